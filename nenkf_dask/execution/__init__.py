@@ -1,0 +1,1 @@
+"""Clusters, tasks, the barrier and resume."""

@@ -1,0 +1,29 @@
+"""What a run tells its watchers: the terminal, the live page and ``nenkf jobs``."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+State = Literal["waiting", "running", "finished", "stopped", "cancelled", "failed"]
+
+
+@dataclass(frozen=True)
+class Progress:
+    """One moment of a job. A run is one repeat at one grid point."""
+
+    state: State = "waiting"
+    fraction: float = 0.0  # of the job's filter cycles, those of earlier attempts included
+    runs: int = 0
+    ended: int = 0  # runs that are done, diverged or failed
+    diverged: int = 0
+    failed: int = 0
+    rate: float = 0.0  # filter cycles per second
+    seconds_left: float | None = None
+    message: str = ""  # what the job waits for, why it failed, or advice; may hold a user's text
+
+
+def duration(seconds: float) -> str:
+    """A time span as people say it: ``42 s``, ``3 min 05 s``, ``2 h 10 min``."""
+    minutes, rest = divmod(round(seconds), 60)
+    if minutes == 0:
+        return f"{rest} s"
+    return f"{minutes} min {rest:02d} s" if minutes < 60 else f"{minutes // 60} h {minutes % 60:02d} min"

@@ -1,0 +1,1 @@
+"""The experiment: schema, paths, grid, nature run and observations."""

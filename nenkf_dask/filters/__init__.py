@@ -1,0 +1,1 @@
+"""The inner and outer filters: arrays in, arrays out."""

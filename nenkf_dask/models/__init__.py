@@ -1,0 +1,1 @@
+"""Forecast models: arrays in, arrays out."""
