@@ -1,0 +1,88 @@
+"""The one place that turns a user's text file (TOML, CSV) into a string.
+
+A file that is not Unicode is read as Windows-1252. Digits, signs and separators are the same in all the usual code
+pages, so a wrong guess changes no number. It can garble an accented name, which then fails to match and is reported.
+"""
+
+import codecs
+import re
+from pathlib import Path
+
+from nenkf_dask.errors import InputError
+
+# UTF-32 comes first, because its little-endian mark starts with that of UTF-16.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32-le",
+    codecs.BOM_UTF32_BE: "utf-32-be",
+    codecs.BOM_UTF16_LE: "utf-16-le",
+    codecs.BOM_UTF16_BE: "utf-16-be",
+    codecs.BOM_UTF8: "utf-8",
+}
+_SIGNATURES = {
+    b"PK\x03\x04": "a spreadsheet, document or zip archive",
+    b"\xd0\xcf\x11\xe0": "a spreadsheet or document",
+    b"\x1f\x8b": "a gzip archive",
+    b"%PDF-": "a PDF",
+    b"{\\rtf": "a rich-text document",
+}
+_CONTROL = re.compile(r"[\x00-\x08\x0e-\x19]")
+
+
+def read_text(path: Path, encoding: str | None = None) -> str:
+    """The text of a file, with "\\n" newlines and without a byte-order mark or an end-of-file character."""
+    data = _read_bytes(path)
+    for signature, kind in _SIGNATURES.items():
+        if data.startswith(signature):
+            raise InputError(f"{path} is {kind}, not a text file. Save or unpack it as plain text (a table as CSV).")
+    text = _decode(data, encoding or _unicode_encoding(data), path).lstrip("\ufeff").rstrip("\x1a\x00")
+    if _CONTROL.search(text):
+        raise InputError(f"{path} is not a text file{f' in {encoding}' if encoding else ''}. Save it as UTF-8 text.")
+    return re.sub(r"\r+\n|\r", "\n", text)
+
+
+def _read_bytes(path: Path) -> bytes:
+    if path.is_dir():
+        raise InputError(f"{path} is a folder, not a file. Name a file inside it.")
+    try:
+        return path.read_bytes()
+    except FileNotFoundError:
+        raise InputError(f"{path} does not exist. Check the name and the folder.") from None
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {(error.strerror or str(error)).lower()}.") from None
+
+
+def _unicode_encoding(data: bytes) -> str | None:
+    """The encoding that a byte-order mark declares, or that the zero bytes of ASCII characters give away."""
+    for mark, encoding in _MARKS.items():
+        if data.startswith(mark):
+            return encoding
+    head = data[:4096]
+    zeros = tuple(head[offset::4].count(0) > len(head) / 8 for offset in range(4))
+    patterns: dict[tuple[bool, ...], str] = {
+        (False, True, False, True): "utf-16-le",
+        (True, False, True, False): "utf-16-be",
+        (False, True, True, True): "utf-32-le",
+        (True, True, True, False): "utf-32-be",
+    }
+    return patterns.get(zeros)
+
+
+def _decode(data: bytes, encoding: str | None, path: Path) -> str:
+    if encoding is None:
+        return "".join(map(_decode_line, data.splitlines(keepends=True)))
+    try:
+        # A lone Ctrl-Z byte after UTF-16 text is half a character.
+        return (data.removesuffix(b"\x1a") if len(data) % 2 else data).decode(encoding)
+    except LookupError:
+        raise InputError(f"{encoding!r} is not a known encoding. Usual ones: utf-8, utf-16, cp1252, cp1250.") from None
+    except UnicodeDecodeError as error:
+        line = data[: error.start].decode(encoding, errors="replace").count("\n") + 1
+        raise InputError(f"{path}, line {line}: this is not {encoding} text. Save the file as UTF-8.") from None
+
+
+def _decode_line(line: bytes) -> str:
+    """Line by line, so that one line added in an old editor leaves the rest of a UTF-8 file intact."""
+    try:
+        return line.decode("utf-8")
+    except UnicodeDecodeError:
+        return line.decode("cp1252", errors="replace")
