@@ -1,0 +1,184 @@
+"""The filter cycle, forecast and then analysis, for a batch of filters that see the same observations and draws.
+
+Each filter's arithmetic is its own, so its bits do not depend on which others are in the batch.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from nenkf_dask.filters.etkf import Workspace, transform, weigh_innovation
+from nenkf_dask.filters.letkf import Neighbourhood, transform_locally
+from nenkf_dask.filters.observing import Network, compare, factorize_correlation, predict
+from nenkf_dask.filters.rotation import allocate_rotation, draw_rotation
+from nenkf_dask.kernels.arrays import LANES, Array, aligned_zeros, padded
+from nenkf_dask.kernels.jit import kernel, part
+from nenkf_dask.kernels.lanes import fma, load, splat, store, total
+from nenkf_dask.kernels.linalg import multiply
+from nenkf_dask.models.forecast import DIVERGED, RUNNING, Dynamics, forecast, prepare_noise
+from nenkf_dask.models.settings import AMPLITUDE, INFLATION, LOCALIZATION
+
+# A filter's running sums over the scored cycles.
+ERROR, SQUARED_ERROR, SPREAD, LOG_LIKELIHOOD = range(4)
+SUMS = 4
+
+
+class Analysis(NamedTuple):
+    """The filter's switches, and the memory that one analysis needs."""
+
+    localized: bool
+    updated_rows: int  # of an ensemble: the state, and with update_noise the noise too
+    mask: Array  # (1, width): 1 for a member, 0 for a spare column
+    mean: Array
+    anomalies: Array
+    result: Array
+    rotation: Array  # no rows without rotation
+    network: Network
+    near: Neighbourhood
+    work: Workspace
+
+    @classmethod
+    def allocate(
+        cls, model: Dynamics, network: Network, *, localized: bool, periodic: bool, rotate: bool, update_noise: bool
+    ) -> "Analysis":
+        """Make room to analyse one of ``model``'s ensembles."""
+        members, rows, width = model.members, model.variables + model.size, padded(model.members)
+        mask = aligned_zeros(1, width)
+        mask[0, :members] = 1
+        return cls(
+            localized,
+            rows if update_noise else model.variables,
+            mask,
+            np.zeros(rows),
+            aligned_zeros(rows, width),
+            aligned_zeros(rows, width),
+            allocate_rotation(members if rotate else 0),
+            network,
+            Neighbourhood.allocate(network.observed, model.size, members, periodic),
+            Workspace.allocate(members, len(network.observed), rows),
+        )
+
+
+class Timeline(NamedTuple):
+    """What the filters are given, by cycle."""
+
+    steps: Array  # model steps since the cycle before
+    times: Array
+    observations: Array  # (cycles, observations)
+    truth: Array  # (cycles, variables), or no rows
+    spinup: int
+
+
+class Record(NamedTuple):
+    """What is kept of each cycle of one call, as (filters, cycles, ...). An array with no cycles is not filled."""
+
+    means: Array  # H x̄
+    covariances: Array  # H P Hᵀ + R
+    forecasts: Array  # the ensembles
+    analyses: Array
+
+
+@part
+def _centre(ensemble: Array, rows: int, members: int, mask: Array, mean: Array, anomalies: Array) -> None:
+    """Split ``rows`` rows into their mean and anomalies, with zeros in the spare columns."""
+    for n in range(rows):
+        sums = splat(0.0)
+        for j in range(0, mask.shape[1], LANES):
+            sums = fma(load(mask, 0, j), load(ensemble, n, j), sums)
+        mean[n] = total(sums) / members
+        for j in range(0, mask.shape[1], LANES):
+            store(anomalies, n, j, (load(ensemble, n, j) - mean[n]) * load(mask, 0, j))
+
+
+@part
+def _assemble(ensemble: Array, first: int, last: int, mean: Array, scale: float, anomalies: Array) -> None:
+    """Rows ``first`` to ``last`` of ``ensemble = mean + scale * anomalies``."""
+    for n in range(first, last):
+        for j in range(0, ensemble.shape[1], LANES):
+            store(ensemble, n, j, fma(scale, load(anomalies, n, j), mean[n]))
+
+
+@part
+def _keep(out: Array, ensemble: Array) -> None:
+    for n in range(len(out)):
+        for j in range(0, out.shape[1], LANES):
+            store(out, n, j, load(ensemble, n, j))
+
+
+@part
+def _score(sums: Array, size: int, members: int, mean: Array, anomalies: Array, inflation: float, truth: Array) -> None:
+    squares, errors = splat(0.0), 0.0
+    for n in range(size):
+        for j in range(0, anomalies.shape[1], LANES):
+            squares = fma(load(anomalies, n, j), load(anomalies, n, j), squares)
+    for n in range(min(size, len(truth))):
+        errors += (mean[n] - truth[n]) * (mean[n] - truth[n])
+    sums[ERROR] += math.sqrt(errors / size)
+    sums[SQUARED_ERROR] += errors / size
+    sums[SPREAD] += inflation * math.sqrt(total(squares) / (size * (members - 1)))
+
+
+@kernel
+def assimilate(
+    model: Dynamics,
+    analysis: Analysis,
+    timeline: Timeline,
+    key: Array,
+    ensembles: Array,
+    settings: Array,
+    status: Array,
+    sums: Array,
+    first: int,
+    last: int,
+    record: Record,
+) -> None:
+    """Run cycles ``first`` to ``last``. ``ensembles``, ``status`` and ``sums`` have a row per filter, and change."""
+    network, work, members, size = analysis.network, analysis.work, model.members, model.size
+    mask, mean, anomalies, result = analysis.mask, analysis.mean, analysis.anomalies, analysis.result
+    count, updated, rotate = len(network.observed), analysis.updated_rows, analysis.rotation.shape[1] > 0
+    rows = len(anomalies) if rotate else updated  # a member's noise follows it through a rotation
+    prepare_noise(model, ensembles, settings, key, first == 0)
+    for cycle in range(first, last):
+        observations = timeline.observations[cycle]
+        truth = timeline.truth[cycle] if len(timeline.truth) else observations[:0]
+        forecast(model, ensembles, settings, status, key, cycle, timeline.steps[cycle], timeline.times[cycle])
+        correlation_term = factorize_correlation(network, observations)
+        if rotate:
+            draw_rotation(analysis.rotation, key, cycle)
+        for f in range(len(ensembles)):
+            if status[f] != RUNNING:
+                continue
+            ensemble, errors, inflation = ensembles[f], settings[f][AMPLITUDE + size :], settings[f, INFLATION]
+            _centre(ensemble, updated, members, mask, mean, anomalies)
+            if record.forecasts.shape[1]:
+                _keep(record.forecasts[f, cycle - first], ensemble)
+            if record.means.shape[1]:
+                means, covariance = record.means[f, cycle - first], record.covariances[f, cycle - first]
+                predict(network, mean, anomalies, members, errors, means, covariance)
+
+            misfit = correlation_term + compare(network, mean, anomalies, members, observations, errors)
+            misfit += weigh_innovation(network.scaled, network.innovation, count, work)
+            if not math.isfinite(misfit):
+                sound = False
+            elif analysis.localized:
+                half_width, layers = settings[f, LOCALIZATION], updated // size
+                sound = transform_locally(
+                    result, anomalies, layers, network.scaled, network.innovation, half_width, analysis.near, work
+                )
+            else:
+                sound = transform(result, anomalies, updated, network.scaled, count, work)
+            _assemble(ensemble, 0, updated, mean, 1.0, result)
+
+            _centre(ensemble, rows, members, mask, mean, anomalies)
+            if rotate:
+                multiply(result, anomalies, analysis.rotation[0], rows, members, members, 1.0)
+            _assemble(ensemble, 0, model.variables, mean, inflation, result if rotate else anomalies)
+            _assemble(ensemble, model.variables, rows, mean, 1.0, result if rotate else anomalies)
+            if record.analyses.shape[1]:
+                _keep(record.analyses[f, cycle - first], ensemble)
+            if cycle >= timeline.spinup:
+                _score(sums[f], size, members, mean, anomalies, inflation, truth)
+                sums[f, LOG_LIKELIHOOD] -= 0.5 * misfit
+            if not (sound and math.isfinite(sums[f, SQUARED_ERROR] + sums[f, SPREAD])):
+                status[f] = DIVERGED

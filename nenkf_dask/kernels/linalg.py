@@ -1,0 +1,166 @@
+"""Dense linear algebra for the small matrices of a filter, where a call to LAPACK costs more than the arithmetic.
+
+Matrices are the leading corner of larger C-ordered arrays. Columns are processed in whole vectors, so those between a
+matrix's last and the next multiple of ``LANES`` are read and written too, and should hold zeros.
+"""
+
+import math
+from typing import Any
+
+from nenkf_dask.kernels.arrays import LANES, Array
+from nenkf_dask.kernels.jit import inlined, part
+from nenkf_dask.kernels.lanes import fma, load, splat, store, total
+
+
+@part
+def multiply(out: Array, left: Array, right: Array, rows: int, inner: int, columns: int, scale: float) -> None:
+    """``out = scale * left @ right``. ``left`` may be a transposed view."""
+    whole = rows - rows % 4
+    for j in range(0, columns, LANES):
+        for i in range(0, whole, 4):  # four rows at a time keep enough sums in flight to hide their latency
+            a = b = c = d = splat(0.0)
+            block = left[i : i + 4]
+            for k in range(inner):
+                factor = load(right, k, j)
+                a = fma(block[0, k], factor, a)
+                b = fma(block[1, k], factor, b)
+                c = fma(block[2, k], factor, c)
+                d = fma(block[3, k], factor, d)
+            store(out, i, j, scale * a)
+            store(out, i + 1, j, scale * b)
+            store(out, i + 2, j, scale * c)
+            store(out, i + 3, j, scale * d)
+        for i in range(whole, rows):
+            a = splat(0.0)
+            row = left[i]
+            for k in range(inner):
+                a = fma(row[k], load(right, k, j), a)
+            store(out, i, j, scale * a)
+
+
+@part
+def combine(out: Array, a: float, first: Array, b: float, second: Array, rows: int, columns: int) -> None:
+    """``out = a * first + b * second``. ``out`` may be either of them."""
+    for j in range(0, columns, LANES):
+        for i in range(rows):
+            store(out, i, j, fma(a, load(first, i, j), b * load(second, i, j)))
+
+
+@part
+def transpose(out: Array, matrix: Array, rows: int, columns: int) -> None:
+    """``out = matrix[:rows, :columns].T``."""
+    for j in range(columns):
+        store(out, j, (rows - 1) // LANES * LANES, splat(0.0))
+    for i in range(rows):
+        for j in range(columns):
+            out[j, i] = matrix[i, j]
+
+
+@inlined
+def add_to_diagonal(matrix: Array, value: float, size: int) -> None:
+    """``matrix += value * I``."""
+    for i in range(size):
+        matrix[i, i] += value
+
+
+@inlined
+def dot_rows(first: Array, i: int, second: Array, k: int) -> float:
+    """``first[i] @ second[k]``, over the whole width of ``first``."""
+    sums: Any = splat(0.0)
+    for j in range(0, first.shape[1], LANES):
+        sums = fma(load(first, i, j), load(second, k, j), sums)
+    return total(sums)
+
+
+@part
+def factorize(out: Array, matrix: Array, size: int) -> float:
+    """Factorize a symmetric ``matrix`` as ``Uᵀ D⁻¹ U``: ``out`` gets U above its diagonal and ``D⁻¹`` on it.
+
+    D is U's diagonal. Returns the log-determinant, or NaN if the matrix is not positive definite. ``out`` may be
+    ``matrix``; its lower triangle is left with no meaning.
+    """
+    log_determinant, product = 0.0, 1.0
+    for i in range(size):
+        for j in range(i - i % LANES, size, LANES):
+            row = load(matrix, i, j)
+            for k in range(i):
+                row = fma(-out[k, i] * out[k, k], load(out, k, j), row)
+            store(out, i, j, row)
+        pivot = out[i, i]
+        if not 0.0 < pivot < math.inf:
+            return math.nan
+        out[i, i] = 1.0 / pivot
+        product *= pivot
+        if not 1e-50 < product < 1e50:  # one logarithm serves many pivots
+            log_determinant, product = log_determinant + math.log(product), 1.0
+    return log_determinant + math.log(product)
+
+
+@part
+def whiten(factor: Array, values: Array, size: int, columns: int) -> None:
+    """``values ← L⁻¹ values``, where L is the Cholesky factor of the matrix that :func:`factorize` was given."""
+    for i in range(size):
+        scale = math.sqrt(factor[i, i])
+        for j in range(0, columns, LANES):
+            row = load(values, i, j)
+            for k in range(i + 1, size):
+                store(values, k, j, fma(-factor[i, k] * factor[i, i], row, load(values, k, j)))
+            store(values, i, j, scale * row)
+
+
+@part
+def solve(factor: Array, values: Array, size: int, columns: int) -> None:
+    """``values ← matrix⁻¹ values``, for the matrix that :func:`factorize` was given."""
+    for i in range(size):
+        for j in range(0, columns, LANES):
+            row = load(values, i, j)
+            for k in range(i):
+                row = fma(-factor[k, i], load(values, k, j), row)
+            store(values, i, j, factor[i, i] * row)
+    for back in range(size):
+        i = size - 1 - back
+        for j in range(0, columns, LANES):
+            known = splat(0.0)
+            for later in range(back):
+                k = size - 1 - later
+                known = fma(factor[i, k], load(values, k, j), known)
+            store(values, i, j, fma(-factor[i, i], known, load(values, i, j)))
+
+
+@part
+def symmetric_roots(matrix: Array, size: int, work: Array) -> tuple[int, int]:
+    """The symmetric ``matrix^(1/2)`` and ``matrix^(-1/2)``, for a finite matrix with no eigenvalue below 1.
+
+    Returns their places in ``work``, which holds four matrices. The method is the coupled Newton-Schulz iteration (Higham,
+    *Functions of Matrices*, 6.35) with the step lengths of Chen and Chow (2014). It is made of matrix products alone,
+    which is far faster at these sizes than an eigendecomposition, and it runs until rounding error is all that is left.
+    """
+    root, inverse, spare, step = 0, 1, 2, work[3]
+    squares = 0.0
+    for i in range(size):
+        sums = splat(0.0)
+        for j in range(0, size, LANES):
+            sums = fma(load(matrix, i, j), load(matrix, i, j), sums)
+        squares += total(sums) - 2.0 * matrix[i, i] + 1.0
+    largest = 1.001 + math.sqrt(abs(squares))  # 1 + |matrix - I| bounds the eigenvalues
+    # The square roots of the eigenvalues of inverse @ root lie in [low, 1], and each step drives low toward 1.
+    low = 1.0 / math.sqrt(largest)
+    scale, first = low, True
+    while 0.0 < low < 1.0 - 2e-15:
+        floor = max(low, 0.1)  # longer steps would lose digits
+        length = math.sqrt(3.0 / (1.0 + floor + floor * floor))
+        cubic = -0.5 * length * length * length
+        if first:  # root = scale * matrix and inverse = scale * I need no products
+            combine(step, cubic / largest, matrix, 0.0, matrix, size, size)
+            add_to_diagonal(step, 1.5 * length, size)
+            multiply(work[root], matrix, step, size, size, size, scale)
+            combine(work[inverse], scale, step, 0.0, step, size, size)
+            first = False
+        else:
+            multiply(step, work[inverse], work[root], size, size, size, cubic)
+            add_to_diagonal(step, 1.5 * length, size)
+            multiply(work[spare], work[root], step, size, size, size, 1.0)
+            multiply(work[root], step, work[inverse], size, size, size, 1.0)
+            root, inverse, spare = spare, root, inverse
+        low *= 1.5 * length + cubic * low * low
+    return root, inverse

@@ -1,0 +1,65 @@
+"""The two-scale Lorenz-96 model, by the classical Runge-Kutta method.
+
+    dx[n]/dt = (x[n+1] - x[n-2]) x[n-1] - x[n] + F - (h c / b) Σ_{m in n} y[m]
+    dy[m]/dt = c b (y[m-1] - y[m+2]) y[m+1] - c y[m] + (h c / b) x[n(m)]
+
+The state is the ``size`` slow variables x and then one ring of ``size * M`` fast ones y. The parameters are
+``(F, h, b, c, M)``. It mostly runs as a truth, with one member, so its vectors lie along the fast ring.
+"""
+
+from typing import Any
+
+from nenkf_dask.kernels.arrays import LANES, Array
+from nenkf_dask.kernels.jit import part
+from nenkf_dask.kernels.lanes import fma, load, splat, store, total
+from nenkf_dask.models.interface import view
+
+# A member's row in the work array: x, one halo value, y, two halo values, and room for the last vector to overhang.
+_HALO_AND_OVERHANG = 3 + 2 * LANES
+_START, _TENDENCY, _AT, _SUM = range(4)
+
+
+@part
+def _tendency(rows: Array, source: int, size: int, fast: int, forcing: float, h: float, b: float, c: float) -> None:
+    """``rows[_TENDENCY] = d rows[source] / dt``."""
+    at, ring, coupling = rows[source], size + 1, h * c / b
+    end = ring + size * fast
+    at[ring - 1], at[end], at[end + 1] = at[end - 1], at[ring], at[ring + 1]
+    for n in range(size):
+        first, drive = ring + n * fast, coupling * at[n]
+        sums = splat(0.0)
+        for m in range(first, first + fast, LANES):  # an overhang is written again by the next slow variable
+            here = load(rows, source, m)
+            advection = (load(rows, source, m - 1) - load(rows, source, m + 2)) * load(rows, source, m + 1)
+            store(rows, _TENDENCY, m, fma(c * b, advection, fma(-c, here, drive)))
+            if m + LANES <= first + fast:
+                sums = sums + here
+        fast_sum = total(sums)
+        for m in range(first + fast - fast % LANES, first + fast):
+            fast_sum += at[m]
+        back, ahead = (n if n > 0 else size) - 1, n + 1 if n + 1 < size else 0
+        two_back = (back if back > 0 else size) - 1
+        rows[_TENDENCY, n] = (at[ahead] - at[two_back]) * at[back] - at[n] + forcing - coupling * fast_sum
+
+
+def step(
+    state: Any, noise: Any, parameters: Any, memory: Any, size: int, width: int, members: int, t: float, dt: float, _: int
+) -> int:
+    """One step, in the convention of :mod:`nenkf_dask.models.interface`."""
+    fast = int(parameters[4])
+    variables = size * (1 + fast)
+    x, rows = view(state, (variables, width)), view(memory, (4, (variables + _HALO_AND_OVERHANG) // LANES * LANES))
+    for member in range(members):
+        for n in range(variables):
+            rows[_START, n + (n >= size)] = x[n, member]
+        for stage in range(4):
+            source = _AT if stage else _START
+            _tendency(rows, source, size, fast, parameters[0], parameters[1], parameters[2], parameters[3])
+            reach, weight = dt if stage == 2 else dt / 2, dt / 3 if 0 < stage < 3 else dt / 6
+            for j in range(0, variables + 1, LANES):
+                tendency = load(rows, _TENDENCY, j)
+                store(rows, _SUM, j, fma(weight, tendency, load(rows, _SUM if stage else _START, j)))
+                store(rows, _AT, j, fma(reach, tendency, load(rows, _START, j)))
+        for n in range(variables):
+            x[n, member] = rows[_SUM, n + (n >= size)]
+    return 0
