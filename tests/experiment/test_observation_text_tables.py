@@ -61,6 +61,7 @@ FORMS = {
     "case and spaces": " TIME , Flow,LEVEL \n" + BODY,
     "trailing delimiter": CLEAN.replace("\n", ",\n"),
     "row numbers": ",time,flow,level\n0,1,1120.5,2\n1,2,,-0.25\n2,4,963,3\n",
+    "remarks": "time,flow,level,remarks\n1,1120.5,2,checked\n2,,-0.25,\n4,963,3,ice on the gauge\n",
     "out of order": "time,flow,level\n4,963,3\n1,1120.5,2\n2,#N/A,-0.25\n",
     "two files joined": "time,flow,level\n1,1120.5,2\n\ufefftime,flow,level\n2,,-0.25\n4,963,3\n",
 }

@@ -1,6 +1,5 @@
 """Dates in their usual spellings, and times on the model's steps."""
 
-import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal

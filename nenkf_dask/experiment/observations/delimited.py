@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from nenkf_dask.errors import InputError
-from nenkf_dask.experiment.observations.cells import Cells, Column, holds_dates
+from nenkf_dask.experiment.observations.cells import Cells, Column, holds_dates, is_blank
 from nenkf_dask.experiment.observations.layout import Layout, find_layout
 from nenkf_dask.experiment.observations.names import TIME_WORDS, Names
 from nenkf_dask.experiment.text import read_text
@@ -23,17 +23,7 @@ def delimited_cells(path: Path, time: str | None, columns: Sequence[str] | None,
     known = Names([name or f"column {index + 1}" for index, name in enumerate(header)], str(path))
     clock = known.find_time(time, lambda index: holds_dates(grid[:, index]))
     if columns is None:
-        columns = []
-        for index, name in enumerate(header):
-            if index == clock or (index == 0 and name in ("", "Unnamed: 0") and all(map(str.isdigit, grid[:, 0]))):
-                continue  # the second is the column of row numbers that pandas and R write
-            if name:
-                columns.append(name)
-            elif any(grid[:, index]):
-                raise InputError(
-                    f"{path}, line {layout.header.line}: column {index + 1} has values but no name. "
-                    "Name it, or choose the columns with observations.columns."
-                )
+        columns = _other_columns(layout, grid, clock, path)
     chosen = zip(columns, known.find_columns(columns, clock), strict=True)
     return Cells(
         origin=str(path),
@@ -43,6 +33,31 @@ def delimited_cells(path: Path, time: str | None, columns: Sequence[str] | None,
         columns=tuple(Column(name, grid[:, index]) for name, index in chosen),
         delimiter=layout.delimiter,
     )
+
+
+def _other_columns(layout: Layout, grid: np.ndarray, clock: int, path: Path) -> list[str]:
+    """All the columns but the times, the row numbers that pandas and R write, and remarks to the right of the data.
+
+    Text further left is kept, and so refused: leaving it out would shift the later columns to other state variables.
+    """
+    header = layout.header.cells
+    others = [index for index, name in enumerate(header) if index != clock and (name or any(grid[:, index]))]
+    if others[:1] == [0] and header[0] in ("", "Unnamed: 0") and all(map(str.isdigit, grid[:, 0])):
+        del others[0]
+    while len(others) > 1 and _holds_remarks(grid[:, others[-1]]):
+        others.pop()
+    for index in others:
+        if not header[index]:
+            raise InputError(
+                f"{path}, line {layout.header.line}: column {index + 1} has values but no name. "
+                "Name it, or choose the columns with observations.columns."
+            )
+    return [header[index] for index in others]
+
+
+def _holds_remarks(data: np.ndarray) -> bool:
+    texts = data[~is_blank(data)]
+    return len(texts) > 0 and all(text[0].isalpha() and len(text) > 1 and not text[-1].isdigit() for text in texts)
 
 
 def _grid(layout: Layout, path: Path) -> np.ndarray:
