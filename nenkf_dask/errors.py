@@ -12,6 +12,10 @@ class RunError(RuntimeError):
     """A run could not go on. What it had finished is in its store. Exit code 1."""
 
 
+class StoppedError(RunError):
+    """A run was asked to stop, and did."""
+
+
 def suggest(word: str, choices: Iterable[str]) -> str:
     """A sentence that names the choice nearest to a misspelt word, or else all the choices."""
     known = list(choices)

@@ -16,8 +16,8 @@ from nenkf_dask.kernels.arrays import LANES, Array, aligned_zeros, padded
 from nenkf_dask.kernels.jit import kernel, part
 from nenkf_dask.kernels.lanes import fma, load, splat, store, total
 from nenkf_dask.kernels.linalg import multiply
-from nenkf_dask.models.forecast import DIVERGED, RUNNING, Dynamics, forecast, prepare_noise
-from nenkf_dask.models.settings import AMPLITUDE, INFLATION, LOCALIZATION
+from nenkf_dask.models.forecast import Dynamics, forecast, prepare_noise
+from nenkf_dask.models.settings import AMPLITUDE, DIVERGED, INFLATION, LOCALIZATION, RUNNING
 
 # A filter's running sums over the scored cycles.
 ERROR, SQUARED_ERROR, SPREAD, LOG_LIKELIHOOD = range(4)

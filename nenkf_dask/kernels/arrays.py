@@ -26,4 +26,4 @@ def aligned_zeros(*shape: int) -> Array:
 
 def kernel_ready(array: Any, dtype: Any = np.float64) -> Array:
     """An array of the one kind that kernels are compiled for. Those from the network can be read-only."""
-    return np.require(array, dtype, "CAWE")
+    return np.require(np.asarray(array), dtype, ("C", "A", "W"))

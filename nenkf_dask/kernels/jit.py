@@ -17,6 +17,7 @@ from nenkf_dask.kernels.cache import cache_folder
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False}
+_NO_CFUNC: dict[str, Any] = {"no_cfunc_wrapper": True, **_OPTIONS}
 
 
 @contextmanager
@@ -44,7 +45,7 @@ def _once_per_machine(function: Callable[..., Any]) -> Iterator[None]:
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls, at its first call, and cache it on disk."""
     with _our_cache():
-        dispatcher = numba.njit(cache=True, nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+        dispatcher: Any = numba.njit(cache=True, nogil=True, **_NO_CFUNC)(function)
     compile_or_load = dispatcher.compile
 
     def compile_once(signature: Any) -> Any:
@@ -57,7 +58,7 @@ def kernel(function: Function) -> Function:
 
 def part(function: Function, *, forceinline: bool = False) -> Function:
     """Compile a function that only kernels call. It is cached as part of them."""
-    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "forceinline": forceinline, **_OPTIONS}
+    options = {"no_cpython_wrapper": True, "forceinline": forceinline, **_NO_CFUNC}
     dispatcher = numba.njit(**options)(function)
     template = dispatcher.get_call_template
     # numba would compile the function again for each constant that it is called with.

@@ -131,7 +131,7 @@ def solve(factor: Array, values: Array, size: int, columns: int) -> None:
 def symmetric_roots(matrix: Array, size: int, work: Array) -> tuple[int, int]:
     """The symmetric ``matrix^(1/2)`` and ``matrix^(-1/2)``, for a finite matrix with no eigenvalue below 1.
 
-    Returns their places in ``work``, which holds four matrices. The method is the coupled Newton-Schulz iteration (Higham,
+    Returns their places among the four matrices of ``work``. The method is the coupled Newton-Schulz iteration (Higham,
     *Functions of Matrices*, 6.35) with the step lengths of Chen and Chow (2014). It is made of matrix products alone,
     which is far faster at these sizes than an eigendecomposition, and it runs until rounding error is all that is left.
     """

@@ -4,6 +4,7 @@ An ensemble is a ``(variables + size, width)`` array: the state and below it the
 ``width`` is the number of members rounded up to whole vectors; the spare columns are computed and never used.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -11,11 +12,10 @@ import numpy as np
 from nenkf_dask.kernels.arrays import Array, aligned_zeros, padded
 from nenkf_dask.kernels.jit import kernel, part
 from nenkf_dask.kernels.random import FIRST_NOISE, MODEL_NOISE, MODEL_SEED, fill_normal, next_bits, open_stream
+from nenkf_dask.models.catalogue import ModelSpec
 from nenkf_dask.models.interface import WORK_ARRAYS, call_step
 from nenkf_dask.models.noise import advance_noise, covariance_root
-from nenkf_dask.models.settings import DIAGONAL, NO_NOISE, PHI
-
-RUNNING, DIVERGED, FAILED = range(3)
+from nenkf_dask.models.settings import DIAGONAL, FAILED, NO_NOISE, PHI, RUNNING
 
 _DRAWS_AT_ONCE = 4096  # as many as stay in the processor's first cache while every filter reads them
 
@@ -36,15 +36,15 @@ class Dynamics(NamedTuple):
     work: Array
 
     @classmethod
-    def allocate(
-        cls, step: int, size: int, variables: int, members: int, dt: float, structure: int, first: int, filters: int
-    ) -> "Dynamics":
+    def allocate(cls, model: ModelSpec, step: int, members: int, filters: int) -> "Dynamics":
         """Make room for ``filters`` ensembles of ``members``."""
-        width = padded(members)
-        cosines = np.cos(2 * np.pi / size * np.arange(size if structure > DIAGONAL else 0))
+        size, variables, structure, width = model.size, model.variables, model.structure, padded(members)
+        cosines = np.array([math.cos(math.tau * k / size) for k in range(size if structure > DIAGONAL else 0)], float)
         draws = aligned_zeros(size * max(1, _DRAWS_AT_ONCE // (size * width)), width)
         roots, work = np.zeros((filters + 1, size)), aligned_zeros(WORK_ARRAYS, variables, width)
-        return cls(step, size, variables, members, float(dt), structure, first, cosines, roots, draws, work)
+        return cls(
+            step, size, variables, members, model.dt, structure, model.first_parameter, cosines, roots, draws, work
+        )
 
 
 @part

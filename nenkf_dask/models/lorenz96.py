@@ -33,7 +33,16 @@ def _stage(
 
 
 def step(
-    state: Any, noise: Any, parameters: Any, memory: Any, size: int, width: int, members: int, t: float, dt: float, _: int
+    state: Any,
+    noise: Any,
+    parameters: Any,
+    memory: Any,
+    size: int,
+    width: int,
+    members: int,
+    t: float,
+    dt: float,
+    _: int,
 ) -> int:
     """One step, in the convention of :mod:`nenkf_dask.models.interface`."""
     x, forcing, work = view(state, (size, width)), view(noise, (size, width)), view(memory, (3, size, width))

@@ -7,5 +7,8 @@ Filters that differ only in this vector run side by side in one kernel call, and
 
 INFLATION, LOCALIZATION, PHI, RHO, AMPLITUDE = range(5)
 
-# How the kernels read the amplitudes: one standard deviation per variable; one for all, with RHO; covariances by distance.
+# How the kernels read the amplitudes: a sigma per variable; one for all, with RHO; covariances by distance.
 NO_NOISE, DIAGONAL, EXPONENTIAL, HOMOGENEOUS = range(4)
+
+# The status of a filter.
+RUNNING, DIVERGED, FAILED = range(3)

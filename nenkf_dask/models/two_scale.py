@@ -43,7 +43,16 @@ def _tendency(rows: Array, source: int, size: int, fast: int, forcing: float, h:
 
 
 def step(
-    state: Any, noise: Any, parameters: Any, memory: Any, size: int, width: int, members: int, t: float, dt: float, _: int
+    state: Any,
+    noise: Any,
+    parameters: Any,
+    memory: Any,
+    size: int,
+    width: int,
+    members: int,
+    t: float,
+    dt: float,
+    _: int,
 ) -> int:
     """One step, in the convention of :mod:`nenkf_dask.models.interface`."""
     fast = int(parameters[4])

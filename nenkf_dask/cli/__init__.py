@@ -1,0 +1,12 @@
+"""The ``nenkf`` command. Results go to standard output and progress to standard error.
+
+Exit codes: 0 finished, 2 bad input with nothing written, 1 anything else. The commands import what they need when they
+run, so that help and input errors come at once.
+"""
+
+
+def main() -> None:
+    """The entry point. Each worker process imports this module again, so it imports nothing itself."""
+    from nenkf_dask.cli.app import run_app
+
+    run_app()

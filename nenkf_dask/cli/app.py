@@ -1,0 +1,46 @@
+"""The list of commands, and the one place where errors become messages and exit codes."""
+
+import sys
+from typing import Annotated
+
+import typer
+
+from nenkf_dask import __version__
+from nenkf_dask.cli import experiments, results
+from nenkf_dask.errors import InputError, RunError, StoppedError
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+
+for command in (experiments.init, experiments.check, experiments.run, results.show):
+    app.command()(command)
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        print(f"nenkf-dask {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _nenkf(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    """Estimate a forecast model's noise with nested ensemble Kalman filters, or sweep it, on Dask.
+
+    Start with: nenkf init
+    """
+
+
+def run_app() -> None:
+    """Run the command line."""
+    for stream in (sys.stdout, sys.stderr):
+        stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    try:
+        app(prog_name="nenkf")
+    except (InputError, RunError) as error:
+        from nenkf_dask.views.terminal import printable
+
+        print(printable(f"{'' if isinstance(error, StoppedError) else 'Error: '}{error}"), file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError) else 1)

@@ -1,0 +1,76 @@
+"""The commands that start from an experiment file."""
+
+import shlex
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, Option
+
+from nenkf_dask.cli import options
+
+if TYPE_CHECKING:
+    from nenkf_dask.experiment.plan import Plan
+
+
+def read_plan(file: Path, assignments: list[str] | None) -> "Plan":
+    """The checked experiment of a command line."""
+    from nenkf_dask.experiment.experiment import Experiment, parse_assignments
+    from nenkf_dask.experiment.trial import checked_plan
+
+    return checked_plan(Experiment.load(file, parse_assignments(assignments or ())))
+
+
+def init(
+    preset: Annotated[str | None, Argument(metavar="[PRESET]", help="The example to copy.", show_default=False)] = None,
+    out: Annotated[Path, Option(metavar="FOLDER", help="Where to copy it.")] = Path(),
+) -> None:
+    """List the example experiments, or copy one out."""
+    from nenkf_dask import presets
+
+    if preset is None:
+        descriptions = presets.descriptions()
+        for name, description in descriptions.items():
+            print(f"{name:{max(map(len, descriptions))}}  {description}")
+        print("\nCopy one with: nenkf init PRESET")
+    else:
+        files = presets.copy_out(preset, out)
+        print(f"Wrote {', '.join(map(str, files))}. Run it with:")
+        print(shlex.join(["nenkf", "run", str(files[0]), "--out", f"{files[0].stem}.zarr"]))
+
+
+def check(
+    file: options.File,
+    assignments: options.Assignments = None,
+    pack: options.Pack = "1",
+    workers: Annotated[int | None, Option(metavar="N", help="Cores to plan for. [default: this machine's]")] = None,
+) -> None:
+    """Validate an experiment, and print the tasks, memory, disk and time that it needs."""
+    plan = read_plan(file, assignments)
+    from nenkf_dask.execution.cost import predict_cost
+    from nenkf_dask.execution.packing import parse_pack
+    from nenkf_dask.views.outlook import outlook_text
+
+    print(f"{file} is valid.\n{outlook_text(plan, predict_cost(plan, parse_pack(pack), workers))}")
+
+
+def run(
+    file: options.File,
+    out: Annotated[Path, Option(metavar="STORE", help="The Zarr store to fill, or to continue.", show_default=False)],
+    assignments: options.Assignments = None,
+    pack: options.Pack = "1",
+    reuse: Annotated[
+        Path | None, Option(metavar="OLD_STORE", help="Copy the runs that this store has finished.")
+    ] = None,
+    overwrite: Annotated[bool, Option("--overwrite", help="Start afresh if STORE exists.")] = False,
+    workers: options.Workers = None,
+    scheduler: options.Scheduler = None,
+) -> None:
+    """Run an experiment and print its answer. The same command continues a stopped run."""
+    plan = read_plan(file, assignments)
+    from nenkf_dask.cli.results import show
+    from nenkf_dask.cli.sessions import command_session
+    from nenkf_dask.execution.cluster import ClusterOptions
+
+    with command_session(ClusterOptions(workers=workers, scheduler=scheduler), pack) as session:
+        session.run(plan, out, reuse=reuse, overwrite=overwrite)
+        show(out)

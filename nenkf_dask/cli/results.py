@@ -1,0 +1,29 @@
+"""The commands that read stores."""
+
+import json
+from typing import Annotated
+
+from typer import Option
+
+from nenkf_dask.cli import options
+from nenkf_dask.errors import InputError
+
+
+def show(
+    store: options.Store,
+    as_json: Annotated[bool, Option("--json", help="Print the summary as JSON.")] = False,
+    as_csv: Annotated[bool, Option("--csv", help="Print a row per run as CSV.")] = False,
+) -> None:
+    """Print a store's answer, also while its run is under way."""
+    if as_json and as_csv:
+        raise InputError("--json and --csv are two forms of output. Choose one.")
+    from nenkf_dask.store.reading import open_store
+    from nenkf_dask.views.summary import summarize
+    from nenkf_dask.views.text import runs_csv, summary_text
+
+    dataset = open_store(store)
+    if as_csv:
+        print(runs_csv(dataset), end="")
+    else:
+        summary = summarize(dataset)
+        print(json.dumps(summary, indent=2) if as_json else summary_text(summary), flush=True)

@@ -1,0 +1,104 @@
+"""What a plan will cost: a few cycles are timed here, and the model of ``docs/performance.md`` scales them."""
+
+import math
+import time
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from nenkf_dask.errors import InputError
+from nenkf_dask.execution import packing
+from nenkf_dask.execution.packing import SCHEDULING_SECONDS, SEGMENT_SECONDS, Pack
+from nenkf_dask.experiment.course import Course
+from nenkf_dask.experiment.nature import NatureError
+from nenkf_dask.experiment.plan import Plan, Variant
+
+_TIMED_SECONDS = 0.05
+_TIMED_VARIANTS = 5
+_TRIAL_CYCLES = 200
+
+
+@dataclass(frozen=True)
+class Cost:
+    """Of a whole plan, without the cluster's start."""
+
+    workers: int
+    pack: Pack
+    tasks: int
+    arithmetic: float  # seconds on one core
+    seconds: float  # on all the workers, with scheduling
+
+
+def core_count(workers: int | None) -> int:
+    """``workers``, or else the cores that this process may use."""
+    if workers is not None and workers < 1:
+        raise InputError(f"--workers should be at least 1, not {workers}.")
+    if workers is None:
+        from dask.system import CPU_COUNT
+
+        return CPU_COUNT
+    return workers
+
+
+def _time_cycle(plan: Plan, variant: Variant, filters: int) -> tuple[float, float]:
+    """The seconds of one filter cycle in a batch of ``filters``, and of one step of the nature run."""
+    from nenkf_dask.experiment.batch import Batch
+
+    system, nature, step = variant.system, variant.nature, 0.0
+    if nature:
+        system = replace(system, cycles=min(system.cycles, _TRIAL_CYCLES), spinup=0, initial_spread=0.01)
+        short = replace(nature, cycles=system.cycles, spinup_steps=min(nature.spinup_steps, 1000))
+        replace(short, cycles=1, spinup_steps=0).run(0)  # loads the kernel
+        started = time.perf_counter()
+        course = Course.twin(system, short, short.run(0), 0)
+        step = (time.perf_counter() - started) / (short.spinup_steps + short.cycles * short.steps)
+    else:
+        assert plan.inputs.measurements is not None
+        course = Course.measured(system, plan.inputs.measurements)
+    points = plan.points_of(variant)
+    settings = plan.settings_at(variant, np.full(filters, points[len(points) // 2]))
+    if estimator := system.estimator:
+        settings[:, estimator.places] = estimator.prior.natural(estimator.prior.mean)[estimator.owners]
+    batch, cycle, started = Batch(system, course, 0, settings), 0, time.perf_counter()
+    while cycle < system.cycles and time.perf_counter() - started < _TIMED_SECONDS:
+        batch.advance(cycle, cycle := min(system.cycles, cycle + (estimator.window if estimator else cycle + 2)))
+    return (time.perf_counter() - started) / (cycle * filters), step
+
+
+def _variant_cost(plan: Plan, variant: Variant, pack: Pack, workers: int) -> tuple[float, float, float, float]:
+    """If all points were this variant's: the tasks, their arithmetic, how many can run at once, and a nature run."""
+    system, estimator, runs = variant.system, variant.system.estimator, plan.points * plan.repeats
+    repeats = packing.repeats_per_task(system, plan.points, plan.repeats, pack, workers)
+    together = system.filters if estimator else len(plan.points_of(variant))
+    shared = min(together, 16 if pack == "auto" else pack, 16) if not estimator or estimator.shared_noise else 1
+    cycle, step = _time_cycle(plan, variant, shared)
+    run, units = cycle * system.cycles * system.filters, plan.points * math.ceil(plan.repeats / repeats)
+    if estimator:
+        window = cycle * estimator.window * estimator.filters * repeats
+        groups = math.ceil(
+            estimator.filters / packing.filters_per_task(estimator.filters, pack, window, units, workers)
+        )
+        each = (groups + 1) * estimator.outer_cycles(system.cycles) if groups > 1 else run * repeats / SEGMENT_SECONDS
+        tasks, parallel = units * math.ceil(each), units * groups
+    else:
+        size = packing.points_per_task(system, repeats, pack, run, runs, workers)
+        tasks = parallel = units // together * math.ceil(together / size)
+    nature = variant.nature
+    return tasks, run * runs, parallel, step * (nature.spinup_steps + nature.cycles * nature.steps) if nature else 0.0
+
+
+def predict_cost(plan: Plan, pack: Pack, workers: int | None) -> Cost:
+    """Time a plan's filter on this machine, and scale that to the whole plan on ``workers`` cores like it."""
+    workers, count = core_count(workers), len(plan.variants)
+    sample = [plan.variants[i] for i in sorted({round(i) for i in np.linspace(0, count - 1, _TIMED_VARIANTS)})]
+    try:
+        tasks, arithmetic, parallel, nature = np.mean([_variant_cost(plan, v, pack, workers) for v in sample], axis=0)
+    except NatureError as error:
+        raise InputError(str(error)) from None
+    natures = {variant.nature.key(0): variant.nature.shared for variant in plan.variants if variant.nature}
+    nature_runs = sum(1 if shared else plan.repeats for shared in natures.values())
+    scheduling = tasks * SCHEDULING_SECONDS
+    # Part of a task's overhead is spent in the one scheduler, and the rest on the workers.
+    seconds = max(scheduling / 2, (arithmetic + scheduling) / min(workers, parallel))
+    seconds += nature * math.ceil(nature_runs / workers)
+    return Cost(workers, pack, round(tasks), arithmetic + nature * nature_runs, seconds)

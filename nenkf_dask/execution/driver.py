@@ -1,0 +1,84 @@
+"""Run a plan on a cluster, into a store.
+
+Tasks are submitted and gathered on the client's event loop. The calling thread writes the store and reports progress,
+so the cluster never waits for the disk.
+"""
+
+import asyncio
+import concurrent.futures
+import threading
+import time
+from collections.abc import Callable
+
+from distributed import Client
+
+from nenkf_dask.errors import RunError
+from nenkf_dask.execution.dispatch import Dispatcher, restore_runs
+from nenkf_dask.execution.ledger import Ledger
+from nenkf_dask.execution.packing import Pack
+from nenkf_dask.execution.pool import Pool
+from nenkf_dask.execution.progress import Progress
+from nenkf_dask.execution.unit import Job
+from nenkf_dask.experiment.plan import Plan
+from nenkf_dask.store.status import Status
+from nenkf_dask.store.writer import Writer
+
+_REPORT_SECONDS = 0.25
+_FLUSH_SECONDS = 1.0
+
+
+class DiskError(RunError):
+    """The store cannot be written, as when the disk is full. It is sound, and the run can be taken up again."""
+
+
+async def _work(dispatcher: Dispatcher, pool: Pool, stop: Callable[[], bool]) -> None:
+    tasks = [asyncio.create_task(dispatcher.run()), asyncio.create_task(pool.watch())]
+    try:
+        while not stop():
+            for task in (await asyncio.wait(tasks, timeout=0.1, return_when=asyncio.FIRST_COMPLETED))[0]:
+                return task.result()
+    finally:
+        for task in tasks:
+            task.cancel()
+        await asyncio.gather(*tasks, return_exceptions=True)
+
+
+def _flush(writer: Writer) -> None:
+    try:
+        writer.flush()
+    except OSError as error:
+        raise DiskError(f"{writer.path} cannot be written: {error.strerror or error}.") from error
+
+
+def drive(
+    plan: Plan, writer: Writer, client: Client, pack: Pack, watch: Callable[[Progress], None], stop: threading.Event
+) -> Progress:
+    """Run what the store lacks, until it is finished or ``stop`` is set. Returns the last progress.
+
+    ``watch`` is called a few times a second, and last with the state "finished", "stopped" or "failed".
+    """
+    ledger, pool, leave = Ledger(plan, writer), Pool(client), threading.Event()
+    job = Job(ledger, pool, pack)
+    work = _work(Dispatcher(job, restore_runs(job)), pool, lambda: stop.is_set() or leave.is_set())
+    working = asyncio.run_coroutine_threadsafe(work, client.loop.asyncio_loop)  # type: ignore[union-attr]
+    try:
+        try:
+            flushed = time.monotonic()
+            while not concurrent.futures.wait([working], _REPORT_SECONDS).done:
+                if time.monotonic() - flushed > _FLUSH_SECONDS:
+                    _flush(writer)
+                    flushed = time.monotonic()
+                waiting = ("waiting", "Waiting for workers.")
+                watch(ledger.progress(*(("running", ledger.advice(pack)) if pool.workers else waiting)))
+        finally:
+            leave.set()
+            concurrent.futures.wait([working], 10)
+            _flush(writer)
+        working.result(0)
+        if ledger.counts[Status.FAILED] == ledger.runs:
+            raise RunError(f"Every run failed. {ledger.failure}")
+    except BaseException as error:
+        watch(ledger.progress("failed", str(error)) if isinstance(error, Exception) else ledger.progress("stopped"))
+        raise
+    watch(last := ledger.progress("finished" if ledger.ended == ledger.runs else "stopped", ledger.advice(pack)))
+    return last

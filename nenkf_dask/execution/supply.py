@@ -1,0 +1,65 @@
+"""Put the data of each repeat on the cluster. A nature run is chaotic, so it is computed once and shared."""
+
+import asyncio
+from collections.abc import Sequence
+from weakref import WeakValueDictionary
+
+from distributed import Future
+
+from nenkf_dask.execution import tasks
+from nenkf_dask.execution.pool import Pool
+from nenkf_dask.experiment.inputs import Measurements
+from nenkf_dask.experiment.plan import Variant
+
+
+class Shelf:
+    """The nature runs that are on the cluster. Each stays for as long as a :class:`Supply` needs it."""
+
+    def __init__(self, pool: Pool, measurements: Measurements | None) -> None:
+        self.pool, self._measurements = pool, measurements
+        self._futures: WeakValueDictionary[str, Future] = WeakValueDictionary()
+
+    def data(self, variant: Variant, repeat: int) -> Future:
+        """A repeat's truth, or the user's observations."""
+        key = variant.nature.key(repeat) if variant.nature else ""
+        future = self._futures.get(key)
+        if future is None or future.status in ("error", "cancelled"):
+            if variant.nature:
+                future = self.pool.submit("nature-run", tasks.nature_run, variant.nature, repeat)
+            else:
+                future = self.pool.submit("observations", _same, self._measurements)
+            self._futures[key] = future
+        return future
+
+
+def _same(value: Measurements) -> Measurements:
+    return value
+
+
+class Supply:
+    """The block of one variant and some repeats, made when it is first needed, and again if it is lost."""
+
+    def __init__(self, shelf: Shelf, variant: Variant, repeats: Sequence[int]) -> None:
+        self._shelf, self.variant, self._repeats = shelf, variant, list(repeats)
+        self._data = [shelf.data(variant, repeat) for repeat in repeats]
+        self._making: asyncio.Task[tuple[Future, dict[int, tasks.Truth]]] | None = None
+
+    async def get(self) -> tuple[Future, dict[int, tasks.Truth]]:
+        """The block's future, and what became of each repeat's nature run."""
+        making = self._making
+        if making is None or (
+            making.done() and (making.exception() or making.result()[0].status in ("error", "cancelled"))
+        ):
+            making = self._making = asyncio.create_task(self._make())
+        return await making
+
+    async def _make(self) -> tuple[Future, dict[int, tasks.Truth]]:
+        pool, system, nature, repeats = self._shelf.pool, self.variant.system, self.variant.nature, self._repeats
+        self._data = [self._shelf.data(self.variant, repeat) for repeat in repeats]
+        if nature is None:
+            return pool.submit("observe", tasks.measure, system, repeats, self._data[0]), dict.fromkeys(
+                repeats, tasks.Truth()
+            )
+        block = pool.submit("observe", tasks.observe, system, nature, repeats, *self._data)
+        (truths,) = await pool.gather([pool.submit("check-nature", tasks.check_truths, *self._data)])
+        return block, dict(zip(repeats, truths, strict=True))

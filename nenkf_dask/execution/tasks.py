@@ -1,0 +1,91 @@
+"""The functions that workers run for every experiment: nature runs, observations and grid points.
+
+The driver and the scheduler import this module too, so numba is imported only where it is used.
+"""
+
+import hashlib
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from nenkf_dask.experiment.course import Course
+from nenkf_dask.experiment.inputs import Measurements
+from nenkf_dask.experiment.nature import Nature, NatureError
+from nenkf_dask.experiment.system import System
+from nenkf_dask.kernels.arrays import Array
+from nenkf_dask.models.settings import DIVERGED, FAILED, RUNNING
+from nenkf_dask.store.status import Status
+
+OUTCOMES = {RUNNING: Status.DONE, DIVERGED: Status.DIVERGED, FAILED: Status.FAILED}
+
+
+@dataclass(frozen=True)
+class Block:
+    """A system with the data of some repeats. It is made once, and stays on the workers that need it."""
+
+    system: System
+    courses: dict[int, Course]
+
+
+class Truth(NamedTuple):
+    """What the driver learns of a nature run."""
+
+    digest: str = ""
+    failure: str = ""
+
+
+def nature_run(nature: Nature, repeat: int) -> Array | str:
+    """A truth, or why there is none."""
+    try:
+        return nature.run(repeat)
+    except NatureError as error:
+        return str(error)
+
+
+def check_truths(*truths: Array | str) -> list[Truth]:
+    """Tell the driver about nature runs without sending them."""
+    return [Truth(failure=t) if isinstance(t, str) else Truth(hashlib.sha256(t.data).hexdigest()) for t in truths]
+
+
+def observe(system: System, nature: Nature, repeats: Sequence[int], *truths: Array | str) -> Block:
+    """The block of a twin experiment."""
+    pairs = zip(repeats, truths, strict=True)
+    return Block(system, {r: Course.twin(system, nature, truth, r) for r, truth in pairs if not isinstance(truth, str)})
+
+
+def measure(system: System, repeats: Sequence[int], data: Measurements) -> Block:
+    """The block of a user's observations."""
+    return Block(system, dict.fromkeys(repeats, Course.measured(system, data)))
+
+
+def trajectories(traced: Array, course: Course, first: int) -> dict[str, Array]:
+    """The stored trajectories, from (runs, cycles, 2, size) means and spreads that begin at cycle ``first``."""
+    runs, cycles, _, size = traced.shape
+    if not cycles:
+        return {}
+    values = {"analysis_mean": traced[:, :, 0], "analysis_spread": traced[:, :, 1]}
+    if len(course.truth):
+        values["truth"] = np.tile(course.truth[first : first + cycles, :size], (runs, 1, 1))
+    return values
+
+
+def run_points(block: Block, settings: Array, repeats: Sequence[int], wanted: Array) -> tuple[dict[str, Array], float]:
+    """Run grid points from start to end, for the (repeats, points) pairs that are ``wanted``.
+
+    Returns the values to store, with a row per pair, and the seconds of arithmetic.
+    """
+    from nenkf_dask.experiment.batch import Batch, scores
+
+    parts, seconds = [], 0.0
+    for repeat, points in zip(repeats, wanted, strict=True):
+        batch = Batch(block.system, block.courses[repeat], repeat, settings[points])
+        started = time.perf_counter()
+        window = batch.advance(0, block.system.cycles)
+        seconds += time.perf_counter() - started
+        status = np.array([OUTCOMES[code] for code in window.status], np.int8)
+        values = scores(block.system, batch.state) | trajectories(window.trajectory, block.courses[repeat], 0)
+        parts.append(values | {"status": status, "reason": batch.state["reason"]})
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}, seconds

@@ -1,0 +1,68 @@
+"""A unit of work: some runs of one block, which are seen through to their end whatever happens to the workers."""
+
+import asyncio
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+
+from distributed import Future
+
+from nenkf_dask.execution.ledger import Ledger
+from nenkf_dask.execution.packing import Pack
+from nenkf_dask.execution.pool import Pool, WorkLostError
+from nenkf_dask.execution.supply import Supply
+from nenkf_dask.execution.tasks import Truth
+
+_FATAL_LOSSES = 2  # each of them is as many dead workers as Dask's allowed-failures, and one more
+KILLED = "Every worker that ran it died. The model may crash its process, or need more memory or walltime."
+
+
+@dataclass
+class Job:
+    """What all the units of one run of the driver share."""
+
+    ledger: Ledger
+    pool: Pool
+    pack: Pack
+    unit_seconds: dict[int, float] = field(default_factory=dict)  # measured for one filter cycle, by variant
+    nested_runs: int = 1  # units of nested runs that are left
+
+
+class Unit(ABC):
+    """The retry loop. Subclasses say how to advance."""
+
+    width = 1  # tasks that it can keep busy at once
+
+    def __init__(self, job: Job, supply: Supply) -> None:
+        self.job, self.supply, self.system = job, supply, supply.variant.system
+
+    async def run(self) -> None:
+        """Advance until every run has ended."""
+        fatal = 0
+        while not self.finished():
+            try:
+                await self.advance(*await self.supply.get())
+                fatal = 0
+            except WorkLostError as lost:
+                fatal += lost.fatal
+                if fatal >= _FATAL_LOSSES:
+                    await self.give_up()
+                await asyncio.sleep(0.3)  # for the list of workers to catch up
+
+    def measured(self, seconds: float, cycles: int, tasks: int) -> None:
+        """Note that ``tasks`` tasks did ``cycles`` filter cycles in ``seconds`` of arithmetic."""
+        job = self.job
+        job.unit_seconds[self.supply.variant.first_point] = max(seconds, 1e-6) / cycles
+        job.pool.task_seconds = seconds / tasks
+        job.ledger.tasks, job.ledger.seconds = job.ledger.tasks + tasks, job.ledger.seconds + seconds
+
+    @abstractmethod
+    def finished(self) -> bool:
+        """Whether every run has ended."""
+
+    @abstractmethod
+    async def advance(self, block: Future, truths: dict[int, Truth]) -> None:
+        """Do some of the work and record it, or raise WorkLostError and change nothing."""
+
+    @abstractmethod
+    async def give_up(self) -> None:
+        """End the runs, since this work kills its workers."""

@@ -1,0 +1,80 @@
+"""The public :class:`Experiment`: the settings as a user wrote them, from a TOML file or from Python."""
+
+import os
+import tomllib
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+from nenkf_dask.errors import InputError
+from nenkf_dask.experiment.paths import Document, changed, normalized
+from nenkf_dask.experiment.schema import Root
+from nenkf_dask.experiment.text import read_text
+from nenkf_dask.experiment.validation import validated
+
+
+def _plain(value: Any, path: str = "") -> Any:
+    """Python's and NumPy's sequences and numbers as the types that TOML has."""
+    if path == "observations.file":
+        return os.fspath(value) if isinstance(value, os.PathLike) else value
+    if isinstance(value, Mapping):
+        return {key: _plain(item, f"{path}.{key}".lstrip(".")) for key, item in value.items()}
+    if isinstance(value, list | tuple | range):
+        return [_plain(item) for item in value]
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
+class Experiment:
+    """An experiment's settings. The keyword arguments are the file's top-level keys, with dictionaries for tables.
+
+    >>> Experiment(cycles=500, model={"name": "lorenz96"}, grid={"filter.inflation": [1.02, 1.05]})
+
+    From Python, ``model.name`` may be a function, and ``observations.file`` an xarray object or a DataFrame. Keys and
+    types are checked here; how the settings fit together is checked when the experiment is run.
+    """
+
+    def __init__(self, /, **settings: Any) -> None:
+        self._document = normalized(_plain(settings))
+        self._folder = Path.cwd()  # what relative paths start from
+        self._text = ""  # the file as written, comments and all
+        validated(Root, self._document)
+
+    @classmethod
+    def load(cls, file: str | os.PathLike[str], settings: Mapping[str, Any] | None = None) -> "Experiment":
+        """Read a TOML file. ``settings`` maps dotted paths to values that replace the file's."""
+        text = read_text(Path(file))
+        try:
+            document = tomllib.loads(text)
+        except tomllib.TOMLDecodeError as error:
+            raise InputError(f"{file} is not valid TOML: {error}.") from None
+        experiment = cls(**changed(normalized(document), settings or {}))
+        experiment._folder, experiment._text = Path(file).absolute().parent, "" if settings else text
+        return experiment
+
+    def with_settings(self, settings: Mapping[str, Any]) -> "Experiment":
+        """A copy with these dotted paths set, as ``--set`` does. None removes a setting."""
+        experiment = Experiment(**changed(self._document, settings))
+        experiment._folder = self._folder
+        return experiment
+
+    def to_dict(self) -> Document:
+        """The settings as nested dictionaries."""
+        return _plain(self._document)
+
+    def __repr__(self) -> str:
+        return f"Experiment({', '.join(f'{key}={value!r}' for key, value in self._document.items())})"
+
+
+def parse_assignments(assignments: Iterable[str]) -> dict[str, Any]:
+    """The settings of ``--set PATH=VALUE``. A value is TOML, or else plain text; an empty one removes the setting."""
+    settings = {}
+    for assignment in assignments:
+        path, equals, text = (part.strip() for part in assignment.partition("="))
+        if not (path and equals):
+            raise InputError(f"--set {assignment!r} should be PATH=VALUE, such as --set noise.sigma=2.5.")
+        try:
+            value = tomllib.loads(f"value = {text}")["value"]
+        except tomllib.TOMLDecodeError:
+            value = text or None
+        settings[path.replace('"', "")] = value
+    return settings

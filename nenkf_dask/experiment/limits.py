@@ -1,0 +1,20 @@
+"""The largest experiment that is accepted. A slip such as ``step = 1e-9`` is refused before it fills the memory."""
+
+RUNS = 5_000_000  # grid points times repeats
+VARIANTS = 20_000  # combinations of the swept settings that are not continuous, such as filter.members
+MEMBERS = 10_000
+FILTERS = 1_000
+SIZE = 1_000_000
+CYCLES = 100_000_000
+STEPS = 10**10  # of a nature run
+RUN_BYTES = 8 * 2**30  # the memory of one run
+STORE_BYTES = 2**40
+
+
+def in_bytes(size: float) -> str:
+    """A size as people say it: ``3.2 MB``."""
+    for unit in ("B", "kB", "MB", "GB"):
+        if size < 999.5:
+            return f"{size:.3g} {unit}"
+        size /= 1000
+    return f"{size:,.1f} TB"

@@ -1,0 +1,118 @@
+"""Compile a user's model with numba, if that is possible and cannot change what it means."""
+
+import inspect
+import math
+import warnings
+from types import CellType, FunctionType
+from typing import TYPE_CHECKING, Any
+
+import numba
+import numpy as np
+from numba.extending import overload
+
+from nenkf_dask.kernels.arrays import Array
+from nenkf_dask.models.code import global_names, is_users_function
+from nenkf_dask.models.interface import STEP_SIGNATURE, view
+
+if TYPE_CHECKING:
+    from nenkf_dask.models.user import Parameter, UserModel
+
+_RANDOM = "numba has its own random numbers, which the model's seed would not reach"
+
+
+@overload(np.roll)
+def _roll_along_axis(a: Any, shift: Any, axis: Any) -> Any:
+    """``np.roll`` with an axis, which most models on a ring use and numba lacks."""
+    if not (isinstance(a, numba.types.Array) and a.ndim == 2 and isinstance(shift, numba.types.Integer)):
+        return None
+
+    def roll(a: Any, shift: Any, axis: Any) -> Any:
+        out = np.empty(a.shape, a.dtype)
+        rows, columns = a.shape
+        down, right = (shift % rows, 0) if axis in (0, -2) else (0, shift % columns)
+        for i in range(rows):
+            source, target = a[i], out[i + down - (rows if i + down >= rows else 0)]
+            for j in range(columns):
+                target[np.uintp(j + right - (columns if j + right >= columns else 0))] = source[j]
+        return out
+
+    return roll
+
+
+def _jitted(item: Any, done: dict[Any, Any]) -> Any:
+    """A function of the user's for numba, with the functions that it calls. The originals stay as they are."""
+    if not is_users_function(item):
+        if "random" in str(getattr(item, "__module__", None) or getattr(item, "__name__", "")):
+            raise TypeError(_RANDOM)
+        return item
+    if item not in done:
+        names = set(global_names(item.__code__))
+        if "random" in names:
+            raise TypeError(_RANDOM)
+        namespace = dict(item.__globals__)
+        closure = tuple(CellType() for _ in item.__closure__ or ())
+        copy = FunctionType(item.__code__, namespace, item.__name__, item.__defaults__, closure)
+        copy.__kwdefaults__ = item.__kwdefaults__
+        done[item] = numba.njit(boundscheck=True)(copy)
+        namespace.update({name: _jitted(namespace[name], done) for name in names if name in namespace})
+        for cell, original in zip(closure, item.__closure__ or (), strict=True):
+            cell.cell_contents = _jitted(original.cell_contents, done)
+    return done[item]
+
+
+def _argument(parameter: "Parameter") -> str:
+    if parameter.kind == "array":
+        end = parameter.start + math.prod(parameter.shape)
+        return f"values[{parameter.start}:{end}].copy().reshape({parameter.shape})"
+    return f"{parameter.kind}(values[{parameter.start}])"
+
+
+def _caller(model: "UserModel", function: Any) -> Any:
+    """``call(x, forcing, t, dt, values)``. numba has no ``**keywords``, so the call is written out."""
+    known = {parameter.name: _argument(parameter) for parameter in model.parameters}
+    known |= {name: repr(text) for name, text in model.texts}
+    namespace: dict[str, Any] = {"function": function}
+    arguments = ["x", "forcing", "t", "dt"]
+    for position, (name, declared) in enumerate(list(inspect.signature(function.py_func).parameters.items())[4:]):
+        if name == "rng" or declared.kind in (declared.VAR_KEYWORD, declared.VAR_POSITIONAL):
+            raise TypeError("numba cannot pass these")
+        namespace[f"default{position}"] = declared.default
+        arguments.append(known.get(name, f"default{position}"))
+    exec(f"def call(x, forcing, t, dt, values): return function({', '.join(arguments)})", namespace)
+    return numba.njit(namespace["call"])
+
+
+def compile_step(model: "UserModel", in_python: Any) -> Any:
+    """The model as a C function, or None if it has to run in Python. A step that fails is left to ``in_python``."""
+    count = sum(math.prod(parameter.shape) for parameter in model.parameters)
+
+    def advance(x: Array, noise: Array, values: Array, members: int, t: float, dt: float) -> bool:
+        size = len(x)
+        rows, forcing = np.empty((members, size)), np.empty((members, size))
+        for i in range(members):
+            for n in range(size):
+                rows[i, n], forcing[i, n] = x[n, i], noise[n, i]
+        new = call(rows, forcing, t, dt, values)
+        if new.shape != (members, size):
+            return False
+        for i in range(members):
+            for n in range(size):
+                x[n, i] = new[i, n]
+        return True
+
+    def step(state, noise, values, work, size, width, members, t, dt, seed):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202
+        try:
+            x, forcing = view(state, (size, width)), view(noise, (size, width))
+            done = compiled_advance(x, forcing, view(values, (count,)), members, t, dt)
+        except Exception:
+            done = False
+        return 0 if done else in_python(state, noise, values, work, size, width, members, t, dt, seed)
+
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            call = _caller(model, _jitted(model.code.load(), {}))
+            compiled_advance = numba.njit(advance)
+            return numba.cfunc(STEP_SIGNATURE)(step)
+    except Exception:  # numba has many ways to say that it cannot
+        return None

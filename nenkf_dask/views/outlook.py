@@ -1,0 +1,57 @@
+"""What ``nenkf check`` says of an experiment."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from nenkf_dask.execution.cost import Cost
+from nenkf_dask.execution.packing import SCHEDULING_SECONDS
+from nenkf_dask.execution.progress import duration
+from nenkf_dask.experiment import sizes
+from nenkf_dask.experiment.limits import in_bytes
+from nenkf_dask.experiment.plan import Plan
+from nenkf_dask.views.terminal import printable
+
+_PROCESS_BYTES = 200e6  # Python with Dask and numba
+_MOST_COLUMNS = 6
+
+
+def _inputs(plan: Plan) -> Iterator[tuple[str, str]]:
+    source = plan.variants[0].system.model.source
+    if not isinstance(source, str):
+        how = "compiled by numba" if source.step().compiled else "in Python, since numba cannot compile it"
+        yield "Model", f"{source.code.module}:{source.code.function} took a trial step; it runs {how}"
+    if data := plan.inputs.measurements:
+        first, last = (f"{t:.10g}" for t in data.times[[0, -1]])
+        if data.dates is not None:
+            first, last = np.datetime_as_string(data.dates[[0, -1]], unit="auto")
+        missing = int(np.isnan(data.values).sum())
+        yield "Observations", f"{len(data.times):,} times from {first} to {last}; {missing:,} values missing"
+        pairs = [f"{column} -> variable {n}" for column, n in zip(data.columns, data.variables, strict=True)]
+        yield "Columns", ", ".join(pairs[:_MOST_COLUMNS]) + ", ..." * (len(pairs) > _MOST_COLUMNS)
+
+
+def outlook_text(plan: Plan, cost: Cost) -> str:
+    """The experiment's size and cost, a line each."""
+    systems = [variant.system for variant in plan.variants]
+    axes = " x ".join(f"{len(axis.values):,} {axis.path}" for axis in plan.axes)
+    cycles = sum(system.cycles * system.filters for system in systems) * plan.points // len(systems) * plan.repeats
+    rows = [
+        *_inputs(plan),
+        ("Points", f"{plan.points:,}" + f" ({axes})" * bool(axes)),
+        ("Runs", f"{plan.points * plan.repeats:,} ({plan.repeats:,} per point), {cycles:,} filter cycles in all"),
+        *([("Estimates", ", ".join(plan.parameters))] if plan.parameters else []),
+        ("Tasks", f"{'about ' * (cost.pack == 'auto')}{cost.tasks:,} with --pack {cost.pack}"),
+        (
+            "Memory",
+            f"{in_bytes(max(map(sizes.run_bytes, systems)))} per run, beside {in_bytes(_PROCESS_BYTES)} per process",
+        ),
+        ("Disk", f"{in_bytes(plan.disk_bytes)} before compression"),
+        (
+            "Time",
+            f"about {duration(max(cost.seconds, 1))} on {cost.workers:,} such cores, after the cluster has started",
+        ),
+    ]
+    if cost.pack != "auto" and cost.tasks * SCHEDULING_SECONDS > max(cost.arithmetic, 5):
+        rows.append(("Advice", "most of that is scheduling; --pack auto gives the same results sooner"))
+    return printable("\n".join(f"{label + ':':14}{text}" for label, text in rows))

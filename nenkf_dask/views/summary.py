@@ -1,0 +1,91 @@
+"""A store's answer as plain data, which ``nenkf show --json`` prints and the other views put into words."""
+
+import json
+import math
+from collections import Counter
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from nenkf_dask.filters.diagnostics import WORDS
+from nenkf_dask.store.status import Status
+from nenkf_dask.views.ranking import best_point, done, grid_paths, over_repeats
+
+SCORES = ("rmse", "rmse_pooled", "spread", "log_likelihood", "crps")
+
+_MOST_POINTS = 50  # whose estimates are listed; a larger grid lists those of its best point
+
+
+def _number(value: Any) -> float | None:
+    return float(value) if math.isfinite(value) else None
+
+
+def _statistics(values: xr.DataArray) -> dict[str, Any]:
+    found = over_repeats(values)
+    return {"repeats": int(found["count"]), **{name: _number(found[name]) for name in ("mean", "std", "error")}}
+
+
+def _scores(point: xr.Dataset) -> dict[str, Any]:
+    found = {name: _statistics(done(point, name)) for name in SCORES if name in point}
+    return {name: statistics for name, statistics in found.items() if statistics["repeats"]}
+
+
+def _estimates(point: xr.Dataset, true_values: dict[str, float]) -> dict[str, Any]:
+    estimates = {}
+    for i, path in enumerate(point["parameter"].values.tolist()):
+        one = point[["status", "estimate", "estimate_std", "diagnostics"]].isel(parameter=i)
+        flags = one["diagnostics"].values[one["status"].values == Status.DONE]
+        counts = {words: int(np.count_nonzero(flags & flag)) for flag, (words, _) in WORDS.items()}
+        estimates[path] = {
+            **_statistics(done(one, "estimate")),
+            "estimate_std": _statistics(done(one, "estimate_std"))["mean"],
+            "true": true_values.get(path),
+            "diagnostics": {words: count for words, count in counts.items() if count},
+        }
+    return estimates
+
+
+def _warnings(dataset: xr.Dataset, summary: dict[str, Any]) -> list[str]:
+    runs, warnings = summary["runs"], []
+    if runs["pending"]:
+        warnings.append(f"The store is not finished: {runs['pending']:,} runs are pending.")
+    for status in (Status.DIVERGED, Status.FAILED):
+        if count := runs[status.name.lower()]:
+            reason = Counter(dataset["reason"].values[dataset["status"].values == status].tolist()).most_common(1)[0][0]
+            ranked = " A point with such a run cannot be the best." * bool(summary["grid"])
+            warnings.append(f"{count:,} of the runs {status.name.lower()}. {reason.rstrip('.')}.{ranked}")
+    if "lost_filters" in dataset and (count := int((done(dataset, "lost_filters") > 0).sum())):
+        warnings.append(
+            f"{count:,} of the runs lost inner filters and went on without them. Narrow or bound the prior."
+        )
+    for path in summary["best"]["edges"] if summary["best"] else ():
+        warnings.append(f"The best point is on the grid's edge in {path}. Widen the grid; --reuse keeps what is done.")
+    for words, advice in WORDS.values():
+        for path in dataset["parameter"].values.tolist() if summary["estimates"] else ():
+            entries = [point["parameters"][path] for point in summary["estimates"]]
+            if count := sum(entry["diagnostics"].get(words, 0) for entry in entries):
+                warnings.append(f"{path}: {words} in {count} of {sum(e['repeats'] for e in entries)} runs: {advice}")
+    return warnings
+
+
+def summarize(dataset: xr.Dataset) -> dict[str, Any]:
+    """The counts of runs, the best point, the estimates, and warnings. ``docs/commands.md`` describes the keys."""
+    status, paths, best = dataset["status"].values, grid_paths(dataset), best_point(dataset)
+    summary: dict[str, Any] = {
+        "runs": {code.name.lower(): int((status == code).sum()) for code in Status},
+        "repeats": status.shape[-1],
+        "grid": {path: dataset.sizes[name] for name, path in paths.items()},
+        "score": dataset.attrs["score"],
+        "best": best and {"point": best.point, "edges": best.edges},
+        "scores": _scores(dataset.isel(best.index)) if best else {} if paths else _scores(dataset),
+        "estimates": [],
+    }
+    if "estimate" in dataset:
+        true_values, indices = json.loads(dataset.attrs["true_values"]), [best.index] if best else []
+        if math.prod(status.shape[:-1]) <= _MOST_POINTS:
+            indices = [dict(zip(paths, index, strict=True)) for index in np.ndindex(status.shape[:-1])]
+        for index in indices:
+            where = {path: dataset[name].values.tolist()[index[name]] for name, path in paths.items()}
+            summary["estimates"].append({"point": where, "parameters": _estimates(dataset.isel(index), true_values)})
+    return summary | {"warnings": _warnings(dataset, summary)}

@@ -1,0 +1,86 @@
+"""A store's answer as text for the terminal, and its runs as CSV."""
+
+import math
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from nenkf_dask.store.status import Status
+from nenkf_dask.views.ranking import grid_paths
+from nenkf_dask.views.summary import SCORES
+from nenkf_dask.views.terminal import printable
+
+
+def plus_minus(mean: float, spread: float | None) -> str:
+    """``2.214 ± 0.052``, to two digits of the uncertainty."""
+    if not spread:
+        return f"{mean:.6g}"
+    decimals = 1 - math.floor(math.log10(spread))
+    return f"{mean:.{decimals}f} ± {spread:.{decimals}f}" if 0 <= decimals <= 8 else f"{mean:.6g} ± {spread:.3g}"
+
+
+def point_text(point: dict[str, Any]) -> str:
+    """``noise.sigma = 2.15, noise.rho = 0.3``."""
+    return ", ".join(f"{path} = {str(v).lower() if isinstance(v, bool) else v}" for path, v in point.items())
+
+
+def _estimate_lines(parameters: dict[str, Any]) -> list[str]:
+    lines = []
+    for path, found in parameters.items():
+        if found["repeats"]:
+            several = found["repeats"] > 1
+            notes = [f"own spread {found['estimate_std']:.2g}"] * several
+            notes += [f"true {found['true']:g}"] if found["true"] is not None else []
+            value = plus_minus(found["mean"], found["std" if several else "estimate_std"])
+            lines.append(f"  {path} = {value}" + f"   ({', '.join(notes)})" * bool(notes))
+    return lines
+
+
+def summary_text(summary: dict[str, Any]) -> str:
+    """The answer in a few lines."""
+    counts = ", ".join(f"{count:,} {name}" for name, count in summary["runs"].items() if count)
+    shape = " x ".join(f"{length:,} {path}" for path, length in summary["grid"].items())
+    lines = [f"Runs: {counts}" + f" ({shape} x {summary['repeats']:,} repeats)" * bool(shape)]
+    for entry in summary["estimates"]:
+        if found := _estimate_lines(entry["parameters"]):
+            repeats = next(iter(entry["parameters"].values()))["repeats"]
+            kind = f"mean ± standard deviation of {repeats} repeats" if repeats > 1 else "mean ± its own spread"
+            lines += [f"Estimate{' at ' * bool(shape)}{point_text(entry['point'])} ({kind}):", *found]
+    if summary["best"]:
+        so_far = " so far" * bool(summary["runs"]["pending"])
+        lines.append(f"Best point{so_far}, by {summary['score']}: {point_text(summary['best']['point'])}")
+    elif shape:
+        lines.append("No best point: none has runs that are done and no run that diverged or failed.")
+    if summary["scores"]:
+        repeats = summary["scores"]["log_likelihood"]["repeats"]
+        lines.append(
+            f"Scores{' there' * bool(shape)}{f' (mean ± standard error of {repeats} repeats)' * (repeats > 1)}:"
+        )
+        lines += [
+            f"  {name} = {plus_minus(found['mean'], found['error'])}" for name, found in summary["scores"].items()
+        ]
+    return printable("\n".join([*lines, *(f"Warning: {warning}" for warning in summary["warnings"])]))
+
+
+def _inert(value: Any) -> Any:
+    """A spreadsheet runs a text that starts like a formula."""
+    return f"'{value}" if isinstance(value, str) and re.match(r"\s*[-=+@]", value) else value
+
+
+def runs_csv(dataset: xr.Dataset) -> str:
+    """A row per run, with its point, status, scores and estimates."""
+    status = dataset["status"].values.ravel()
+    index = np.unravel_index(np.arange(status.size), dataset["status"].shape)
+    columns: dict[str, Any] = {}
+    for (name, path), at in zip({**grid_paths(dataset), "repeat": "repeat"}.items(), index, strict=True):
+        columns[path] = np.array([_inert(value) for value in dataset[name].values.tolist()], object)[at]
+    columns["status"] = np.array([code.name.lower() for code in Status])[status]
+    numbers = {name: dataset[name].values for name in SCORES if name in dataset}
+    for i, path in enumerate(dataset["parameter"].values.tolist() if "estimate" in dataset else ()):
+        numbers |= {f"{name}:{path}": dataset[name].values[..., i] for name in ("estimate", "estimate_std")}
+    columns |= {name: np.where(status == Status.DONE, values.ravel(), np.nan) for name, values in numbers.items()}
+    columns["reason"] = [_inert(reason) for reason in dataset["reason"].values.ravel().tolist()]
+    return pd.DataFrame(columns)[status != Status.SKIPPED].to_csv(index=False, lineterminator="\n")
