@@ -1,0 +1,38 @@
+"""A real cluster for the whole test run, and the rule on skipping."""
+
+import logging
+import os
+
+import pytest
+from distributed import Client, LocalCluster
+
+
+@pytest.fixture(scope="session")
+def client():
+    """Two worker processes on loopback. Tests that harm workers start a cluster of their own."""
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, silence_logs=logging.ERROR, **options) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        yield client
+
+
+@pytest.fixture
+def run(client):
+    """``nenkf_dask.run`` on that cluster, packed unless the test says otherwise."""
+    import nenkf_dask
+
+    def run(experiment, out=None, **options):
+        return nenkf_dask.run(experiment, out, **{"client": client, "pack": "auto", "progress": False, **options})
+
+    return run
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    """With NENKF_NO_SKIP set, as in CI, a test that would be skipped fails."""
+    report = yield
+    if report.skipped and os.environ.get("NENKF_NO_SKIP"):
+        report.outcome, report.longrepr = "failed", f"Skipping is not allowed: {report.longrepr[-1]}"
+    return report
