@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option
 
 from nenkf_dask.cli import options
+from nenkf_dask.execution.cluster import ClusterOptions
 
 if TYPE_CHECKING:
     from nenkf_dask.experiment.plan import Plan
@@ -53,7 +54,9 @@ def check(
     print(f"{file} is valid.\n{outlook_text(plan, predict_cost(plan, parse_pack(pack), workers))}")
 
 
+@options.cluster_flags()
 def run(
+    cluster: ClusterOptions,
     file: options.File,
     out: Annotated[Path, Option(metavar="STORE", help="The Zarr store to fill, or to continue.", show_default=False)],
     assignments: options.Assignments = None,
@@ -62,15 +65,12 @@ def run(
         Path | None, Option(metavar="OLD_STORE", help="Copy the runs that this store has finished.")
     ] = None,
     overwrite: Annotated[bool, Option("--overwrite", help="Start afresh if STORE exists.")] = False,
-    workers: options.Workers = None,
-    scheduler: options.Scheduler = None,
 ) -> None:
     """Run an experiment and print its answer. The same command continues a stopped run."""
     plan = read_plan(file, assignments)
     from nenkf_dask.cli.results import show
     from nenkf_dask.cli.sessions import command_session
-    from nenkf_dask.execution.cluster import ClusterOptions
 
-    with command_session(ClusterOptions(workers=workers, scheduler=scheduler), pack) as session:
+    with command_session(cluster, pack) as session:
         session.run(plan, out, reuse=reuse, overwrite=overwrite)
         show(out)

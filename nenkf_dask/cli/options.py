@@ -1,9 +1,14 @@
 """The arguments and options that several commands share."""
 
+import functools
+import inspect
+from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
+
+from nenkf_dask.execution.cluster import MAX_JOBS, QUEUES, ClusterOptions
 
 File = Annotated[Path, Argument(metavar="FILE", help="The experiment, a TOML file.", show_default=False)]
 Store = Annotated[Path, Argument(metavar="STORE", help="A store that a run wrote.", show_default=False)]
@@ -12,5 +17,43 @@ Assignments = Annotated[
     Option("--set", metavar="PATH=VALUE", help="Replace a setting; an empty value removes it. Can be repeated."),
 ]
 Pack = Annotated[str, Option(metavar="N|auto", help="Filters or grid points per task. It never changes a result.")]
-Workers = Annotated[int | None, Option(metavar="N", help="Worker processes on this machine. [default: one per core]")]
-Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Use the Dask scheduler at this address.")]
+
+Command = Callable[..., None]
+
+
+def _flag(kind: Any, metavar: str, text: str) -> Any:
+    return Annotated[kind | None, Option(metavar=metavar, help=text)]
+
+
+_CLUSTER_FLAGS = {
+    "workers": _flag(int, "N", "Worker processes on this machine. [default: one per core]"),
+    "scheduler": _flag(str, "ADDRESS", "Use the Dask scheduler at this address."),
+    "scheduler_file": _flag(Path, "FILE", "Use the Dask scheduler that wrote this file."),
+    "cluster": _flag(str, "|".join(QUEUES), "Submit workers to this batch queue, as jobqueue.yaml describes them."),
+    "max_jobs": _flag(int, "N", f"With --cluster: the most worker jobs at a time. [default: {MAX_JOBS}]"),
+    "no_tls": Annotated[bool, Option("--no-tls", help="With --cluster: let whoever reaches the scheduler use it.")],
+    "dashboard_port": _flag(int, "PORT", "The dashboard's port. [default: 8787, or a free one]"),
+    "tls_ca_file": _flag(Path, "FILE", "For TLS: the authority that signed the cluster's certificates."),
+    "tls_cert": _flag(Path, "FILE", "For TLS: this side's certificate."),
+    "tls_key": _flag(Path, "FILE", "For TLS: the certificate's private key."),
+}
+
+
+def cluster_flags(*left_out: str, **fixed: Any) -> Callable[[Command], Command]:
+    """Give a command the flags that say where to run. It gets them as its argument ``cluster: ClusterOptions``."""
+    names = [name for name in _CLUSTER_FLAGS if name not in left_out]
+
+    def decorate(command: Command) -> Command:
+        @functools.wraps(command)
+        def with_flags(**arguments: Any) -> None:
+            cluster = ClusterOptions(**{name: arguments.pop(name) for name in names}, **fixed)
+            command(cluster=cluster, **arguments)
+
+        kind, defaults = inspect.Parameter.KEYWORD_ONLY, ClusterOptions()
+        own = [p.replace(kind=kind) for p in inspect.signature(command).parameters.values() if p.name != "cluster"]
+        added = [inspect.Parameter(n, kind, default=getattr(defaults, n), annotation=_CLUSTER_FLAGS[n]) for n in names]
+        with_flags.__signature__ = inspect.Signature(own + added)  # type: ignore[attr-defined]
+        with_flags.__annotations__ = {parameter.name: parameter.annotation for parameter in own + added}
+        return with_flags
+
+    return decorate

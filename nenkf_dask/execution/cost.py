@@ -8,6 +8,7 @@ import numpy as np
 
 from nenkf_dask.errors import InputError
 from nenkf_dask.execution import packing
+from nenkf_dask.execution.cluster import core_count
 from nenkf_dask.execution.packing import SCHEDULING_SECONDS, SEGMENT_SECONDS, Pack
 from nenkf_dask.experiment.course import Course
 from nenkf_dask.experiment.nature import NatureError
@@ -27,17 +28,6 @@ class Cost:
     tasks: int
     arithmetic: float  # seconds on one core
     seconds: float  # on all the workers, with scheduling
-
-
-def core_count(workers: int | None) -> int:
-    """``workers``, or else the cores that this process may use."""
-    if workers is not None and workers < 1:
-        raise InputError(f"--workers should be at least 1, not {workers}.")
-    if workers is None:
-        from dask.system import CPU_COUNT
-
-        return CPU_COUNT
-    return workers
 
 
 def _time_cycle(plan: Plan, variant: Variant, filters: int) -> tuple[float, float]:

@@ -1,0 +1,62 @@
+"""Join a scheduler that is already running."""
+
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager
+from urllib.parse import urlsplit
+
+import dask
+from dask.utils import parse_timedelta
+from distributed import Client
+
+from nenkf_dask.errors import InputError
+from nenkf_dask.execution import network
+from nenkf_dask.execution.cluster import ClusterOptions
+
+_CONNECT_SECONDS = 10.0  # a third of Dask's, since the usual cause is a mistyped address
+
+
+def _address(options: ClusterOptions, encrypted: bool) -> str:
+    address, file = options.scheduler, options.scheduler_file
+    if file is not None:
+        try:
+            address = json.loads(file.read_bytes())["address"]
+        except OSError as error:
+            raise InputError(f"{file} cannot be read: {error.strerror}. Has the scheduler started?") from None
+        except (ValueError, KeyError, TypeError):
+            raise InputError(
+                f"{file} is not a scheduler file: give the one of dask scheduler --scheduler-file."
+            ) from None
+    whole = str(address) if "://" in str(address) else f"{'tls' if encrypted else 'tcp'}://{address}"
+    try:
+        parts = urlsplit(whole)
+        if not (parts.hostname and parts.port) or parts.scheme in ("http", "https"):
+            raise ValueError
+    except ValueError:
+        raise InputError(f"{address!r} is not a scheduler's address, such as tcp://127.0.0.1:8786.") from None
+    if encrypted and parts.scheme == "tcp":
+        raise InputError(
+            f"{address} is an address without TLS. Write tls://{parts.netloc}, or leave out the TLS files."
+        )
+    return whole
+
+
+@contextmanager
+def joined(options: ClusterOptions) -> Iterator[Client]:
+    """A client of the scheduler that the options name."""
+    security = network.security(options)
+    address = _address(options, security.require_encryption)
+    secure = address.startswith("tls://")
+    if secure and not security.tls_client_cert:
+        raise InputError(f"{address} needs a certificate. Give --tls-ca-file, --tls-cert and --tls-key.")
+    seconds = min(_CONNECT_SECONDS, parse_timedelta(dask.config.get("distributed.comm.timeouts.connect")))
+    with network.quiet():
+        try:
+            client = Client(address, timeout=seconds, security=security, set_as_default=False)
+        except Exception as error:  # another kind of server can answer with anything
+            advice = "the certificate is one that it trusts" if secure else "it does not need TLS"
+            raise InputError(
+                f"No Dask scheduler answers at {address}. Check the address, that the scheduler runs, and that {advice}."
+            ) from error
+        with client:
+            yield client
