@@ -11,7 +11,7 @@ from nenkf_dask.errors import InputError, RunError, StoppedError
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 
-for command in (experiments.init, experiments.check, experiments.run, results.show):
+for command in (experiments.init, experiments.check, experiments.run, results.show, results.report):
     app.command()(command)
 
 

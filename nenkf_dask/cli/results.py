@@ -1,9 +1,10 @@
 """The commands that read stores."""
 
 import json
+from pathlib import Path
 from typing import Annotated
 
-from typer import Option
+from typer import Argument, Option
 
 from nenkf_dask.cli import options
 from nenkf_dask.errors import InputError
@@ -27,3 +28,16 @@ def show(
     else:
         summary = summarize(dataset)
         print(json.dumps(summary, indent=2) if as_json else summary_text(summary), flush=True)
+
+
+def report(
+    stores: Annotated[list[Path], Argument(metavar="STORE...", help="Stores that runs wrote.", show_default=False)],
+    out: Annotated[Path, Option(metavar="REPORT.html", help="The file to write.", show_default=False)],
+    title: Annotated[str, Option(metavar="TEXT", help="The report's heading.")] = "nenkf report",
+) -> None:
+    """Draw the stores' figures in one HTML file that works offline."""
+    from nenkf_dask.views.report import Section, write_report
+    from nenkf_dask.views.terminal import printable
+
+    write_report([Section("", stores)], out, title)
+    print(printable(f"Wrote {out}."))

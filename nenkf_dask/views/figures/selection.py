@@ -1,0 +1,23 @@
+"""The charts that a store's data call for."""
+
+from collections.abc import Iterator, Sequence
+
+from nenkf_dask.views.figures.chart import Chart
+from nenkf_dask.views.figures.covariance import covariance_charts, offline_charts
+from nenkf_dask.views.figures.outputs import output_charts
+from nenkf_dask.views.figures.pairing import Result, overlays
+from nenkf_dask.views.figures.scores import divergence_charts, score_charts
+from nenkf_dask.views.figures.theta import theta_charts
+
+
+def charts_of(result: Result, others: Sequence[Result] = ()) -> Iterator[Chart]:
+    """A store's charts, the most telling first, with what the other stores add. Each is computed when it is taken."""
+    added = overlays(result, others)
+    if result.offline:
+        yield from offline_charts(result, added)
+        return
+    yield from score_charts(result, added)
+    yield from theta_charts(result, added)
+    yield from covariance_charts(result, added)
+    yield from divergence_charts(result)
+    yield from output_charts(result)
