@@ -50,7 +50,7 @@ def _built_in(model: Document, parameters: Document, settings: Settings, path: s
             raise InputError(
                 f"{path}.fast should be a whole number from 2 to {limits.SIZE // variables:,}, not {fast}."
             )
-        del settings.slots["model.fast"]
+        del settings.slots["model.fast"]  # it sets the shape, so it is not continuous
         return variables * (1 + fast)
     settings.values = np.append(settings.values, 0.0)  # the standard model is the truncated one with a1 = 0
     return variables

@@ -49,7 +49,7 @@ class Nature:
         from nenkf_dask.models.forecast import Dynamics, free_run
 
         model, repeat = self.model, 0 if self.shared else repeat
-        step, ensemble = model.step(), aligned_zeros(1, model.variables + model.size, LANES)
+        step, ensemble = model.step(members=1), aligned_zeros(1, model.variables + model.size, LANES)
         draws = streams.generator(self.seed, repeat, streams.TRUTH_START).standard_normal(model.variables)
         ensemble[0, : model.variables] = (self.start[0] + self.start[1] * draws)[:, None]
         steps, truth = np.full(self.cycles, self.steps), np.zeros((self.cycles, self.kept))

@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nenkf_dask.filters.etkf import Workspace, transform, weigh_innovation
+from nenkf_dask.filters.etkf import Workspace, transform, transform_observed, weigh_innovation
 from nenkf_dask.filters.letkf import Neighbourhood, transform_locally
-from nenkf_dask.filters.observing import Network, compare, factorize_correlation, predict
+from nenkf_dask.filters.observing import Network, compare, factorize_correlation, observes_all, predict
 from nenkf_dask.filters.rotation import allocate_rotation, draw_rotation
 from nenkf_dask.kernels.arrays import LANES, Array, aligned_zeros, padded
-from nenkf_dask.kernels.jit import kernel, part
+from nenkf_dask.kernels.jit import inlined, kernel, part
 from nenkf_dask.kernels.lanes import fma, load, splat, store, total
 from nenkf_dask.kernels.linalg import multiply
 from nenkf_dask.models.forecast import Dynamics, forecast, prepare_noise
@@ -28,9 +28,8 @@ class Analysis(NamedTuple):
     """The filter's switches, and the memory that one analysis needs."""
 
     localized: bool
-    updated_rows: int  # of an ensemble: the state, and with update_noise the noise too
     mask: Array  # (1, width): 1 for a member, 0 for a spare column
-    mean: Array
+    mean: Array  # of the rows that are updated: the state, and with update_noise the noise too
     anomalies: Array
     result: Array
     rotation: Array  # no rows without rotation
@@ -48,9 +47,8 @@ class Analysis(NamedTuple):
         mask[0, :members] = 1
         return cls(
             localized,
-            rows if update_noise else model.variables,
             mask,
-            np.zeros(rows),
+            np.zeros(rows if update_noise else model.variables),
             aligned_zeros(rows, width),
             aligned_zeros(rows, width),
             allocate_rotation(members if rotate else 0),
@@ -79,24 +77,25 @@ class Record(NamedTuple):
     analyses: Array
 
 
-@part
-def _centre(ensemble: Array, rows: int, members: int, mask: Array, mean: Array, anomalies: Array) -> None:
-    """Split ``rows`` rows into their mean and anomalies, with zeros in the spare columns."""
-    for n in range(rows):
+@inlined
+def _centre(ensemble: Array, members: int, mask: Array, mean: Array, anomalies: Array) -> None:
+    """Split the leading rows into their mean and anomalies, with zeros in the spare columns."""
+    for n in range(len(mean)):
         sums = splat(0.0)
         for j in range(0, mask.shape[1], LANES):
             sums = fma(load(mask, 0, j), load(ensemble, n, j), sums)
-        mean[n] = total(sums) / members
+        mean[n] = centre = total(sums) / members
         for j in range(0, mask.shape[1], LANES):
-            store(anomalies, n, j, (load(ensemble, n, j) - mean[n]) * load(mask, 0, j))
+            store(anomalies, n, j, (load(ensemble, n, j) - centre) * load(mask, 0, j))
 
 
-@part
-def _assemble(ensemble: Array, first: int, last: int, mean: Array, scale: float, anomalies: Array) -> None:
-    """Rows ``first`` to ``last`` of ``ensemble = mean + scale * anomalies``."""
-    for n in range(first, last):
+@inlined
+def _assemble(ensemble: Array, mean: Array, anomalies: Array, variables: int, inflation: float) -> None:
+    """``ensemble = mean + anomalies``, with those of the first ``variables`` rows inflated."""
+    for n in range(len(mean)):
+        scale, centre = inflation if n < variables else 1.0, mean[n]
         for j in range(0, ensemble.shape[1], LANES):
-            store(ensemble, n, j, fma(scale, load(anomalies, n, j), mean[n]))
+            store(ensemble, n, j, fma(scale, load(anomalies, n, j), centre))
 
 
 @part
@@ -106,7 +105,7 @@ def _keep(out: Array, ensemble: Array) -> None:
             store(out, n, j, load(ensemble, n, j))
 
 
-@part
+@inlined
 def _score(sums: Array, size: int, members: int, mean: Array, anomalies: Array, inflation: float, truth: Array) -> None:
     squares, errors = splat(0.0), 0.0
     for n in range(size):
@@ -136,21 +135,21 @@ def assimilate(
     """Run cycles ``first`` to ``last``. ``ensembles``, ``status`` and ``sums`` have a row per filter, and change."""
     network, work, members, size = analysis.network, analysis.work, model.members, model.size
     mask, mean, anomalies, result = analysis.mask, analysis.mean, analysis.anomalies, analysis.result
-    count, updated, rotate = len(network.observed), analysis.updated_rows, analysis.rotation.shape[1] > 0
-    rows = len(anomalies) if rotate else updated  # a member's noise follows it through a rotation
+    count, rotate = len(network.observed), analysis.rotation.shape[1] > 0
     prepare_noise(model, ensembles, settings, key, first == 0)
     for cycle in range(first, last):
         observations = timeline.observations[cycle]
         truth = timeline.truth[cycle] if len(timeline.truth) else observations[:0]
         forecast(model, ensembles, settings, status, key, cycle, timeline.steps[cycle], timeline.times[cycle])
         correlation_term = factorize_correlation(network, observations)
+        all_observed = count == len(mean) and count < members and observes_all(network, observations)
         if rotate:
             draw_rotation(analysis.rotation, key, cycle)
         for f in range(len(ensembles)):
             if status[f] != RUNNING:
                 continue
             ensemble, errors, inflation = ensembles[f], settings[f][AMPLITUDE + size :], settings[f, INFLATION]
-            _centre(ensemble, updated, members, mask, mean, anomalies)
+            _centre(ensemble, members, mask, mean, anomalies)
             if record.forecasts.shape[1]:
                 _keep(record.forecasts[f, cycle - first], ensemble)
             if record.means.shape[1]:
@@ -162,23 +161,23 @@ def assimilate(
             if not math.isfinite(misfit):
                 sound = False
             elif analysis.localized:
-                half_width, layers = settings[f, LOCALIZATION], updated // size
+                half_width = settings[f, LOCALIZATION]
                 sound = transform_locally(
-                    result, anomalies, layers, network.scaled, network.innovation, half_width, analysis.near, work
+                    result, mean, anomalies, network.scaled, network.innovation, half_width, analysis.near, work
                 )
+            elif all_observed:
+                transform_observed(result, mean, errors, network.scaled, network.innovation, work)
+                sound = True
             else:
-                sound = transform(result, anomalies, updated, network.scaled, count, work)
-            _assemble(ensemble, 0, updated, mean, 1.0, result)
-
-            _centre(ensemble, rows, members, mask, mean, anomalies)
-            if rotate:
-                multiply(result, anomalies, analysis.rotation[0], rows, members, members, 1.0)
-            _assemble(ensemble, 0, model.variables, mean, inflation, result if rotate else anomalies)
-            _assemble(ensemble, model.variables, rows, mean, 1.0, result if rotate else anomalies)
+                sound = transform(result, mean, anomalies, network.scaled, count, work)
+            _assemble(ensemble, mean, result, model.variables, inflation)
+            if rotate:  # Q 1 = 1 keeps the mean, and a member's noise goes with it
+                multiply(anomalies, ensemble, analysis.rotation[0], len(ensemble), members, members, 1.0)
+                _keep(ensemble, anomalies)
             if record.analyses.shape[1]:
                 _keep(record.analyses[f, cycle - first], ensemble)
             if cycle >= timeline.spinup:
-                _score(sums[f], size, members, mean, anomalies, inflation, truth)
+                _score(sums[f], size, members, mean, result, inflation, truth)
                 sums[f, LOG_LIKELIHOOD] -= 0.5 * misfit
             if not (sound and math.isfinite(sums[f, SQUARED_ERROR] + sums[f, SPREAD])):
                 status[f] = DIVERGED

@@ -8,6 +8,8 @@ The members become ``mean + X (w 1ᵀ + T)``, with ``T = (I + SᵀS)^(-1/2)`` an
 is done in the smaller of the two spaces. With fewer observations than members and ``A = I + S Sᵀ``, exactly
 
     T = I - Sᵀ (A + A^(1/2))⁻¹ S        w = Sᵀ A⁻¹ d / sqrt(N - 1)
+
+and since ``S T = A^(-1/2) S``, variables that are all observed need no more than that root.
 """
 
 import math
@@ -15,8 +17,8 @@ from typing import NamedTuple
 
 from nenkf_dask.kernels.arrays import LANES, Array, aligned_zeros, padded
 from nenkf_dask.kernels.jit import part
-from nenkf_dask.kernels.lanes import fma, load, store
-from nenkf_dask.kernels.linalg import add_to_diagonal, combine, factorize, multiply, solve, symmetric_roots, transpose
+from nenkf_dask.kernels.lanes import load, store
+from nenkf_dask.kernels.linalg import add_to_diagonal, combine, factorize, inverse_root, multiply, solve, transpose
 
 
 class Workspace(NamedTuple):
@@ -26,14 +28,14 @@ class Workspace(NamedTuple):
     square: Array  # (6, n, n): A, its factors, and four for its roots
     transposed: Array  # (members, n): Sᵀ
     solution: Array  # (n, LANES): A⁻¹ d or A⁻¹ Sᵀ d, in the first column
-    weights: Array  # (n, width)
-    projected: Array  # (rows, n): X Sᵀ
+    projected: Array  # (2, rows, n): X Sᵀ, and that times (A + A^(1/2))⁻¹
+    shift: Array  # (rows, LANES): X w, in the first column
 
     @classmethod
     def allocate(cls, members: int, observations: int, rows: int) -> "Workspace":
         """Make room to update up to ``rows`` variables at once."""
         n = min(members, observations)
-        shapes = (6, n, padded(n)), (members, padded(n)), (n, LANES), (n, padded(members)), (rows, padded(n))
+        shapes = (6, n, padded(n)), (members, padded(n)), (n, LANES), (2, rows, padded(n)), (rows, LANES)
         return cls(members, *(aligned_zeros(*shape) for shape in shapes))
 
 
@@ -54,12 +56,13 @@ def weigh_innovation(scaled: Array, innovation: Array, count: int, work: Workspa
         multiply(solution, scaled.T, innovation, n, count, innovation.shape[1], 1.0)
     add_to_diagonal(matrix, 1.0, n)
     log_determinant = factorize(factor, matrix, n)
+    given = work.square[2]
     for i in range(n):
-        work.weights[i, 0] = solution[i, 0]
+        given[0, i] = solution[i, 0]
     solve(factor, solution, n, solution.shape[1])
     explained = 0.0
     for i in range(n):
-        explained += work.weights[i, 0] * solution[i, 0]
+        explained += given[0, i] * solution[i, 0]
     if count < members:
         return log_determinant + explained
     squares = 0.0
@@ -69,27 +72,48 @@ def weigh_innovation(scaled: Array, innovation: Array, count: int, work: Workspa
 
 
 @part
-def transform(out: Array, anomalies: Array, rows: int, scaled: Array, count: int, work: Workspace) -> bool:
-    """``out = X (w 1ᵀ + T)`` for ``rows`` rows of anomalies X, after :func:`weigh_innovation`. False if it fails."""
-    members, matrix, factor, weights = work.members, work.square[0], work.square[1], work.weights
-    n, width, scale = min(count, members), anomalies.shape[1], 1.0 / math.sqrt(members - 1.0)
-    roots = work.square[2:]
-    root, inverse_root = symmetric_roots(matrix, n, roots)
+def transform(out: Array, mean: Array, anomalies: Array, scaled: Array, count: int, work: Workspace) -> bool:
+    """``out = X T`` and ``mean += X w``, for the anomalies X, after :func:`weigh_innovation`. False if it fails."""
+    members, matrix, factor, roots = work.members, work.square[0], work.square[1], work.square[2:]
+    rows, n, width, projected, gain = (
+        len(mean),
+        min(count, members),
+        anomalies.shape[1],
+        work.projected[0],
+        work.projected[1],
+    )
+    root, scale = roots[inverse_root(matrix, n, roots)], 1.0 / math.sqrt(members - 1.0)
     if count >= members:
-        for i in range(n):
-            for j in range(0, width, LANES):
-                store(weights, i, j, fma(scale, work.solution[i, 0], load(roots[inverse_root], i, j)))
-        multiply(out, anomalies, weights, rows, members, width, 1.0)
-        return True
-    combine(factor, 1.0, matrix, 1.0, roots[root], n, n)
-    if math.isnan(factorize(factor, factor, n)):
-        return False
-    combine(weights, -1.0, scaled, 0.0, scaled, n, width)
-    solve(factor, weights, n, width)
-    for i in range(n):
-        for j in range(0, width, LANES):
-            store(weights, i, j, fma(scale, work.solution[i, 0], load(weights, i, j)))
-    multiply(work.projected, anomalies, work.transposed, rows, members, n, 1.0)
-    multiply(out, work.projected, weights, rows, n, width, 1.0)
-    combine(out, 1.0, out, 1.0, anomalies, rows, width)
+        multiply(out, anomalies, root, rows, members, width, 1.0)
+        multiply(work.shift, anomalies, work.solution, rows, n, 1, scale)
+    else:
+        add_to_diagonal(root, 1.0, n)
+        multiply(factor, matrix, root, n, n, n, 1.0)
+        if math.isnan(factorize(factor, factor, n)):
+            return False
+        inverse = root
+        combine(inverse, 0.0, matrix, 0.0, matrix, n, n)
+        add_to_diagonal(inverse, 1.0, n)
+        solve(factor, inverse, n, n)
+        multiply(projected, anomalies, work.transposed, rows, members, n, 1.0)
+        multiply(gain, projected, inverse, rows, n, n, 1.0)
+        multiply(out, gain, scaled, rows, n, width, 1.0)
+        combine(out, 1.0, anomalies, -1.0, out, rows, width)
+        multiply(work.shift, projected, work.solution, rows, n, 1, scale)
+    for row in range(rows):
+        mean[row] += work.shift[row, 0]
     return True
+
+
+@part
+def transform_observed(
+    out: Array, mean: Array, errors: Array, scaled: Array, innovation: Array, work: Workspace
+) -> None:
+    """As :func:`transform` and a third cheaper, where observation n is of variable n, with an independent error."""
+    count, roots = len(mean), work.square[2:]
+    root = roots[inverse_root(work.square[0], count, roots)]
+    for n in range(count):
+        mean[n] += errors[n] * (innovation[n, 0] - work.solution[n, 0])
+        for j in range(0, count, LANES):
+            store(root, n, j, errors[n] * load(root, n, j))
+    multiply(out, root, scaled, count, count, scaled.shape[1], math.sqrt(work.members - 1.0))

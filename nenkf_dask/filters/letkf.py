@@ -25,13 +25,14 @@ class Neighbourhood(NamedTuple):
     scaled: Array
     innovation: Array
     rows: Array  # (2, 2, width): a variable and its noise, before and after
+    centre: Array  # their means
 
     @classmethod
     def allocate(cls, observed: Array, size: int, members: int, periodic: bool) -> "Neighbourhood":
         """Index the observations of the variables ``observed``."""
         order = np.argsort(observed, kind="stable")
         first = np.searchsorted(observed[order], np.arange(size + 1))
-        shapes = (size,), (len(order), padded(members)), (len(order), LANES), (2, 2, padded(members))
+        shapes = (size,), (len(order), padded(members)), (len(order), LANES), (2, 2, padded(members)), (2,)
         return cls(periodic, order, first, *(aligned_zeros(*shape) for shape in shapes))
 
 
@@ -45,17 +46,18 @@ def _gaspari_cohn(z: float) -> float:
 @part
 def transform_locally(
     out: Array,
+    mean: Array,
     anomalies: Array,
-    layers: int,
     scaled: Array,
     innovation: Array,
     half_width: float,
     near: Neighbourhood,
     work: Workspace,
 ) -> bool:
-    """As ``transform``, for ``layers`` fields (the state, and perhaps its noise) stacked in ``anomalies``."""
+    """As ``transform``, for the state and perhaps its noise below it."""
     size, width, before, after = len(near.taper), anomalies.shape[1], near.rows[0], near.rows[1]
-    reach = 0
+    layers, reach = len(mean) // size, 0
+    centre = near.centre[:layers]
     while reach < size and reach < 2.0 * half_width:
         near.taper[reach] = math.sqrt(_gaspari_cohn(reach / half_width))
         reach += 1
@@ -72,14 +74,16 @@ def transform_locally(
                 store(near.innovation, count, 0, weight * load(innovation, observation, 0))
                 count += 1
         for layer in range(layers):
+            centre[layer] = mean[layer * size + n]
             for j in range(0, width, LANES):
                 store(before, layer, j, load(anomalies, layer * size + n, j))
         if count and not (
             math.isfinite(weigh_innovation(near.scaled, near.innovation, count, work))
-            and transform(after, before, layers, near.scaled, count, work)
+            and transform(after, centre, before, near.scaled, count, work)
         ):
             return False
         for layer in range(layers):
+            mean[layer * size + n] = centre[layer]
             for j in range(0, width, LANES):
                 store(out, layer * size + n, j, load(after if count else before, layer, j))
     return True

@@ -53,6 +53,15 @@ def factorize_correlation(network: Network, observations: Array) -> float:
 
 
 @part
+def observes_all(network: Network, observations: Array) -> bool:
+    """Whether observation n is of variable n and present, for every n, and the errors are independent."""
+    for n in range(len(observations)):
+        if network.observed[n] != n or math.isnan(observations[n]):
+            return False
+    return len(network.correlation) == 0
+
+
+@part
 def compare(network: Network, mean: Array, anomalies: Array, members: int, observations: Array, errors: Array) -> float:
     """Fill S and d. Returns ``log det(2 π D²)`` over the observations that are present."""
     count, width = network.scaled.shape

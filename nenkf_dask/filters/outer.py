@@ -9,7 +9,7 @@ import numpy as np
 from nenkf_dask.filters.prior import Belief, Prior
 from nenkf_dask.kernels.arrays import Array, padded
 from nenkf_dask.kernels.jit import kernel
-from nenkf_dask.kernels.linalg import add_to_diagonal, symmetric_roots
+from nenkf_dask.kernels.linalg import add_to_diagonal, inverse_root
 
 
 def update(belief: Belief, prior: Prior, alive: Array, gram: Array, projection: Array) -> Belief:
@@ -29,7 +29,7 @@ def update(belief: Belief, prior: Prior, alive: Array, gram: Array, projection: 
 def _transform(out: Array, theta: Array, projection: Array, work: Array) -> None:
     count, parameters = theta.shape
     add_to_diagonal(work[4], 1.0, count)
-    transform = work[symmetric_roots(work[4], count, work)[1]]
+    transform = work[inverse_root(work[4], count, work)]
     for p in range(parameters):
         mean = 0.0
         for j in range(count):

@@ -71,7 +71,9 @@ def inlined(function: Function) -> Function:
     return part(function, forceinline=True)
 
 
-def callback(function: Callable[..., Any], signature: Any) -> Any:
-    """Compile a function now, for kernels to call by its ``.address``, and cache it on disk."""
+def callback(function: Callable[..., Any], signature: Any, shape: tuple[int, ...]) -> Any:
+    """Compile a function made for ``shape`` now, for kernels to call by its ``.address``, and cache it on disk."""
+    # A cache file and a symbol of its own for each shape, so that two processes never write the same one.
+    function.__name__ = function.__qualname__ = "_".join(map(str, (function.__name__, *shape)))
     with _once_per_machine(function), _our_cache():
         return numba.cfunc(signature, cache=True, **_OPTIONS)(function)

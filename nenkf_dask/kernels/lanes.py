@@ -79,6 +79,17 @@ def _store(_typing: Any, matrix: Any, row: Any, column: Any, value: Any) -> Any:
 
 
 @intrinsic
+def _entry(_typing: Any, matrix: Any, row: Any, column: Any) -> Any:
+    """``matrix[row, column]`` of any layout, without the test for negative indices."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        array = context.make_array(matrix)(context, builder, arguments[0])
+        return builder.load(cgutils.get_item_pointer(context, builder, matrix, array, list(arguments[1:])))
+
+    return types.float64(matrix, types.intp, types.intp), generate
+
+
+@intrinsic
 def _splat(_typing: Any, number: Any) -> Any:
     """One number in every lane."""
     return _lanes(number), lambda *call: _vectors(*call)[0]
@@ -129,6 +140,7 @@ _define(operator.mul, "fmul")
 # An intrinsic is called without its first argument, which a type checker cannot know.
 load: Any = _load
 store: Any = _store
+entry: Any = _entry
 splat: Any = _splat
 fma: Any = _fma
 total: Any = _total

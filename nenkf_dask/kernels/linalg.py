@@ -7,38 +7,41 @@ matrix's last and the next multiple of ``LANES`` are read and written too, and s
 import math
 from typing import Any
 
+import numpy as np
+
 from nenkf_dask.kernels.arrays import LANES, Array
 from nenkf_dask.kernels.jit import inlined, part
-from nenkf_dask.kernels.lanes import fma, load, splat, store, total
+from nenkf_dask.kernels.lanes import entry, fma, load, splat, store, total
 
 
-@part
-def multiply(out: Array, left: Array, right: Array, rows: int, inner: int, columns: int, scale: float) -> None:
+def _product(out: Array, left: Array, right: Array, rows: int, inner: int, columns: int, scale: float) -> None:
     """``out = scale * left @ right``. ``left`` may be a transposed view."""
     whole = rows - rows % 4
     for j in range(0, columns, LANES):
         for i in range(0, whole, 4):  # four rows at a time keep enough sums in flight to hide their latency
             a = b = c = d = splat(0.0)
-            block = left[i : i + 4]
             for k in range(inner):
                 factor = load(right, k, j)
-                a = fma(block[0, k], factor, a)
-                b = fma(block[1, k], factor, b)
-                c = fma(block[2, k], factor, c)
-                d = fma(block[3, k], factor, d)
+                a = fma(entry(left, i, k), factor, a)
+                b = fma(entry(left, i + 1, k), factor, b)
+                c = fma(entry(left, i + 2, k), factor, c)
+                d = fma(entry(left, i + 3, k), factor, d)
             store(out, i, j, scale * a)
             store(out, i + 1, j, scale * b)
             store(out, i + 2, j, scale * c)
             store(out, i + 3, j, scale * d)
         for i in range(whole, rows):
             a = splat(0.0)
-            row = left[i]
             for k in range(inner):
-                a = fma(row[k], load(right, k, j), a)
+                a = fma(entry(left, i, k), load(right, k, j), a)
             store(out, i, j, scale * a)
 
 
-@part
+multiply = part(_product)
+_inlined_multiply = inlined(_product)  # at 8 x 8, a call costs as much as the product
+
+
+@inlined
 def combine(out: Array, a: float, first: Array, b: float, second: Array, rows: int, columns: int) -> None:
     """``out = a * first + b * second``. ``out`` may be either of them."""
     for j in range(0, columns, LANES):
@@ -51,9 +54,11 @@ def transpose(out: Array, matrix: Array, rows: int, columns: int) -> None:
     """``out = matrix[:rows, :columns].T``."""
     for j in range(columns):
         store(out, j, (rows - 1) // LANES * LANES, splat(0.0))
-    for i in range(rows):
+    for i in range(0, rows, 2):  # two rows at a time halve the cost of the loop itself
+        second = min(i + 1, rows - 1)
         for j in range(columns):
-            out[j, i] = matrix[i, j]
+            row = out[np.uintp(j)]
+            row[np.uintp(i)], row[np.uintp(second)] = entry(matrix, i, j), entry(matrix, second, j)
 
 
 @inlined
@@ -128,12 +133,12 @@ def solve(factor: Array, values: Array, size: int, columns: int) -> None:
 
 
 @part
-def symmetric_roots(matrix: Array, size: int, work: Array) -> tuple[int, int]:
-    """The symmetric ``matrix^(1/2)`` and ``matrix^(-1/2)``, for a finite matrix with no eigenvalue below 1.
+def inverse_root(matrix: Array, size: int, work: Array) -> int:
+    """The symmetric ``matrix^(-1/2)`` of a finite matrix with no eigenvalue below 1, as a place in ``work``.
 
-    Returns their places among the four matrices of ``work``. The method is the coupled Newton-Schulz iteration (Higham,
-    *Functions of Matrices*, 6.35) with the step lengths of Chen and Chow (2014). It is made of matrix products alone,
-    which is far faster at these sizes than an eigendecomposition, and it runs until rounding error is all that is left.
+    ``work`` holds four matrices. The method is the coupled Newton-Schulz iteration (Higham, *Functions of Matrices*,
+    chapter 6), with each step as long as the known bounds on the eigenvalues allow. It is made of matrix products
+    alone, which is far faster at these sizes than an eigendecomposition, and it runs until only rounding error is left.
     """
     root, inverse, spare, step = 0, 1, 2, work[3]
     squares = 0.0
@@ -145,22 +150,25 @@ def symmetric_roots(matrix: Array, size: int, work: Array) -> tuple[int, int]:
     largest = 1.001 + math.sqrt(abs(squares))  # 1 + |matrix - I| bounds the eigenvalues
     # The square roots of the eigenvalues of inverse @ root lie in [low, 1], and each step drives low toward 1.
     low = 1.0 / math.sqrt(largest)
-    scale, first = low, True
-    while 0.0 < low < 1.0 - 2e-15:
+    scale, first, more = low, True, True
+    while more:
         floor = max(low, 0.1)  # longer steps would lose digits
         length = math.sqrt(3.0 / (1.0 + floor + floor * floor))
         cubic = -0.5 * length * length * length
+        low *= 1.5 * length + cubic * low * low
+        more = 0.0 < low < 1.0 - 1e-14
         if first:  # root = scale * matrix and inverse = scale * I need no products
             combine(step, cubic / largest, matrix, 0.0, matrix, size, size)
             add_to_diagonal(step, 1.5 * length, size)
-            multiply(work[root], matrix, step, size, size, size, scale)
+            combine(work[root], scale, matrix, 0.0, matrix, size, size)
             combine(work[inverse], scale, step, 0.0, step, size, size)
-            first = False
         else:
-            multiply(step, work[inverse], work[root], size, size, size, cubic)
+            _inlined_multiply(step, work[inverse], work[root], size, size, size, cubic)
             add_to_diagonal(step, 1.5 * length, size)
-            multiply(work[spare], work[root], step, size, size, size, 1.0)
-            multiply(work[root], step, work[inverse], size, size, size, 1.0)
-            root, inverse, spare = spare, root, inverse
-        low *= 1.5 * length + cubic * low * low
-    return root, inverse
+            _inlined_multiply(work[spare], step, work[inverse], size, size, size, 1.0)
+            inverse, spare = spare, inverse
+        if more:
+            _inlined_multiply(work[spare], work[root], step, size, size, size, 1.0)
+            root, spare = spare, root
+        first = False
+    return inverse

@@ -58,34 +58,46 @@ def _uniform(stream: Stream) -> tuple[float, Stream]:
     return float(bits >> np.uint64(11)) * 2.0**-53, stream
 
 
+@inlined
+def _candidate(bits: np.uint64) -> tuple[float, bool]:
+    """A point in a random layer, and whether it is surely under the density, as 99 in 100 are."""
+    position = np.int64((bits >> np.uint64(9)) & np.uint64(2**52 - 1))
+    return float(position) * _SIGNED_WIDTH[bits & np.uint64(511)], position < _INSIDE[bits & np.uint64(255)]
+
+
 @part
-def _outside_layer(stream: Stream, layer: int, draw: float, negative_tail: bool) -> tuple[float, Stream]:
-    """The rare draw near the density's edge: the value, or NaN if it is rejected."""
-    while layer == 0:
-        first, stream = _uniform(stream)
-        second, stream = _uniform(stream)
-        excess = -math.log1p(-first) / _TAIL
-        if -2 * math.log1p(-second) > excess * excess:
-            return (-_TAIL - excess if negative_tail else _TAIL + excess), stream
-    height, stream = _uniform(stream)
-    accepted = (_DENSITY[layer - 1] - _DENSITY[layer]) * height + _DENSITY[layer] < math.exp(-0.5 * draw * draw)
-    return (draw if accepted else math.nan), stream
+def _near_edge(stream: Stream, bits: np.uint64) -> tuple[float, Stream]:
+    """Finish a draw whose first candidate may lie outside the density."""
+    while True:
+        (draw, inside), layer = _candidate(bits), np.int64(bits & np.uint64(255))
+        if inside:
+            return draw, stream
+        while layer == 0:
+            first, stream = _uniform(stream)
+            second, stream = _uniform(stream)
+            excess = -math.log1p(-first) / _TAIL
+            if -2 * math.log1p(-second) > excess * excess:
+                return (-_TAIL - excess if bits & np.uint64(2**17) else _TAIL + excess), stream
+        height, stream = _uniform(stream)
+        if (_DENSITY[layer - 1] - _DENSITY[layer]) * height + _DENSITY[layer] < math.exp(-0.5 * draw * draw):
+            return draw, stream
+        bits, stream = next_bits(stream)
 
 
 @part
 def fill_normal(stream: Stream, out: Array, rows: int, columns: int) -> Stream:
     """Fill ``out[:rows, :columns]`` row by row, and return the stream after the draws."""
+    bits, one, end = np.uint64(0), np.uint64(1), np.uint64(columns)
     for row in range(rows):
-        for column in range(columns):
-            while True:
+        values, column = out[row], np.uint64(0)
+        while column < end:
+            while column < end:  # with no call in it, this loop keeps the stream in registers
                 bits, stream = next_bits(stream)
-                layer = bits & np.uint64(255)
-                position = np.int64((bits >> np.uint64(9)) & np.uint64(2**52 - 1))
-                draw = float(position) * _SIGNED_WIDTH[bits & np.uint64(511)]
-                if position < _INSIDE[layer]:
+                values[column], inside = _candidate(bits)
+                if not inside:
                     break
-                draw, stream = _outside_layer(stream, np.int64(layer), draw, position & 256 != 0)  # type: ignore[arg-type]
-                if not math.isnan(draw):
-                    break
-            out[np.uint64(row), np.uint64(column)] = draw
+                column += one
+            if column < end:
+                values[column], stream = _near_edge(stream, bits)
+                column += one
     return stream

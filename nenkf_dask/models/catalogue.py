@@ -5,6 +5,7 @@ from functools import cache
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from nenkf_dask.kernels.arrays import padded
 from nenkf_dask.models.settings import NO_NOISE
 
 if TYPE_CHECKING:
@@ -43,14 +44,16 @@ class ModelSpec:
     first_parameter: int  # in a settings vector
     structure: int = NO_NOISE
 
-    def step(self) -> Any:
-        """The model as a C function, with an ``address``. Keep it for as long as a kernel may call it."""
-        return _compiled(BUILT_IN[self.source].module) if isinstance(self.source, str) else self.source.step()
+    def step(self, members: int) -> Any:
+        """The model as a C function for ensembles of ``members``, with an ``address``. It is made once per process."""
+        if isinstance(self.source, str):
+            return _compiled(BUILT_IN[self.source].module, self.size, self.variables, padded(members))
+        return self.source.step()
 
 
 @cache
-def _compiled(module: str) -> Any:
+def _compiled(module: str, *shape: int) -> Any:
     from nenkf_dask.kernels.jit import callback
     from nenkf_dask.models.interface import STEP_SIGNATURE
 
-    return callback(import_module(f"nenkf_dask.models.{module}").step, STEP_SIGNATURE)
+    return callback(import_module(f"nenkf_dask.models.{module}").build(*shape), STEP_SIGNATURE, shape)

@@ -67,7 +67,7 @@ def forecast(
     """Take ``steps`` steps that arrive at time ``end``, for every running filter, all with the same draws."""
     stream = open_stream(key, MODEL_NOISE, cycle)
     seed, _ = next_bits(open_stream(key, MODEL_SEED, cycle))
-    size, width, at_once = model.size, ensembles.shape[2], len(model.draws) // model.size
+    size, at_once = model.size, len(model.draws) // model.size
     for done in range(0, steps, at_once):
         count = min(at_once, steps - done)
         if model.structure != NO_NOISE:
@@ -81,7 +81,7 @@ def forecast(
                 if model.structure != NO_NOISE:
                     advance_noise(noise, model.structure, root, settings[f, PHI], model.draws, (step - done) * size)
                 t = end - (steps - step) * model.dt
-                if call_step(model.step, arrays, (size, width, model.members, t, model.dt, seed + np.uint64(step))):
+                if call_step(model.step, arrays, (model.members, t, model.dt, seed + np.uint64(step))):
                     status[f] = FAILED
 
 

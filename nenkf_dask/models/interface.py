@@ -1,12 +1,13 @@
 """The one calling convention of all models, built-in or a user's, compiled or not.
 
-A model is a C function ``step(state, forcing, parameters, work, size, width, members, t, dt, seed)``. It moves
+A model is a C function ``step(state, forcing, parameters, work, members, t, dt, seed)``, made for one shape. It moves
 ``state``, a ``(variables, width)`` array whose first ``members`` columns count, from time ``t`` to ``t + dt`` in
 place. ``forcing`` is ``(size, width)``, ``work`` holds ``WORK_ARRAYS`` times the state, and ``seed`` is for a model
 with randomness of its own. It returns 0, or 1 if it failed. Kernels take it by address, so they are compiled once for
 all models.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
@@ -16,13 +17,15 @@ from numba.extending import intrinsic
 
 WORK_ARRAYS = 4
 
+Step = Callable[[Any, Any, Any, Any, int, float, float, int], int]
+
 _NUMBERS = types.CPointer(types.float64)
-STEP_SIGNATURE = types.intp(*[_NUMBERS] * 4, *[types.intp] * 3, types.float64, types.float64, types.uint64)
+STEP_SIGNATURE = types.intp(*[_NUMBERS] * 4, types.intp, types.float64, types.float64, types.uint64)
 
 
 @intrinsic
 def _call_step(_typing: Any, address: Any, arrays: Any, numbers: Any) -> Any:
-    """Call the model at ``address`` with a tuple of its four arrays and a tuple of its six numbers."""
+    """Call the model at ``address`` with a tuple of its four arrays and a tuple of its four numbers."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         values = [

@@ -10,7 +10,7 @@ from typing import Any
 from nenkf_dask.kernels.arrays import LANES, Array
 from nenkf_dask.kernels.jit import inlined
 from nenkf_dask.kernels.lanes import fma, load, store
-from nenkf_dask.models.interface import view
+from nenkf_dask.models.interface import Step, view
 
 
 @inlined
@@ -32,23 +32,16 @@ def _stage(
             two_back, back, here = back, here, ahead
 
 
-def step(
-    state: Any,
-    noise: Any,
-    parameters: Any,
-    memory: Any,
-    size: int,
-    width: int,
-    members: int,
-    t: float,
-    dt: float,
-    _: int,
-) -> int:
-    """One step, in the convention of :mod:`nenkf_dask.models.interface`."""
-    x, forcing, work = view(state, (size, width)), view(noise, (size, width)), view(memory, (3, size, width))
-    a0, slope = parameters[0], parameters[1] - 1.0
-    _stage(work[0], x, x, forcing, work, a0, slope, dt / 2, False)
-    _stage(work[1], work[0], x, forcing, work, a0, slope, dt / 2, False)
-    _stage(work[2], work[1], x, forcing, work, a0, slope, dt, False)
-    _stage(x, work[2], x, forcing, work, a0, slope, dt / 6, True)
-    return 0
+def build(size: int, variables: int, width: int) -> Step:
+    """The model for one shape of ensemble. With constant lengths a small ring is unrolled, at half the cost."""
+
+    def step(state: Any, noise: Any, parameters: Any, memory: Any, members: int, t: float, dt: float, seed: int) -> int:
+        x, forcing, work = view(state, (size, width)), view(noise, (size, width)), view(memory, (3, size, width))
+        a0, slope = parameters[0], parameters[1] - 1.0
+        _stage(work[0], x, x, forcing, work, a0, slope, dt / 2, False)
+        _stage(work[1], work[0], x, forcing, work, a0, slope, dt / 2, False)
+        _stage(work[2], work[1], x, forcing, work, a0, slope, dt, False)
+        _stage(x, work[2], x, forcing, work, a0, slope, dt / 6, True)
+        return 0
+
+    return step

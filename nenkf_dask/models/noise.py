@@ -8,7 +8,7 @@ exists when an estimate strays out of the positive cone.
 import math
 
 from nenkf_dask.kernels.arrays import LANES, Array
-from nenkf_dask.kernels.jit import part
+from nenkf_dask.kernels.jit import inlined, part
 from nenkf_dask.kernels.lanes import fma, load, store
 from nenkf_dask.models.settings import AMPLITUDE, DIAGONAL, EXPONENTIAL, RHO
 
@@ -43,7 +43,7 @@ def _cosine_transform(out: Array, values: Array, cosines: Array) -> None:
         out[k] = value
 
 
-@part
+@inlined
 def advance_noise(noise: Array, structure: int, root: Array, phi: float, draws: Array, first: int) -> None:
     """One step of ``noise`` (size, width), with z in ``draws[first : first + size]``."""
     size, width = noise.shape

@@ -4,22 +4,22 @@
     dy[m]/dt = c b (y[m-1] - y[m+2]) y[m+1] - c y[m] + (h c / b) x[n(m)]
 
 The state is the ``size`` slow variables x and then one ring of ``size * M`` fast ones y. The parameters are
-``(F, h, b, c, M)``. It mostly runs as a truth, with one member, so its vectors lie along the fast ring.
+``(F, h, b, c)``. It mostly runs as a truth, with one member, so its vectors lie along the fast ring.
 """
 
 from typing import Any
 
 from nenkf_dask.kernels.arrays import LANES, Array
-from nenkf_dask.kernels.jit import part
+from nenkf_dask.kernels.jit import inlined
 from nenkf_dask.kernels.lanes import fma, load, splat, store, total
-from nenkf_dask.models.interface import view
+from nenkf_dask.models.interface import Step, view
 
 # A member's row in the work array: x, one halo value, y, two halo values, and room for the last vector to overhang.
 _HALO_AND_OVERHANG = 3 + 2 * LANES
 _START, _TENDENCY, _AT, _SUM = range(4)
 
 
-@part
+@inlined
 def _tendency(rows: Array, source: int, size: int, fast: int, forcing: float, h: float, b: float, c: float) -> None:
     """``rows[_TENDENCY] = d rows[source] / dt``."""
     at, ring, coupling = rows[source], size + 1, h * c / b
@@ -42,33 +42,29 @@ def _tendency(rows: Array, source: int, size: int, fast: int, forcing: float, h:
         rows[_TENDENCY, n] = (at[ahead] - at[two_back]) * at[back] - at[n] + forcing - coupling * fast_sum
 
 
-def step(
-    state: Any,
-    noise: Any,
-    parameters: Any,
-    memory: Any,
-    size: int,
-    width: int,
-    members: int,
-    t: float,
-    dt: float,
-    _: int,
-) -> int:
-    """One step, in the convention of :mod:`nenkf_dask.models.interface`."""
-    fast = int(parameters[4])
-    variables = size * (1 + fast)
-    x, rows = view(state, (variables, width)), view(memory, (4, (variables + _HALO_AND_OVERHANG) // LANES * LANES))
-    for member in range(members):
-        for n in range(variables):
-            rows[_START, n + (n >= size)] = x[n, member]
-        for stage in range(4):
-            source = _AT if stage else _START
-            _tendency(rows, source, size, fast, parameters[0], parameters[1], parameters[2], parameters[3])
-            reach, weight = dt if stage == 2 else dt / 2, dt / 3 if 0 < stage < 3 else dt / 6
-            for j in range(0, variables + 1, LANES):
-                tendency = load(rows, _TENDENCY, j)
-                store(rows, _SUM, j, fma(weight, tendency, load(rows, _SUM if stage else _START, j)))
-                store(rows, _AT, j, fma(reach, tendency, load(rows, _START, j)))
-        for n in range(variables):
-            x[n, member] = rows[_SUM, n + (n >= size)]
-    return 0
+def build(size: int, variables: int, width: int) -> Step:
+    """The model for one shape of ensemble."""
+    fast, length = variables // size - 1, (variables + _HALO_AND_OVERHANG) // LANES * LANES
+
+    def step(state: Any, noise: Any, parameters: Any, memory: Any, members: int, t: float, dt: float, seed: int) -> int:
+        x, rows = view(state, (variables, width)), view(memory, (4, length))
+        for member in range(members):
+            for n in range(size):
+                rows[_START, n] = x[n, member]
+            for m in range(size, variables):
+                rows[_START, m + 1] = x[m, member]
+            for stage in range(4):
+                source = _AT if stage else _START
+                _tendency(rows, source, size, fast, parameters[0], parameters[1], parameters[2], parameters[3])
+                reach, weight = dt if stage == 2 else dt / 2, dt / 3 if 0 < stage < 3 else dt / 6
+                for j in range(0, variables + 1, LANES):
+                    tendency = load(rows, _TENDENCY, j)
+                    store(rows, _SUM, j, fma(weight, tendency, load(rows, _SUM if stage else _START, j)))
+                    store(rows, _AT, j, fma(reach, tendency, load(rows, _START, j)))
+            for n in range(size):
+                x[n, member] = rows[_SUM, n]
+            for m in range(size, variables):
+                x[m, member] = rows[_SUM, m + 1]
+        return 0
+
+    return step

@@ -16,12 +16,12 @@ from typing import Any
 
 import numpy as np
 
-from nenkf_dask.kernels.arrays import Array
+from nenkf_dask.kernels.arrays import Array, padded
 from nenkf_dask.models.code import ModelCode, describe
 
 _NUMBERS = ctypes.POINTER(ctypes.c_double)
 _C_STEP = ctypes.CFUNCTYPE(
-    ctypes.c_ssize_t, *[_NUMBERS] * 4, *[ctypes.c_ssize_t] * 3, ctypes.c_double, ctypes.c_double, ctypes.c_uint64
+    ctypes.c_ssize_t, *[_NUMBERS] * 4, ctypes.c_ssize_t, ctypes.c_double, ctypes.c_double, ctypes.c_uint64
 )
 _KINDS = {"float": float, "int": int, "bool": bool}
 
@@ -60,7 +60,7 @@ class UserModel:
     texts: tuple[tuple[str, str], ...]  # keyword arguments that are not numbers
 
     def step(self) -> "UserStep":
-        """The model as a C function, made once per process."""
+        """The model as a C function for any number of members, made once per process."""
         key = (self.code.digest, self.size, self.parameters, self.texts)
         with _compiling:
             if key not in _steps:
@@ -118,17 +118,15 @@ class UserStep:
         from nenkf_dask.models.user_compiled import compile_step
 
         self.failures: dict[int, str] = {}
-        self._call = model.bind()
+        self._call, self._size = model.bind(), model.size
         self._count = sum(math.prod(parameter.shape) for parameter in model.parameters)
         self._in_python = _C_STEP(self._step)
         self.compiled = compile_step(model, self._in_python)
         self.address = self.compiled.address if self.compiled else ctypes.cast(self._in_python, ctypes.c_void_p).value
 
-    def _step(
-        self, state: Any, noise: Any, values: Any, _: Any, size: int, width: int, members: int, *rest: Any
-    ) -> int:
-        t, dt, seed = rest
-        x, forcing = (np.ctypeslib.as_array(pointer, (size, width))[:, :members].T for pointer in (state, noise))
+    def _step(self, state: Any, noise: Any, values: Any, _: Any, members: int, t: float, dt: float, seed: int) -> int:
+        shape = (self._size, padded(members))
+        x, forcing = (np.ctypeslib.as_array(pointer, shape)[:, :members].T for pointer in (state, noise))
         try:
             if np.isfinite(x).all():  # a state that has blown up is a divergence, whatever the model makes of it
                 x[...] = self._call(x.copy(), forcing.copy(), t, dt, np.array(values[: self._count]), seed)

@@ -10,7 +10,7 @@ import numba
 import numpy as np
 from numba.extending import overload
 
-from nenkf_dask.kernels.arrays import Array
+from nenkf_dask.kernels.arrays import LANES, Array
 from nenkf_dask.models.code import global_names, is_users_function
 from nenkf_dask.models.interface import STEP_SIGNATURE, view
 
@@ -84,10 +84,9 @@ def _caller(model: "UserModel", function: Any) -> Any:
 
 def compile_step(model: "UserModel", in_python: Any) -> Any:
     """The model as a C function, or None if it has to run in Python. A step that fails is left to ``in_python``."""
-    count = sum(math.prod(parameter.shape) for parameter in model.parameters)
+    size, count = model.size, sum(math.prod(parameter.shape) for parameter in model.parameters)
 
     def advance(x: Array, noise: Array, values: Array, members: int, t: float, dt: float) -> bool:
-        size = len(x)
         rows, forcing = np.empty((members, size)), np.empty((members, size))
         for i in range(members):
             for n in range(size):
@@ -100,13 +99,14 @@ def compile_step(model: "UserModel", in_python: Any) -> Any:
                 x[n, i] = new[i, n]
         return True
 
-    def step(state, noise, values, work, size, width, members, t, dt, seed):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202
+    def step(state, noise, values, work, members, t, dt, seed):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202
         try:
-            x, forcing = view(state, (size, width)), view(noise, (size, width))
+            shape = (size, -(-members // LANES) * LANES)
+            x, forcing = view(state, shape), view(noise, shape)
             done = compiled_advance(x, forcing, view(values, (count,)), members, t, dt)
         except Exception:
             done = False
-        return 0 if done else in_python(state, noise, values, work, size, width, members, t, dt, seed)
+        return 0 if done else in_python(state, noise, values, work, members, t, dt, seed)
 
     try:
         with warnings.catch_warnings():

@@ -17,9 +17,14 @@ _MOST_COLUMNS = 6
 
 
 def _inputs(plan: Plan) -> Iterator[tuple[str, str]]:
-    source = plan.variants[0].system.model.source
+    system = plan.variants[0].system
+    source = system.model.source
     if not isinstance(source, str):
-        how = "compiled by numba" if source.step().compiled else "in Python, since numba cannot compile it"
+        how = (
+            "compiled by numba"
+            if system.model.step(system.members).compiled
+            else "in Python, since numba cannot compile it"
+        )
         yield "Model", f"{source.code.module}:{source.code.function} took a trial step; it runs {how}"
     if data := plan.inputs.measurements:
         first, last = (f"{t:.10g}" for t in data.times[[0, -1]])

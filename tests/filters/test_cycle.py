@@ -21,6 +21,7 @@ CASES = {
     "few members": {"filter.members": 5, "model.size": 13, "filter.inflation": 1.1},
     "two members": {"filter.members": 2, "model.size": 4, "noise.phi": -0.5},
     "large": {"filter.members": 50, "model.size": 41, "observations.every": 3},
+    "own errors": {"observations.error_std": [0.5, 1, 2, 3, 1, 1, 0.1, 1]},
     "subset": {"observations.variables": [5, 0, 2, 2], "observations.error_std": [0.5, 1, 2, 3]},
     "correlated": {"observations.variables": [1, 4, 6], "observations.error_covariance": CORRELATED},
     "update_noise": {"filter.update_noise": True, "filter.observation_std": 0.7},
@@ -120,7 +121,7 @@ def test_the_barrier_gets_the_forecast_of_the_observations(case, diagonal):
 
 
 def test_a_root_outside_the_positive_cone_is_clipped():
-    _, course, batch = start(CASES["homogeneous"])
+    _, _, batch = start(CASES["homogeneous"])
     covariances = [1.0, 0.9, -0.8, 0.0, 0.0]
     batch.settings[0, 4:9] = covariances
     first, key = members_of(batch)[:8], streams.key(7, 0, streams.FILTER_NOISE)

@@ -4,7 +4,7 @@ import pytest
 
 from nenkf_dask.kernels.arrays import aligned_zeros, padded
 from nenkf_dask.kernels.jit import kernel
-from nenkf_dask.kernels.linalg import factorize, solve, symmetric_roots, whiten
+from nenkf_dask.kernels.linalg import factorize, inverse_root, solve, whiten
 
 
 @kernel
@@ -13,7 +13,7 @@ def everything(matrix, work, factor, solved, whitened):
     log_determinant = factorize(factor, matrix, size)
     solve(factor, solved, size, solved.shape[1])
     whiten(factor, whitened, size, whitened.shape[1])
-    return log_determinant, symmetric_roots(matrix, size, work)
+    return log_determinant, inverse_root(matrix, size, work)
 
 
 def apply(matrix, values):
@@ -21,8 +21,8 @@ def apply(matrix, values):
     stored, work = aligned_zeros(size, padded(size)), aligned_zeros(4, size, padded(size))
     stored[:, :size] = matrix
     solved, whitened = values.copy(), values.copy()
-    log_determinant, places = everything(stored, work, stored.copy(), solved, whitened)
-    return log_determinant, work[list(places), :, :size], solved, whitened
+    log_determinant, place = everything(stored, work, stored.copy(), solved, whitened)
+    return log_determinant, work[place, :, :size], solved, whitened
 
 
 @pytest.mark.parametrize("seed", range(40))
@@ -31,11 +31,10 @@ def test_against_lapack_for_any_size_rank_and_condition(seed):
     size, rank, scale = generator.integers(1, 42), generator.integers(1, 42), 10 ** generator.uniform(-6, 3)
     half = scale * generator.standard_normal((size, rank))
     matrix, values = np.eye(size) + half @ half.T, generator.standard_normal((size, 16))
-    log_determinant, (root, inverse_root), solved, whitened = apply(matrix, values)
+    log_determinant, root, solved, whitened = apply(matrix, values)
     tolerance = 2e-14 * np.linalg.norm(matrix, 2)
     assert log_determinant == pytest.approx(np.linalg.slogdet(matrix)[1], abs=10 * tolerance)
-    np.testing.assert_allclose(root, oracle.power(matrix, 0.5), atol=tolerance, rtol=0)
-    np.testing.assert_allclose(inverse_root, oracle.power(matrix, -0.5), atol=tolerance, rtol=0)
+    np.testing.assert_allclose(root, oracle.power(matrix, -0.5), atol=tolerance, rtol=0)
     np.testing.assert_allclose(solved, np.linalg.solve(matrix, values), atol=tolerance, rtol=0)
     np.testing.assert_allclose(whitened, np.linalg.solve(np.linalg.cholesky(matrix), values), atol=tolerance, rtol=0)
 
