@@ -2,6 +2,7 @@
 
 import signal
 import sys
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -11,17 +12,26 @@ from nenkf_dask.execution.packing import parse_pack
 from nenkf_dask.session import Session
 
 
-@contextmanager
-def command_session(options: ClusterOptions, pack: str) -> Iterator[Session]:
-    """A session that the first signal stops. A second one ends the process at once, which is safe too."""
-    with Session(options, None, parse_pack(pack), progress=True) as session:
+def stop_on_signals(stop: threading.Event) -> None:
+    """Let Ctrl-C and SIGTERM set ``stop``. A second Ctrl-C ends the process at once, which is safe too.
 
-        def stop(number: int, _frame: object) -> None:
-            session.stop.set()
+    A second SIGTERM does not: ``timeout`` and batch systems send one to the process and one to its group.
+    """
+
+    def handle(number: int, _frame: object) -> None:
+        threading.Thread(target=stop.set).start()  # the interrupted thread may hold the event's lock
+        if number == signal.SIGINT:
             signal.signal(number, signal.SIG_DFL)
 
-        for number in (signal.SIGINT, signal.SIGTERM):
-            signal.signal(number, stop)
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, handle)
+
+
+@contextmanager
+def command_session(options: ClusterOptions, pack: str) -> Iterator[Session]:
+    """A session that a signal stops."""
+    with Session(options, None, parse_pack(pack), progress=True) as session:
+        stop_on_signals(session.stop)
         try:
             yield session
         except RunError as error:

@@ -43,12 +43,15 @@ class Dispatcher:
         self._job, self._restored, self._plan = job, restored, job.ledger.plan
         self._shelf = Shelf(job.pool, self._plan.inputs.measurements)
         self._left = int(job.ledger.todo.sum())  # runs not yet in a unit
+        self._width_per_run = 1.0  # the tasks that each of those can keep busy
         self._active: dict[asyncio.Task[None], Unit] = {}
         self._supply: Supply | None = None  # the latest, so that the next can share its nature runs
 
     async def run(self) -> None:
         """Return when every run has ended."""
         ledger, pool = self._job.ledger, self._job.pool
+        filters = max(variant.system.filters for variant in self._plan.variants)
+        self._ask(1 if self._job.pack == "auto" else math.ceil(filters / self._job.pack))
         await pool.some_workers()
         scouts = self._scouts()
         try:
@@ -75,8 +78,10 @@ class Dispatcher:
         return scouts
 
     async def _start(self, units: Iterator[Unit]) -> None:
+        left = self._left
         for unit in units:
             self._active[asyncio.create_task(unit.run())] = unit
+            self._width_per_run, left = unit.width / max(1, left - self._left), self._left
             while self._is_full():
                 await self._reap()
 
@@ -91,6 +96,12 @@ class Dispatcher:
             self._active.pop(task, None)
             task.result()
         self._count_nested(1)
+        self._ask(self._width_per_run)
+
+    def _ask(self, width_per_run: float) -> None:
+        """Say how many threads the whole job could use, which the window of tasks does not show."""
+        busy = sum(unit.width for unit in self._active.values())
+        self._job.pool.wanted = max(1, busy + math.ceil(self._left * width_per_run))
 
     def _count_nested(self, repeats: int) -> None:
         self._job.nested_runs = max(1, len(self._active) + math.ceil(self._left / repeats))
@@ -100,9 +111,8 @@ class Dispatcher:
         plan, job, points = self._plan, self._job, int(todo.any(axis=1).sum())
         if not points:
             return
-        size = min(
-            packing.repeats_per_task(v.system, points, plan.repeats, job.pack, job.pool.threads) for v in plan.variants
-        )
+        threads = max(job.pool.threads, job.pool.demand.capacity)
+        size = min(packing.repeats_per_task(v.system, points, plan.repeats, job.pack, threads) for v in plan.variants)
         variants = sorted(plan.variants, key=lambda variant: variant.nature.key(0) if variant.nature else "")
         for first, variant in itertools.product(range(0, plan.repeats, size), variants):
             numbers = plan.points_of(variant)

@@ -37,13 +37,19 @@ async def _work(dispatcher: Dispatcher, pool: Pool, stop: Callable[[], bool]) ->
         while not stop():
             for task in (await asyncio.wait(tasks, timeout=0.1, return_when=asyncio.FIRST_COMPLETED))[0]:
                 return task.result()
+    except RunError:
+        raise
+    except Exception:
+        await pool.explain_failure()
+        raise
     finally:
         for task in tasks:
             task.cancel()
         await asyncio.gather(*tasks, return_exceptions=True)
 
 
-def _flush(writer: Writer) -> None:
+def flush(writer: Writer) -> None:
+    """Write what is queued, or raise DiskError."""
     try:
         writer.flush()
     except OSError as error:
@@ -66,14 +72,14 @@ def drive(
             flushed = time.monotonic()
             while not concurrent.futures.wait([working], _REPORT_SECONDS).done:
                 if time.monotonic() - flushed > _FLUSH_SECONDS:
-                    _flush(writer)
+                    flush(writer)
                     flushed = time.monotonic()
-                waiting = ("waiting", "Waiting for workers.")
+                waiting = ("waiting", pool.demand.trouble or "Waiting for workers.")
                 watch(ledger.progress(*(("running", ledger.advice(pack)) if pool.workers else waiting)))
         finally:
             leave.set()
             concurrent.futures.wait([working], 10)
-            _flush(writer)
+            flush(writer)
         working.result(0)
         if ledger.counts[Status.FAILED] == ledger.runs:
             raise RunError(f"Every run failed. {ledger.failure}")

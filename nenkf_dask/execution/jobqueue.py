@@ -117,7 +117,7 @@ def queued(options: ClusterOptions) -> Iterator[Client]:
         stack.enter_context(cluster)
         client = stack.enter_context(Client(cluster, set_as_default=False))
         job_options = cluster.new_spec["options"] | _job_options(settings, security)
-        keeper = Keeper(client, kind.job_cls, job_options, options.max_jobs or MAX_JOBS)
+        keeper = Keeper(client, kind.job_cls, job_options, options.max_jobs or MAX_JOBS, patient=options.serving)
         stack.callback(client.sync, keeper.close)
-        client.sync(keeper.start, not options.serving)
+        client.sync(keeper.start)
         yield client

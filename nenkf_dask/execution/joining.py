@@ -47,7 +47,7 @@ def joined(options: ClusterOptions) -> Iterator[Client]:
     security = network.security(options)
     address = _address(options, security.require_encryption)
     secure = address.startswith("tls://")
-    if secure and not security.tls_client_cert:
+    if secure and not security.get_tls_config_for_role("client")["cert"]:
         raise InputError(f"{address} needs a certificate. Give --tls-ca-file, --tls-cert and --tls-key.")
     seconds = min(_CONNECT_SECONDS, parse_timedelta(dask.config.get("distributed.comm.timeouts.connect")))
     with network.quiet():
@@ -56,7 +56,7 @@ def joined(options: ClusterOptions) -> Iterator[Client]:
         except Exception as error:  # another kind of server can answer with anything
             advice = "the certificate is one that it trusts" if secure else "it does not need TLS"
             raise InputError(
-                f"No Dask scheduler answers at {address}. Check the address, that the scheduler runs, and that {advice}."
+                f"No Dask scheduler answers at {address}. Check the address, that it runs, and that {advice}."
             ) from error
         with client:
             yield client

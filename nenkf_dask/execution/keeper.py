@@ -34,11 +34,11 @@ class _Entry:
 
 
 class Keeper:
-    """At most ``most`` jobs of the dask-jobqueue class ``kind``."""
+    """At most ``most`` jobs of the dask-jobqueue class ``kind``. A ``patient`` keeper never gives up on the queue."""
 
-    def __init__(self, client: Client, kind: Any, options: dict[str, Any], most: int) -> None:
+    def __init__(self, client: Client, kind: Any, options: dict[str, Any], most: int, patient: bool) -> None:
         self._scheduler, self._demand = client.cluster.scheduler, demand_of(client)  # type: ignore[union-attr]
-        self._kind, self._options, self._most = kind, options, most
+        self._kind, self._options, self._most, self._patient = kind, options, most, patient
         sample = self._job("sample")
         self._threads = max(1, sample.worker_processes * sample.worker_process_threads)
         self._demand.capacity = most * self._threads
@@ -51,9 +51,9 @@ class Keeper:
     def _job(self, name: str) -> Any:
         return self._kind(self._scheduler.contact_address or self._scheduler.address, name=name, **self._options)
 
-    async def start(self, first_job: bool) -> None:
-        """Begin. A ``first_job`` shows at once whether the queue accepts the configuration."""
-        if first_job and (refusal := await self._submit()):
+    async def start(self) -> None:
+        """Begin. The first job shows at once whether the queue accepts the configuration."""
+        if not self._patient and (refusal := await self._submit()):
             raise InputError(refusal)
         self._keeping = asyncio.create_task(self._keep())
 
@@ -132,4 +132,4 @@ class Keeper:
                     f"Worker jobs end before they reach the scheduler at {self._scheduler.address}. Read the log of "
                     f"job {ended} in {folder or 'this folder'}, and check python and interface in jobqueue.yaml."
                 )
-                self._demand.failure = self._demand.trouble
+                self._demand.failure = "" if self._patient else self._demand.trouble

@@ -12,12 +12,14 @@ from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.task_spec import DataNode, Task, TaskRef
 from distributed import Future
 
+from nenkf_dask import __version__
 from nenkf_dask.execution import nested_tasks, packing
 from nenkf_dask.execution.nested_run import NestedRun
 from nenkf_dask.execution.nested_tasks import Saved, Step
 from nenkf_dask.execution.supply import Supply
 from nenkf_dask.execution.tasks import Truth
-from nenkf_dask.execution.unit import KILLED, Job, Unit
+from nenkf_dask.execution.unit import Job, Unit
+from nenkf_dask.execution.workers import run_task
 from nenkf_dask.store.writer import Results
 
 _TASKS_PER_SEGMENT = 3000
@@ -44,6 +46,8 @@ class Nested(Unit):
 
     def _groups(self) -> list[range]:
         job, filters = self.job, self.estimator.filters
+        if job.pool.apart or self.losses > 1:  # one task needs no worker to stay, and Dask counts the deaths under it
+            return [range(filters)]
         cycle = job.unit_seconds.get(self.supply.variant.first_point)
         window = cycle and cycle * filters * self.estimator.window * len(self.runs)
         size = packing.filters_per_task(filters, job.pack, window, job.nested_runs, job.pool.threads)
@@ -54,9 +58,12 @@ class Nested(Unit):
             self.job.ledger.fail(np.array([run.number]), reason, self._cycles_left(run))
             self.runs.remove(run)
 
-    async def give_up(self) -> None:
-        """Mark the runs as failed."""
-        self._fail(list(self.runs), KILLED)
+    async def give_up(self, reason: str) -> None:
+        """Go on with one run at a time, so that only those at fault are marked."""
+        if len(self.runs) == 1:
+            self._fail(list(self.runs), reason)
+        while self.runs:
+            await Nested(self.job, self.supply, self.point, [self.runs.pop(0)]).run()
 
     async def advance(self, block: Future, truths: dict[int, Truth]) -> None:
         """Run one segment."""
@@ -96,7 +103,7 @@ class Nested(Unit):
         def add(name: str, worker: str, function: Any, *arguments: Any) -> TaskRef:
             key = pool.key(name)
             values = (value if isinstance(value, TaskRef) else DataNode(None, value) for value in arguments)
-            graph[key], places[key] = Task(key, function, *values), [worker]
+            graph[key], places[key] = Task(key, run_task, __version__, function, *values), [worker]
             return TaskRef(key)
 
         with pool.places(len(groups)) as workers:

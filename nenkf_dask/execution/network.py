@@ -1,5 +1,6 @@
 """What every kind of cluster needs: its ports, its TLS, and Dask's logs kept off the terminal."""
 
+import ipaddress
 import logging
 import socket
 import ssl
@@ -7,7 +8,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from distributed import Security
+from distributed import Client, Security
 
 from nenkf_dask.errors import InputError
 from nenkf_dask.execution.cluster import LOOPBACK, ClusterOptions
@@ -55,6 +56,17 @@ def certified(authority: str, certificate: str, key: str) -> Security:
     pair = {"cert": certificate, "key": key}
     roles = {f"tls_{role}_{name}": file for role in ("scheduler", "worker", "client") for name, file in pair.items()}
     return Security(require_encryption=True, tls_ca_file=authority, **roles)
+
+
+def exposure(client: Client) -> Iterator[str]:
+    """A warning for each port of our own scheduler that other machines can use without a certificate."""
+    scheduler = client.cluster.scheduler  # type: ignore[union-attr]
+    host = scheduler.listener.bound_address[0]
+    if not (scheduler.address.startswith("tls://") or ipaddress.ip_address(host).is_loopback):
+        yield f"Warning: whoever reaches {host}:{scheduler.port} can run any code as you. The TLS options prevent that."
+    server = scheduler.http_server
+    if not ipaddress.ip_address(server.address).is_loopback:
+        yield f"Warning: whoever reaches {server.address}:{server.port} can read the jobs, their results and the logs."
 
 
 @contextmanager

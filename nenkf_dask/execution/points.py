@@ -5,7 +5,7 @@ from distributed import Future
 
 from nenkf_dask.execution import tasks
 from nenkf_dask.execution.supply import Supply
-from nenkf_dask.execution.unit import KILLED, Job, Unit
+from nenkf_dask.execution.unit import Job, Unit
 from nenkf_dask.kernels.arrays import Array
 from nenkf_dask.store.writer import Results
 
@@ -37,10 +37,10 @@ class Points(Unit):
             self.measured(seconds, len(runs) * cycles, 1)
             self.wanted[:] = False
 
-    async def give_up(self) -> None:
-        """Find the point that kills workers by halving, so that it alone is marked."""
+    async def give_up(self, reason: str) -> None:
+        """Find the point at fault by halving, so that it alone is marked."""
         if len(self.points) == 1:
-            self.job.ledger.fail(self.runs[self.wanted], KILLED, self.system.cycles)
+            self.job.ledger.fail(self.runs[self.wanted], reason, self.system.cycles)
         else:
             for half in np.array_split(np.arange(len(self.points)), 2):
                 await Points(self.job, self.supply, self.points[half], self.repeats, self.wanted[:, half]).run()

@@ -5,6 +5,8 @@ All of it runs on the Dask client's event loop.
 
 import asyncio
 import itertools
+import math
+import time
 import uuid
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
@@ -14,13 +16,17 @@ from typing import Any
 
 from distributed import Client, Future, KilledWorker
 
+from nenkf_dask import __version__
 from nenkf_dask.errors import RunError
+from nenkf_dask.execution import scaling
+from nenkf_dask.execution.isolation import CrashError, run_apart
 from nenkf_dask.execution.nested_tasks import EnsemblesLostError
+from nenkf_dask.execution.workers import require_package, run_task
 
 _POLL_SECONDS = 0.25
-_QUEUED_SECONDS = (
-    0.3  # of work per thread: enough to hide the trip to the driver, and little for another job to wait for
-)
+_QUEUED_SECONDS = 0.3  # of work per thread: enough to hide the trip to the driver, and little for another job to await
+_SUSPICION_SECONDS = 30.0  # for which a model runs apart after workers died, if it then does not crash
+_DISCONNECTED = "The connection to the scheduler was lost."
 
 
 class WorkLostError(Exception):
@@ -38,6 +44,9 @@ class Pool:
         self.client = client
         self.workers: dict[str, int] = {}  # threads by address
         self.task_seconds = 1.0  # of arithmetic in a recent task
+        self.wanted = 1  # threads that the job could use
+        self.demand = scaling.demand_of(client)
+        self._apart_until = 0.0
         self._load: Counter[str] = Counter()
         self._keys = (f"0{job}-{number}" for job in [uuid.uuid4().hex[:12]] for number in itertools.count())
 
@@ -51,20 +60,64 @@ class Pool:
         """How many tasks the job may have under way."""
         return 1 + self.threads * round(min(max(_QUEUED_SECONDS / max(self.task_seconds, 1e-6), 2), 16))
 
+    @property
+    def apart(self) -> bool:
+        """Whether the model is to run in processes apart from the workers."""
+        return time.monotonic() < self._apart_until
+
+    def suspect_model(self) -> None:
+        """Run the model apart for a while, to see whether it is what kills workers."""
+        self._apart_until = max(self._apart_until, time.monotonic() + _SUSPICION_SECONDS)
+
     def key(self, name: str) -> str:
         """A new task key. The dashboard groups tasks by ``name``."""
         return f"{name}-{next(self._keys)}"
 
     async def watch(self) -> None:
-        """Keep ``workers`` up to date, for as long as the scheduler answers."""
-        while True:
-            try:
-                if self.client.status != "running" or self.client.scheduler is None:
+        """Keep ``workers`` up to date and ask for more, for as long as the scheduler answers."""
+        bait, checks = None, set[asyncio.Task[None]]()
+        try:
+            while True:
+                known, self.workers = self.workers, await self._threads_by_worker()
+                if arrived := self.workers.keys() - known.keys():
+                    checks.add(asyncio.create_task(require_package(self.client, sorted(arrived))))
+                for check in [check for check in checks if check.done()]:
+                    checks.remove(check)
+                    check.result()
+                if not self.workers and self.demand.failure:
+                    raise RunError(self.demand.failure)
+                scaling.ask(self.client, self, self.wanted, self.threads / max(1, len(self.workers)))
+                # An adaptive cluster starts its first worker only for a task.
+                bait = None if self.workers else bait or self.submit("wait-for-workers", int)
+                await asyncio.sleep(_POLL_SECONDS if self.workers else _POLL_SECONDS / 5)
+        except OSError:
+            raise RunError(_DISCONNECTED) from None
+        finally:
+            scaling.ask(self.client, self, 0)
+            bait = None
+            for check in checks:
+                check.cancel()
+            await asyncio.gather(*checks, return_exceptions=True)
+
+    async def _threads_by_worker(self) -> dict[str, int]:
+        if self.client.status != "running" or self.client.scheduler is None:
+            raise OSError
+        asking = asyncio.ensure_future(self.client.scheduler.ncores())
+        try:
+            while not (await asyncio.wait([asking], timeout=_POLL_SECONDS))[0]:
+                if self.client.status != "running":  # the question would go on trying for half a minute
                     raise OSError
-                self.workers = await self.client.scheduler.ncores()
-            except OSError:
-                raise RunError("The connection to the scheduler was lost.") from None
-            await asyncio.sleep(_POLL_SECONDS if self.workers else _POLL_SECONDS / 10)
+            return asking.result()
+        finally:
+            asking.cancel()
+
+    async def explain_failure(self) -> None:
+        """Raise the plain cause of an obscure error, if the cluster is the cause."""
+        try:
+            await self._threads_by_worker()
+            await require_package(self.client)
+        except OSError:
+            raise RunError(_DISCONNECTED) from None
 
     async def some_workers(self) -> None:
         """Wait until there is a worker."""
@@ -89,13 +142,18 @@ class Pool:
     def submit(self, name: str, function: Callable[..., Any], *arguments: Any, near: str | None = None) -> Future:
         """Submit a task, preferably to the worker ``near``."""
         placement = {"workers": [near], "allow_other_workers": True} if near else {}
-        return self.client.submit(function, *arguments, key=self.key(name), **placement)
+        return self.client.submit(run_task, __version__, function, *arguments, key=self.key(name), **placement)
 
     async def call(self, name: str, function: Callable[..., Any], *arguments: Any) -> Any:
-        """The result of one task, on the least busy worker."""
+        """The result of one task that runs the model, on the least busy worker. It may raise CrashError."""
         await self.some_workers()
+        call = (run_apart, function) if self.apart else (function,)
         with self.places(1) as (worker,):
-            return (await self.gather([self.submit(name, function, *arguments, near=worker)]))[0]
+            try:
+                return (await self.gather([self.submit(name, *call, *arguments, near=worker)]))[0]
+            except CrashError:
+                self._apart_until = math.inf
+                raise
 
     async def gather(self, futures: Sequence[Future], pinned: Sequence[str] = ()) -> list[Any]:
         """The futures' results, unless they are lost or one of the workers that they are ``pinned`` to leaves."""

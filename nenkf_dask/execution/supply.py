@@ -7,9 +7,12 @@ from weakref import WeakValueDictionary
 from distributed import Future
 
 from nenkf_dask.execution import tasks
+from nenkf_dask.execution.isolation import CrashError, run_apart
 from nenkf_dask.execution.pool import Pool
 from nenkf_dask.experiment.inputs import Measurements
+from nenkf_dask.experiment.nature import Nature
 from nenkf_dask.experiment.plan import Variant
+from nenkf_dask.kernels.arrays import Array
 
 
 class Shelf:
@@ -25,11 +28,19 @@ class Shelf:
         future = self._futures.get(key)
         if future is None or future.status in ("error", "cancelled"):
             if variant.nature:
-                future = self.pool.submit("nature-run", tasks.nature_run, variant.nature, repeat)
+                function = _nature_run_apart if self.pool.apart else tasks.nature_run
+                future = self.pool.submit("nature-run", function, variant.nature, repeat)
             else:
                 future = self.pool.submit("observations", _same, self._measurements)
             self._futures[key] = future
         return future
+
+
+def _nature_run_apart(nature: Nature, repeat: int) -> Array | str:
+    try:
+        return run_apart(tasks.nature_run, nature, repeat)
+    except CrashError as crash:
+        return f"The nature run failed. {crash}"
 
 
 def _same(value: Measurements) -> Measurements:

@@ -6,14 +6,15 @@ from dataclasses import dataclass, field
 
 from distributed import Future
 
+from nenkf_dask.execution.isolation import CrashError
 from nenkf_dask.execution.ledger import Ledger
 from nenkf_dask.execution.packing import Pack
 from nenkf_dask.execution.pool import Pool, WorkLostError
 from nenkf_dask.execution.supply import Supply
 from nenkf_dask.execution.tasks import Truth
 
-_FATAL_LOSSES = 2  # each of them is as many dead workers as Dask's allowed-failures, and one more
-KILLED = "Every worker that ran it died. The model may crash its process, or need more memory or walltime."
+_FATAL_LOSSES = 4  # each of them is as many dead workers as Dask's allowed-failures, and one more
+_KILLED = "Every worker that ran it died. It may need more memory or walltime than a worker has."
 
 
 @dataclass
@@ -34,6 +35,7 @@ class Unit(ABC):
 
     def __init__(self, job: Job, supply: Supply) -> None:
         self.job, self.supply, self.system = job, supply, supply.variant.system
+        self.losses = 0  # attempts in a row that were lost with their workers
 
     async def run(self) -> None:
         """Advance until every run has ended."""
@@ -41,11 +43,15 @@ class Unit(ABC):
         while not self.finished():
             try:
                 await self.advance(*await self.supply.get())
-                fatal = 0
+                self.losses = fatal = 0
+            except CrashError as crash:
+                await self.give_up(str(crash))
             except WorkLostError as lost:
-                fatal += lost.fatal
+                self.losses, fatal = self.losses + 1, fatal + lost.fatal
+                if (lost.fatal or self.losses > 1) and self.job.ledger.plan.inputs.models:
+                    self.job.pool.suspect_model()
                 if fatal >= _FATAL_LOSSES:
-                    await self.give_up()
+                    await self.give_up(_KILLED)
                 await asyncio.sleep(0.3)  # for the list of workers to catch up
 
     def measured(self, seconds: float, cycles: int, tasks: int) -> None:
@@ -64,5 +70,5 @@ class Unit(ABC):
         """Do some of the work and record it, or raise WorkLostError and change nothing."""
 
     @abstractmethod
-    async def give_up(self) -> None:
-        """End the runs, since this work kills its workers."""
+    async def give_up(self, reason: str) -> None:
+        """End the runs, since this work kills the process that does it."""

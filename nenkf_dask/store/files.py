@@ -3,7 +3,8 @@
 import asyncio
 import os
 import uuid
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from zarr.core.buffer import Buffer
@@ -30,8 +31,30 @@ def write_whole(path: Path, data: bytes) -> None:
 
 
 class DurableStore(LocalStore):
-    """A Zarr folder whose chunks reach the disk in the order that they are written."""
+    """A Zarr folder whose chunks reach the disk in the order that they are written.
+
+    Zarr writes an array's chunks side by side. If one of them raised, the others would go on behind the caller's back,
+    and could land on top of a later write. So within :meth:`whole_writes` an error waits until all have ended.
+    """
+
+    _errors: list[OSError] | None = None
+
+    @contextmanager
+    def whole_writes(self) -> Iterator[None]:
+        """Raise the first error of the writes within, at the end."""
+        errors = self._errors = list[OSError]()
+        try:
+            yield
+        finally:
+            self._errors = None
+        if errors:
+            raise errors[0]
 
     async def set(self, key: str, value: Buffer) -> None:
         """Write one chunk."""
-        await asyncio.to_thread(write_whole, self.root / key, value.to_bytes())
+        try:
+            await asyncio.to_thread(write_whole, self.root / key, value.to_bytes())
+        except OSError as error:
+            if self._errors is None:
+                raise
+            self._errors.append(error)

@@ -22,6 +22,7 @@ from nenkf_dask.store.checkpoints import Checkpoints
 from nenkf_dask.store.files import DurableStore
 from nenkf_dask.store.provenance import comparable, differences, stored_experiment
 from nenkf_dask.store.reading import format_version, require_store
+from nenkf_dask.store.status import Status
 
 
 class StoreBusyError(InputError):
@@ -79,6 +80,8 @@ class Writer:
         self.group = cast(Any, zarr.open_group(DurableStore(path), mode="r+"))
         self.checkpoints = Checkpoints(self.work)
         self._runs_shape: tuple[int, ...] = self.group["status"].shape
+        if self.checkpoints.runs:  # a kill may have come between a run's status and the removal of its checkpoint
+            self.checkpoints.remove(np.flatnonzero(np.isin(self.status(), (Status.DONE, Status.DIVERGED))))
         self._queue: deque[Results] = deque()
         self.backlog = 0  # about the bytes that are queued
 
@@ -163,7 +166,8 @@ class Writer:
         for region, rows, within in by_chunk(array, self._runs_shape, runs):
             block = array[region + inner]
             block[within] = values[rows]
-            array[region + inner] = block
+            with array.store.whole_writes():
+                array[region + inner] = block
 
 
 def by_chunk(

@@ -1,0 +1,265 @@
+"""Real processes to harm, and a grid and a nested estimate that last until a test lets them end."""
+
+import errno
+import functools
+import ipaddress
+import os
+import re
+import resource
+import signal
+import socket
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+import psutil
+import pytest
+import zarr
+from support import NENKF
+
+import nenkf_dask
+from nenkf_dask.store.reading import open_store
+
+KINDS = ("grid", "nested")
+DASK = [sys.executable, "-m", "dask"]
+
+_MODEL = """
+import os, time
+import numpy as np
+
+def step(x, forcing, t, dt):
+    if len(x) > 1 and os.path.exists(os.path.join(os.path.dirname(__file__), "slow")):
+        time.sleep(0.03)
+    return 3.0 * np.sin(2.0 * np.roll(x, 1, axis=1)) + dt * forcing
+"""
+_COMMON = """
+seed = 3
+repeats = 2
+spinup = 2
+model = { name = "paced.py:step", size = 3, dt = 1.0 }
+initial = { mean = 1.0, std = 1.0 }
+noise = { sigma = 1.0, phi = 0.5 }
+truth = { spinup_time = 20.0 }
+observations = { every = 1, error_std = 0.5 }
+filter = { members = 8 }
+output = { trajectory = true }
+"""
+_OWN = {
+    "grid": 'cycles = 6\ngrid = { "noise.sigma" = { start = 0.5, stop = 2.0, step = 0.005 } }',
+    "nested": 'cycles = 400\nestimate = { filters = 4, window = 4, prior."noise.sigma" = { mean = 1.5, std = 0.5 } }',
+}
+
+
+def until(condition, what="", seconds=200):
+    """The first true value of ``condition()``. The limit is only there to end a test that has failed."""
+    deadline = time.monotonic() + seconds
+    while not (value := condition()):
+        assert time.monotonic() < deadline, f"Waited in vain: {what() if callable(what) else what}"
+        time.sleep(0.1)
+    return value
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        return server.getsockname()[1]
+
+
+class Process:
+    """A command in a process group of its own, as a shell starts it, with all that it has printed so far."""
+
+    def __init__(self, *command, env=None, cwd=None):
+        self.output = ""
+        self.popen = subprocess.Popen(
+            list(map(str, command)),
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
+            text=True,
+            env=os.environ | (env or {}),
+            cwd=cwd,
+            start_new_session=True,
+        )
+        self.pid = self.popen.pid
+        self._reader = threading.Thread(target=self._read, daemon=True)
+        self._reader.start()
+
+    def _read(self):
+        with self.popen.stdout as lines:
+            for line in lines:
+                self.output += line
+
+    @property
+    def running(self):
+        return self.popen.poll() is None
+
+    def says(self, pattern):
+        """Wait for the output to match."""
+        until(lambda: re.search(pattern, self.output) or not self._reader.is_alive(), lambda: self.output)
+        match = re.search(pattern, self.output)
+        assert match, self.output
+        return match
+
+    def exit_code(self):
+        """Wait for the end, and for that of every process that shares its output."""
+        until(lambda: not self.running and not self._reader.is_alive(), lambda: self.output)
+        return self.popen.returncode
+
+    def signal_group(self, number):
+        with suppress(ProcessLookupError):
+            os.killpg(self.pid, number)
+
+    def kill(self):
+        if self._reader.is_alive() or self.running:
+            self.signal_group(signal.SIGKILL)
+        self.popen.wait()
+
+    def assert_on_loopback(self, at_least):
+        """Every socket that it or a child listens on."""
+        family = [parent := psutil.Process(self.pid), *parent.children(recursive=True)]
+        found = [c.laddr for process in family for c in process.net_connections() if c.status == psutil.CONN_LISTEN]
+        assert len(found) >= at_least
+        assert all(ipaddress.ip_address(address.ip).is_loopback for address in found), found
+
+
+class Processes:
+    """Starts processes, and leaves none behind."""
+
+    def __init__(self):
+        self._started = []
+
+    def __call__(self, *command, **options):
+        self._started.append(Process(*command, **options))
+        return self._started[-1]
+
+    def nenkf(self, *arguments, **options):
+        return self(*NENKF, *arguments, **options)
+
+    def worker(self, address, *arguments, **options):
+        flags = "--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0", "--no-dashboard", "--no-nanny"
+        return self(*DASK, "worker", address, "--nthreads", 1, *flags, *arguments, **options)
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *exception):
+        for process in reversed(self._started):
+            process.kill()
+
+
+@pytest.fixture
+def start():
+    with Processes() as processes:
+        yield processes
+
+
+class Paced:
+    """The two experiments in a folder. Their model takes minutes, until :meth:`hurry` lets it end in seconds."""
+
+    def __init__(self, folder):
+        self.files = {kind: folder / f"{kind}.toml" for kind in KINDS}
+        self._slow = folder / "slow"
+        (folder / "paced.py").write_text(_MODEL)
+        for kind, file in self.files.items():
+            file.write_text(_COMMON + _OWN[kind])
+        self._slow.touch()
+
+    def hurry(self):
+        self._slow.unlink()
+
+
+@functools.cache
+def undisturbed(kind, client):
+    with tempfile.TemporaryDirectory() as folder:
+        (paced := Paced(Path(folder))).hurry()
+        dataset = nenkf_dask.run(paced.files[kind], client=client, pack="auto", progress=False)
+    assert (dataset.status == 1).all()
+    return dataset
+
+
+def assert_sound(store, reference, finished=False):
+    """Whatever reads as done is whole, and equal bit for bit to the undisturbed run."""
+    found = open_store(store).load()
+    done = found.status.values != 0
+    assert set(found.data_vars) == set(reference.data_vars)
+    for name, variable in reference.data_vars.items():
+        ours, theirs = found[name].values[done], variable.values[done]
+        assert ours.tobytes() == theirs.tobytes() if ours.dtype.kind == "f" else (ours == theirs).all(), name
+    if finished:
+        assert done.all()
+        assert not [*store.glob("*/*.partial"), *store.glob("work/*.npz")]
+
+
+def saved(store):
+    """How much a kill would leave: finished runs, and the outer cycles in checkpoints."""
+    try:
+        count = int((zarr.open_array(store / "status", mode="r")[...] != 0).sum())
+        for file in store.glob("work/run-*.npz"):
+            with np.load(file) as checkpoint:
+                count += int(checkpoint["outer_cycle"])
+    except (OSError, ValueError):
+        return 0
+    return count
+
+
+def advance(stores, *processes):
+    """Wait until each store holds more than it does now."""
+    before = {store: saved(store) for store in stores}
+
+    def grown():
+        assert all(process.running for process in processes), [process.output for process in processes]
+        return all(saved(store) > count for store, count in before.items())
+
+    until(grown, lambda: [process.output for process in processes])
+
+
+class Disk:
+    """A small disk of its own where mounting is allowed. Elsewhere a limit on file size makes the writes fail."""
+
+    def __init__(self, folder):
+        self.folder, self._limited = folder, []
+        folder.mkdir()
+        self._mounted = False
+        with suppress(OSError):
+            command = ["mount", "-t", "tmpfs", "-o", "size=8m", "tmpfs", folder]
+            self._mounted = subprocess.run(command, capture_output=True, check=False).returncode == 0
+
+    def fill(self, writers, noticed):
+        """Keep the disk full until that is ``noticed()``."""
+
+        def full():
+            if self._mounted:
+                with pytest.raises(OSError) as refusal, (self.folder / "ballast").open("ab", buffering=0) as ballast:
+                    while True:
+                        ballast.write(bytes(2**16))
+                assert refusal.value.errno == errno.ENOSPC
+            return noticed()
+
+        if not self._mounted:
+            self._limited = writers
+            self._limit(16)
+        until(full, lambda: [writer.output for writer in writers])
+
+    def _limit(self, size):
+        for writer in self._limited:
+            if writer.running:
+                resource.prlimit(writer.pid, resource.RLIMIT_FSIZE, (size, resource.RLIM_INFINITY))
+
+    def free(self):
+        (self.folder / "ballast").unlink(missing_ok=True)
+        self._limit(resource.RLIM_INFINITY)
+
+    def close(self):
+        if self._mounted:
+            subprocess.run(["umount", "--lazy", self.folder], check=True)
+
+
+@pytest.fixture
+def disk(tmp_path):
+    disk = Disk(tmp_path / "disk")
+    yield disk
+    disk.close()
