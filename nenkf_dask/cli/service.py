@@ -1,0 +1,109 @@
+"""The service, and the commands that talk to it."""
+
+import json
+import sys
+import threading
+from dataclasses import fields, replace
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from nenkf_dask.cli import options
+from nenkf_dask.cli.experiments import read_plan
+from nenkf_dask.errors import InputError
+from nenkf_dask.execution.cluster import LOOPBACK, ClusterOptions, connect
+from nenkf_dask.execution.progress import Progress
+from nenkf_dask.service.names import require_name
+from nenkf_dask.service.requests import request
+
+_client_flags = options.cluster_flags("workers", "cluster", "max_jobs", "no_tls", "dashboard_port")
+
+
+@options.cluster_flags("scheduler", "scheduler_file", serving=True)
+def serve(
+    cluster: ClusterOptions,
+    results: Annotated[Path, Option(metavar="DIR", help="The folder of the jobs' stores.", show_default=False)],
+    port: Annotated[int, Option("--port", metavar="PORT", help="The scheduler's port; 0 for a free one.")] = 8786,
+    host: Annotated[
+        str | None, Option(metavar="ADDRESS", help=f"Where the scheduler listens. [default: {LOOPBACK}]")
+    ] = None,
+    dashboard_host: Annotated[str, Option(metavar="ADDRESS", help="Where the dashboard listens.")] = LOOPBACK,
+) -> None:
+    """Run submitted jobs until stopped. With --workers 0, only on the Dask workers that you start."""
+    cluster = replace(cluster, host=host, port=port, dashboard_host=dashboard_host)
+    from nenkf_dask.cli.sessions import stop_on_signals
+    from nenkf_dask.execution.network import exposure
+    from nenkf_dask.service.server import serving
+    from nenkf_dask.store.writer import require_writable
+    from nenkf_dask.views.live import install_page
+    from nenkf_dask.views.terminal import Terminal
+
+    require_writable(results / "NAME.zarr")
+    say, stop = Terminal(True).say, threading.Event()
+    stop_on_signals(stop)
+    with connect(cluster) as client:
+        try:
+            results.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise InputError(f"{results} cannot be made: {error.strerror}.") from None
+        page = install_page(client)
+        with serving(client, results, say):
+            for warning in exposure(client):
+                say(warning)
+            say(f"Dashboard: {page or client.dashboard_link}")
+            print(client.scheduler.address, flush=True)  # type: ignore[union-attr]
+            say("Serving. Submit with: nenkf submit FILE --scheduler ADDRESS")
+            while not stop.wait(0.5):
+                pass
+    say("Stopped. Run the same command again to continue the unfinished jobs.")
+
+
+@_client_flags
+def submit(
+    cluster: ClusterOptions,
+    file: options.File,
+    name: Annotated[
+        str | None, Option("--name", metavar="NAME", help="The job writes NAME.zarr. [default: the file's name]")
+    ] = None,
+    assignments: options.Assignments = None,
+    pack: options.Pack = "1",
+) -> None:
+    """Hand an experiment to the service, and print its store's path. The same command continues a cancelled job."""
+    require_name(name := file.stem if name is None else name)
+    plan = read_plan(file, assignments)
+    from nenkf_dask.execution.packing import parse_pack
+
+    experiment = plan.resolved, replace(plan.inputs, folder=None), plan.text
+    print(request(cluster, "submit", name, experiment, parse_pack(pack)))
+    print(f"Submitted {name}. Follow it with nenkf jobs, or on the service's dashboard.", file=sys.stderr)
+
+
+@_client_flags
+def jobs(
+    cluster: ClusterOptions, as_json: Annotated[bool, Option("--json", help="Print the list as JSON.")] = False
+) -> None:
+    """List the service's jobs."""
+    found = request(cluster, "jobs")
+    if as_json:
+        print(json.dumps(found, indent=2))
+        return
+    from nenkf_dask.views.terminal import describe, printable
+
+    width = max((len(job["name"]) for job in found), default=0)
+    for job in found:
+        progress = Progress(**{field.name: job[field.name] for field in fields(Progress)})
+        print(
+            printable(f"{job['name']:{width}}  {progress.state:9}  {describe(progress)}  {progress.message}").rstrip()
+        )
+    if not found:
+        print("There are no jobs.", file=sys.stderr)
+
+
+@_client_flags
+def cancel(
+    cluster: ClusterOptions, name: Annotated[str, Argument(metavar="NAME", help="The job.", show_default=False)]
+) -> None:
+    """Stop a job of the service. Its store keeps what is finished."""
+    last = request(cluster, "cancel", name)
+    print(f"Cancelled {name} at {int(100 * last['fraction'])}%. Submit it again to continue.", file=sys.stderr)

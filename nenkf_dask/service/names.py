@@ -1,0 +1,15 @@
+"""A job's name is also the name of its store."""
+
+from nenkf_dask.errors import InputError
+
+_NAME_BYTES = 200
+
+
+def require_name(name: str) -> None:
+    """Refuse a name that is more than one plain file name."""
+    if not name.isprintable() or not name.strip() or name.startswith(".") or {"/", "\\"} & set(name):
+        raise InputError(
+            f"{name!r} cannot name a job: a name is plain text with no slash and no leading dot. Give another --name."
+        )
+    if len(name.encode()) > _NAME_BYTES:
+        raise InputError(f"A job's name may have up to {_NAME_BYTES} bytes. Give a shorter --name.")

@@ -1,0 +1,32 @@
+"""The client's side of ``submit``, ``jobs`` and ``cancel``. Requests travel on Dask's own connection, TLS included."""
+
+import pickle
+from typing import Any
+
+from nenkf_dask import __version__
+from nenkf_dask.errors import InputError, RunError
+from nenkf_dask.execution.cluster import ClusterOptions, connect
+
+EXTENSION = "nenkf-service"
+
+
+def request(options: ClusterOptions, name: str, *arguments: Any) -> Any:
+    """What the method ``name`` of the service returns."""
+    if not options.joins:
+        raise InputError("Say where the service is, with the address that it printed: --scheduler tcp://127.0.0.1:8786")
+
+    async def deliver(*message: Any, dask_scheduler: Any) -> Any:  # local, so that any scheduler can unpickle it
+        service = dask_scheduler.extensions.get(EXTENSION)
+        return service and await service.answer(*message)
+
+    with connect(options) as client:
+        address = client.scheduler.address  # type: ignore[union-attr]
+        try:
+            reply = client.run_on_scheduler(deliver, __version__, name, pickle.dumps(arguments))
+        except OSError:
+            raise RunError(f"The connection to {address} was lost. See with nenkf jobs how things stand.") from None
+    if reply is None:
+        raise InputError(f"The scheduler at {address} is not that of nenkf serve, or the service is still starting.")
+    if "answer" not in reply:
+        raise InputError(reply["refused"]) if "refused" in reply else RunError(reply["failed"])
+    return reply["answer"]
