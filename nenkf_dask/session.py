@@ -12,10 +12,12 @@ from nenkf_dask.errors import InputError, RunError, StoppedError
 from nenkf_dask.execution.cluster import ClusterOptions, connect
 from nenkf_dask.execution.driver import drive
 from nenkf_dask.execution.packing import Pack
+from nenkf_dask.execution.progress import Progress
 from nenkf_dask.experiment.plan import Plan
 from nenkf_dask.store.reuse import Reuse
 from nenkf_dask.store.status import Status
 from nenkf_dask.store.writer import Writer, is_free, require_writable
+from nenkf_dask.views.live import install_page, publishing
 from nenkf_dask.views.terminal import Terminal
 
 
@@ -37,6 +39,8 @@ class Session:
         if self._client is None:
             self._client = self._stack.enter_context(connect(self._options))
             self.terminal.say(f"Dashboard: {self._client.dashboard_link}")
+            if page := install_page(self._client):
+                self.terminal.say(f"Live page: {page}")
         return self._client
 
     def run(self, plan: Plan, out: Path, *, reuse: Path | None = None, overwrite: bool = False) -> None:
@@ -71,7 +75,13 @@ class Session:
         """Run what a store lacks."""
         if self._has_work(writer):
             client = self.connect()
-            with self.terminal.watching(writer.path.stem) as watch:
+            name = writer.path.stem
+            with publishing(client, name, writer.path) as publish, self.terminal.watching(name) as show:
+
+                def watch(progress: Progress) -> None:
+                    publish(progress)
+                    show(progress)
+
                 last = drive(plan, writer, client, self._pack, watch, self.stop)
             if last.state == "stopped":
                 raise StoppedError(f"Stopped at {last.fraction:.0%}. What was finished is in {writer.path}.")

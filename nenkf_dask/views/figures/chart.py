@@ -1,9 +1,8 @@
 """A figure as plain data: what is shown, without how it looks."""
 
-import json
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 import numpy as np
 
@@ -18,6 +17,7 @@ class Scale:
     kind: Literal["linear", "log", "datetime"] = "linear"
     names: Sequence[str] = ()  # of the positions 0, 1, ... on an axis of categories
     whole: bool = False  # whether only whole numbers make sense as ticks
+    ticks: Sequence[float] = ()  # where there are few enough values to label each
     span: Sequence[float] = ()  # the two ends, where they do not follow from the data
 
 
@@ -44,21 +44,18 @@ class Chart:
     colours: Scale | None = None  # of a heat map; the span runs from the bright end to the dark one
     diverging: bool = False  # whether the colours show a sign
 
+    def plain(self) -> dict[str, Any]:
+        """The chart as nested dictionaries."""
+        return asdict(self)
+
+    @classmethod
+    def from_plain(cls, fields: dict[str, Any]) -> Self:
+        """The inverse of :meth:`plain`. Lists may stand for arrays."""
+        scales = {name: Scale(**fields[name]) for name in ("x", "y", "colours") if fields[name]}
+        layers = [Layer(**layer) for layer in fields["layers"]]
+        return cls(**dict[str, Any](fields | scales, layers=layers))
+
 
 def thinned(length: int, most: int, keep: int = 0) -> Array:
     """About ``most`` evenly spaced indices, with both ends and ``keep`` among them."""
     return np.unique([*range(0, length, -(-length // most)), length - 1, keep])
-
-
-def to_json(charts: Sequence[Chart]) -> str:
-    """Charts as text."""
-    return json.dumps([asdict(chart) for chart in charts], default=lambda array: array.tolist())
-
-
-def from_json(text: str) -> list[Chart]:
-    """The inverse of :func:`to_json`, with lists in place of arrays."""
-    charts = []
-    for chart in json.loads(text):
-        scales = {name: Scale(**chart[name]) for name in ("x", "y", "colours") if chart[name]}
-        charts.append(Chart(**chart | scales | {"layers": [Layer(**layer) for layer in chart["layers"]]}))
-    return charts

@@ -1,6 +1,7 @@
 """The noise's covariance, as a matrix and by distance: fitted offline, estimated, and found by a search."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -39,7 +40,7 @@ def _series(x: Array, y: Array, error: Array | None, label: str, series: int) ->
 
 
 def _profile(layers: list[Layer], estimates: Sequence[Estimates], bests: Sequence[Reference], caption: str) -> Chart:
-    colours = iter([0, 3, 4, 1] * len(estimates))
+    colours, best_colours = cycle((0, 4, 1)), cycle((5, 3))
     for other in estimates:
         x, values = _by_distance(other.values)
         if len(x):
@@ -51,7 +52,7 @@ def _profile(layers: list[Layer], estimates: Sequence[Estimates], bests: Sequenc
     for best in bests:
         x, values = _by_distance(best.values)
         if len(x) and not best.offline:
-            layers += _series(x, values, None, best.label, 5)
+            layers += _series(x, values, None, best.label, next(best_colours))
     x_scale = Scale("distance between variables", whole=True)
     return Chart("Covariance by distance", x_scale, Scale("covariance"), layers, caption.strip())
 

@@ -1,11 +1,13 @@
 """Charts as Bokeh plots. The colours are Okabe and Ito's and viridis, which colour-blind readers can tell apart."""
 
+import json
 import re
-from dataclasses import replace
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 from bokeh import models, palettes
+from bokeh.models.annotations import ColorBar, Legend, LegendItem, Title
 from bokeh.plotting import figure
 
 from nenkf_dask.views.figures.chart import Chart, Layer, Scale
@@ -18,7 +20,7 @@ _MARKERS = ("square", "circle", "triangle", "diamond", "inverted_triangle", "plu
 MARKS: dict[str, tuple[str, dict[str, Any]]] = {
     "line": ("line", {"color": BLUE, "line_width": 2}),
     "true line": ("line", {"color": INK, "line_width": 1.2}),
-    "lines": ("multi_line", {"color": BLUE, "line_width": 1, "line_alpha": 0.55}),
+    "lines": ("multi_line", {"color": BLUE, "line_width": 1, "line_alpha": 0.7}),
     "faint lines": ("multi_line", {"color": "#777777", "line_width": 0.7, "line_alpha": 0.45}),
     "band": ("patches", {"color": BLUE, "fill_alpha": 0.2, "line_color": None}),
     "dots": ("scatter", {"color": BLUE, "size": 4.5}),
@@ -29,7 +31,7 @@ MARKS: dict[str, tuple[str, dict[str, Any]]] = {
     "whiskers": ("segment", {"color": BLUE, "line_width": 1.3}),
     "bars": ("quad", {"color": BLUE, "line_color": "white", "line_width": 0.5}),
     "boxes": ("quad", {"color": BLUE, "fill_alpha": 0.2}),
-    "cells": ("quad", {"line_width": 0.5}),
+    "cells": ("quad", {"line_width": 1}),
     "x marks": ("vspan", {"color": ORANGE, "line_alpha": 0.7}),
     "true x": ("vspan", {"color": INK, "line_width": 1.2}),
     "true y": ("hspan", {"color": INK, "line_width": 1.2}),
@@ -60,17 +62,19 @@ def _style_axis(axis: Any, scale: Scale) -> None:
     axis.update(axis_label_text_font_size="13px", major_label_text_font_size="12px", axis_label_text_color=INK)
     if scale.names:
         axis.ticker = models.FixedTicker(ticks=list(range(len(scale.names))))
-        axis.major_label_overrides = {i: literal(name, 24) for i, name in enumerate(scale.names)}
+        axis.major_label_overrides = {i: literal(name, 28) for i, name in enumerate(scale.names)}
+    elif scale.ticks:
+        axis.ticker = models.FixedTicker(ticks=list(scale.ticks))
     elif scale.kind == "linear":
         axis.ticker.min_interval = 1 if scale.whole else 0
         axis.formatter.update(power_limit_high=7, power_limit_low=-4)
 
 
-def _outline(chart: Chart) -> Any:
+def _outline(chart: Chart) -> str:
     """All of a chart that a drawn plot cannot follow."""
     colours = chart.colours and chart.colours.label
     layers = [(layer.mark, layer.label, layer.series, bool(layer.tips)) for layer in chart.layers]
-    return replace(chart, layers=[], colours=None, caption=""), colours, layers
+    return json.dumps([chart.title, asdict(chart.x), asdict(chart.y), colours, layers])
 
 
 class Drawing:
@@ -83,7 +87,7 @@ class Drawing:
             if span := scale.span or (scale.names and (-0.5, len(scale.names) - 0.5)):
                 options[name] = tuple(span)
         self.plot: Any = figure(
-            title=literal(chart.title),
+            title=Title(text=literal(chart.title), text_color=INK),
             frame_width=340 if chart.colours else 420,
             frame_height=280,
             min_border_left=70,
@@ -91,7 +95,6 @@ class Drawing:
             **options,
         )
         self.plot.toolbar.update(logo=None, autohide=True)
-        self.plot.title.update(text_font_size="13px", text_color=INK)
         self.plot.grid.grid_line_color = None if chart.colours else "#eeeeee"
         _style_axis(self.plot.xaxis[0], chart.x)
         _style_axis(self.plot.yaxis[0], chart.y)
@@ -133,15 +136,17 @@ class Drawing:
         palette = palettes.interp_palette(palettes.RdBu11, 255) if diverging else palettes.Viridis256[::-1]
         low, high = scale.span
         mapper = models.LinearColorMapper(palette=palette, low=low, high=high, nan_color="#00000000")
-        bar = models.ColorBar(color_mapper=mapper, title=literal(scale.label), width=12, padding=4)
-        bar.update(title_text_font_style="normal", major_label_text_font_size="12px")
+        bar = ColorBar(color_mapper=mapper, width=12, padding=0, major_label_text_font_size="12px")
         self.plot.add_layout(bar, "right")
+        self.plot.add_layout(Title(text=literal(scale.label), align="center", text_font_style="normal"), "right")
         return mapper
 
     def _add_legend(self, entries: dict[str, list[Any]]) -> None:
-        items = [models.LegendItem(label={"value": literal(label)}, renderers=own) for label, own in entries.items()]
+        items = [
+            LegendItem(label={"value": f"{literal(label)}\u2003"}, renderers=own) for label, own in entries.items()
+        ]
         widest = max(map(len, entries))
-        legend = models.Legend(items=items, ncols=3 if widest < 17 else 2 if widest < 31 else 1, location="top_left")
+        legend = Legend(items=items, ncols=3 if widest < 15 else 2 if widest < 28 else 1, location="top_left")
         legend.update(
             border_line_color=None, label_text_font_size="12px", padding=0, margin=4, spacing=0, label_standoff=4
         )

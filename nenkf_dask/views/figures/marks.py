@@ -1,5 +1,6 @@
 """Layers that several charts are made of, and a grid's values as positions on an axis."""
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,7 +14,9 @@ _MOST_NAMES = 24
 
 
 def value_text(value: Any) -> str:
-    """A grid's value as an experiment file spells it."""
+    """A grid's value as an experiment file spells it, and a list of numbers in short."""
+    if isinstance(value, str) and re.fullmatch(r"\[[-\d., ]+\]", value):
+        return re.sub(r"\.0\b", "", value)
     return str(value).lower() if isinstance(value, bool) else str(value)
 
 
@@ -72,6 +75,6 @@ def place(coordinate: xr.DataArray, most: int, keep: int) -> Placement:
         return Placement(indices, np.arange(len(indices), dtype=float), names, Scale(path, names=names))
     at = values[indices].astype(float)
     logarithmic = len(at) > 2 and at[0] > 0 and at[-1] >= 30 * at[0] and np.median(at) < at[-1] / 4
-    return Placement(
-        indices, at, names, Scale(path, "log" if logarithmic else "linear", whole=values.dtype.kind == "i")
-    )
+    whole = values.dtype.kind == "i"
+    ticks = at.tolist() if whole and len(at) <= 6 and not logarithmic else ()
+    return Placement(indices, at, names, Scale(path, "log" if logarithmic else "linear", whole=whole, ticks=ticks))

@@ -22,7 +22,7 @@ _BAD = "diverged or failed runs"
 
 def _slice(result: Result, score: str, indices: dict[str, Array]) -> tuple[xr.Dataset, Array]:
     """The statistics along some dimensions through the focus, and where a run diverged or failed."""
-    part = result.dataset[["status", score]].isel({**result.focus, **indices})
+    part = result.dataset[["status", score]].isel(result.focus | indices)
     return over_repeats(done(part, score)), part["status"].isin([Status.DIVERGED, Status.FAILED]).any("repeat").values
 
 
@@ -46,6 +46,11 @@ def _curve(result: Result, name: str, score: str, overlays: Overlays) -> Chart:
     rows = zip(axis.names, mean, count, strict=True)
     tips = [f"{path} = {value}: {score} {y:.5g} (repeats: {n})" for value, y, n in rows]
     layers, interval, label = [], "± 2 standard errors", "mean of the repeats" if count.max() > 1 else LABELS[score]
+    sliced = len(swept(result)) > 1
+    if result.best and (sliced or "refine" in result.dataset.attrs):  # repeats differ far more than near points do
+        runs = done(result.dataset[["status", score]].isel(result.focus | {name: axis.indices}), score)
+        differences = runs - runs.isel({name: int((axis.indices == result.focus[name]).argmax())}, drop=True)
+        error, interval = 2 * over_repeats(differences)["error"].values, "± 2 paired standard errors"
     if np.isfinite(error).any():
         few = axis.scale.names or np.isfinite(error).sum() < 8
         layers.append(whiskers(x, mean - error, mean + error, interval) if few else band(x, mean, error, interval))
@@ -57,13 +62,14 @@ def _curve(result: Result, name: str, score: str, overlays: Overlays) -> Chart:
         layers.append(Layer("bad", {"x": x[bad], "y": np.where(count > 0, mean, worst)[bad]}, _BAD))
     caption = _caption(result, {name: axis.indices})
     caption += " A cross off the curve is a point with no finished run." * bool((bad & (count == 0)).any())
+    caption += " Intervals are of the difference from the best point." * any("paired" in each.label for each in layers)
     if not axis.scale.names and score == result.dataset.attrs["score"]:
         if path in result.true_values:
             layers.append(Layer("true x", {"x": [result.true_values[path]]}, "true value"))
         matching = [other for other in overlays.estimates if path in other.values]
         for series, other in enumerate(matching, 1):
             data, mark = {"x": other.values[path], "y": other.scores}, "estimates"
-            if score == "log_likelihood" and other.scored != result.scored:  # a sum over other cycles
+            if sliced or (score == "log_likelihood" and other.scored != result.scored):  # its score is not comparable
                 data, mark = {"x": other.values[path]}, "x marks"
             layers.append(Layer(mark, data, f"estimates, {other.label}", series))
         if any(layer.mark == "estimates" for layer in layers):

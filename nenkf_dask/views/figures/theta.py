@@ -1,7 +1,7 @@
 """Estimated parameters: over time for each repeat and for one repeat's members, and as box plots."""
 
 from collections.abc import Iterator
-from itertools import groupby
+from itertools import cycle, groupby
 
 import numpy as np
 import xarray as xr
@@ -11,11 +11,11 @@ from nenkf_dask.kernels.arrays import Array
 from nenkf_dask.store.status import Status
 from nenkf_dask.views.figures.chart import Chart, Layer, Scale, thinned
 from nenkf_dask.views.figures.marks import band, place, whiskers
-from nenkf_dask.views.figures.pairing import Overlays, Result
+from nenkf_dask.views.figures.pairing import Overlays, Reference, Result
 from nenkf_dask.views.figures.scores import swept
 
 _MOST_CYCLES, _MOST_REPEATS, _MOST_MEMBERS, _MOST_BOXES = 300, 30, 30, 40
-_MOST_HISTORIES, _MOST_ENSEMBLES = 10, 2  # parameters that get a chart of each kind
+_MOST_HISTORIES, _MOST_ENSEMBLES, _MOST_BY_POINT = 10, 2, 4  # parameters that get a chart of each kind
 _BOXES = (
     "Ensemble means over the last fifth of the outer cycles, from the finished repeats. Boxes show the median and the "
     "quartiles, and whiskers the 5th and 95th percentiles."
@@ -32,12 +32,18 @@ def _history(result: Result, index: dict[str, int], parameters: Array, *, pendin
     return theta.load().dropna("repeat", how="all") if len(repeats) else theta
 
 
+def _coloured(overlays: Overlays) -> list[tuple[Reference, int]]:
+    """Each reference with a series that it keeps from chart to chart."""
+    series = cycle((5, 3, 1, 4))
+    return [(other, 2 if other.offline else next(series)) for other in overlays.references]
+
+
 def _reference_lines(result: Result, path: str, overlays: Overlays) -> Iterator[Layer]:
     if path in result.true_values:
         yield Layer("true y", {"y": [result.true_values[path]]}, "true value")
-    for i, other in enumerate(other for other in overlays.references if path in other.values):
-        mark, series = ("offline y", None) if other.offline else ("best y", (None, 3, 1, 4)[i % 4])
-        yield Layer(mark, {"y": [other.values[path]]}, other.label, series)
+    for other, series in _coloured(overlays):
+        if path in other.values:
+            yield Layer("offline y" if other.offline else "best y", {"y": [other.values[path]]}, other.label, series)
 
 
 def _over_time(result: Result, overlays: Overlays, where: str) -> Iterator[Chart]:
@@ -55,7 +61,8 @@ def _over_time(result: Result, overlays: Overlays, where: str) -> Iterator[Chart
                 Layer("lines", {"xs": [cycles] * repeats, "ys": list(means)}, "ensemble mean of a repeat"),
                 *lines,
             ]
-            caption = f"{repeats} of {result.dataset.sizes['repeat']:,} repeats.{where}"
+            total = result.dataset.sizes["repeat"]
+            caption = f"{f'{repeats} of ' * (repeats < total)}{total:,} repeats.{where}"
             yield Chart(f"{path} over time, each repeat", x, Scale(path), layers, caption)
             if i >= _MOST_ENSEMBLES:
                 continue
@@ -103,11 +110,9 @@ def _by_element(result: Result, overlays: Overlays, where: str) -> Iterator[Char
         paths = [result.parameters[i] for i in shown]
         if not (layers := _boxes(list(_late_means(result, result.focus, shown)), paths)):
             continue
-        known = [("true", "true value", None, result.true_values)]
-        known += [
-            ("estimates" if o.offline else "best", o.label, 2 if o.offline else None, o.values)
-            for o in overlays.references
-        ]
+        known: list[tuple[str, str, int | None, dict[str, float]]] = [("true", "true value", None, result.true_values)]
+        for other, own in _coloured(overlays):
+            known.append(("estimates" if other.offline else "best", other.label, own, other.values))
         for mark, label, series, values in known:
             if at := [i for i, path in enumerate(paths) if path in values]:
                 layers.append(Layer(mark, {"x": at, "y": [values[paths[i]] for i in at]}, label, series))
@@ -119,7 +124,7 @@ def _by_element(result: Result, overlays: Overlays, where: str) -> Iterator[Char
 def _by_point(result: Result, name: str, overlays: Overlays) -> Iterator[Chart]:
     """One chart for each parameter, with a box for each value along one of the grid's dimensions."""
     axis = place(result.dataset[name], 12, result.focus[name])
-    shown = np.arange(min(len(result.parameters), _MOST_HISTORIES))
+    shown = np.arange(min(len(result.parameters), _MOST_BY_POINT))
     samples = [_late_means(result, result.focus | {name: int(i)}, shown) for i in axis.indices]
     fixed = {other: i for other, i in result.focus.items() if other != name}
     caption = _BOXES + f" At {result.point_text(fixed)}." * bool(fixed)

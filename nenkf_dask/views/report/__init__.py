@@ -10,6 +10,7 @@ from typing import Any
 
 import jinja2
 import tomli_w
+from bokeh.core.types import ID
 from bokeh.embed import json_item
 from bokeh.resources import Resources
 
@@ -80,7 +81,7 @@ def _store(result: Result, summary: dict[str, Any], others: Sequence[Result], pl
     attributes, figures = result.dataset.attrs, []
     for chart in charts_of(result, others):
         figures.append({"id": f"figure-{len(plots) + 1}", "title": chart.title, "caption": chart.caption})
-        plots.append(json_item(Drawing(chart).plot, figures[-1]["id"]))  # one document for all takes quadratic time
+        plots.append(json_item(Drawing(chart).plot, ID(figures[-1]["id"])))  # one document for all is slower
     return {
         "name": result.name,
         "summary": summary_text(summary | {"warnings": []}),

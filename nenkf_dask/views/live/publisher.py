@@ -1,0 +1,80 @@
+"""The driver's side of the page. A thread of its own does the sending, so the store's writer never waits."""
+
+import hashlib
+import logging
+import os
+import socket
+import threading
+import uuid
+from dataclasses import asdict
+from pathlib import Path
+
+import numpy as np
+from distributed import Client
+
+from nenkf_dask.execution.progress import Progress
+from nenkf_dask.views.live import dask_internals
+from nenkf_dask.views.live.board import is_active, this_process
+from nenkf_dask.views.live.snapshot import Snapshots
+
+_FLUSH_SECONDS = 20.0
+
+
+def _text(text: str) -> str:
+    """A file's name may hold bytes that are no text, which cannot be sent."""
+    return text.encode(errors="replace").decode()
+
+
+class Publisher:
+    """Sends one job's latest progress, and its figures when the scheduler needs them."""
+
+    def __init__(self, client: Client, name: str, store: Path) -> None:
+        path = os.fsencode(store := store.resolve())
+        key = hashlib.sha256(socket.gethostname().encode() + path).hexdigest()[:16]
+        self._job = {
+            "key": key,
+            "name": _text(name),
+            "attempt": uuid.uuid4().hex,
+            "process": this_process(),
+            "store": path,
+        }
+        self._client, self._snapshots, self._lock = client, Snapshots(store), threading.Lock()
+        self._unsent: Progress | None = None
+        self._thread: threading.Thread | None = None
+
+    def publish(self, progress: Progress) -> None:
+        """Have this sent, in place of any earlier progress that still waits."""
+        with self._lock:
+            self._unsent = progress
+            if self._thread is None:
+                thread = threading.Thread(target=self._work, name="nenkf-page", daemon=True)
+                try:
+                    thread.start()
+                except RuntimeError:  # the process may have no more threads
+                    return
+                self._thread = thread
+
+    def flush(self) -> None:
+        """Wait until all is sent, though not for ever."""
+        if thread := self._thread:
+            thread.join(_FLUSH_SECONDS)
+
+    def _work(self) -> None:
+        while True:
+            with self._lock:
+                progress, self._unsent = self._unsent, None
+                if progress is None:
+                    self._thread = None
+                    return
+            try:
+                self._send(progress)
+            except Exception:  # the driver reports a lost scheduler
+                logging.getLogger(__name__).debug("The live page was not updated.", exc_info=True)
+
+    def _send(self, progress: Progress) -> None:
+        fields = {name: np.asarray(value).item() for name, value in asdict(progress).items()}
+        message = self._job | {"progress": fields | {"message": _text(progress.message)}}
+        answer = dask_internals.update(self._client, **message, snapshot="")
+        # At the end the figures are left with the scheduler, since this process may be gone when someone looks.
+        if answer["needed"] and (answer["watched"] or not is_active(progress)) and self._snapshots.due(progress):
+            dask_internals.update(self._client, **message, snapshot=self._snapshots.take(progress))
