@@ -148,7 +148,13 @@ class Drawing:
         widest = max(map(len, entries))
         legend = Legend(items=items, ncols=3 if widest < 15 else 2 if widest < 28 else 1, location="top_left")
         legend.update(
-            border_line_color=None, label_text_font_size="12px", padding=0, margin=4, spacing=0, label_standoff=4
+            border_line_color=None,
+            background_fill_color=None,
+            label_text_font_size="12px",
+            padding=0,
+            margin=4,
+            spacing=0,
+            label_standoff=4,
         )
         legend.update(label_height=16, glyph_height=20, glyph_width=24, click_policy="hide")
         self.plot.add_layout(legend, "below")

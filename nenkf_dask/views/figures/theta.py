@@ -26,10 +26,12 @@ def _history(result: Result, index: dict[str, int], parameters: Array, *, pendin
     """Thinned θ at one point, for the runs that are done and perhaps those under way. NaN pads it."""
     point = result.dataset[["status", "theta"]].isel(index)
     wanted = np.isin(point["status"].values, (Status.DONE, *[Status.PENDING] * pending))
-    cycles = thinned(point.sizes["outer_cycle"], _MOST_CYCLES)
-    repeats = np.flatnonzero(wanted)[:_MOST_REPEATS]
-    theta = point["theta"].isel(repeat=repeats, outer_cycle=cycles, parameter=parameters)
-    return theta.load().dropna("repeat", how="all") if len(repeats) else theta
+    theta = point["theta"].isel(repeat=np.flatnonzero(wanted)[:_MOST_REPEATS], parameter=parameters)
+    if not theta.size:
+        return theta
+    written = np.isfinite(theta.isel(member=slice(2), parameter=0).values).any(axis=(0, 2))
+    reached = np.flatnonzero(written).max(initial=0) + 1
+    return theta.isel(outer_cycle=thinned(reached, _MOST_CYCLES)).load().dropna("repeat", how="all")
 
 
 def _coloured(overlays: Overlays) -> list[tuple[Reference, int]]:
@@ -52,7 +54,8 @@ def _over_time(result: Result, overlays: Overlays, where: str) -> Iterator[Chart
     if not theta.size:
         return
     cycles, repeats, ensembles = theta["outer_cycle"].values, theta.sizes["repeat"], []
-    x = Scale("outer cycle", whole=True, span=(0, max(int(cycles[-1]), 1)))
+    pending = (result.dataset["status"].isel(result.focus).values == Status.PENDING).any()
+    x = Scale("outer cycle", whole=True, span=() if pending else (0, max(int(cycles[-1]), 1)))
     for i, path in enumerate(result.parameters[: len(shown)]):
         history, lines = theta.isel(parameter=i), list(_reference_lines(result, path, overlays))
         if result.dataset.sizes["repeat"] > 1:
@@ -84,7 +87,7 @@ def _late_means(result: Result, index: dict[str, int], parameters: Array) -> Arr
     theta = _history(result, index, parameters, pending=False)
     if not theta.size:
         return np.empty((len(parameters), 0))
-    means = theta.mean("member").dropna("outer_cycle", how="all").values
+    means = theta.mean("member").values
     return means[:, means.shape[1] * 4 // 5 :].reshape(-1, len(parameters)).T
 
 

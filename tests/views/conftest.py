@@ -1,0 +1,84 @@
+"""A browser, and a small store of each kind."""
+
+import shutil
+from urllib.parse import urlsplit
+
+import pytest
+from support import PRIOR, SWEEPS, small
+
+import nenkf_dask
+
+LEVEL = """
+def step(x, forcing, t, dt):
+    return x + forcing
+"""
+NILE = """# <script>window.attacked = 1</script> $$x$$
+repeats = 2
+model = {{ name = "level.py:step", size = 1, dt = 1.0 }}
+noise = {{ sigma = 38.0, phi = 0.0 }}
+initial = {{ mean = 1100.0, std = 300.0 }}
+observations = {{ file = "{file}", time = "year", columns = {{ volume = 0 }}, error_std = 122.88 }}
+grid = {{ "noise.sigma" = [5.0, 40.0, 100.0] }}
+output = {{ trajectory = true, crps = true, rank_histogram = true }}
+"""
+
+
+@pytest.fixture(scope="package")
+def browser():
+    chromium = shutil.which("chromium") or shutil.which("chromium-browser")
+    if chromium is None:
+        pytest.skip("Chromium is not installed")
+    from playwright.sync_api import sync_playwright
+
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=chromium, args=["--disable-background-networking"])
+
+
+@pytest.fixture
+def page(browser):
+    """A tab that reaches files and loopback alone. A request for more, or an error in its console, fails the test."""
+    context, problems = browser.new_context(viewport={"width": 1200, "height": 900}), []
+
+    def refuse(route):
+        problems.append(route.request.url)
+        route.abort()
+
+    context.route(lambda url: not url.startswith("file:") and urlsplit(url).hostname != "127.0.0.1", refuse)
+    context.set_default_timeout(120_000)
+    page = context.new_page()
+    page.on("console", lambda message: message.type == "error" and problems.append(message.text))
+    page.on("pageerror", lambda error: problems.append(str(error)))
+    yield page
+    attacked = page.evaluate("window.attacked")
+    context.close()
+    assert (problems, attacked) == ([], None)
+
+
+@pytest.fixture(scope="package")
+def stores(client, tmp_path_factory):
+    """A function from a name to its store, which is made on first use."""
+    folder = tmp_path_factory.mktemp("stores")
+    (folder / "level.py").write_text(LEVEL)
+    (folder / "nile.toml").write_text(NILE.format(file=(SWEEPS / "nile.csv").as_posix()))
+    sigmas = {"grid.noise.sigma": [0.5, 2.0, 4.0]}
+    homogeneous = {"noise.structure": "homogeneous", "noise.sigma": None, "noise.covariances": [4.0, 1.0, 0, 0, 0]}
+    settings = {
+        "estimate": PRIOR,
+        "curve": sigmas,
+        "other truth": sigmas | {"noise.sigma": 3.0},
+        "diverging": {"grid.noise.sigma": [2.0, 1e5]},
+        "cube": {"grid.filter.rotate": [False, True], "grid.filter.inflation": [1.1, 1.0], **sigmas},
+        "filters": PRIOR | {"grid.estimate.filters": [3, 5]},
+        "single": {"repeats": 1, "output.trajectory": True},
+        "covariances": homogeneous | {"estimate.prior.noise.covariances": {"mean": [4.0, 0.5, 0, 0, 0], "std": 0.3}},
+        "search": homogeneous | {f"grid.noise.covariances[{i}]": [c, c + 0.25] for i, c in enumerate([4.0, 0.5, 0.0])},
+    }
+
+    def store(name):
+        out = folder / f"{name}.zarr"
+        if not out.exists():
+            experiment = folder / "nile.toml" if name == "nile" else small({"repeats": 2} | settings[name])
+            nenkf_dask.run(experiment, out, client=client, pack="auto", progress=False)
+        return out
+
+    return store

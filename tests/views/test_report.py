@@ -1,0 +1,89 @@
+"""``nenkf report``, in a browser with no network."""
+
+import shutil
+
+import pytest
+import zarr
+from support import nenkf_here
+
+from nenkf_dask.store.layout import consolidate
+from nenkf_dask.store.status import Status
+from nenkf_dask.views.report import Section, Table, write_report
+
+HOSTILE = "<img src=x onerror=window.attacked=1>$$x$$"
+
+
+def open_report(page, out):
+    page.context.set_offline(True)
+    page.goto(out.as_uri())
+    page.wait_for_selector("body.drawn")
+    drawn = page.evaluate("Bokeh.index.roots.filter((view) => view.frame).length")
+    assert drawn == page.locator("figure").count()
+    return [figure.get_attribute("aria-label") for figure in page.locator("figure").all()]
+
+
+def test_the_report_opens_offline_with_its_figures(stores, page, tmp_path):
+    out = tmp_path / "new" / "report.html"
+    assert nenkf_here("report", stores("curve"), stores("estimate"), stores("nile"), "--out", out).returncode == 0
+    assert open_report(page, out) == [
+        "Analysis RMSE against noise.sigma",
+        "noise.sigma over time, each repeat",
+        "noise.sigma over time, one ensemble",
+        "Late estimates of noise.sigma",
+        "Log-likelihood against noise.sigma",
+        "CRPS against noise.sigma",
+        "Analysis of volume",
+        "Spread over time",
+        "Rank histogram",
+    ]
+    text = page.locator("body").text_content()
+    assert "Best point, by log_likelihood: noise.sigma = 40.0" in text
+    assert "# <script>window.attacked = 1</script> $$x$$" in text  # the file
+    assert 'name = "lorenz96-truncated"' in text  # an experiment that had none
+
+
+@pytest.mark.filterwarnings("ignore:Object at")
+def test_a_users_text_stays_text(stores, page, tmp_path):
+    store, text = shutil.copytree(stores("curve"), tmp_path / f"{HOSTILE}.zarr"), f"</script>{HOSTILE}"
+    group = zarr.open_group(store, mode="r+", use_consolidated=False)
+    labels = group.create_array("noise_sigma", shape=3, dtype=str, dimension_names=["noise_sigma"], overwrite=True)
+    labels[:], labels.attrs["path"] = ["$$a$$", HOSTILE, r"\[b\]"], "$$p$$"
+    group["status"][0, 0], group["reason"][0, :1] = Status.FAILED, [text]
+    consolidate(store)
+    out = tmp_path / "report.html"
+    write_report([Section(text, [store], text, [Table(text, [text], [[text]], text)]), Section("Empty", [])], out, text)
+    assert len(open_report(page, out)) == 2
+    for selector in ("h1", "h2", "section > p", "caption", "th", "td", ".note", ".warning"):
+        assert text in page.locator(selector).first.inner_text()
+    assert page.locator("h3").inner_text() == HOSTILE
+    page.locator("figure").first.scroll_into_view_if_needed()
+    x, y = page.evaluate("""() => {
+        const view = Bokeh.index.roots.find((view) => view.model.title?.text.startsWith("Analysis"))
+        const data = view.model.renderers.find((each) => each.data_source.data.tip).data_source.data
+        const box = view.el.getBoundingClientRect()
+        return [box.left + view.frame.x_scale.compute(data.x[1]), box.top + view.frame.y_scale.compute(data.y[1])]
+    }""")
+    page.mouse.move(x, y, steps=3)
+    assert HOSTILE in page.locator(".bk-tooltip-content").inner_text()
+    assert page.locator("img").count() == 0
+    assert page.evaluate("""[...Bokeh.index.all_views()].every((view) => view.model.type != "TeX")""")
+
+
+def test_only_a_report_is_replaced(stores, tmp_path):
+    out = tmp_path / "report.html"
+    write_report([], out, "First")
+    write_report([], out, "Second")
+    assert "Second" in out.read_text()
+    out.write_text("<html>Mine</html>")
+    for taken in (out, tmp_path, out / "below.html"):
+        assert nenkf_here("report", stores("curve"), "--out", taken).returncode == 2
+    assert out.read_text() == "<html>Mine</html>"
+
+
+def test_a_bad_store_is_bad_input(stores, tmp_path):
+    damaged = shutil.copytree(stores("curve"), tmp_path / "damaged.zarr")
+    next((damaged / "rmse").glob("c*")).write_bytes(b"torn")
+    for store, cause in ((tmp_path / "absent", "does not exist"), (tmp_path, "not a store"), (damaged, "damaged")):
+        answer = nenkf_here("report", store, "--out", tmp_path / "report.html")
+        assert (answer.returncode, cause in answer.stderr) == (2, True)
+    assert not (tmp_path / "report.html").exists()
