@@ -7,7 +7,7 @@ import numpy as np
 
 from nenkf_dask.execution.nested_tasks import State
 from nenkf_dask.execution.tasks import OUTCOMES
-from nenkf_dask.experiment.estimator import Estimator
+from nenkf_dask.experiment.estimator import PATIENCE, Estimator
 from nenkf_dask.filters.diagnostics import diagnose
 from nenkf_dask.filters.prior import Belief
 from nenkf_dask.kernels.arrays import Array
@@ -57,13 +57,17 @@ class NestedRun:
         """The values to store when the run has ended, each with one row."""
         assert self.state is not None
         alive = self.belief["alive"]
-        lost = np.flatnonzero(~alive)
+        lost, status = np.flatnonzero(~alive), Status.DONE
         reason = ""
         if len(lost):
-            reason = f"{len(lost)} of {len(alive)} inner filters were lost. The first: {self.state['reason'][lost[0]]}"
+            # What a stray did after it was dropped depends on where the segment ended, so it is not looked at.
+            strayed = self.belief["strikes"][lost[0]] >= PATIENCE
+            cause = "It lost track of the observations." if strayed else self.state["reason"][lost[0]]
+            reason = f"{len(lost)} of {len(alive)} inner filters were lost. The first: {cause}"
+            status = Status.DIVERGED if strayed else OUTCOMES[self.state["status"][lost[0]]]
         values = {"lost_filters": len(lost), "reason": np.array(reason, object), "status": np.int8(Status.DONE)}
         if alive.sum() < estimator.quorum:
-            values["status"] = np.int8(OUTCOMES[self.state["status"][lost[0]]])
+            values["status"] = np.int8(status)
         else:
             theta = np.concatenate(self.theta)
             values |= {name: scores[alive].mean(axis=0) for name, scores in self.scores.items()}

@@ -100,8 +100,15 @@ def complete(document: Document, rows: int | None) -> Document:
     else:
         _refuse(document, ["filter.update_noise"], "without [noise]")
     if estimate := document.get("estimate"):
-        windows = document.get("cycles", defaults["cycles"]) // estimate["window"]
-        warmup = min(10, windows // 10) if estimate["method"] == "likelihood" else 0
-        defaults |= {"estimate.diagonal": localized, "estimate.warmup": warmup}
+        defaults |= {"estimate.diagonal": localized, "estimate.warmup": 0}
+        if estimate["method"] == "likelihood":
+            defaults["estimate.warmup"] = min(
+                10, document.get("cycles", defaults["cycles"]) // estimate["window"] // 10
+            )
+            defaults["estimate.probe"] = (
+                0.3 if estimate["shared_noise"] else 0.5
+            )  # far enough to be seen over the noise
+        else:
+            _refuse(document, ["estimate.probe"], 'with estimate.method = "etkf"')
     missing = {path: value for path, value in defaults.items() if lookup(document, path) is None}
     return changed(document, {"model": model, **missing})

@@ -13,6 +13,8 @@ from nenkf_dask.filters import likelihood
 from nenkf_dask.filters.prior import Belief, Prior
 from nenkf_dask.kernels.arrays import Array
 
+PATIENCE = 20  # updates in a row that an inner filter may sit out before it is dropped
+
 
 @dataclass(frozen=True)
 class Estimator:
@@ -24,10 +26,12 @@ class Estimator:
     diagonal: bool
     shared_noise: bool
     warmup: int  # outer cycles that update nothing
+    updates: int  # the outer cycles after those
     parameters: tuple[str, ...]
     prior: Prior
     places: Array  # in a settings vector
     owners: Array  # the parameter that fills each of those places
+    probe: float = 0.0  # the spread of the likelihood update's probes, over the prior's
 
     @property
     def quorum(self) -> int:
@@ -42,10 +46,10 @@ class Estimator:
         """A run's outer filter before its first update."""
         generator = streams.generator(seed, repeat, streams.PRIOR)
         if self.method == "likelihood":
-            belief = likelihood.start(self.prior, generator, self.filters)
+            belief = likelihood.start(self.prior, generator, self.filters, self.updates, self.probe)
         else:
             belief = dict.fromkeys(("theta", "probes"), self.prior.draw(generator, self.filters))
-        return belief | {"alive": np.ones(self.filters, bool)}
+        return belief | {"alive": np.ones(self.filters, bool), "strikes": np.zeros(self.filters, int)}
 
     def reported(self, beliefs: list[Belief]) -> Array:
         """θ in its own units, as (beliefs, members, parameters), with NaN for lost filters and ended runs."""
@@ -100,6 +104,7 @@ def build_estimator(document: Document, settings: Settings) -> Estimator:
     mean, std = (np.array([prior[key] for prior in priors], float) for key in ("mean", "std"))
     estimator = Estimator(
         **{key: value for key, value in estimate.items() if key != "prior"},
+        updates=-(-document["cycles"] // estimate["window"]) - estimate["warmup"],
         parameters=names,
         prior=Prior.from_moments(mean, std, lower, upper, np.array([p["distribution"] == "lognormal" for p in priors])),
         places=np.concatenate([np.arange(slot.start, slot.start + slot.count) for slot in slots]),
@@ -107,7 +112,7 @@ def build_estimator(document: Document, settings: Settings) -> Estimator:
     )
     if estimator.filters < estimator.quorum:
         raise InputError(f'estimate.filters should be at least {estimator.quorum}: "likelihood" needs parameters + 2.')
-    if estimator.window > document["cycles"] or estimator.warmup >= estimator.outer_cycles(document["cycles"]):
+    if estimator.window > document["cycles"] or estimator.updates < 1:
         raise InputError(
             f"estimate.window = {estimator.window} and estimate.warmup = {estimator.warmup} leave no whole outer cycle "
             f"among {document['cycles']} cycles. Lower them, or raise cycles."

@@ -122,6 +122,7 @@ class Estimate(Table):
     diagonal: bool | None = None
     shared_noise: bool = True
     warmup: Index | None = None
+    probe: Annotated[Number, Field(gt=0)] | None = None
     prior: Annotated[dict[str, Prior], Field(min_length=1)]
 
 

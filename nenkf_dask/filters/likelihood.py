@@ -1,31 +1,73 @@
-"""The likelihood update (first form)."""
+"""The likelihood update: Fisher scoring for θ, with the posterior kept apart from where the inner filters run.
+
+An ensemble whose spread is both the posterior and the probe collapses: as it narrows, the filters' differences become
+noise, which it takes for information. So here
+
+- the filters run at *probes* a fixed distance around a centre, which follows the posterior mean at a limited speed,
+  since a filter takes several windows to forget its old θ;
+- C and g are regressed on the probes, which gives the Fisher information and the score. What the regression leaves
+  unexplained is noise, and its share is taken out of the information;
+- the posterior sums the windows' quadratic log-likelihoods, and its covariance is the sandwich of information and
+  score variance. The first windows fade, since they were linearized far from the answer.
+
+Everything is in units of the prior, which is then N(0, I).
+"""
 
 import numpy as np
 
 from nenkf_dask.filters.prior import Belief, Prior
 from nenkf_dask.kernels.arrays import Array
 
-FLOOR = 0.5
+_SPEED = 0.05  # of the centre per update; a short run moves faster, so as to cross _REACH
+_REACH = 10.0
+_FADING = 0.2  # the share of a run over which a window's weight rises to 1
 
 
-def start(prior: Prior, generator: np.random.Generator, filters: int) -> Belief:
-    draws = generator.standard_normal((filters, len(prior.mean)))
-    design = np.linalg.qr(draws - draws.mean(axis=0))[0] * np.sqrt(filters - 1)
-    return _spread({"mean": prior.mean, "precision": np.diag(prior.std**-2.0), "design": design}, prior)
+def start(prior: Prior, generator: np.random.Generator, filters: int, updates: int, probe: float) -> Belief:
+    """The belief before the first of ``updates`` updates. ``probe`` is the spread of the probes."""
+    count = len(prior.mean)
+    draws = generator.random((filters, count))
+    vectors = {name: np.zeros(count) for name in ("centre", "pull")}
+    matrices = {name: np.zeros((count, count)) for name in ("information", "score_variance")}
+    design = np.linalg.qr(draws - draws.mean(axis=0))[0] * np.sqrt(filters - 1)  # mean 0 and covariance I, exactly
+    belief = {"design": design, "offsets": probe * design, "updates": np.array([0, updates]), **vectors, **matrices}
+    return belief | _members(belief, prior, np.zeros(count), np.eye(count))
 
 
-def _spread(belief: Belief, prior: Prior) -> Belief:
-    covariance = np.linalg.inv(belief["precision"])
-    theta = belief["mean"] + belief["design"] @ np.linalg.cholesky(covariance).T
-    probes = belief["mean"] + belief["design"] * np.maximum(np.sqrt(covariance.diagonal()), FLOOR * prior.std)
-    return belief | {"theta": prior.clip(theta), "probes": prior.clip(probes)}
+def _members(belief: Belief, prior: Prior, mean: Array, covariance: Array) -> Belief:
+    """The posterior as an ensemble, and the probes."""
+    theta, probes = mean + belief["design"] @ np.linalg.cholesky(covariance).T, belief["centre"] + belief["offsets"]
+    return {"theta": prior.clip(prior.mean + prior.std * theta), "probes": prior.clip(prior.mean + prior.std * probes)}
 
 
-def update(belief: Belief, prior: Prior, alive: Array, gram: Array, projection: Array) -> Belief:
-    probes = belief["probes"][alive]
-    centre = probes.mean(axis=0)
-    slopes = np.linalg.pinv(probes - centre)
-    fisher = slopes @ gram @ slopes.T
-    precision = belief["precision"] + fisher
-    step = np.linalg.solve(precision, slopes @ projection + fisher @ (centre - belief["mean"]))
-    return _spread(belief | {"mean": prior.clip(belief["mean"] + step), "precision": precision}, prior)
+def update(belief: Belief, prior: Prior, used: Array, gram: Array, projection: Array) -> Belief:
+    """One update, from C (``gram``) and g (``projection``) of the inner filters ``used``."""
+    probes = (belief["probes"][used] - prior.mean) / prior.std
+    (filters, count), middle = probes.shape, probes.mean(axis=0)
+    anomalies, identity = probes - middle, np.eye(count)
+    scatter = anomalies.T @ anomalies
+    inverse_scatter = np.linalg.inv(scatter + 1e-12 * identity)  # probes on a bound may coincide
+    slopes = inverse_scatter @ anomalies.T
+    score, score_variance = slopes @ projection, slopes @ gram @ slopes.T
+    unexplained = (gram.trace() - (score_variance * scatter).sum()) / (filters - 1 - count)
+    fisher = score_variance - unexplained * inverse_scatter
+
+    done, updates = belief["updates"]
+    kept = (done / (done + 1)) ** 2 if done < _FADING * updates else 1.0
+    information = kept * belief["information"] + fisher
+    pull = kept * belief["pull"] + score + fisher @ middle  # the summed score is pull - information @ θ
+    score_variance += kept**2 * belief["score_variance"]
+
+    values, vectors = np.linalg.eigh(information)  # while there is little of it, noise can make it negative
+    inverse, centre = vectors / (1 + np.maximum(values, 0)) @ vectors.T, belief["centre"]
+    mean = centre + inverse @ (pull - information @ centre - centre)
+    mean = (prior.clip(prior.mean + prior.std * mean) - prior.mean) / prior.std
+    speed = max(_SPEED, _REACH / updates)
+    belief = belief | {
+        "centre": centre + np.minimum(np.maximum(mean - centre, -speed), speed),
+        "pull": pull,
+        "information": information,
+        "score_variance": score_variance,
+        "updates": np.array([done + 1, updates]),
+    }
+    return belief | _members(belief, prior, mean, inverse @ (identity + score_variance) @ inverse)

@@ -9,7 +9,8 @@ import numpy as np
 from nenkf_dask.kernels.arrays import Array
 
 # All that an outer filter remembers. "theta" is its (N_J, parameters) ensemble and "probes" is where the inner filters
-# run, both in the outer filter's coordinates. "alive" marks the inner filters that are still running.
+# run, both in the outer filter's coordinates. "alive" marks the inner filters that are still running, and
+# "strikes" counts the updates in a row that each has sat out.
 Belief = dict[str, Array]
 
 
