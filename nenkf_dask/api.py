@@ -1,16 +1,20 @@
-"""Run an experiment from Python."""
+"""The public functions."""
 
 import os
 import tempfile
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
+from nenkf_dask.errors import InputError
 from nenkf_dask.execution.cluster import ClusterOptions
 from nenkf_dask.execution.packing import parse_pack
 from nenkf_dask.experiment.experiment import Experiment
+from nenkf_dask.experiment.offline import OfflineFit
 from nenkf_dask.experiment.trial import checked_plan
 from nenkf_dask.session import Session
+from nenkf_dask.store.offline import fill_offline_store
 from nenkf_dask.store.reading import open_store
 
 if TYPE_CHECKING:
@@ -56,11 +60,63 @@ def run(
     elif settings:
         experiment = experiment.with_settings(settings)
     plan = checked_plan(experiment)
-    with (
-        tempfile.TemporaryDirectory(prefix="nenkf-") as scratch,
-        Session(ClusterOptions(workers=workers), client, parse_pack(pack), progress) as session,
-    ):
-        path = Path(scratch, "results.zarr") if out is None else Path(out)
+    with _place(out) as path, _session(client, workers, pack, progress) as session:
         session.run(plan, path, reuse=None if reuse is None else Path(reuse), overwrite=overwrite)
-        dataset = open_store(path)
-        return dataset.load() if out is None or dataset.nbytes < _LOADED_BYTES else dataset
+        return _results(path, out)
+
+
+def refine(
+    store: PathLike,
+    out: PathLike | None = None,
+    *,
+    step: float | Sequence[float] | Mapping[str, float],
+    client: "Client | None" = None,
+    workers: int | None = None,
+    pack: int | Literal["auto"] = "auto",
+    settings: Mapping[str, Any] | None = None,
+    progress: bool = True,
+) -> "xr.Dataset":
+    """Search a grid around the estimate in ``store`` until its best point is interior, as ``nenkf refine`` does.
+
+    ``step`` is one for all parameters, one for each, or a mapping from some of their paths. The other arguments are
+    those of :func:`run`. This runs the model code that ``store`` holds.
+    """
+    from nenkf_dask.search.lattice import lattice_around
+    from nenkf_dask.search.walk import Search
+
+    lattice = lattice_around(Path(store), step, settings or {})
+    with _place(out) as path, _session(client, workers, pack, progress) as session:
+        Search(session, lattice, path).run()
+        return _results(path, out)
+
+
+def offline(
+    out: PathLike | None = None, *, time: float = 10_000.0, settings: Mapping[str, Any] | None = None
+) -> "xr.Dataset":
+    """Fit a0 and a1 to ``time`` units of the two-scale model, and find the residuals' covariance.
+
+    ``settings`` may hold ``seed`` and the model's paths, such as ``model.forcing``.
+    """
+    with _place(out) as path:
+        fill_offline_store(OfflineFit(time, settings or {}), path)
+        return _results(path, out)
+
+
+@contextmanager
+def _place(out: PathLike | None) -> Iterator[Path]:
+    if out is not None:
+        yield Path(out)
+        return
+    with tempfile.TemporaryDirectory(prefix="nenkf-") as scratch:
+        yield Path(scratch, "results.zarr")
+
+
+def _session(client: "Client | None", workers: int | None, pack: object, progress: bool) -> Session:
+    if client is not None and workers is not None:
+        raise InputError("workers has no effect with a client, which brings its own. Remove one of the two.")
+    return Session(ClusterOptions(workers=workers), client, parse_pack(pack), progress)
+
+
+def _results(path: Path, out: PathLike | None) -> "xr.Dataset":
+    dataset = open_store(path)
+    return dataset.load() if out is None or dataset.nbytes < _LOADED_BYTES else dataset

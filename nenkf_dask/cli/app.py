@@ -6,12 +6,14 @@ from typing import Annotated
 import typer
 
 from nenkf_dask import __version__
-from nenkf_dask.cli import experiments, results, service
+from nenkf_dask.cli import experiments, results, service, studies
 from nenkf_dask.errors import InputError, RunError, StoppedError
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 
 for command in (experiments.init, experiments.check, experiments.run, results.show, results.report):
+    app.command()(command)
+for command in (studies.refine, studies.offline, studies.paper):
     app.command()(command)
 for command in (service.serve, service.submit, service.jobs, service.cancel):
     app.command()(command)

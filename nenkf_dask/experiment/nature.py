@@ -1,6 +1,7 @@
 """The nature run of a twin experiment."""
 
 import hashlib
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -46,22 +47,29 @@ class Nature:
 
     def run(self, repeat: int) -> Array:
         """The true state at each observation time, as (cycles, kept)."""
+        return next(self.pieces(repeat, [self.cycles]))
+
+    def pieces(self, repeat: int, lengths: Iterable[int]) -> Iterator[Array]:
+        """The same run, so many cycles at a time, for as long as ``lengths`` goes on."""
         from nenkf_dask.models.forecast import Dynamics, free_run
 
-        model, repeat = self.model, 0 if self.shared else repeat
+        model, repeat, first = self.model, 0 if self.shared else repeat, 0
         step, ensemble = model.step(members=1), aligned_zeros(1, model.variables + model.size, LANES)
         draws = streams.generator(self.seed, repeat, streams.TRUTH_START).standard_normal(model.variables)
         ensemble[0, : model.variables] = (self.start[0] + self.start[1] * draws)[:, None]
-        steps, truth = np.full(self.cycles, self.steps), np.zeros((self.cycles, self.kept))
-        steps[0], times, status = self.spinup_steps, np.arange(self.cycles) * (self.steps * model.dt), np.zeros(1, "i1")
-        key = streams.key(self.seed, repeat, streams.TRUTH_NOISE)
         dynamics = Dynamics.allocate(model, step.address, members=1, filters=1)
-        free_run(dynamics, ensemble, kernel_ready(self.settings.values[None]), status, key, 0, steps, times, truth)
-        if status[0] == FAILED:
-            raise NatureError(f"The nature run failed: {step.failures.pop(ensemble.ctypes.data)}")
-        if not np.isfinite(truth).all():
-            raise NatureError("The nature run blew up. Give its model a smaller dt or less noise.")
-        return truth
+        settings, status = kernel_ready(self.settings.values[None]), np.zeros(1, np.int8)
+        key = streams.key(self.seed, repeat, streams.TRUTH_NOISE)
+        for length in lengths:
+            cycles, truth = first + np.arange(length), np.zeros((length, self.kept))
+            steps, times = np.where(cycles, self.steps, self.spinup_steps), cycles * (self.steps * model.dt)
+            free_run(dynamics, ensemble, settings, status, key, first, steps, times, truth)
+            if status[0] == FAILED:
+                raise NatureError(f"The nature run failed: {step.failures.pop(ensemble.ctypes.data)}")
+            if not np.isfinite(truth).all():
+                raise NatureError("The nature run blew up. Give its model a smaller dt or less noise.")
+            yield truth
+            first += length
 
 
 def build_nature(written: Document, document: Document, forecast: ModelSpec, inputs: Inputs) -> Nature:

@@ -58,10 +58,11 @@ def _true_value(variant: Variant, path: str) -> float | None:
 class Plan:
     """The runs of an experiment. Points are numbered in C order over ``axes``; a run is a point and a repeat.
 
-    With ``skip_invalid``, points outside a setting's range are marked in ``valid`` instead of being refused.
+    A ``search`` (its estimate and steps) runs only some points. Those outside a setting's range are then marked in
+    ``valid`` instead of being refused.
     """
 
-    def __init__(self, document: Document, inputs: Inputs, text: str = "", *, skip_invalid: bool = False) -> None:
+    def __init__(self, document: Document, inputs: Inputs, text: str = "", *, search: Document | None = None) -> None:
         functions = {path: lookup(document, path) for path in ("model.name", "truth.model.name")}
         document = changed(document, {path: name and inputs.name_model(name) for path, name in functions.items()})
         self.written = static_defaults(document)
@@ -75,7 +76,7 @@ class Plan:
         self._continuous = [i for i, axis in enumerate(self.axes) if self._is_continuous(axis)]
         self._discrete = [i for i in range(len(self.axes)) if i not in self._continuous]
         self._values = {i: np.array(self.axes[i].values, float) for i in self._continuous}
-        self._skip_invalid = skip_invalid
+        self.search = search
         if (count := math.prod(self.shape[i] for i in self._discrete)) > limits.VARIANTS:
             raise InputError(
                 f"The grid has {count:,} combinations of {', '.join(self.axes[i].path for i in self._discrete)}, over "
@@ -165,7 +166,7 @@ class Plan:
 
     def _stand_ins(self, document: Document) -> dict[str, Any]:
         """A value for each swept or estimated continuous path, so that it needs none of its own."""
-        values = {self.axes[i].path: float(self._values[i][-1 if self._skip_invalid else 0]) for i in self._continuous}
+        values = {self.axes[i].path: float(self._values[i][len(self._values[i]) // 2]) for i in self._continuous}
         values |= {path: prior["mean"] for path, prior in (lookup(document, "estimate.prior") or {}).items()}
         # A written value stays, and is checked. A model's gives way, since a whole number would be passed on as one.
         return {
@@ -207,13 +208,13 @@ class Plan:
             settings, points, size = variant.settings, self.points_of(variant), variant.system.model.size
             for i, values in self._values.items():
                 interval = settings.require(self.axes[i].path, "grid").interval
-                if not self._skip_invalid:
+                if not self.search:
                     interval.require(f"Every value of grid.{self.axes[i].path}", values)
                 valid[points] &= interval.holds(values)[np.unravel_index(points, self.shape)[i]]
             if "noise.covariances" in settings.slots:
                 for some in np.array_split(points, 1 + len(points) * len(settings.values) // _POINTS_AT_ONCE):
                     vectors = self.settings_at(variant, some)
-                    if not self._skip_invalid:
+                    if not self.search:
                         settings.require_semidefinite(vectors, size)
                     valid[some] &= settings.semidefinite(vectors, size)
         return valid

@@ -3,6 +3,8 @@
 import json
 import math
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from importlib.metadata import version
 from pathlib import Path
@@ -97,15 +99,21 @@ def _chunks(shape: tuple[int, ...], dtype: Any) -> tuple[int, ...]:
 
 
 def add_array(
-    group: zarr.Group, name: str, dimensions: tuple[str, ...], shape: tuple[int, ...], dtype: Any, **attributes: Any
+    group: zarr.Group,
+    name: str,
+    dimensions: tuple[str, ...],
+    shape: tuple[int, ...],
+    dtype: Any,
+    empty: int = 0,
+    **attributes: Any,
 ) -> zarr.Array:
-    """A new array that reads as NaN, 0 or "" until it is written."""
+    """A new array that reads as NaN, "" or the whole number ``empty`` until it is written."""
     return group.create_array(
         name,
         shape=shape,
         dtype=dtype,
         chunks=_chunks(shape, dtype),
-        fill_value="" if dtype is str else math.nan if np.dtype(dtype).kind == "f" else 0,
+        fill_value="" if dtype is str else math.nan if np.dtype(dtype).kind == "f" else empty,
         dimension_names=dimensions,
         chunk_key_encoding={"name": "default", "separator": "."},  # a folder per chunk would double the inodes
         attributes=attributes,
@@ -119,11 +127,23 @@ def add_values(group: zarr.Group, name: str, dimensions: tuple[str, ...], values
     add_array(group, name, dimensions, values.shape, dtype, **attributes)[...] = values
 
 
-def consolidate(folder: Path) -> None:
-    """Gather the metadata in one file, without which xarray warns each time it opens the store."""
+@contextmanager
+def _quiet() -> Iterator[None]:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", message="Consolidated metadata")
+        yield
+
+
+def consolidate(folder: Path) -> None:
+    """Gather the metadata in one file, without which xarray warns each time it opens the store."""
+    with _quiet():
         zarr.consolidate_metadata(folder)
+
+
+def set_attribute(group: zarr.Group, name: str, value: str) -> None:
+    """Change one attribute of a whole store."""
+    with _quiet():
+        group.attrs[name] = value
 
 
 def versions() -> str:
@@ -142,6 +162,7 @@ def create(folder: Path, plan: Plan) -> None:
         "score": plan.score,
         "true_values": json.dumps(plan.true_values()),
         **input_attributes(plan.inputs),
+        **({"refine": json.dumps(plan.search)} if plan.search else {}),
     }
     group = zarr.create_group(folder, attributes=attributes)
     group.create_group(WORK)
@@ -149,7 +170,10 @@ def create(folder: Path, plan: Plan) -> None:
     for name, variable in variables(plan).items():
         dimensions = leading + variable.dimensions
         shape = tuple(len(coordinates[dimension][0]) for dimension in dimensions)
-        add_array(group, name, dimensions, shape, variable.dtype, long_name=variable.long_name, **variable.attributes)
+        empty = int(Status.SKIPPED) if name == "status" and plan.search else 0  # a search marks the runs that it wants
+        add_array(
+            group, name, dimensions, shape, variable.dtype, empty, long_name=variable.long_name, **variable.attributes
+        )
         used.update(dimensions)
     for name in used:
         values, long_name = coordinates[name]

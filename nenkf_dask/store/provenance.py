@@ -94,4 +94,5 @@ def differences(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> list[st
 
 def stored_plan(group: zarr.Group) -> Plan:
     """The plan that a store was made from."""
-    return Plan(*stored_experiment(group), str(group.attrs["experiment_file"]), skip_invalid="refine" in group.attrs)
+    search = json.loads(str(group.attrs.get("refine", "null")))
+    return Plan(*stored_experiment(group), str(group.attrs["experiment_file"]), search=search)

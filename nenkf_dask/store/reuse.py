@@ -76,11 +76,11 @@ class Reuse:
             runs = (runs[:, None, :] + offsets[:, :, None]).reshape(2, -1)
         return runs[0], runs[1]
 
-    def copy_to(self, writer: Writer) -> int:
+    def copy_to(self, writer: Writer, *, with_failed: bool = False) -> int:
         """Copy the runs that the new store still lacks, and return their number."""
         old, new = self._matches()
         status = self._group["status"]
-        wanted = np.isin(status[...].ravel()[old], (Status.DONE, Status.DIVERGED))
+        wanted = np.isin(status[...].ravel()[old], [Status.DONE, Status.DIVERGED] + [Status.FAILED] * with_failed)
         wanted &= ~np.isin(writer.status().ravel()[new], (Status.DONE, Status.DIVERGED))
         old, new = old[wanted], new[wanted]
         for name in sorted(variables(self._plan), key=lambda name: name == "status"):

@@ -19,7 +19,7 @@ from nenkf_dask.experiment.plan import Plan
 from nenkf_dask.kernels.arrays import Array
 from nenkf_dask.store import layout
 from nenkf_dask.store.checkpoints import Checkpoints
-from nenkf_dask.store.files import DurableStore
+from nenkf_dask.store.files import DurableStore, whole_folder
 from nenkf_dask.store.provenance import comparable, differences, stored_experiment
 from nenkf_dask.store.reading import format_version, require_store
 from nenkf_dask.store.status import Status
@@ -88,16 +88,12 @@ class Writer:
     @classmethod
     def create(cls, path: Path, plan: Plan) -> Self:
         """Make an empty store. It appears whole or not at all, and replaces nothing but an empty folder."""
-        target = path.resolve()
-        draft = target.with_name(f".{uuid.uuid4().hex}.partial")
         try:
-            layout.create(draft, plan)
-            draft.rename(target)
+            with whole_folder(path) as draft:
+                layout.create(draft, plan)
         except OSError:
             if format_version(path) is None:
                 raise  # or else another run was faster, and the lock and the comparison decide
-        finally:
-            shutil.rmtree(draft, ignore_errors=True)
         return cls.resume(path, plan)
 
     @classmethod

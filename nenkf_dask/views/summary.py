@@ -10,6 +10,7 @@ import xarray as xr
 
 from nenkf_dask.filters.diagnostics import WORDS
 from nenkf_dask.store.status import Status
+from nenkf_dask.views.gap import search_summary
 from nenkf_dask.views.ranking import best_point, done, grid_paths, over_repeats
 
 SCORES = ("rmse", "rmse_pooled", "spread", "log_likelihood", "crps")
@@ -59,7 +60,7 @@ def _warnings(dataset: xr.Dataset, summary: dict[str, Any]) -> list[str]:
         warnings.append(
             f"{count:,} of the runs lost inner filters and went on without them. Narrow or bound the prior."
         )
-    for path in summary["best"]["edges"] if summary["best"] else ():
+    for path in summary["best"]["edges"] if summary["best"] and "refine" not in summary else ():
         warnings.append(f"The best point is on the grid's edge in {path}. Widen the grid; --reuse keeps what is done.")
     for words, advice in WORDS.values():
         for path in dataset["parameter"].values.tolist() if summary["estimates"] else ():
@@ -71,6 +72,9 @@ def _warnings(dataset: xr.Dataset, summary: dict[str, Any]) -> list[str]:
 
 def summarize(dataset: xr.Dataset) -> dict[str, Any]:
     """The counts of runs, the best point, the estimates, and warnings. ``docs/commands.md`` describes the keys."""
+    if dataset.attrs.get("kind") == "offline":
+        fit = {str(name): array.values.tolist() for name, array in dataset.data_vars.items()}
+        return {"kind": "offline", **json.loads(dataset.attrs["fit"]), **fit, "warnings": []}
     status, paths, best = dataset["status"].values, grid_paths(dataset), best_point(dataset)
     summary: dict[str, Any] = {
         "runs": {code.name.lower(): int((status == code).sum()) for code in Status},
@@ -88,4 +92,6 @@ def summarize(dataset: xr.Dataset) -> dict[str, Any]:
         for index in indices:
             where = {path: dataset[name].values.tolist()[index[name]] for name, path in paths.items()}
             summary["estimates"].append({"point": where, "parameters": _estimates(dataset.isel(index), true_values)})
+    if "refine" in dataset.attrs:
+        summary["refine"] = search_summary(dataset, best)
     return summary | {"warnings": _warnings(dataset, summary)}

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -39,8 +40,33 @@ def _estimate_lines(parameters: dict[str, Any]) -> list[str]:
     return lines
 
 
+def _offline_lines(fit: dict[str, Any]) -> Iterator[str]:
+    yield f"Fit of U = a0 + a1 x over {fit['time']:,g} time units (± standard error):"
+    yield from (f"  {name} = {plus_minus(fit[name], fit[f'{name}_error'])}" for name in ("a0", "a1"))
+    yield "Covariance of the residuals:"
+    for distance, values in enumerate(zip(fit["covariance"], fit["covariance_error"], strict=True)):
+        yield f"  at distance {distance} = {plus_minus(*values)}"
+
+
+def _search_lines(search: dict[str, Any], score: str) -> Iterator[str]:
+    outside = (
+        "is not finished" if search["outside"] is None else f"skipped {search['outside']:,} outside the valid range"
+    )
+    yield f"The search computed {search['computed']:,} points, and {outside}."
+    yield f"It started from the estimate {point_text(search['estimate'])}."
+    if gap := search["gap"]:
+        scale, unit = (100 / gap["best_score"], "%") if score == "rmse" else (1, "")
+        text = f"The estimate's {score} is {gap['estimate_score']:.6g}: {scale * gap['mean']:.2g}{unit} from the best"
+        ends = [f"{scale * end:.2g}{unit}" for end in gap["interval"] or ()]
+        yield text + f" (95% interval {' to '.join(ends)}, from paired repeats)" * bool(ends) + "."
+    elif search["outside"] is not None:
+        yield "The estimate itself has no score: a run there diverged or failed, or it is outside the valid range."
+
+
 def summary_text(summary: dict[str, Any]) -> str:
     """The answer in a few lines."""
+    if summary.get("kind") == "offline":
+        return "\n".join(_offline_lines(summary))
     counts = ", ".join(f"{count:,} {name}" for name, count in summary["runs"].items() if count)
     shape = " x ".join(f"{length:,} {path}" for path, length in summary["grid"].items())
     lines = [f"Runs: {counts}" + f" ({shape} x {summary['repeats']:,} repeats)" * bool(shape)]
@@ -62,6 +88,8 @@ def summary_text(summary: dict[str, Any]) -> str:
         lines += [
             f"  {name} = {plus_minus(found['mean'], found['error'])}" for name, found in summary["scores"].items()
         ]
+    if "refine" in summary:
+        lines += _search_lines(summary["refine"], summary["score"])
     return printable("\n".join([*lines, *(f"Warning: {warning}" for warning in summary["warnings"])]))
 
 
@@ -71,7 +99,9 @@ def _inert(value: Any) -> Any:
 
 
 def runs_csv(dataset: xr.Dataset) -> str:
-    """A row per run, with its point, status, scores and estimates."""
+    """A row per run, with its point, status, scores and estimates. For an offline fit, a row per distance."""
+    if dataset.attrs.get("kind") == "offline":
+        return dataset.drop_dims(["variable", "other_variable"]).to_dataframe().to_csv(lineterminator="\n")
     status = dataset["status"].values.ravel()
     index = np.unravel_index(np.arange(status.size), dataset["status"].shape)
     columns: dict[str, Any] = {}

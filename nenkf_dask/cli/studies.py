@@ -1,0 +1,76 @@
+"""The commands that go beyond one experiment: the search around an estimate, the offline fit, and the whole paper."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from nenkf_dask.cli import options
+from nenkf_dask.cli.results import show
+from nenkf_dask.errors import InputError
+from nenkf_dask.execution.cluster import ClusterOptions
+
+_STEP_HELP = "The grid's step: one for all, or repeated with one per parameter. PATH=D searches only the named ones."
+
+
+def _parse_steps(given: list[str]) -> list[float] | dict[str, float]:
+    paths, _, numbers = zip(*(part.rpartition("=") for text in given for part in text.split(",")), strict=True)
+    try:
+        steps = [float(number) for number in numbers]
+    except ValueError:
+        raise InputError(f"--step should be a number or PATH=NUMBER, not {' '.join(given)!r}.") from None
+    if any(paths) and not all(paths):
+        raise InputError("Give every --step a PATH=, or none of them.")
+    return dict(zip(map(str.strip, paths), steps, strict=True)) if any(paths) else steps
+
+
+@options.cluster_flags()
+def refine(
+    cluster: ClusterOptions,
+    store: options.Store,
+    step: Annotated[list[str], Option(metavar="[PATH=]D", help=_STEP_HELP, show_default=False)],
+    out: Annotated[Path, Option(metavar="STORE2", help="The search's store.", show_default=False)],
+    assignments: options.Assignments = None,
+    pack: options.Pack = "auto",
+) -> None:
+    """Search a grid around a stored estimate, and say how far the estimate's score is from the best."""
+    from nenkf_dask.cli.sessions import command_session
+    from nenkf_dask.experiment.experiment import parse_assignments
+    from nenkf_dask.search.lattice import lattice_around
+    from nenkf_dask.search.walk import Search
+
+    lattice = lattice_around(store, _parse_steps(step), parse_assignments(assignments or ()))
+    with command_session(cluster, pack) as session:
+        Search(session, lattice, out).run()
+        show(out)
+
+
+def offline(
+    out: Annotated[Path, Option(metavar="STORE", help="The Zarr store to write.", show_default=False)],
+    time: Annotated[float, Option(metavar="T", help="The length of the run, in time units.")] = 10_000.0,
+    assignments: options.Assignments = None,
+) -> None:
+    """Fit a0 and a1 to a run of the two-scale model, and find the covariance of the residuals."""
+    from nenkf_dask.experiment.experiment import parse_assignments
+    from nenkf_dask.experiment.offline import OfflineFit
+    from nenkf_dask.store.offline import fill_offline_store
+
+    fill_offline_store(OfflineFit(time, parse_assignments(assignments or ())), out)
+    show(out)
+
+
+@options.cluster_flags()
+def paper(
+    cluster: ClusterOptions,
+    out: Annotated[Path, Option(metavar="DIR", help="The folder for the stores and the report.", show_default=False)],
+    quick: Annotated[bool, Option("--quick", help="A small version, to see that all of it works.")] = False,
+) -> None:
+    """Run every experiment of the paper, skipping what is finished, and write one report."""
+    from nenkf_dask.cli.sessions import command_session
+    from nenkf_dask.paper.reproduce import reproduce
+
+    with command_session(cluster, "auto") as session:
+        table = reproduce(session, out, quick)
+    for row in (table.header, ["---"] * len(table.header), *table.rows):
+        print(f"| {' | '.join(row)} |")
+    print(f"\n{table.note}\n\nWrote {out / 'report.html'}.")

@@ -1,0 +1,127 @@
+"""The paper's numbers beside those of a run."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from nenkf_dask.views.ranking import done
+from nenkf_dask.views.report import Table
+from nenkf_dask.views.summary import summarize
+from nenkf_dask.views.text import plus_minus
+
+# The paper's table, by N_J: the mean of sigma 1 and 2, their standard deviations, and the RMSE.
+_TABLE = {
+    5: (2.38, 1.89, 0.409, 0.324, 0.403),
+    8: (2.58, 1.75, 0.267, 0.265, 0.399),
+    15: (2.58, 1.77, 0.156, 0.122, 0.399),
+    30: (2.58, 1.78, 0.116, 0.153, 0.400),
+    60: (2.54, 1.79, 0.110, 0.131, 0.400),
+}
+_NOTE = (
+    "± is the standard deviation between repeats, or for the offline fit a standard error. A value differs when it is "
+    "outside the tolerance. The paper's RMSE is rmse_pooled, and its sigma 1 and 2 are noise.sigma[0] and [1]."
+)
+
+Summaries = Mapping[str, dict[str, Any]]
+
+
+class Row(NamedTuple):
+    """One comparison. A tolerance of None makes the paper's value an upper limit."""
+
+    quantity: str
+    paper: float
+    tolerance: float | None
+    ours: float | None
+    spread: float | None = None
+    unit: str = ""
+
+
+def _estimate(summary: dict[str, Any], path: str, point: int = 0) -> tuple[float | None, float | None]:
+    found = summary["estimates"][point]["parameters"][path]
+    return found["mean"], found["std"]
+
+
+def _best(summary: dict[str, Any], path: str) -> float | None:
+    return summary["best"] and summary["best"]["point"][path]
+
+
+def _percent(part: float | None, whole: float | None) -> float | None:
+    return None if part is None or not whole else 100 * part / whole
+
+
+def _gap(summary: dict[str, Any]) -> Row:
+    gap = summary["refine"]["gap"] or {}
+    return Row("estimate's RMSE over the best", 1, None, _percent(gap.get("mean"), gap.get("best_score")), unit="%")
+
+
+def _isotropic(found: Summaries, name: str, estimate: float, best: float) -> Iterator[Row]:
+    yield Row("estimated sigma", estimate, 0.1 * estimate, *_estimate(found[f"{name}-estimate"], "noise.sigma"))
+    yield Row("best sigma on the grid", best, 0.1 * best, _best(found[f"{name}-grid"], "noise.sigma"))
+    yield _gap(found[f"{name}-refine"])
+
+
+def _case1(found: Summaries) -> Iterator[Row]:
+    yield from _isotropic(found, "case1", 2.2, 2.15)
+    mean, std = _estimate(found["case1-estimate"], "noise.sigma")
+    yield Row("scatter of the estimates", 1.2, None, _percent(std, mean), unit="%")
+
+
+def _case2(found: Summaries) -> Iterator[Row]:
+    yield from _isotropic(found, "case2", 2.12, 2.15)
+    yield Row("estimated rho", 0.29, 0.06, *_estimate(found["case2-estimate"], "noise.rho"))
+    yield Row("best rho on the grid", 0.36, 0.06, _best(found["case2-grid"], "noise.rho"))
+    for name, paper in (("sigma", 1.0), ("rho", -0.5)):
+        full, diagonal = (_estimate(found[f"case2-estimate{end}"], f"noise.{name}")[0] for end in ("", "-diagonal"))
+        change = _percent(diagonal - full, full) if full and diagonal else None
+        yield Row(f"change of {name} with a diagonal R*", paper, 2, change, unit="%")
+
+
+def _case4(found: Summaries, table: xr.Dataset) -> Iterator[Row]:
+    for point, (filters, (*paper, rmse)) in enumerate(_TABLE.items()):
+        for n in (0, 1):
+            mean, std = _estimate(found["case4-filters"], f"noise.sigma[{n}]", point)
+            yield Row(f"N_J = {filters}: sigma {n + 1}", paper[n], 0.1 * paper[n], mean)
+            yield Row(f"N_J = {filters}: its scatter", paper[2 + n], 0.5 * paper[2 + n], std)
+        ours = float(done(table, "rmse_pooled").sel(estimate_filters=filters).mean())
+        yield Row(f"N_J = {filters}: RMSE", rmse, 0.01, ours if np.isfinite(ours) else None)
+
+
+def _homogeneous(found: Summaries) -> Iterator[Row]:
+    fit, path = found["offline"], "noise.covariances[0]"
+    yield Row("fitted a0", 19.169, 0.05, fit["a0"], fit["a0_error"])
+    yield Row("fitted a1", -0.813, 0.01, fit["a1"], fit["a1_error"])
+    for distance, paper in enumerate((4.93, -0.55, 0.7)):  # twice the paper's stated uncertainty, 0.07, at distance 0
+        ours = fit["covariance"][distance], fit["covariance_error"][distance]
+        yield Row(f"residual covariance at distance {distance}", paper, 0.1 * abs(paper) if distance else 0.14, *ours)
+    yield Row("estimated variance", 4.25, 0.425, *_estimate(found["two-scale3-estimate"], path))
+    yield Row("best variance of the search", 4.25, 0.425, _best(found["two-scale3-refine"], path))
+    yield _gap(found["two-scale3-refine"])
+
+
+def _cells(experiment: str, row: Row) -> list[str]:
+    limit = row.tolerance is None
+    paper = f"{'at most ' * limit}{row.paper:g}{row.unit}"
+    if row.ours is None:
+        return [experiment, row.quantity, paper, "no result", "", "differs"]
+    agrees = row.ours <= row.paper if row.tolerance is None else abs(row.ours - row.paper) <= row.tolerance
+    ours = plus_minus(row.ours, row.spread) if row.spread else f"{row.ours:.{2 if row.unit else 3}g}"
+    tolerance = "" if limit else f"{row.tolerance:.2g}{row.unit}"
+    return [experiment, row.quantity, paper, ours + row.unit, tolerance, "agrees" if agrees else "differs"]
+
+
+def comparison_table(datasets: Mapping[str, xr.Dataset]) -> Table:
+    """The table, from the stores of ``nenkf paper`` by name."""
+    found = {name: summarize(dataset) for name, dataset in datasets.items()}
+    groups = {
+        "I": _case1(found),
+        "II": _case2(found),
+        "IV": _case4(found, datasets["case4-filters"]),
+        "Two-scale I": _isotropic(found, "two-scale1", 1.92, 1.95),
+        "Two-scale III": _homogeneous(found),
+    }
+    rows = [_cells(experiment, row) for experiment, group in groups.items() for row in group]
+    return Table(
+        "The paper's values and ours", ("Case", "Quantity", "Paper", "Ours", "Tolerance", "Verdict"), rows, _NOTE
+    )
