@@ -136,9 +136,9 @@ class Drawing:
         palette = palettes.interp_palette(palettes.RdBu11, 255) if diverging else palettes.Viridis256[::-1]
         low, high = scale.span
         mapper = models.LinearColorMapper(palette=palette, low=low, high=high, nan_color="#00000000")
-        bar = ColorBar(color_mapper=mapper, width=12, padding=0, major_label_text_font_size="12px")
+        bar = ColorBar(color_mapper=mapper, title=literal(scale.label), width=12, padding=6)
+        bar.update(title_text_font_style="normal", major_label_text_font_size="12px", background_fill_color=None)
         self.plot.add_layout(bar, "right")
-        self.plot.add_layout(Title(text=literal(scale.label), align="center", text_font_style="normal"), "right")
         return mapper
 
     def _add_legend(self, entries: dict[str, list[Any]]) -> None:

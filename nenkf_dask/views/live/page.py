@@ -23,7 +23,7 @@ _STYLE = f"""
     .jobs {{ max-height: 15em; overflow-y: auto; }}
     table {{ border-collapse: collapse; font-variant-numeric: tabular-nums; }}
     th, td {{ text-align: left; padding: 4px 24px 4px 8px; border-bottom: 1px solid #ddd; white-space: nowrap; }}
-    td:first-child, td:last-child {{ white-space: normal; overflow-wrap: anywhere; }}
+    td:last-child {{ white-space: normal; overflow-wrap: anywhere; }}
     tr.chosen {{ background: #e1eef7; }}
     progress {{ width: 160px; accent-color: {BLUE}; }}
     pre {{ font-size: 13px; margin: 0; white-space: pre-wrap; overflow-wrap: anywhere; }}
