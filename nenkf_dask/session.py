@@ -13,6 +13,7 @@ from nenkf_dask.execution.cluster import ClusterOptions, connect
 from nenkf_dask.execution.driver import drive
 from nenkf_dask.execution.packing import Pack
 from nenkf_dask.execution.progress import Progress
+from nenkf_dask.execution.workers import PackageError, require_package
 from nenkf_dask.experiment.plan import Plan
 from nenkf_dask.store.reuse import Reuse
 from nenkf_dask.store.status import Status
@@ -36,8 +37,14 @@ class Session:
 
     def connect(self) -> Client:
         """The client, once its cluster is up."""
+        ours = self._client is None
         if self._client is None:
             self._client = self._stack.enter_context(connect(self._options))
+        try:
+            self._client.sync(require_package, self._client)
+        except PackageError as error:
+            raise InputError(str(error)) from None
+        if ours:
             self.terminal.say(f"Dashboard: {self._client.dashboard_link}")
             if page := install_page(self._client):
                 self.terminal.say(f"Live page: {page}")
@@ -64,7 +71,10 @@ class Session:
             elif self._has_work(writer):
                 self.terminal.say(f"Continuing {out}.")
             if old:
-                self.terminal.say(f"Copied {old.copy_to(writer):,} finished runs from {reuse}.")
+                try:
+                    self.terminal.say(f"Copied {old.copy_to(writer):,} finished runs from {reuse}.")
+                except OSError as error:
+                    raise RunError(f"{reuse} cannot be copied to {out}: {error.strerror or error}.") from error
             self.finish(plan, writer)
 
     @staticmethod

@@ -41,8 +41,7 @@ def serve(
 
     require_writable(results / "NAME.zarr")
     say, stop = Terminal(True).say, threading.Event()
-    stop_on_signals(stop)
-    with connect(cluster) as client:
+    with stop_on_signals(stop), connect(cluster) as client:
         try:
             results.mkdir(parents=True, exist_ok=True)
         except OSError as error:

@@ -12,7 +12,8 @@ from nenkf_dask.execution.packing import parse_pack
 from nenkf_dask.session import Session
 
 
-def stop_on_signals(stop: threading.Event) -> None:
+@contextmanager
+def stop_on_signals(stop: threading.Event) -> Iterator[None]:
     """Let Ctrl-C and SIGTERM set ``stop``. A second Ctrl-C ends the process at once, which is safe too.
 
     A second SIGTERM does not: ``timeout`` and batch systems send one to the process and one to its group.
@@ -23,15 +24,19 @@ def stop_on_signals(stop: threading.Event) -> None:
         if number == signal.SIGINT:
             signal.signal(number, signal.SIG_DFL)
 
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, handle)
+    before = {number: signal.signal(number, handle) for number in (signal.SIGINT, signal.SIGTERM)}
+    try:
+        yield
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)
 
 
 @contextmanager
 def command_session(options: ClusterOptions, pack: str) -> Iterator[Session]:
     """A session that a signal stops."""
-    with Session(options, None, parse_pack(pack), progress=True) as session:
-        stop_on_signals(session.stop)
+    session = Session(options, None, parse_pack(pack), progress=True)
+    with stop_on_signals(session.stop), session:
         try:
             yield session
         except RunError as error:

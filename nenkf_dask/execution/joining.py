@@ -1,5 +1,6 @@
 """Join a scheduler that is already running."""
 
+import asyncio
 import json
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -7,7 +8,8 @@ from urllib.parse import urlsplit
 
 import dask
 from dask.utils import parse_timedelta
-from distributed import Client
+from distributed import Client, Security
+from distributed.comm import connect
 
 from nenkf_dask.errors import InputError
 from nenkf_dask.execution import network
@@ -41,6 +43,12 @@ def _address(options: ClusterOptions, encrypted: bool) -> str:
     return whole
 
 
+async def _greet(address: str, security: Security, seconds: float) -> None:
+    """Dask's own timeout does not cover a server that accepts and stays silent, as the dashboard's port does."""
+    async with asyncio.timeout(seconds):
+        await (await connect(address, **security.get_connection_args("client"))).close()
+
+
 @contextmanager
 def joined(options: ClusterOptions) -> Iterator[Client]:
     """A client of the scheduler that the options name."""
@@ -52,6 +60,7 @@ def joined(options: ClusterOptions) -> Iterator[Client]:
     seconds = min(_CONNECT_SECONDS, parse_timedelta(dask.config.get("distributed.comm.timeouts.connect")))
     with network.quiet():
         try:
+            asyncio.run(_greet(address, security, seconds))
             client = Client(address, timeout=seconds, security=security, set_as_default=False)
         except Exception as error:  # another kind of server can answer with anything
             advice = "the certificate is one that it trusts" if secure else "it does not need TLS"

@@ -21,7 +21,7 @@ from nenkf_dask.errors import RunError
 from nenkf_dask.execution import scaling
 from nenkf_dask.execution.isolation import CrashError, run_apart
 from nenkf_dask.execution.nested_tasks import EnsemblesLostError
-from nenkf_dask.execution.workers import require_package, run_task
+from nenkf_dask.execution.workers import Arrivals, require_package, run_task
 
 _POLL_SECONDS = 0.25
 _QUEUED_SECONDS = 0.3  # of work per thread: enough to hide the trip to the driver, and little for another job to await
@@ -75,34 +75,29 @@ class Pool:
 
     async def watch(self) -> None:
         """Keep ``workers`` up to date and ask for more, for as long as the scheduler answers."""
-        bait, checks = None, set[asyncio.Task[None]]()
+        bait, arrivals = None, Arrivals(self.client)
         try:
+            await self._connected(arrivals.start)
             while True:
-                known, self.workers = self.workers, await self._threads_by_worker()
-                if arrived := self.workers.keys() - known.keys():
-                    checks.add(asyncio.create_task(require_package(self.client, sorted(arrived))))
-                for check in [check for check in checks if check.done()]:
-                    checks.remove(check)
-                    check.result()
+                await self._connected(arrivals.check)
+                self.workers = await self._connected(self.client.nthreads)
                 if not self.workers and self.demand.failure:
                     raise RunError(self.demand.failure)
                 scaling.ask(self.client, self, self.wanted, self.threads / max(1, len(self.workers)))
                 # An adaptive cluster starts its first worker only for a task.
-                bait = None if self.workers else bait or self.submit("wait-for-workers", int)
+                bait = None if self.workers else bait or self.client.submit(int, key=self.key("wait-for-workers"))
                 await asyncio.sleep(_POLL_SECONDS if self.workers else _POLL_SECONDS / 5)
         except OSError:
             raise RunError(_DISCONNECTED) from None
         finally:
             scaling.ask(self.client, self, 0)
             bait = None
-            for check in checks:
-                check.cancel()
-            await asyncio.gather(*checks, return_exceptions=True)
 
-    async def _threads_by_worker(self) -> dict[str, int]:
-        if self.client.status != "running" or self.client.scheduler is None:
+    async def _connected(self, question: Callable[[], Any]) -> Any:
+        """The scheduler's answer, or OSError as soon as the client has lost it."""
+        if self.client.status != "running":
             raise OSError
-        asking = asyncio.ensure_future(self.client.scheduler.ncores())
+        asking = asyncio.ensure_future(question())
         try:
             while not (await asyncio.wait([asking], timeout=_POLL_SECONDS))[0]:
                 if self.client.status != "running":  # the question would go on trying for half a minute
@@ -114,8 +109,7 @@ class Pool:
     async def explain_failure(self) -> None:
         """Raise the plain cause of an obscure error, if the cluster is the cause."""
         try:
-            await self._threads_by_worker()
-            await require_package(self.client)
+            await self._connected(lambda: require_package(self.client))
         except OSError:
             raise RunError(_DISCONNECTED) from None
 
@@ -170,6 +164,8 @@ class Pool:
 
     async def _results(self, futures: Sequence[Future]) -> list[Any]:
         try:
+            for future in futures:  # a gather that is cancelled while it waits leaves tracebacks in the log
+                await future.exception()
             return await self.client.gather(list(futures), direct=False, asynchronous=True)
         except (KilledWorker, EnsemblesLostError, CancelledError) as error:
             raise WorkLostError(fatal=isinstance(error, KilledWorker)) from None

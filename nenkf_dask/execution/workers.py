@@ -3,14 +3,16 @@
 import os
 import sys
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from typing import Any
 
-from distributed import Client
+from distributed import Client, WorkerPlugin
 
 from nenkf_dask import __version__
 from nenkf_dask.errors import RunError
 
+_TOPIC = f"nenkf-dask-{__version__}"
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 
 
@@ -37,13 +39,43 @@ def _version_probe() -> Callable[[], str]:
     return probe
 
 
-async def require_package(client: Client, workers: list[str] | None = None) -> None:
-    """Check these workers, or else all of them and the scheduler, which unpickles every task."""
-    if workers is None and (found := await client.run_on_scheduler(_version_probe())) != __version__:
+async def require_package(client: Client) -> None:
+    """Check the workers, and the scheduler, which unpickles every task."""
+    if (found := await client.run_on_scheduler(_version_probe())) != __version__:
         raise _mismatch("The scheduler", found, __version__)
-    for worker, found in (await client.run(_version_probe(), workers=workers, on_error="ignore")).items():
+    for worker, found in (await client.run(_version_probe(), on_error="ignore")).items():
         if found != __version__:
             raise _mismatch(f"The worker {worker}", found, __version__)
+
+
+class Arrivals:
+    """Checks the workers that arrive during a job.
+
+    One without the package dies of its first task, before it could be asked. So each reports a wrong version by itself,
+    from a plugin, which runs before any task.
+    """
+
+    def __init__(self, client: Client) -> None:
+        self._client, self._since = client, 0.0
+
+    async def start(self) -> None:
+        """Ignore the reports that earlier jobs had."""
+        probe = _version_probe()
+
+        class Report(WorkerPlugin):
+            async def setup(self, worker: Any) -> None:
+                if (found := probe()) != __version__:
+                    await worker.scheduler.log_event(topic=_TOPIC, msg=[worker.address, found])
+
+        self._since = max((time for time, _ in await self._client.get_events(_TOPIC)), default=0.0)
+        with suppress(OSError):  # a worker left meanwhile
+            await self._client.register_plugin(Report(), name=_TOPIC)
+
+    async def check(self) -> None:
+        """Raise PackageError if a worker has reported."""
+        for time, (worker, found) in await self._client.get_events(_TOPIC):
+            if time > self._since:
+                raise _mismatch(f"The worker {worker}", found, __version__)
 
 
 @cache

@@ -1,0 +1,1 @@
+from resilience.rig import start  # noqa: F401

@@ -1,0 +1,1 @@
+from resilience.rig import disk, start  # noqa: F401

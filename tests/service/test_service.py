@@ -1,0 +1,153 @@
+"""The service as a process, with its clients."""
+
+import json
+import signal
+import socket
+import ssl
+
+import dask
+import pytest
+from distributed import Client, Security
+from resilience.rig import KINDS, Paced, advance, assert_sound, free_port, saved, undisturbed, until
+from support import SWEEPS, nenkf_here
+
+from nenkf_dask.execution.cluster import ClusterOptions
+from nenkf_dask.service.requests import request
+from nenkf_dask.store.reading import open_store
+
+ADDRESS = r"(?m)^t(cp|ls)://\S+$"
+ODD_NAME = "<b>a b;$(c)"
+
+
+class Service:
+    def __init__(self, start, results, *flags):
+        self.process = start.nenkf("serve", "--results", results, "--port", 0, *flags)
+        self.address = self.process.says(ADDRESS)[0]
+
+    def __call__(self, *arguments, code=0):
+        done = nenkf_here(*arguments, "--scheduler", self.address)
+        assert done.returncode == code, done.stderr
+        return done.stderr if code else done.stdout
+
+    def jobs(self):
+        return {job["name"]: job for job in json.loads(self("jobs", "--json"))}
+
+    def reaches(self, states):
+        def reached():
+            jobs = self.jobs()
+            return all(jobs[name]["state"] == state for name, state in states.items()) and jobs
+
+        return until(reached, lambda: self.process.output)
+
+
+@pytest.mark.timeout(900)
+def test_jobs_share_workers_and_outlive_restarts_and_a_full_disk(tmp_path, start, disk, client):
+    paced, results = Paced(tmp_path), disk.folder / "results"
+    stores = [results / f"{kind}.zarr" for kind in KINDS]
+    service = Service(start, results, "--workers", 2)
+    service.process.assert_on_loopback(at_least=6)
+    for kind, store in zip(KINDS, stores, strict=True):
+        assert service("submit", paced.files[kind]).strip() == str(store)
+        paced.files[kind].rename(tmp_path / f"moved-{kind}.toml")
+    grid, nile = tmp_path / "moved-grid.toml", tmp_path / "nile.toml"
+    advance(stores, service.process)
+    assert "under way" in service("submit", grid, "--name", "grid", code=2)
+
+    # A small job, with a model and observations of its own, passes the large ones.
+    (tmp_path / "level.py").write_text("def step(x, forcing, t, dt):\n    return x + forcing\n")
+    nile.write_text(
+        'model = { name = "level.py:step", size = 1, dt = 1.0 }\nnoise = { sigma = 38.0 }\nspinup = 0\n'
+        "initial = { mean = 1100.0, std = 300.0 }\n"
+        f'observations = {{ file = "{SWEEPS / "nile.csv"}", time = "year", error_std = 122.0 }}\n'
+    )
+    service("submit", nile, "--name", ODD_NAME)
+    service("submit", grid, "--name", "dropped")
+    service.reaches({ODD_NAME: "finished", "grid": "running", "nested": "running"})
+    assert (open_store(results / f"{ODD_NAME}.zarr").status == 1).all()
+    assert "seed" in service("submit", nile, "--name", ODD_NAME, "--set", "seed=5", code=2)
+    assert "already finished" in service("cancel", ODD_NAME, code=2)
+    assert "Did you mean 'dropped'" in service("cancel", "droped", code=2)
+    service("cancel", "dropped")
+    dropped = saved(results / "dropped.zarr")
+
+    service.process.kill()
+    service = Service(start, results, "--workers", 2)
+    service.reaches({"grid": "running", "nested": "running", "dropped": "cancelled", ODD_NAME: "finished"})
+    assert [line.split()[0] for line in service("jobs").splitlines()] == ["grid", "nested", "<b>a", "dropped"]
+    advance(stores, service.process)
+
+    disk.fill([service.process], lambda: all("disk space" in service.jobs()[kind]["message"] for kind in KINDS))
+    for kind, store in zip(KINDS, stores, strict=True):
+        assert_sound(store, undisturbed(kind, client))
+    disk.free()
+    advance(stores, service.process)
+    assert saved(results / "dropped.zarr") == dropped
+
+    paced.hurry()
+    service("submit", grid, "--name", "dropped", "--pack", "auto")
+    service.reaches(dict.fromkeys([*KINDS, "dropped"], "finished"))
+    for kind, store in zip([*KINDS, "grid"], [*stores, results / "dropped.zarr"], strict=True):
+        assert_sound(store, undisturbed(kind, client), finished=True)
+    service.process.signal_group(signal.SIGINT)
+    assert service.process.exit_code() == 0
+    assert "Traceback" not in service.process.output
+    assert "Warning" not in service.process.output
+
+
+def _tls_flags(folder):
+    made = Security.temporary()
+    folder.mkdir()
+    (folder / "cert.pem").write_text(made.tls_ca_file)
+    (folder / "key.pem").write_text(made.tls_client_key)
+    return "--tls-ca-file", folder / "cert.pem", "--tls-cert", folder / "cert.pem", "--tls-key", folder / "key.pem"
+
+
+def test_a_tls_service_admits_only_its_certificate(tmp_path, start):
+    ours, theirs, paced = _tls_flags(tmp_path / "ours"), _tls_flags(tmp_path / "theirs"), Paced(tmp_path)
+    service = Service(start, tmp_path / "results", "--workers", 0, *ours)
+    assert service.address.startswith("tls://127.0.0.1:")
+    service("submit", paced.files["grid"], *ours)
+    until(lambda: "Waiting for workers" in service("jobs", *ours))
+    with dask.config.set({"distributed.comm.timeouts.connect": "1s"}):
+        assert "needs a certificate" in service("jobs", code=2)
+        assert "No Dask scheduler answers" in service("jobs", *ours[:2], *theirs[2:], code=2)
+        with pytest.raises(OSError):
+            Client(service.address.replace("tls", "tcp"), set_as_default=False)
+    context = ssl.create_default_context(cafile=ours[1])
+    context.check_hostname = False
+    port = int(service.address.rpartition(":")[2])
+    with pytest.raises(OSError), context.wrap_socket(socket.create_connection(("127.0.0.1", port))) as anonymous:
+        if not anonymous.recv(1):  # the scheduler greets a client that it admits
+            raise ConnectionResetError
+
+    options = ClusterOptions(scheduler=service.address, tls_ca_file=ours[1], tls_cert=ours[3], tls_key=ours[5])
+    with pytest.raises(ValueError, match="cannot name a job"):
+        request(options, "submit", "../outside", (), 1)
+    (tmp_path / "elsewhere").mkdir()
+    (tmp_path / "results/link.zarr").symlink_to(tmp_path / "elsewhere")
+    assert "is a link" in service("submit", paced.files["grid"], "--name", "link", *ours, code=2)
+    service.process.popen.terminate()
+    assert service.process.exit_code() == 0
+    assert "Traceback" not in service.process.output
+    assert not (tmp_path / "results/grid.zarr/work/cancelled").exists()
+
+
+@pytest.mark.parametrize("name", ["../up", "/root", "a\\b", ".", "", "two\nlines", "x" * 300])
+def test_a_name_is_one_plain_file_name(name):
+    done = nenkf_here("submit", SWEEPS / "case1-grid.toml", "--name", name, "--scheduler", f"127.0.0.1:{free_port()}")
+    assert done.returncode == 2
+    assert "--name" in done.stderr
+
+
+def test_a_plain_scheduler_is_no_service(client):
+    done = nenkf_here("jobs", "--scheduler", client.scheduler.address)
+    assert done.returncode == 2
+    assert "not that of nenkf serve" in done.stderr
+
+
+def test_a_taken_port_is_refused(tmp_path):
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        done = nenkf_here("serve", "--results", tmp_path / "results", "--port", taken.getsockname()[1])
+    assert done.returncode == 2
+    assert "Choose another --port" in done.stderr
+    assert not list(tmp_path.iterdir())
