@@ -52,18 +52,24 @@ def running(client, out, settings):
         assert isinstance(job.exception(), StoppedError)
 
 
-@pytest.fixture(scope="module")
-def remote(tmp_path_factory):
-    """The client of a scheduler that a user started, with a prefix and no workers."""
-    file = tmp_path_factory.mktemp("scheduler") / "scheduler.json"
+@contextmanager
+def scheduler(folder, *options):
+    """The client of a scheduler that a user started, with no workers."""
+    file = str(folder / "scheduler.json")
     command = [sys.executable, "-m", "distributed.cli.dask_scheduler", "--host", "127.0.0.1", "--port", "0"]
-    command += ["--dashboard-address", "127.0.0.1:0", "--dashboard-prefix", "user/me", "--scheduler-file", str(file)]
-    with subprocess.Popen(command, stderr=subprocess.DEVNULL) as scheduler:
+    command += ["--dashboard-address", "127.0.0.1:0", "--scheduler-file", file, *options]
+    with subprocess.Popen(command, stderr=subprocess.DEVNULL) as process:
         try:
-            with Client(scheduler_file=str(file), timeout=120, set_as_default=False) as client:
+            with Client(scheduler_file=file, timeout=120, set_as_default=False) as client:
                 yield client
         finally:
-            scheduler.kill()
+            process.kill()
+
+
+@pytest.fixture(scope="module")
+def remote(tmp_path_factory):
+    with scheduler(tmp_path_factory.mktemp("scheduler"), "--dashboard-prefix", "user/me") as client:
+        yield client
 
 
 def test_both_kinds_of_job_advance(client, page, tmp_path):
@@ -122,6 +128,7 @@ def test_the_page_names_nothing_by_an_absolute_address(client):
 
 
 def test_without_a_dashboard_a_run_gets_one_warning(tmp_path, caplog):
+    caplog.set_level("WARNING")  # the shared cluster raises the level of the handler that pytest captures with
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}
     with LocalCluster(n_workers=0, **options) as cluster, Client(cluster, set_as_default=False) as client:
         assert install_page(client) is None
@@ -158,3 +165,12 @@ with LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address="127.0.0.1:0"
     assert not {"xarray", "nenkf_dask.views.figures"} & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", script], check=True, cwd=tmp_path)
+
+
+def test_a_scheduler_without_the_package_gets_one_warning(tmp_path, caplog):
+    caplog.set_level("WARNING")  # the shared cluster raises the level of the handler that pytest captures with
+    with scheduler(tmp_path, "--preload", "import sys; sys.modules['nenkf_dask'] = None") as client:
+        assert install_page(client) is install_page(client) is None
+        assert client.scheduler_info()["type"] == "Scheduler"
+    (warning,) = [record.getMessage() for record in caplog.records if record.name.startswith("nenkf_dask")]
+    assert "where the scheduler runs" in warning
