@@ -38,15 +38,16 @@ def analysis(xp: Any, x: Any, observations: Any) -> tuple[Any, Any]:
     return mean + (vectors @ (vectors.mT / xp.sqrt(1 + values))) @ anomalies, mean[..., 0]
 
 
-def with_numpy(work: Workload) -> Callable[[], np.ndarray]:
-    """The analysis means as (filters, cycles, size)."""
+def with_numpy(work: Workload, shared: bool = True) -> Callable[[], np.ndarray]:
+    """The analysis means as (filters, cycles, size). Unless ``shared``, each has its own draws, as repeats do."""
+    sets = 1 if shared else len(work.sigmas)
 
     def run() -> np.ndarray:
         generator, sigmas, (size, members) = np.random.default_rng(1), work.sigmas[:, None], work.ensemble.shape
         x = np.repeat(work.ensemble[:, None], len(sigmas), axis=1)
-        noise, means = sigmas * generator.standard_normal((size, 1, members)), []
+        noise, means = sigmas * generator.standard_normal((size, sets, members)), []
         for observations in work.observations:
-            for draws in generator.standard_normal((work.steps, size, 1, members)):
+            for draws in generator.standard_normal((work.steps, size, sets, members)):
                 x, noise = model_step(np, work, x, noise, sigmas, draws)
             x, mean = analysis(np, np.ascontiguousarray(x.swapaxes(0, 1)), observations)
             x = np.ascontiguousarray(x.swapaxes(0, 1))
@@ -80,7 +81,7 @@ def with_jax(work: Workload) -> Callable[[], np.ndarray]:
 
 def prepare(work: Workload) -> Callable[[], tuple[float, int, float]]:
     """The contender that the command line names. Its RMSE is that of the middle sigma."""
-    means_of = {"numpy": with_numpy, "jax": with_jax}[sys.argv[2]](work)
+    means_of = with_jax(work) if sys.argv[2] == "jax" else with_numpy(work, shared=sys.argv[2] == "numpy")
 
     def run() -> tuple[float, int, float]:
         started = time.perf_counter()

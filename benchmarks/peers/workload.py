@@ -35,7 +35,7 @@ def serve(prepare: Callable[[Workload], Callable[[], tuple[float, int, float]]])
     So the harness can take turns among the contenders, and a drift in the machine's speed hits them all alike.
     """
     if hasattr(os, "sched_setaffinity"):
-        os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+        os.sched_setaffinity(0, {sorted(os.sched_getaffinity(0))[int(os.environ.get("CORE", "0"))]})
     with np.load(sys.argv[1]) as file:
         arrays: dict[str, Any] = {name: array if array.ndim else array.item() for name, array in file.items()}
     run = prepare(Workload(**arrays))

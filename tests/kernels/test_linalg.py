@@ -1,10 +1,16 @@
+import re
+
+import numba
 import numpy as np
 import oracle
 import pytest
 
+from nenkf_dask.kernels import linalg
 from nenkf_dask.kernels.arrays import aligned_zeros, padded
 from nenkf_dask.kernels.jit import kernel
 from nenkf_dask.kernels.linalg import factorize, inverse_root, solve, whiten
+from nenkf_dask.models import lorenz96
+from nenkf_dask.models.interface import STEP_SIGNATURE
 
 
 @kernel
@@ -51,3 +57,13 @@ def test_a_kernel_cannot_allocate():
 
     with pytest.raises(Exception, match=r"NRT|Only accept returning"):
         allocates(3)
+
+
+def test_the_hot_loops_are_vector_instructions():
+    step = numba.njit(STEP_SIGNATURE, _nrt=False)(lorenz96.build(8, 8, 32))
+    product = numba.njit(linalg.multiply.py_func)
+    product(*[aligned_zeros(8, 8)] * 3, 8, 8, 8, 1.0)
+    for function in (step, product):
+        code = function.inspect_asm(function.signatures[0])
+        assert re.search(r"vfmadd\d+pd|fmla\s+v|fmla\.2d", code)
+        assert not re.search(r"vfmadd\d+sd|fmadd\s+d", code)

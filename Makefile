@@ -1,0 +1,47 @@
+# Every target sets up what it needs, in .venv, with nothing but Python 3.11 or newer.
+PYTHON ?= python3
+# DAPPER needs Python 3.12 or newer.
+PEERS_BASE ?= python3.12
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint install bench bench-scaling bench-overheads bench-methods
+
+demo: install
+	$(BIN)/nenkf run sweeps/case1-estimate.toml --out demo/estimate.zarr --pack auto --set repeats=4 --set cycles=2500
+	$(BIN)/nenkf run sweeps/case1-grid.toml --out demo/grid.zarr --pack auto --set repeats=4 --set grid.noise.sigma.step=0.125
+	$(BIN)/nenkf report demo/estimate.zarr demo/grid.zarr --out demo/report.html
+
+test: $(VENV)/with-test
+	$(BIN)/pytest $(ARGS)
+
+lint: $(VENV)/with-lint
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+
+install: $(VENV)/installed
+
+bench: install .venv-peers/installed
+	$(BIN)/python benchmarks/compare.py $(ARGS)
+
+bench-scaling bench-overheads bench-methods: bench-%: install
+	$(BIN)/python benchmarks/$*.py $(ARGS)
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or newer is needed: make PYTHON=python3.12 ...")'
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/installed: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable .
+	$(BIN)/python -m compileall -q nenkf_dask
+	touch $@
+
+$(VENV)/with-%: $(VENV)/installed
+	$(BIN)/python -m pip install --quiet --editable '.[$*]'
+	touch $@
+
+.venv-peers/installed:
+	$(PEERS_BASE) -m venv .venv-peers
+	.venv-peers/bin/python -m pip install --quiet 'dapper>=1.8,<1.9' jax
+	touch $@

@@ -1,0 +1,197 @@
+"""The same work side by side: nenkf-dask, DAPPER, JAX and batched NumPy. ``make bench`` runs this."""
+
+import json
+import os
+import subprocess
+import tempfile
+from collections.abc import Callable
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import numba
+import numpy as np
+from harness import batch_maker, cycle_timer, main, medians, plan_of, run_command, table, timed
+
+from nenkf_dask.experiment.batch import scores
+from nenkf_dask.kernels.arrays import LANES, Array, aligned_zeros
+from nenkf_dask.kernels.lanes import fma, load, total
+
+HERE = Path(__file__).parent
+PEERS_PYTHON = os.environ.get("PEERS_PYTHON", HERE.parent / ".venv-peers" / "bin" / "python")
+ROUNDS = 5
+SAME_RMSE = 0.1  # each has its own draws, and over so few cycles that moves the RMSE by a few percent
+
+PAPER = {"cycles": 400, "spinup": 50}
+LORENZ = {"cycles": 400, "spinup": 100, "grid": None, "filter.inflation": 1.04}
+WORKLOADS = {
+    "The paper's filter: 8 variables, 30 members, 10 steps": ("case1-grid", PAPER),
+    "ETKF: 40 variables, 24 members": ("lorenz96-localization", LORENZ | {"filter.members": 24}),
+    "LETKF: 40 variables, 7 members": (
+        "lorenz96-localization",
+        LORENZ | {"filter.members": 7, "filter.localization": 7.28},
+    ),
+}
+PEERS = {
+    "JAX": ("batched.py", "jax"),
+    "NumPy, shared draws": ("batched.py", "numpy"),
+    "NumPy, own draws": ("batched.py", "numpy-own"),
+    "DAPPER, fewest statistics": ("with_dapper.py", "fewest"),
+    "DAPPER, default statistics": ("with_dapper.py", "default"),
+}
+# Per member, variable and step: 4 stages of 8 operations, 5 to add them up, and 3 for the noise. Then about 11 products
+# of 8 x 8 matrices and 2 of 8 x 30.
+PAPER_OPERATIONS = 30 * 8 * 10 * 40 + 11 * 2 * 8**3 + 2 * 2 * 8 * 8 * 30
+
+
+class Peer:
+    """A contender in a process of its own, which does the work each time that it is asked."""
+
+    def __init__(self, stack: ExitStack, name: str, work: Path, core: int = 0) -> None:
+        script, mode = PEERS[name]
+        one_thread = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+        own = {"CORE": str(core), "DAPPER_DATA_ROOT": str(work.parent), "DAPPER_LIVEPLOTTING": "no"}
+        command, pipes = (
+            [PEERS_PYTHON, HERE / "peers" / script, work, mode],
+            dict.fromkeys(("stdin", "stdout"), subprocess.PIPE),
+        )
+        self.process = stack.enter_context(
+            subprocess.Popen(command, env=os.environ | one_thread | own, text=True, **pipes)
+        )
+        self.rmse = np.nan
+
+    def start(self) -> None:
+        """Ask for the work."""
+        print(file=self.process.stdin, flush=True)
+
+    def finish(self) -> float:
+        """The seconds per filter cycle."""
+        line = next(line for line in self.process.stdout if line.startswith("RESULT"))
+        seconds, cycles, self.rmse = json.loads(line.removeprefix("RESULT"))
+        return seconds / cycles
+
+    def __call__(self) -> float:
+        self.start()
+        return self.finish()
+
+
+def write_workload(file: Path, preset: str, settings: dict[str, Any]) -> float:
+    """Give the peers our data from the second cycle on, with our first analysis. Returns our RMSE."""
+    plan = plan_of(preset, settings)
+    make, course = batch_maker(plan)
+    batch, document = make(), plan.resolved
+    system, model, middle = batch.system, document["model"], len(batch.settings) // 2
+    batch.advance(0, 1)
+    np.savez(
+        file,
+        truth=course.truth[1 : system.cycles],
+        observations=course.observations[1:],
+        ensemble=batch.state["ensembles"][middle, : model["size"], : system.members],
+        sigmas=plan.axes[0].values if plan.axes else [0.0],
+        phi=document.get("noise", {}).get("phi", 0.0),
+        a0=model.get("a0", model.get("forcing")),
+        a1=model.get("a1", 0.0),
+        dt=model["dt"],
+        steps=course.steps[1],
+        spinup=system.spinup - 1,
+        inflation=document["filter"]["inflation"],
+        half_width=document["filter"].get("localization", 0.0),
+        rotate=system.rotate,
+    )
+    batch.advance(1, system.cycles)
+    return float(scores(system, batch.state)["rmse"][middle])
+
+
+@numba.njit
+def _multiply_add(count: int, start: Array) -> float:
+    a, b, c, d, e, f = (
+        load(start, 0, 0),
+        load(start, 1, 0),
+        load(start, 2, 0),
+        load(start, 3, 0),
+        load(start, 4, 0),
+        load(start, 5, 0),
+    )
+    for _ in range(count):
+        a, b, c = fma(a, 0.5, 0.25), fma(b, 0.5, 0.25), fma(c, 0.5, 0.25)
+        d, e, f = fma(d, 0.5, 0.25), fma(e, 0.5, 0.25), fma(f, 0.5, 0.25)
+    return total(a + b + c + d + e + f)
+
+
+def operation_seconds() -> float:
+    """Of one floating-point operation at the core's peak: independent fused multiply-adds on registers."""
+    start, count = aligned_zeros(6, LANES), 30_000_000
+    _multiply_add(1, start)
+    return timed(lambda: _multiply_add(count, start)) / (count * 6 * LANES * 2)
+
+
+def per_core() -> None:
+    """Microseconds per filter cycle on one core."""
+    for title, (preset, settings) in WORKLOADS.items():
+        with ExitStack() as stack:
+            work = Path(stack.enter_context(tempfile.TemporaryDirectory()), "work.npz")
+            rmse, plan, paper = write_workload(work, preset, settings), plan_of(preset, settings), settings is PAPER
+            peers = {name: Peer(stack, name, work) for name in PEERS if paper or "DAPPER" in name}
+            for peer in peers.values():  # the first time warms it up
+                peer()
+            ours: dict[str, Callable[[], float]] = {"nenkf-dask" + ", 41 filters packed" * paper: cycle_timer(plan)}
+            if paper:
+                ours["nenkf-dask, one filter"] = cycle_timer(plan_of(preset, {"cycles": 5000}), 1)
+            seconds = medians({**ours, "peak": operation_seconds, **peers}, ROUNDS)
+        peak, best = seconds.pop("peak"), seconds[next(iter(ours))]
+        errors = {name: peers[name].rmse if name in peers else rmse for name in seconds}
+        table(
+            title,
+            ("", "µs per cycle", "Ratio", "RMSE"),
+            [(n, 1e6 * s, s / best, errors[n]) for n, s in seconds.items()],
+        )
+        if any(not abs(error / rmse - 1) < SAME_RMSE for error in errors.values()):
+            raise SystemExit("The contenders do not reach the same RMSE.")
+        if paper:
+            print(f"\nThat is {PAPER_OPERATIONS * peak / best:.0%} of the core's peak, {1e-9 / peak:.1f} GFLOP/s.")
+
+
+def own_models() -> None:
+    """The truncated model as a user would write it, beside the built-in one."""
+    own = {"size": 8, "dt": 0.005, "a0": 19.169, "a1": -0.813}
+    common = PAPER | {"truth.model.name": "lorenz96-truncated", "grid.noise.sigma.step": 0.25}
+    models = {
+        "Built in": {},
+        "Own, with loops, compiled": {"model": {"name": f"{HERE / 'own_model.py'}:with_loops", **own}},
+        "Own, with np.roll, compiled": {"model": {"name": f"{HERE / 'own_model.py'}:with_arrays", **own}},
+        "Own, with np.roll, in Python": {"model": {"name": f"{HERE / 'own_model.py'}:in_python", **own}, "cycles": 60},
+    }
+    seconds = medians({name: cycle_timer(plan_of("case1-grid", common | s)) for name, s in models.items()}, ROUNDS)
+    table("Models", ("", "µs per cycle", "Ratio"), [(n, 1e6 * s, s / seconds["Built in"]) for n, s in seconds.items()])
+
+
+def whole_commands() -> None:
+    """The 41 x 25 grid on two cores, start-up included, beside NumPy's rate while it runs on both of them."""
+    cycles, commands = 41 * 25 * 2500, {}
+
+    def command(pack: str) -> float:
+        commands[pack] = run_command("case1-grid", "--workers", 2, "--pack", pack)
+        return commands[pack].seconds
+
+    def projected(pair: list[Peer]) -> float:
+        for peer in pair:
+            peer.start()
+        return cycles / sum(1 / peer.finish() for peer in pair)
+
+    with ExitStack() as stack:
+        work = Path(stack.enter_context(tempfile.TemporaryDirectory()), "work.npz")
+        write_workload(work, "case1-grid", PAPER)
+        pairs = {name: [Peer(stack, name, work, core) for core in (0, 1)] for name in PEERS if "NumPy" in name}
+        contenders = {name: lambda pair=pair: projected(pair) for name, pair in pairs.items()}
+        seconds = medians(contenders | {pack: lambda pack=pack: command(pack) for pack in ("1", "auto")}, 3)
+    rows = [(f"{name} (projected)", seconds[name], "", "", "") for name in pairs]
+    for pack, done in commands.items():
+        ratios = (seconds[name] / seconds[pack] for name in pairs)
+        rows.append(
+            (f"nenkf run --pack {pack}", seconds[pack], *ratios, max(done.driver_bytes, done.worker_bytes) / 1e6)
+        )
+    table("The 41 x 25 grid", ("", "Seconds", *(f"Against {name}" for name in pairs), "Largest process, MB"), rows)
+
+
+if __name__ == "__main__":
+    main([per_core, own_models, whole_commands])

@@ -1,0 +1,115 @@
+"""The two outer updates beside the grid: how near they come, how they scatter, and what they spend.
+
+The stores are kept in ``results/methods``, so a stopped run goes on.
+"""
+
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from harness import SWEEPS, cluster, main, plan_of, table
+
+import nenkf_dask
+from nenkf_dask.execution import tasks
+from nenkf_dask.filters.diagnostics import Diagnosis
+from nenkf_dask.views.ranking import best_point
+
+FOLDER = Path("results", "methods")
+COMMON = {"seed": 2027, "repeats": 20}
+LIKELIHOOD = {"estimate.method": "likelihood"}
+
+
+@cache
+def _cluster() -> Any:
+    context = cluster(2)
+    return context, context.__enter__()
+
+
+def _run(name: str, preset: str, settings: dict[str, Any]) -> xr.Dataset:
+    options = {"client": _cluster()[1], "pack": "auto", "settings": COMMON | settings}
+    return nenkf_dask.run(SWEEPS / f"{preset}.toml", FOLDER / f"{name}.zarr", **options)
+
+
+def _listed(values: Any) -> str:
+    return ", ".join(f"{value:.3f}" for value in np.ravel(values))
+
+
+def _row(name: str, result: xr.Dataset, best: Any) -> list[str]:
+    estimates = result["estimate"].values
+    statistics = estimates.mean(axis=0), abs(estimates.mean(axis=0) - best), estimates.std(axis=0, ddof=1)
+    return [name, *map(_listed, statistics), _listed(result["estimate_std"].mean("repeat")), "75,000"]
+
+
+def noise() -> None:
+    """The paper's cases. The grid has the same nature run, observations and length as the estimates."""
+    grids = {
+        "case1": {"grid.noise.sigma": {"start": 1.9, "stop": 2.5, "step": 0.025}},
+        "case2": {
+            "grid.noise.sigma": {"start": 2.0, "stop": 2.35, "step": 0.05},
+            "grid.noise.rho": {"start": 0.27, "stop": 0.41, "step": 0.02},
+        },
+        "two-scale1": {"grid.noise.sigma": {"start": 1.4, "stop": 2.0, "step": 0.025}},
+    }
+    for case, grid in grids.items():
+        swept = _run(f"{case}-grid", f"{case}-grid", {"cycles": 5000, **grid})
+        best = best_point(swept)
+        if best.edges:
+            raise SystemExit(f"The best point of {case} is on the grid's edge.")
+        values = list(best.point.values())
+        each = [list(best_point(swept.isel(repeat=[r])).point.values()) for r in range(swept.sizes["repeat"])]
+        rows = [
+            [
+                "grid",
+                _listed(values),
+                "",
+                _listed(np.std(each, axis=0, ddof=1)),
+                "",
+                f"{5000 * swept['rmse'][..., 0].size:,}",
+            ]
+        ]
+        variants = {"etkf": {}, "likelihood": LIKELIHOOD}
+        if case == "case1":
+            variants |= {f"{name}, unshared": own | {"estimate.shared_noise": False} for name, own in variants.items()}
+        for name, settings in variants.items():
+            rows.append(_row(name, _run(f"{case}-{name.replace(', ', '-')}", f"{case}-estimate", settings), values))
+        table(
+            case,
+            ("", "Mean or best", "From the grid's best", "Scatter", "Own spread", "Filter cycles per repeat"),
+            rows,
+        )
+    prior = {"estimate.prior.filter.observation_std": {"mean": 1.3, "std": 0.2}}
+    row = _row("likelihood", _run("case1-error", "case1-estimate", LIKELIHOOD | prior), 0)
+    table("Sigma with the observation error", ("Mean", "Scatter", "Own spread"), [[row[1], *row[3:5]]])
+
+
+def localization() -> None:
+    """Each repeat's estimate runs as a fixed filter, beside the grid's best point on the same repeat."""
+
+    result = _run("lorenz96-estimate", "lorenz96-estimate", {})
+    grid = _run("lorenz96-grid", "lorenz96-localization", {})
+    best, plan, own = best_point(grid), plan_of("lorenz96-localization", COMMON), []
+    variant = plan.variants[0]
+    for repeat, estimate in enumerate(result["estimate"].values):
+        settings = plan.settings_at(variant, np.array([0]))
+        for path, value in zip(result["parameter"].values, estimate, strict=True):
+            settings[:, variant.settings.slots[path].places] = value
+        block = tasks.observe(variant.system, variant.nature, [repeat], variant.nature.run(repeat))
+        own.append(tasks.run_points(block, settings, [repeat], np.ones((1, 1), bool))[0]["rmse"][0])
+    excess = np.array(own) / grid["rmse"].isel(best.index).values - 1
+    collapsed = int((result["diagnostics"] & Diagnosis.COLLAPSED).any("parameter").sum())
+    rows = [
+        ("The grid's best point", _listed(list(best.point.values())), _listed(grid["rmse"].isel(best.index).mean())),
+        ("The estimates' mean", _listed(result["estimate"].mean("repeat")), f"{np.median(own):.3f} (median)"),
+        ("Their scatter", _listed(result["estimate"].std("repeat", ddof=1)), ""),
+        ("Their own spread", _listed(result["estimate_std"].mean("repeat")), ""),
+    ]
+    table("Lorenz-96 with 10 members", ("", "Inflation, half-width", "rmse"), rows)
+    print(f"\nWithin 3% of the best: {(excess < 0.03).sum()} of {len(excess)}. Collapsed: {collapsed}.")
+    print(f"Excess in percent: {' '.join(f'{100 * value:.1f}' for value in np.sort(excess))}")
+
+
+if __name__ == "__main__":
+    main([noise, localization])
+    _cluster()[0].__exit__(None, None, None)

@@ -1,0 +1,40 @@
+"""The truncated Lorenz-96 model as users write it."""
+
+import numpy as np
+
+
+def _rates(out: np.ndarray, x: np.ndarray, forcing: np.ndarray, a0: float, a1: float) -> None:
+    rows, size = x.shape
+    for i in range(rows):
+        for n in range(size):
+            ahead = n + 1 if n + 1 < size else 0
+            out[i, n] = (x[i, ahead] - x[i, n - 2]) * x[i, n - 1] + (a1 - 1) * x[i, n] + a0 + forcing[i, n]
+
+
+def with_loops(x: np.ndarray, forcing: np.ndarray, t: float, dt: float, a0: float, a1: float) -> np.ndarray:
+    """One RK4 step, for numba."""
+    at, rates, new = x.copy(), np.empty_like(x), x.copy()
+    for reach, weight in ((dt / 2, dt / 6), (dt / 2, dt / 3), (dt, dt / 3), (0.0, dt / 6)):
+        _rates(rates, at, forcing, a0, a1)
+        start, slope, stage, result = x.ravel(), rates.ravel(), at.ravel(), new.ravel()
+        for i in range(x.size):
+            stage[i] = start[i] + reach * slope[i]
+            result[i] += weight * slope[i]
+    return new
+
+
+def _tendency(x: np.ndarray, forcing: np.ndarray, a0: float, a1: float) -> np.ndarray:
+    return (np.roll(x, -1, axis=1) - np.roll(x, 2, axis=1)) * np.roll(x, 1, axis=1) + (a1 - 1) * x + a0 + forcing
+
+
+def with_arrays(x: np.ndarray, forcing: np.ndarray, t: float, dt: float, a0: float, a1: float) -> np.ndarray:
+    """One RK4 step, for NumPy."""
+    k1 = _tendency(x, forcing, a0, a1)
+    k2 = _tendency(x + dt / 2 * k1, forcing, a0, a1)
+    k3 = _tendency(x + dt / 2 * k2, forcing, a0, a1)
+    return x + dt / 6 * (k1 + 2 * k2 + 2 * k3 + _tendency(x + dt * k3, forcing, a0, a1))
+
+
+def in_python(x: np.ndarray, forcing: np.ndarray, t: float, dt: float, **parameters: float) -> np.ndarray:
+    """The same, in a form that numba cannot compile."""
+    return with_arrays(x, forcing, t, dt, **parameters)

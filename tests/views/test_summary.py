@@ -1,0 +1,68 @@
+"""The answer in words, JSON and CSV."""
+
+import io
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from scipy import stats
+from support import PRIOR, nenkf_here, small
+
+from nenkf_dask.views.gap import student_95
+from nenkf_dask.views.ranking import best_point
+from nenkf_dask.views.summary import summarize
+from nenkf_dask.views.text import runs_csv, summary_text
+
+
+def grid(scores, status=None, score="rmse", values=None, reason="The ensemble blew up."):
+    scores, dimensions = np.array(scores, float), ("noise_sigma", "repeat")
+    status = np.ones(scores.shape, int) if status is None else np.array(status)
+    arrays = {"status": status, "rmse": scores, "log_likelihood": scores, "reason": np.where(status > 1, reason, "")}
+    coordinates = {"noise_sigma": ("noise_sigma", values or np.arange(len(scores)) + 1.0, {"path": "noise.sigma"})}
+    return xr.Dataset({name: (dimensions, array) for name, array in arrays.items()}, coordinates, {"score": score})
+
+
+def test_a_point_is_never_crowned_for_its_surviving_repeats():
+    dataset = grid([[3, 3], [0.1, np.nan], [2, 2], [4, 4]], [[1, 1], [1, 2], [1, 1], [1, 1]])
+    assert best_point(dataset).point == {"noise.sigma": 3.0}
+    assert summarize(dataset)["runs"]["diverged"] == 1
+    assert "No best point" in summary_text(summarize(dataset.isel(noise_sigma=[1])))
+
+
+def test_an_unfinished_grid_is_judged_on_common_repeats_and_ignores_half_written_runs():
+    dataset = grid([[3, -9], [2, -99], [4, np.nan], [-99, np.nan]], [[1, 1], [1, 0], [1, 0], [0, 0]])
+    assert "Best point so far, by rmse: noise.sigma = 2.0" in summary_text(summarize(dataset))
+
+
+@pytest.mark.parametrize(("score", "best", "edges"), [("rmse", 2.0, []), ("log_likelihood", 3.0, ["noise.sigma"])])
+def test_the_edge_is_by_value_and_the_likelihood_is_maximized(score, best, edges):
+    summary = summarize(grid([[1], [5], [2]], score=score, values=[2.0, 3.0, 1.0]))
+    assert summary["best"] == {"point": {"noise.sigma": best}, "edges": edges}
+    assert ("on the grid's edge in noise.sigma" in summary_text(summary)) == bool(edges)
+
+
+def test_users_text_stays_text():
+    dataset = grid([[1], [1]], [[1], [3]], values=["=cmd()", 'a,"b"\n'], reason="@x \x1b[2J")
+    table = pd.read_csv(io.StringIO(runs_csv(dataset)))
+    assert (table["noise.sigma"].tolist(), table["reason"][1]) == (["'=cmd()", 'a,"b"\n'], "'@x \x1b[2J")
+    assert "\x1b" not in summary_text(summarize(dataset))
+
+
+def test_show_in_its_three_forms(run, tmp_path):
+    dataset = run(small(PRIOR | {"repeats": 3}), tmp_path / "a.zarr")
+    estimates = dataset["estimate"].values.ravel()
+    found = json.loads(nenkf_here("show", tmp_path / "a.zarr", "--json").stdout)["estimates"][0]["parameters"][
+        "noise.sigma"
+    ]
+    assert (found["mean"], found["std"], found["true"]) == pytest.approx((estimates.mean(), estimates.std(ddof=1), 2.0))
+    table = pd.read_csv(io.StringIO(nenkf_here("show", tmp_path / "a.zarr", "--csv").stdout))
+    np.testing.assert_allclose(table["estimate:noise.sigma"], estimates, rtol=1e-14)
+    assert f"noise.sigma = {estimates.mean():.1f}"[:-1] in nenkf_here("show", tmp_path / "a.zarr").stdout
+    assert nenkf_here("show", tmp_path / "absent").returncode == nenkf_here("show", tmp_path).returncode == 2
+
+
+@pytest.mark.parametrize("freedom", [1, 2, 3, 4, 9, 24, 1000])
+def test_student_quantile(freedom):
+    assert student_95(freedom) == pytest.approx(stats.t.ppf(0.975, freedom), rel=1.5e-3)
