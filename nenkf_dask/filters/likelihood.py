@@ -18,8 +18,9 @@ import numpy as np
 from nenkf_dask.filters.prior import Belief, Prior
 from nenkf_dask.kernels.arrays import Array
 
-_SPEED = 0.05  # of the centre per update; a short run moves faster, so as to cross _REACH
+_SPEED = 0.03  # of the centre per update; a short run moves faster, so as to cross _REACH
 _REACH = 10.0
+_MOST_NOISE = 0.6  # of the information in any direction is taken out, since the noise is itself uncertain
 _FADING = 0.2  # the share of a run over which a window's weight rises to 1
 
 
@@ -27,8 +28,8 @@ def start(prior: Prior, generator: np.random.Generator, filters: int, updates: i
     """The belief before the first of ``updates`` updates. ``probe`` is the spread of the probes."""
     count = len(prior.mean)
     draws = generator.random((filters, count))
-    vectors = {name: np.zeros(count) for name in ("centre", "pull")}
-    matrices = {name: np.zeros((count, count)) for name in ("information", "score_variance")}
+    vectors = {name: np.zeros(count) for name in ("centre", "score")}
+    matrices = {"sums": np.zeros((2, count, count + 1)), "score_variance": np.zeros((count, count))}
     design = np.linalg.qr(draws - draws.mean(axis=0))[0] * np.sqrt(filters - 1)  # mean 0 and covariance I, exactly
     belief = {"design": design, "offsets": probe * design, "updates": np.array([0, updates]), **vectors, **matrices}
     return belief | _members(belief, prior, np.zeros(count), np.eye(count))
@@ -48,26 +49,26 @@ def update(belief: Belief, prior: Prior, used: Array, gram: Array, projection: A
     scatter = anomalies.T @ anomalies
     inverse_scatter = np.linalg.inv(scatter + 1e-12 * identity)  # probes on a bound may coincide
     slopes = inverse_scatter @ anomalies.T
-    score, score_variance = slopes @ projection, slopes @ gram @ slopes.T
-    unexplained = (gram.trace() - (score_variance * scatter).sum()) / (filters - 1 - count)
-    fisher = score_variance - unexplained * inverse_scatter
+    score, apparent = slopes @ projection, slopes @ gram @ slopes.T  # the latter is also the score's variance
+    noise = (gram.trace() - (apparent * scatter).sum()) / (filters - 1 - count) * inverse_scatter
 
     done, updates = belief["updates"]
     kept = (done / (done + 1)) ** 2 if done < _FADING * updates else 1.0
-    information = kept * belief["information"] + fisher
-    pull = kept * belief["pull"] + score + fisher @ middle  # the summed score is pull - information @ θ
-    score_variance += kept**2 * belief["score_variance"]
+    # Sums of the apparent information and of its noise. A last column holds each times where it was measured.
+    terms = np.array([apparent, noise])
+    sums = kept * belief["sums"] + np.concatenate([terms, terms @ middle[:, None]], axis=2)
+    score, variance = kept * belief["score"] + score, kept**2 * belief["score_variance"] + apparent
+    share = np.linalg.eigvals(np.linalg.solve(identity + sums[0, :, :-1], sums[1, :, :-1])).real.max()
+    net = sums[0] - sums[1] * (_MOST_NOISE / max(share, _MOST_NOISE))
+    inverse = np.linalg.inv(identity + net[:, :-1])
+    mean = (prior.clip(prior.mean + prior.std * (inverse @ (score + net[:, -1]))) - prior.mean) / prior.std
 
-    values, vectors = np.linalg.eigh(information)  # while there is little of it, noise can make it negative
-    inverse, centre = vectors / (1 + np.maximum(values, 0)) @ vectors.T, belief["centre"]
-    mean = centre + inverse @ (pull - information @ centre - centre)
-    mean = (prior.clip(prior.mean + prior.std * mean) - prior.mean) / prior.std
-    speed = max(_SPEED, _REACH / updates)
+    centre, speed = belief["centre"], max(_SPEED, _REACH / updates)
     belief = belief | {
         "centre": centre + np.minimum(np.maximum(mean - centre, -speed), speed),
-        "pull": pull,
-        "information": information,
-        "score_variance": score_variance,
+        "sums": sums,
+        "score": score,
+        "score_variance": variance,
         "updates": np.array([done + 1, updates]),
     }
-    return belief | _members(belief, prior, mean, inverse @ (identity + score_variance) @ inverse)
+    return belief | _members(belief, prior, mean, inverse @ (identity + variance) @ inverse)
