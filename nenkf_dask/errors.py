@@ -1,7 +1,7 @@
 """The errors that users see as one message, without a traceback."""
 
 from collections.abc import Iterable
-from difflib import get_close_matches
+from difflib import SequenceMatcher
 
 
 class InputError(ValueError):
@@ -19,5 +19,6 @@ class StoppedError(RunError):
 def suggest(word: str, choices: Iterable[str]) -> str:
     """A sentence that names the choice nearest to a misspelt word, or else all the choices."""
     known = list(choices)
-    nearest = get_close_matches(word.lower(), known, n=1)
-    return f"Did you mean {nearest[0]!r}?" if nearest else f"Choose from: {', '.join(known)}."
+    likeness = {choice: SequenceMatcher(None, word.lower(), choice).ratio() for choice in known}
+    nearest = [choice for choice in known if likeness[choice] == max(0.6, *likeness.values())][:3]
+    return f"Did you mean {' or '.join(map(repr, nearest))}?" if nearest else f"Choose from: {', '.join(known)}."

@@ -90,7 +90,7 @@ def read_axes(grid: Mapping[str, Any] | None, repeats: int) -> list[Axis]:
     points = math.prod(_length(path, entry) for path, entry in grid.items())
     if points * repeats > limits.RUNS:
         raise InputError(
-            f"The grid has {points:,} points and {repeats:,} repeats, over the limit of {limits.RUNS:,} runs. "
-            "Take a larger step or fewer repeats, or split it into several experiments."
+            f"The grid has {Decimal(points):,.9g} points and {repeats:,} repeats, over the limit of {limits.RUNS:,} "
+            "runs. Take a larger step or fewer repeats, or split it into several experiments."
         )
     return [Axis(path, _values(path, entry)) for path, entry in grid.items()]

@@ -92,7 +92,7 @@ class Plan:
     def resolved(self) -> Document:
         """The experiment as written, with every default that is the same at all points."""
         unset = {path: value for path, value in (self._defaults or {}).items() if lookup(self.written, path) is None}
-        return changed(self.written, unset)
+        return static_defaults(changed(self.written, unset))
 
     @property
     def score(self) -> str:

@@ -39,15 +39,18 @@ class Best:
 def best_point(dataset: xr.Dataset) -> Best | None:
     """The point with the best mean score, among those with no diverged or failed run.
 
-    Repeats differ more than neighbouring points do, so in an unfinished store only the points with the most repeats
-    done are compared.
+    Repeats differ more than neighbouring points do, so an unfinished store is judged on the repeats that all its
+    started points have.
     """
-    score, status, paths = dataset.attrs["score"], dataset["status"], grid_paths(dataset)
-    statistics = over_repeats(done(dataset, score))
-    count = statistics["count"].where(~status.isin([Status.DIVERGED, Status.FAILED]).any("repeat"), 0).values
-    if not paths or not count.any():
+    score, status, paths = dataset.attrs["score"], dataset["status"].values, grid_paths(dataset)
+    finished = status == Status.DONE
+    sound = finished.any(axis=-1) & ~np.isin(status, (Status.DIVERGED, Status.FAILED)).any(axis=-1)
+    if not paths or not sound.any():
         return None
-    losses = np.where(count == count.max(), statistics["mean"].values * (1 if score == "rmse" else -1), np.inf)
+    if (common := finished[sound].all(axis=0)).any():
+        finished = finished & common
+    means = np.where(finished, dataset[score].values, 0).sum(axis=-1) / np.maximum(finished.sum(axis=-1), 1)
+    losses = np.where(sound, means if score == "rmse" else -means, np.inf)
     index = dict(zip(paths, map(int, np.unravel_index(losses.argmin(), losses.shape)), strict=True))
     point, edges = {}, []
     for name, path in paths.items():

@@ -60,13 +60,17 @@ def _warnings(dataset: xr.Dataset, summary: dict[str, Any]) -> list[str]:
         warnings.append(
             f"{count:,} of the runs lost inner filters and went on without them. Narrow or bound the prior."
         )
-    for path in summary["best"]["edges"] if summary["best"] and "refine" not in summary else ():
-        warnings.append(f"The best point is on the grid's edge in {path}. Widen the grid; --reuse keeps what is done.")
+    if summary["best"] and (edges := summary["best"]["edges"]) and "refine" not in summary:
+        advice = "Widen the grid; --reuse keeps what is done."
+        warnings.append(f"The best point is on the grid's edge in {', '.join(edges)}. {advice}")
     for words, advice in WORDS.values():
+        named = []
         for path in dataset["parameter"].values.tolist() if summary["estimates"] else ():
             entries = [point["parameters"][path] for point in summary["estimates"]]
             if count := sum(entry["diagnostics"].get(words, 0) for entry in entries):
-                warnings.append(f"{path}: {words} in {count} of {sum(e['repeats'] for e in entries)} runs: {advice}")
+                named.append(f"{path} ({count} of {sum(entry['repeats'] for entry in entries)} runs)")
+        if named:
+            warnings.append(f"{words.capitalize()}: {', '.join(named)}. {advice[0].upper()}{advice[1:]}")
     return warnings
 
 

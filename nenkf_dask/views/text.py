@@ -69,7 +69,8 @@ def summary_text(summary: dict[str, Any]) -> str:
         return "\n".join(_offline_lines(summary))
     counts = ", ".join(f"{count:,} {name}" for name, count in summary["runs"].items() if count)
     shape = " x ".join(f"{length:,} {path}" for path, length in summary["grid"].items())
-    lines = [f"Runs: {counts}" + f" ({shape} x {summary['repeats']:,} repeats)" * bool(shape)]
+    repeated = f" x {summary['repeats']:,} repeats" * (summary["repeats"] > 1)
+    lines = [f"Runs: {counts}" + f" ({shape}{repeated})" * bool(shape)]
     for entry in summary["estimates"]:
         if found := _estimate_lines(entry["parameters"]):
             repeats = next(iter(entry["parameters"].values()))["repeats"]
