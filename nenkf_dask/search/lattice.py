@@ -14,7 +14,7 @@ import zarr
 from nenkf_dask.errors import InputError, suggest
 from nenkf_dask.experiment import limits
 from nenkf_dask.experiment.inputs import Inputs
-from nenkf_dask.experiment.paths import Document, changed, lookup, split_index
+from nenkf_dask.experiment.paths import Document, changed, lookup
 from nenkf_dask.experiment.plan import Plan
 from nenkf_dask.kernels.arrays import Array
 from nenkf_dask.store.provenance import stored_plan
@@ -88,7 +88,8 @@ def lattice_around(store: Path, step: Steps, settings: Mapping[str, Any]) -> Lat
     fixed = {path: value for path, value in {**point, **means}.items() if path not in steps}
     document = changed(plan.resolved, {"estimate": None, "grid": None})
     for path, prior in plan.written["estimate"]["prior"].items():
-        if split_index(path)[1] is None and lookup(document, path) is None:
+        # An element can only be swept in a vector that is written. The truth cannot have needed one that is not.
+        if path.startswith("noise.") and f"{path}[0]" in plan.parameters and lookup(document, path) is None:
             document = changed(document, {path: prior["mean"]})
     estimator = plan.variants[0].system.estimator
     assert estimator is not None

@@ -13,9 +13,9 @@ LIKELIHOOD = CASE_1 | {"estimate.method": "likelihood"}
 
 
 @pytest.mark.parametrize("settings", [CASE_1, LIKELIHOOD, LIKELIHOOD | {"estimate.shared_noise": False}])
-def test_case_1_finds_the_best_sigma_within_its_own_spread(run, settings):
+def test_case_1_finds_the_best_sigma(run, settings):
     result = run(small(settings))
-    assert (abs(result["estimate"] - 2.2) < 3 * result["estimate_std"]).all()
+    assert (abs(result["estimate"] - 2.2) < 0.3).all()  # from a prior of 1.5, in less than a third of the paper's run
     assert ((result["estimate_std"] > 0.05) & (result["estimate_std"] < 0.2)).all()
     assert not result["diagnostics"].any()
 
