@@ -1,0 +1,70 @@
+"""The commands as a new user meets them."""
+
+import re
+import shlex
+import subprocess
+import sys
+import zipfile
+
+import pytest
+from support import ROOT, SWEEPS, nenkf_here
+
+from nenkf_dask import presets
+
+
+def test_init_lists_copies_and_never_overwrites(tmp_path):
+    listed = nenkf_here("init").stdout
+    assert all(re.search(rf"^{file.stem} +\w", listed, re.MULTILINE) for file in SWEEPS.glob("*.toml"))
+    for _ in range(2):
+        assert nenkf_here("init", "nile", "--out", tmp_path).returncode == 0
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["level.py", "nile.csv", "nile.toml"]
+    (tmp_path / "level.py").write_text("mine")
+    assert nenkf_here("init", "nile", "--out", tmp_path).returncode == 2
+    assert (tmp_path / "level.py").read_text() == "mine"
+    assert "Did you mean 'nile'" in nenkf_here("init", "nil").stderr
+
+
+@pytest.mark.parametrize(("preset", "tasks"), [("case1-grid", "41"), ("case1-estimate", "16,000")])
+def test_check_counts_the_tasks(preset, tasks):
+    printed = nenkf_here("check", SWEEPS / f"{preset}.toml", "--workers", 2).stdout
+    assert re.search(rf"Tasks: +{tasks} with --pack 1\nMemory: .*\nDisk: .*\nTime: +about \d", printed)
+
+
+@pytest.mark.parametrize("arguments", [["--help"], ["run", "--help"], ["run", "a.toml", "--out", "a.zarr"]])
+def test_help_and_input_errors_import_neither_numba_nor_dask(arguments, tmp_path):
+    (tmp_path / "a.toml").write_text("[model]\nname = 'lorenz96'\n[filter]\ninflation = -1")
+    command = [sys.executable, "-X", "importtime", "-m", "nenkf_dask", *arguments]
+    result = subprocess.run(command, capture_output=True, text=True, cwd=tmp_path, check=False)
+    imported = set(re.findall(r"\| +(\w+)$", result.stderr, re.MULTILINE))
+    assert result.returncode == (0 if "--help" in arguments else 2)
+    assert "typer" in imported
+    assert not imported & {"numba", "dask", "distributed", "xarray", "bokeh"}
+
+
+def test_the_tutorial_runs_as_written(client, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    blocks = re.findall(r"```(console|python)\n(.*?)```", (ROOT / "docs" / "tutorial.md").read_text("utf-8"), re.DOTALL)
+    assert len(blocks) > 3
+    for language, block in blocks:
+        if language == "python":
+            exec(
+                block.replace("nenkf_dask.run(experiment", "nenkf_dask.run(experiment, client=client"),
+                {"client": client},
+            )
+            continue
+        for command, shown in re.findall(r"^\$ nenkf (.*)\n((?:[^$].*\n)*)", block, re.MULTILINE):
+            cluster = ["--scheduler", client.scheduler.address] * command.startswith("run")
+            result = nenkf_here(*shlex.split(command), *cluster)
+            assert result.returncode == 0, result.stderr
+            for line in shown.splitlines():  # the last digits may differ between processors
+                assert re.sub(r"[\d.]+", "0", line) in re.sub(r"[\d.]+", "0", result.stdout)
+
+
+def test_the_wheel_holds_the_presets_and_the_report_template(tmp_path):
+    subprocess.run([sys.executable, "-m", "build", "--wheel", "--no-isolation", "-o", tmp_path, ROOT], check=True)
+    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
+        wheel.extractall(tmp_path / "site")
+    assert (tmp_path / "site" / "nenkf_dask" / "views" / "report" / "page.html").exists()
+    code = "from nenkf_dask import presets; print(presets.FOLDER, *presets.descriptions())"
+    printed = subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path / "site", text=True)
+    assert printed.split() == [str(tmp_path / "site" / "nenkf_dask" / "sweeps"), *presets.descriptions()]
