@@ -11,7 +11,7 @@ from typer import Argument, Option
 
 from nenkf_dask.cli import options
 from nenkf_dask.cli.experiments import read_plan
-from nenkf_dask.errors import InputError
+from nenkf_dask.errors import InputError, RunError
 from nenkf_dask.execution.cluster import LOOPBACK, ClusterOptions, connect
 from nenkf_dask.execution.progress import Progress
 from nenkf_dask.service.names import require_name
@@ -54,7 +54,8 @@ def serve(
             print(client.scheduler.address, flush=True)  # type: ignore[union-attr]
             say("Serving. Submit with: nenkf submit FILE --scheduler ADDRESS")
             while not stop.wait(0.5):
-                pass
+                if client.status != "running":
+                    raise RunError("The scheduler was shut down. Run the same command again to continue the jobs.")
     say("Stopped. Run the same command again to continue the unfinished jobs.")
 
 

@@ -102,6 +102,8 @@ def queued(options: ClusterOptions) -> Iterator[Client]:
         )
     with network.quiet(), ExitStack() as stack:
         if not (security.require_encryption or options.no_tls):
+            if options.serving:
+                raise InputError("A service's clients need its certificate: give --tls-ca-file, --tls-cert, --tls-key.")
             security = stack.enter_context(_temporary_tls(settings.get("shared-temp-directory")))
         scheduler_options = _scheduler_options(options, settings)
         try:

@@ -35,7 +35,7 @@ class Nested(Unit):
         self.settings = job.ledger.plan.settings_at(supply.variant, np.array([point]))[0]
         self.last = self.estimator.outer_cycles(self.system.cycles)
         self.width = len(self._groups())
-        self._segment = 2  # outer cycles in the next graph
+        self._segment = 1  # outer cycles in the next graph
 
     def finished(self) -> bool:
         """Whether every run has ended."""

@@ -77,6 +77,7 @@ class Pool:
         """Keep ``workers`` up to date and ask for more, for as long as the scheduler answers."""
         bait, arrivals = None, Arrivals(self.client)
         try:
+            self.workers = await self._connected(self.client.nthreads)
             await self._connected(arrivals.start)
             while True:
                 await self._connected(arrivals.check)

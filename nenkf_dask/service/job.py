@@ -95,9 +95,10 @@ class Job:
         """Failed runs are tried ``again`` when a job is submitted, and not just because the service restarted."""
         plan, status = stored_plan(writer.group), writer.status()
         self.progress = self._standing(plan, writer)
+        failed = self.progress.failed
+        if not (status == Status.PENDING).any() and not (again and failed) and failed < self.progress.runs:
+            return replace(self.progress, state="finished")
         if not again:
-            if not (status == Status.PENDING).any() and self.progress.failed < self.progress.runs:
-                return replace(self.progress, state="finished")
             if failure := self._marks.failure:
                 return replace(self.progress, state="failed", message=failure)
             if self._marks.cancelled:
@@ -106,7 +107,7 @@ class Job:
             return self._finish(plan, writer)
         except RunError as error:
             self.progress = self._standing(plan, writer)
-            if not self.stop.is_set():
+            if self._client.status == "running":  # or else the fault is the service's, and its restart the cure
                 self._marks.fail(str(error))
             raise
 
