@@ -1,17 +1,22 @@
 """A cluster on this machine: the scheduler in this process, and a process for each worker."""
 
+import asyncio
 import logging
+import os
 import signal
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from multiprocessing import spawn
 from typing import Any
 
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, Status
 
 from nenkf_dask.errors import RunError
 from nenkf_dask.execution import network
 from nenkf_dask.execution.cluster import LOOPBACK, ClusterOptions, core_count
+
+# Workers are ended abruptly, which would lose what a model has printed into a buffer.
+_PRINT_AT_ONCE = "import sys; sys.stdout and sys.stdout.reconfigure(line_buffering=True)"
 
 
 @contextmanager
@@ -38,6 +43,16 @@ def _detached_workers() -> Iterator[None]:
         spawn.get_preparation_data = original
 
 
+async def _end_workers(cluster: LocalCluster) -> None:
+    """Workers hold nothing to save, and an orderly exit would wait for their tasks and then for numba's teardown."""
+    for nanny in cluster.workers.values():
+        if nanny.status == Status.running and (pid := nanny.pid):
+            nanny.close_gracefully()  # so that it starts no other
+            with suppress(ProcessLookupError):
+                os.kill(pid, signal.SIGTERM)
+    await asyncio.gather(*(nanny.close() for nanny in cluster.workers.values()))
+
+
 @contextmanager
 def embedded(options: ClusterOptions) -> Iterator[Client]:
     """A client of a new cluster. Unless the options name a host, all of it listens on loopback alone."""
@@ -56,9 +71,11 @@ def embedded(options: ClusterOptions) -> Iterator[Client]:
                 security=security,
                 memory_limit=0,  # Dask would pause a worker at its share of the machine, though the others use little
                 scheduler_kwargs={"allowed_failures": 1},  # the driver retries, and finds a crashing model sooner
+                preload=[_PRINT_AT_ONCE],
                 silence_logs=logging.CRITICAL,
             )
         except (OSError, RuntimeError) as error:
             raise RunError(f"The workers could not be started: {error.__cause__ or error}") from error
         stack.enter_context(cluster)
+        stack.callback(cluster.sync, _end_workers, cluster)
         yield stack.enter_context(Client(cluster, set_as_default=False))

@@ -29,12 +29,14 @@ KINDS = ("grid", "nested")
 DASK = [sys.executable, "-m", "dask"]
 
 _MODEL = """
-import os, time
+import itertools, os, time
 import numpy as np
 
+calls = itertools.count()
+
 def step(x, forcing, t, dt):
-    if len(x) > 1 and os.path.exists(os.path.join(os.path.dirname(__file__), "slow")):
-        time.sleep(0.03)
+    if len(x) > 1 and os.path.exists(%r):
+        time.sleep(0.01 + next(calls) / 10000)  # ever slower, so that a slow test still finds the job under way
     return 3.0 * np.sin(2.0 * np.roll(x, 1, axis=1)) + dt * forcing
 """
 _COMMON = """
@@ -60,7 +62,7 @@ def until(condition, what="", seconds=200):
     deadline = time.monotonic() + seconds
     while not (value := condition()):
         assert time.monotonic() < deadline, f"Waited in vain: {what() if callable(what) else what}"
-        time.sleep(0.1)
+        time.sleep(0.25)
     return value
 
 
@@ -163,7 +165,7 @@ class Paced:
     def __init__(self, folder):
         self.files = {kind: folder / f"{kind}.toml" for kind in KINDS}
         self._slow = folder / "slow"
-        (folder / "paced.py").write_text(_MODEL)
+        (folder / "paced.py").write_text(_MODEL % str(self._slow))
         for kind, file in self.files.items():
             file.write_text(_COMMON + _OWN[kind])
         self._slow.touch()

@@ -30,7 +30,7 @@ class Service:
         return done.stderr if code else done.stdout
 
     def jobs(self):
-        return {job["name"]: job for job in json.loads(self("jobs", "--json"))}
+        return {job["name"]: job for job in request(ClusterOptions(scheduler=self.address), "jobs")}
 
     def reaches(self, states):
         def reached():
@@ -74,9 +74,13 @@ def test_jobs_share_workers_and_outlive_restarts_and_a_full_disk(tmp_path, start
     service = Service(start, results, "--workers", 2)
     service.reaches({"grid": "running", "nested": "running", "dropped": "cancelled", ODD_NAME: "finished"})
     assert [line.split()[0] for line in service("jobs").splitlines()] == ["grid", "nested", "<b>a", "dropped"]
+    assert json.loads(service("jobs", "--json"))[2] == service.jobs()[ODD_NAME]
     advance(stores, service.process)
 
-    disk.fill([service.process], lambda: all("disk space" in service.jobs()[kind]["message"] for kind in KINDS))
+    disk.fill(
+        [service.process], lambda: all(f"{kind}: waiting. Waiting for disk" in service.process.output for kind in KINDS)
+    )
+    service.reaches(dict.fromkeys(KINDS, "waiting"))
     for kind, store in zip(KINDS, stores, strict=True):
         assert_sound(store, undisturbed(kind, client))
     disk.free()
