@@ -63,7 +63,7 @@ class Batch:
             self.state["ensembles"][rows, : model.variables] = first[:, np.arange(shape[2]) % members]
         self._groups = [(rows, streams.key(system.seed, repeat, streams.FILTER_NOISE, j)) for rows, j in groups]
         self._step = model.step(members)
-        self._dynamics = Dynamics.allocate(model, self._step.address, members, count)
+        self._dynamics = Dynamics.allocate(model, self._step, members, count)
         full = bool(estimator and not estimator.diagonal)
         self._analysis = cycle.Analysis.allocate(
             self._dynamics,

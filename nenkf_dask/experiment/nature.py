@@ -57,7 +57,7 @@ class Nature:
         step, ensemble = model.step(members=1), aligned_zeros(1, model.variables + model.size, LANES)
         draws = streams.generator(self.seed, repeat, streams.TRUTH_START).standard_normal(model.variables)
         ensemble[0, : model.variables] = (self.start[0] + self.start[1] * draws)[:, None]
-        dynamics = Dynamics.allocate(model, step.address, members=1, filters=1)
+        dynamics = Dynamics.allocate(model, step, members=1, filters=1)
         settings, status = kernel_ready(self.settings.values[None]), np.zeros(1, np.int8)
         key = streams.key(self.seed, repeat, streams.TRUTH_NOISE)
         for length in lengths:

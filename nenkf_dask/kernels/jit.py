@@ -71,9 +71,12 @@ def inlined(function: Function) -> Function:
     return part(function, forceinline=True)
 
 
-def callback(function: Callable[..., Any], signature: Any, shape: tuple[int, ...]) -> Any:
-    """Compile a function made for ``shape`` now, for kernels to call by its ``.address``, and cache it on disk."""
-    # A cache file and a symbol of its own for each shape, so that two processes never write the same one.
-    function.__name__ = function.__qualname__ = "_".join(map(str, (function.__name__, *shape)))
+def callback(function: Callable[..., Any], signature: Any, variant: str | None, *, allocates: bool = False) -> Any:
+    """Compile a function now, for kernels to call by its ``.address``. It is cached on disk if it has a ``variant``."""
+    options = {} if allocates else _OPTIONS
+    if variant is None:
+        return numba.cfunc(signature, **options)(function)
+    # A cache file and a symbol of its own for each variant, so that two processes never write the same one.
+    function.__name__ = function.__qualname__ = f"{function.__name__}_{variant}"
     with _once_per_machine(function), _our_cache():
-        return numba.cfunc(signature, cache=True, **_OPTIONS)(function)
+        return numba.cfunc(signature, cache=True, **options)(function)

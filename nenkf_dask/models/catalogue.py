@@ -56,4 +56,6 @@ def _compiled(module: str, *shape: int) -> Any:
     from nenkf_dask.kernels.jit import callback
     from nenkf_dask.models.interface import STEP_SIGNATURE
 
-    return callback(import_module(f"nenkf_dask.models.{module}").build(*shape), STEP_SIGNATURE, shape)
+    return callback(
+        import_module(f"nenkf_dask.models.{module}").build(*shape), STEP_SIGNATURE, "_".join(map(str, shape))
+    )

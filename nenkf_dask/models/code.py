@@ -58,7 +58,7 @@ class ModelCode:
                 for name in [node.module or ""] if isinstance(node, ast.ImportFrom) else names:
                     if name not in sources and (sibling := file.with_name(f"{name}.py")).is_file():
                         waiting.append(sibling)
-        return cls(file.stem, function, sources, _digest(function, *sources.values()), folder=str(file.parent))
+        return cls(file.stem, function, sources, digest(function, *sources.values()), folder=str(file.parent))
 
     @classmethod
     def from_module(cls, module: str, function: str, folder: Path) -> "ModelCode":
@@ -71,7 +71,7 @@ class ModelCode:
         if _is_users(spec.origin) and file.name == f"{module}.py":
             return cls.from_file(file, function)
         source = importlib.util.decode_source(file.read_bytes()) if file.suffix == ".py" else ""
-        return cls(module, function, {module: source}, _digest(module, function, source), installed=True)
+        return cls(module, function, {module: source}, digest(module, function, source), installed=True)
 
     @classmethod
     def from_function(cls, function: Callable[..., Any]) -> "ModelCode":
@@ -89,7 +89,7 @@ class ModelCode:
                 cloudpickle.unregister_pickle_by_value(module)
         name = getattr(function, "__name__", type(function).__name__)
         source = "\n".join(_source(item) for item in used if isinstance(item, FunctionType))
-        return cls("<python>", name, {"<python>": source}, _digest(*map(_fingerprint, used)), pickled=pickled)
+        return cls("<python>", name, {"<python>": source}, digest(*map(_fingerprint, used)), pickled=pickled)
 
     def load(self) -> Callable[..., Any]:
         """Run the code, and return the function."""
@@ -166,15 +166,33 @@ def _source(item: Any) -> str:
     return ""
 
 
+def _instructions(code: CodeType) -> str:
+    """Unlike its source, a worker has these too; and a comment does not change them."""
+    constants = [
+        _instructions(c) if isinstance(c, CodeType) else sorted(map(repr, c)) if isinstance(c, frozenset) else c
+        for c in code.co_consts
+    ]
+    return repr((code.co_code, code.co_names, code.co_varnames, constants))
+
+
 def _fingerprint(item: Any) -> str | bytes:
     """What identifies one object across processes. A function's pickle does not: it names the notebook's cell."""
     if isinstance(item, ModuleType):
         return _source(item) if _is_users(getattr(item, "__file__", None)) else item.__name__
     if isinstance(item, FunctionType):
-        constants = [constant for constant in item.__code__.co_consts if not isinstance(constant, CodeType)]
-        return _source(item) or repr((item.__code__.co_code, item.__code__.co_names, constants))
+        return _instructions(item.__code__) if is_users_function(item) else f"{item.__module__}.{item.__qualname__}"
     return (isinstance(item, type) and (_source(item) or item.__qualname__)) or cloudpickle.dumps(item)
 
 
-def _digest(*parts: str | bytes) -> str:
+def frozen_digest(function: Callable[..., Any]) -> str | None:
+    """Changes with a function or with what it uses. None if it uses a module of the user's, which may hold anything."""
+    used = list(_used_by(function, set()))
+    modules = [item for item in used if isinstance(item, ModuleType)]
+    if any(_is_users(getattr(module, "__file__", None)) for module in modules):
+        return None
+    return digest(*map(_fingerprint, used), *(str(getattr(module, "__version__", "")) for module in modules))
+
+
+def digest(*parts: str | bytes) -> str:
+    """A hash of texts and bytes."""
     return hashlib.sha256(repr(parts).encode()).hexdigest()

@@ -5,7 +5,7 @@ An ensemble is a ``(variables + size, width)`` array: the state and below it the
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,6 +24,7 @@ class Dynamics(NamedTuple):
     """A model with its noise, and the memory to run it in."""
 
     step: int  # the model's address
+    fallback: int  # of the same model in Python, for a step that fails in compiled code; or 0
     size: int  # variables that are forced, observed and scored
     variables: int  # all of them: a two-scale model has fast ones too
     members: int
@@ -36,15 +37,14 @@ class Dynamics(NamedTuple):
     work: Array
 
     @classmethod
-    def allocate(cls, model: ModelSpec, step: int, members: int, filters: int) -> "Dynamics":
+    def allocate(cls, model: ModelSpec, step: Any, members: int, filters: int) -> "Dynamics":
         """Make room for ``filters`` ensembles of ``members``."""
         size, variables, structure, width = model.size, model.variables, model.structure, padded(members)
         cosines = np.array([math.cos(math.tau * k / size) for k in range(size if structure > DIAGONAL else 0)], float)
         draws = aligned_zeros(size * max(1, _DRAWS_AT_ONCE // (size * width)), width)
         roots, work = np.zeros((filters + 1, size)), aligned_zeros(WORK_ARRAYS, variables, width)
-        return cls(
-            step, size, variables, members, model.dt, structure, model.first_parameter, cosines, roots, draws, work
-        )
+        addresses, first = (step.address, getattr(step, "fallback", 0)), model.first_parameter
+        return cls(*addresses, size, variables, members, model.dt, structure, first, cosines, roots, draws, work)
 
 
 @part
@@ -81,7 +81,9 @@ def forecast(
                 if model.structure != NO_NOISE:
                     advance_noise(noise, model.structure, root, settings[f, PHI], model.draws, (step - done) * size)
                 t = end - (steps - step) * model.dt
-                if call_step(model.step, arrays, (model.members, t, model.dt, seed + np.uint64(step))):
+                numbers = (model.members, t, model.dt, seed + np.uint64(step))
+                failed = call_step(model.step, arrays, numbers)
+                if failed and (not model.fallback or call_step(model.fallback, arrays, numbers)):
                     status[f] = FAILED
 
 

@@ -121,8 +121,8 @@ class UserStep:
         self._call, self._size = model.bind(), model.size
         self._count = sum(math.prod(parameter.shape) for parameter in model.parameters)
         self._in_python = _C_STEP(self._step)
-        self.compiled = compile_step(model, self._in_python)
-        self.address = self.compiled.address if self.compiled else ctypes.cast(self._in_python, ctypes.c_void_p).value
+        self.compiled, in_python = compile_step(model), ctypes.cast(self._in_python, ctypes.c_void_p).value
+        self.address, self.fallback = (self.compiled.address, in_python) if self.compiled else (in_python, 0)
 
     def _step(self, state: Any, noise: Any, values: Any, _: Any, members: int, t: float, dt: float, seed: int) -> int:
         shape = (self._size, padded(members))

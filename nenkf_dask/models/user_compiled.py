@@ -10,8 +10,9 @@ import numba
 import numpy as np
 from numba.extending import overload
 
-from nenkf_dask.kernels.arrays import LANES, Array
-from nenkf_dask.models.code import global_names, is_users_function
+from nenkf_dask.kernels.arrays import LANES
+from nenkf_dask.kernels.jit import callback
+from nenkf_dask.models.code import digest, frozen_digest, global_names, is_users_function
 from nenkf_dask.models.interface import STEP_SIGNATURE, view
 
 if TYPE_CHECKING:
@@ -82,37 +83,41 @@ def _caller(model: "UserModel", function: Any) -> Any:
     return numba.njit(namespace["call"])
 
 
-def compile_step(model: "UserModel", in_python: Any) -> Any:
-    """The model as a C function, or None if it has to run in Python. A step that fails is left to ``in_python``."""
-    size, count = model.size, sum(math.prod(parameter.shape) for parameter in model.parameters)
+# These three stand for the names that _step finds in the namespace of each model.
+call: Any = None
+SIZE = COUNT = 0
 
-    def advance(x: Array, noise: Array, values: Array, members: int, t: float, dt: float) -> bool:
-        rows, forcing = np.empty((members, size)), np.empty((members, size))
-        for i in range(members):
-            for n in range(size):
-                rows[i, n], forcing[i, n] = x[n, i], noise[n, i]
-        new = call(rows, forcing, t, dt, values)
-        if new.shape != (members, size):
-            return False
-        for i in range(members):
-            for n in range(size):
-                x[n, i] = new[i, n]
-        return True
 
-    def step(state, noise, values, work, members, t, dt, seed):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202
-        try:
-            shape = (size, -(-members // LANES) * LANES)
-            x, forcing = view(state, shape), view(noise, shape)
-            done = compiled_advance(x, forcing, view(values, (count,)), members, t, dt)
-        except Exception:
-            done = False
-        return 0 if done else in_python(state, noise, values, work, members, t, dt, seed)
+def _step(state: Any, noise: Any, values: Any, work: Any, members: int, t: float, dt: float, seed: int) -> int:
+    shape = (SIZE, -(-members // LANES) * LANES)
+    x, e, parameters = view(state, shape), view(noise, shape), view(values, (COUNT,))
+    rows, forcing = np.empty((members, SIZE)), np.empty((members, SIZE))
+    for i in range(members):
+        for n in range(SIZE):
+            rows[i, n], forcing[i, n] = x[n, i], e[n, i]
+    try:
+        new = call(rows, forcing, t, dt, parameters)
+    except Exception:
+        return 1
+    if new.shape != (members, SIZE):
+        return 1
+    for i in range(members):
+        for n in range(SIZE):
+            x[n, i] = new[i, n]
+    return 0
 
+
+def compile_step(model: "UserModel") -> Any:
+    """The model as a C function, or None if it has to run in Python. It is cached on disk, like the kernels."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            call = _caller(model, _jitted(model.code.load(), {}))
-            compiled_advance = numba.njit(advance)
-            return numba.cfunc(STEP_SIGNATURE)(step)
+            function = model.code.load()
+            count = sum(math.prod(parameter.shape) for parameter in model.parameters)
+            names = {"call": _caller(model, _jitted(function, {})), "SIZE": model.size, "COUNT": count}
+            # Compiled code holds the values of the data that it uses, so those are part of its name too.
+            contents = frozen_digest(function)
+            name = contents and digest(contents, repr((model.size, model.parameters, model.texts)))[:24]
+            return callback(FunctionType(_step.__code__, globals() | names), STEP_SIGNATURE, name, allocates=True)
     except Exception:  # numba has many ways to say that it cannot
         return None
