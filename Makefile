@@ -13,7 +13,7 @@ demo: install
 	$(BIN)/nenkf report demo/estimate.zarr demo/grid.zarr --out demo/report.html
 
 test: $(VENV)/with-test
-	$(BIN)/pytest $(ARGS)
+	$(BIN)/pytest -n 2 --dist loadfile $(ARGS)
 
 lint: $(VENV)/with-lint
 	$(BIN)/ruff check

@@ -27,13 +27,13 @@ def _cluster() -> Any:
     return context, context.__enter__()
 
 
-def _run(name: str, preset: str, settings: dict[str, Any]) -> xr.Dataset:
-    options = {"client": _cluster()[1], "pack": "auto", "settings": COMMON | settings}
+def _run(name: str, preset: str, settings: dict[str, Any], reuse: Path | None = None) -> xr.Dataset:
+    options = {"client": _cluster()[1], "pack": "auto", "settings": COMMON | settings, "reuse": reuse}
     return nenkf_dask.run(SWEEPS / f"{preset}.toml", FOLDER / f"{name}.zarr", **options)
 
 
 def _listed(values: Any) -> str:
-    return ", ".join(f"{value:.3f}" for value in np.ravel(values))
+    return ", ".join(f"{value:.4f}" for value in np.ravel(values))
 
 
 def _row(name: str, result: xr.Dataset, best: Any) -> list[str]:
@@ -88,7 +88,11 @@ def localization() -> None:
     """Each repeat's estimate runs as a fixed filter, beside the grid's best point on the same repeat."""
 
     result = _run("lorenz96-estimate", "lorenz96-estimate", {})
-    grid = _run("lorenz96-grid", "lorenz96-localization", {})
+    # The whole grid is costly, so 5 repeats find the points that can win, and a box around those gets all 20.
+    whole = _run("lorenz96-grid", "lorenz96-localization", {"repeats": 5})["rmse"].mean("repeat")
+    near = whole.where(whole < 1.05 * whole.min(), drop=True)
+    box = {f"grid.{near[name].attrs['path']}": near[name].values for name in near.dims}
+    grid = _run("lorenz96-box", "lorenz96-localization", box, reuse=FOLDER / "lorenz96-grid.zarr")
     best, plan, own = best_point(grid), plan_of("lorenz96-localization", COMMON), []
     variant = plan.variants[0]
     for repeat, estimate in enumerate(result["estimate"].values):

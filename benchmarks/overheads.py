@@ -3,6 +3,7 @@
 import subprocess
 import sys
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 from distributed import Client
@@ -69,20 +70,44 @@ def nested() -> None:
     )
 
 
+def cores() -> None:
+    """What the machine gives: the kernel alone in one process, and in two that share nothing."""
+    code = "from harness import *\nf = cycle_timer(plan_of('case1-grid'))\nwhile input() == '': print(f(), flush=True)"
+    options = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True, "cwd": Path(__file__).parent}
+    with (
+        subprocess.Popen([sys.executable, "-c", code], **options) as first,
+        subprocess.Popen([sys.executable, "-c", code], **options) as second,
+    ):
+
+        def rate(*processes: Any) -> float:
+            for process in processes:
+                print(file=process.stdin, flush=True)
+            return sum(1 / float(process.stdout.readline()) for process in processes)
+
+        rates = medians({1: lambda: rate(first), 2: lambda: rate(first, second)}, 5)
+        for process in (first, second):
+            print("end", file=process.stdin, flush=True)
+    table(
+        "Filter cycles per second, with no Dask",
+        ("1 process", "2", "Speed-up"),
+        [(*rates.values(), rates[2] / rates[1])],
+    )
+
+
 def workers() -> None:
-    """One worker and two, beside the cost model, and beside two processes that share nothing."""
+    """One worker and two, beside the cost model."""
     cases = [
-        ("case1-grid", {"repeats": 16}, "auto"),
-        ("case1-grid", {"repeats": 6}, 1),
+        ("case1-grid", {}, "auto"),
+        ("case1-grid", {"repeats": 4}, 1),
         ("case1-grid", {"repeats": 1, "cycles": 250, "grid.noise.sigma.step": 0.002}, 1),
-        ("case1-estimate", {"repeats": 6}, "auto"),
+        ("case1-estimate", {"repeats": 4}, "auto"),
         ("case1-estimate", {"cycles": 500}, 1),
     ]
     rows = []
     with cluster(1) as one, cluster(2) as two:
         for preset, settings, pack in cases:
             timers = {1: _run(one, preset, settings, pack), 2: _run(two, preset, settings, pack)}
-            seconds, plan = medians(timers, 3 if not rows else 1), plan_of(preset, settings)
+            seconds, plan = medians(timers, 1), plan_of(preset, settings)
             both = [value for n in (1, 2) for value in (seconds[n], predict_cost(plan, pack, n).seconds)]
             rows.append(
                 (preset, ", ".join(f"{k} = {v}" for k, v in settings.items()), pack, *both, seconds[1] / seconds[2])
@@ -110,4 +135,4 @@ def start() -> None:
 
 
 if __name__ == "__main__":
-    main([start, nested, workers])
+    main([start, nested, cores, workers])

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from nenkf_dask.errors import RunError
-from nenkf_dask.execution import packing
+from nenkf_dask.execution import packing, tasks
 from nenkf_dask.execution.nested import Nested
 from nenkf_dask.execution.nested_run import NestedRun
 from nenkf_dask.execution.points import Points
@@ -53,6 +53,8 @@ class Dispatcher:
         filters = max(variant.system.filters for variant in self._plan.variants)
         self._ask(1 if self._job.pack == "auto" else math.ceil(filters / self._job.pack))
         await pool.some_workers()
+        idle = sorted(pool.workers)[1 : self._left * filters]  # the first has a nature run to do
+        self._loading = [pool.submit("load-kernels", tasks.load_kernels, near=worker) for worker in idle]
         scouts = self._scouts()
         try:
             await self._start(self._units(ledger.todo & scouts[:, None]))
@@ -91,8 +93,8 @@ class Dispatcher:
 
     async def _reap(self) -> None:
         """Wait a moment for units to end. The window may also widen meanwhile, as workers arrive."""
-        tasks = list(self._active) or [asyncio.create_task(asyncio.sleep(0.2))]
-        for task in (await asyncio.wait(tasks, timeout=0.5, return_when=asyncio.FIRST_COMPLETED))[0]:
+        waiting = list(self._active) or [asyncio.create_task(asyncio.sleep(0.2))]
+        for task in (await asyncio.wait(waiting, timeout=0.5, return_when=asyncio.FIRST_COMPLETED))[0]:
             self._active.pop(task, None)
             task.result()
         self._count_nested(1)

@@ -1,6 +1,7 @@
 """Put the data of each repeat on the cluster. A nature run is chaotic, so it is computed once and shared."""
 
 import asyncio
+import itertools
 from collections.abc import Sequence
 from weakref import WeakValueDictionary
 
@@ -21,6 +22,7 @@ class Shelf:
     def __init__(self, pool: Pool, measurements: Measurements | None) -> None:
         self.pool, self._measurements = pool, measurements
         self._futures: WeakValueDictionary[str, Future] = WeakValueDictionary()
+        self._turn = itertools.count()
 
     def data(self, variant: Variant, repeat: int) -> Future:
         """A repeat's truth, or the user's observations."""
@@ -29,11 +31,16 @@ class Shelf:
         if future is None or future.status in ("error", "cancelled"):
             if variant.nature:
                 function = _nature_run_apart if self.pool.apart else tasks.nature_run
-                future = self.pool.submit("nature-run", function, variant.nature, repeat)
+                future = self.pool.submit("nature-run", function, variant.nature, repeat, near=self._next_worker())
             else:
                 future = self.pool.submit("observations", _same, self._measurements)
             self._futures[key] = future
         return future
+
+    def _next_worker(self) -> str | None:
+        """In turn, and first where the first task will go, so that a small job loads the kernels only once."""
+        workers = sorted(self.pool.workers)
+        return workers[next(self._turn) % len(workers)] if workers else None
 
 
 def _nature_run_apart(nature: Nature, repeat: int) -> Array | str:

@@ -16,6 +16,7 @@ from nenkf_dask.experiment.inputs import Measurements
 from nenkf_dask.experiment.nature import Nature, NatureError
 from nenkf_dask.experiment.system import System
 from nenkf_dask.kernels.arrays import Array
+from nenkf_dask.models.catalogue import TRUNCATED, ModelSpec
 from nenkf_dask.models.settings import DIVERGED, FAILED, RUNNING
 from nenkf_dask.store.status import Status
 
@@ -35,6 +36,13 @@ class Truth(NamedTuple):
 
     digest: str = ""
     failure: str = ""
+
+
+def load_kernels() -> None:
+    """Start numba, which takes a second or two, while the worker would otherwise wait for the first nature run."""
+    import nenkf_dask.experiment.batch  # noqa: F401
+
+    ModelSpec(TRUNCATED, size=8, variables=8, dt=1.0, first_parameter=0).step(members=1)
 
 
 def nature_run(nature: Nature, repeat: int) -> Array | str:

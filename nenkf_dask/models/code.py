@@ -103,7 +103,7 @@ class ModelCode:
 
     def _run(self, name: str) -> ModuleType:
         """Run one of the sources as a module, under a name of its own, so that two versions never meet."""
-        unique = f"_nenkf_model_{self.digest[:12]}_{name}"
+        unique = f"_nenkf_model_{digest(self.digest, self.folder)[:12]}_{name}"
         if unique in sys.modules:
             return sys.modules[unique]
 

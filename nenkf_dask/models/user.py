@@ -61,7 +61,7 @@ class UserModel:
 
     def step(self) -> "UserStep":
         """The model as a C function for any number of members, made once per process."""
-        key = (self.code.digest, self.size, self.parameters, self.texts)
+        key = (self.code.digest, self.code.folder, self.size, self.parameters, self.texts)
         with _compiling:
             if key not in _steps:
                 _steps[key] = UserStep(self)

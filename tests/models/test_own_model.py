@@ -108,7 +108,11 @@ def test_check_names_the_users_line(write, body, message):
     assert message in result.stderr
 
 
-FAILING = "def step(x, forcing, t, dt, rate):\n    if rate > 0.7 and t > 5:\n        raise ValueError('too fast')\n    return rate * x + forcing\n"
+FAILING = """def step(x, forcing, t, dt, rate):
+    if rate > 0.7 and t > 5:
+        raise ValueError('too fast')
+    return rate * x + forcing
+"""
 
 
 def test_a_failure_marks_only_its_points_also_in_compiled_code(run, write):

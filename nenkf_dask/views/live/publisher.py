@@ -5,6 +5,7 @@ import logging
 import os
 import socket
 import threading
+import time
 import uuid
 from dataclasses import asdict
 from pathlib import Path
@@ -55,9 +56,10 @@ class Publisher:
                 self._thread = thread
 
     def flush(self) -> None:
-        """Wait until all is sent, though not for ever."""
-        if thread := self._thread:
-            thread.join(_FLUSH_SECONDS)
+        """Wait until all is sent, though not for ever, and not for a scheduler that is gone."""
+        deadline = time.monotonic() + _FLUSH_SECONDS
+        while (thread := self._thread) and self._client.status == "running" and time.monotonic() < deadline:
+            thread.join(0.1)
 
     def _work(self) -> None:
         while True:
