@@ -1,6 +1,7 @@
 """A cluster that is started when first needed, and the runs on it, each with its store and its watchers."""
 
 import threading
+from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Self
@@ -27,6 +28,7 @@ class Session:
 
     def __init__(self, options: ClusterOptions, client: Client | None, pack: Pack, progress: bool) -> None:
         self.stop, self.terminal = threading.Event(), Terminal(progress)
+        self.chores: list[Callable[[], object]] = []  # done once the cluster is at work, when this thread has time
         self._options, self._client, self._pack, self._stack = options, client, pack, ExitStack()
 
     def __enter__(self) -> Self:
@@ -91,6 +93,8 @@ class Session:
                 def watch(progress: Progress) -> None:
                     publish(progress)
                     show(progress)
+                    while self.chores:
+                        self.chores.pop()()
 
                 last = drive(plan, writer, client, self._pack, watch, self.stop)
             if last.state == "stopped":

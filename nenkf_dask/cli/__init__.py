@@ -4,9 +4,15 @@ Exit codes: 0 finished, 2 bad input with nothing written, 1 anything else. The c
 run, so that help and input errors come at once.
 """
 
+import atexit
+import gc
+
 
 def main() -> None:
-    """The entry point. Each worker process imports this module again, so it imports nothing itself."""
+    """The entry point. Each worker process imports this module again, so it imports little itself."""
     from nenkf_dask.cli.app import run_app
 
+    # Imports make many objects that last, and collecting among them, above all at exit, would take a second.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
     run_app()

@@ -5,6 +5,7 @@ import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from importlib import import_module
 
 from nenkf_dask.errors import RunError
 from nenkf_dask.execution.cluster import ClusterOptions
@@ -36,6 +37,7 @@ def stop_on_signals(stop: threading.Event) -> Iterator[None]:
 def command_session(options: ClusterOptions, pack: str) -> Iterator[Session]:
     """A session that a signal stops."""
     session = Session(options, None, parse_pack(pack), progress=True)
+    session.chores.append(lambda: import_module("nenkf_dask.views.text"))  # with xarray and pandas, for the answer
     with stop_on_signals(session.stop), session:
         try:
             yield session

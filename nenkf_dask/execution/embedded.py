@@ -9,11 +9,19 @@ from contextlib import ExitStack, contextmanager, suppress
 from multiprocessing import spawn
 from typing import Any
 
+import dask
 from distributed import Client, LocalCluster, Status
 
 from nenkf_dask.errors import RunError
 from nenkf_dask.execution import network
 from nenkf_dask.execution.cluster import LOOPBACK, ClusterOptions, core_count
+
+# The scheduler shares its cores with the workers, and Dask's watch over itself would take some percent of them.
+_FRUGAL = {
+    "distributed.worker.profile.enabled": False,  # it sees nothing inside a kernel
+    "distributed.admin.tick.interval": "500ms",
+    "distributed.admin.system-monitor.interval": "2s",
+}
 
 # Workers are ended abruptly, which would lose what a model has printed into a buffer.
 _PRINT_AT_ONCE = "import sys; sys.stdout and sys.stdout.reconfigure(line_buffering=True)"
@@ -60,7 +68,7 @@ def embedded(options: ClusterOptions) -> Iterator[Client]:
     network.require_port(host, 0, "--host")
     network.require_port(host, options.port, "--port")
     dashboard = network.dashboard_address(options)
-    with network.quiet(), _detached_workers(), ExitStack() as stack:
+    with network.quiet(), dask.config.set(_FRUGAL), _detached_workers(), ExitStack() as stack:
         try:
             cluster = LocalCluster(
                 n_workers=0 if options.workers == 0 else core_count(options.workers),

@@ -1,0 +1,26 @@
+"""A store of every released format still opens, and still continues."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+from support import nenkf_here
+
+from nenkf_dask import Experiment
+from nenkf_dask.store.checkpoints import Checkpoints
+
+
+def test_format_1(run, tmp_path):
+    """Its two ``etkf`` runs are done, and its two ``likelihood`` runs have a checkpoint."""
+    shutil.unpack_archive(Path(__file__).with_name("format-1.zip"), tmp_path)
+    store = tmp_path / "format-1.zarr"
+    assert "Runs: 2 pending, 2 done" in nenkf_here("show", store).stdout
+    assert nenkf_here("report", store, "--out", tmp_path / "report.html").returncode == 0
+    assert Checkpoints(store / "work").load(3)["outer_cycle"] == 3
+    experiment = Experiment(**json.loads(xr.open_zarr(store).attrs["experiment"]))
+    continued, fresh = run(experiment, store), run(experiment)
+    assert set(continued) == set(fresh)
+    for name in set(fresh) - {"reason"}:
+        np.testing.assert_allclose(continued[name], fresh[name], rtol=1e-8, atol=1e-10)
