@@ -1,20 +1,15 @@
 """A real cluster for the whole test run, and the rule on skipping."""
 
-import logging
 import os
 
 import pytest
-from distributed import Client, LocalCluster
+from support import local_client
 
 
 @pytest.fixture(scope="session")
 def client():
     """Two worker processes on loopback. Tests that harm workers start a cluster of their own."""
-    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
-    with (
-        LocalCluster(n_workers=2, threads_per_worker=1, silence_logs=logging.ERROR, **options) as cluster,
-        Client(cluster, set_as_default=False) as client,
-    ):
+    with local_client(workers=2, threads=1) as client:
         yield client
 
 

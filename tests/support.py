@@ -2,10 +2,13 @@
 
 import contextlib
 import io
+import logging
 import subprocess
 import sys
 from pathlib import Path
 from unittest import mock
+
+from distributed import Client, LocalCluster
 
 from nenkf_dask import Experiment
 
@@ -13,6 +16,17 @@ ROOT = Path(__file__).parent.parent
 SWEEPS = ROOT / "sweeps"
 NENKF = [sys.executable, "-m", "nenkf_dask"]
 PRIOR = {"estimate.prior.noise.sigma": {"mean": 1.5, "std": 0.5}}
+
+
+@contextlib.contextmanager
+def local_client(workers, threads):
+    """A client of worker processes on loopback."""
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
+    with (
+        LocalCluster(n_workers=workers, threads_per_worker=threads, silence_logs=logging.ERROR, **options) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        yield client
 
 
 def small(settings=None):

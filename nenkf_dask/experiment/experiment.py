@@ -1,15 +1,16 @@
 """The public :class:`Experiment`: the settings as a user wrote them, from a TOML file or from Python."""
 
 import os
+import re
 import tomllib
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 from nenkf_dask.errors import InputError
-from nenkf_dask.experiment.paths import Document, changed, normalized
+from nenkf_dask.experiment.paths import Document, changed, leaves, normalized
 from nenkf_dask.experiment.schema import Root
-from nenkf_dask.experiment.text import read_text
+from nenkf_dask.experiment.text import is_unicode, read_text
 from nenkf_dask.experiment.validation import validated
 
 
@@ -22,6 +23,21 @@ def _plain(value: Any, path: str = "") -> Any:
     if isinstance(value, list | tuple | range):
         return [_plain(item) for item in value]
     return value.tolist() if hasattr(value, "tolist") else value
+
+
+def _read_toml(file: Path) -> tuple[str, Document]:
+    text = read_text(file)
+    try:
+        document = normalized(tomllib.loads(text))
+    except tomllib.TOMLDecodeError as error:
+        at = re.search(r"at line (\d+)", str(error))
+        line = repr(text.split("\n")[int(at[1]) - 1][:100]) if at else "it ends too soon"  # repr shows odd spaces
+        raise InputError(f"{file} is not valid TOML: {error}: {line}.") from None
+    # A file or column whose name was decoded wrongly is not found, but nothing would catch a model's parameter.
+    for path, value in leaves(document):
+        if re.fullmatch(r"(truth\.)?model\.(?!name$).*", path) and not str(value).isascii() and not is_unicode(file):
+            raise InputError(f"{file} is in an old code page, so {path} = {value!r} may be misread. Save it as UTF-8.")
+    return text, document
 
 
 class Experiment:
@@ -42,12 +58,8 @@ class Experiment:
     @classmethod
     def load(cls, file: str | os.PathLike[str], settings: Mapping[str, Any] | None = None) -> "Experiment":
         """Read a TOML file. ``settings`` maps dotted paths to values that replace the file's."""
-        text = read_text(Path(file))
-        try:
-            document = tomllib.loads(text)
-        except tomllib.TOMLDecodeError as error:
-            raise InputError(f"{file} is not valid TOML: {error}.") from None
-        experiment = cls(**changed(normalized(document), settings or {}))
+        text, document = _read_toml(Path(file))
+        experiment = cls(**changed(document, settings or {}))
         experiment._folder, experiment._text = Path(file).absolute().parent, "" if settings else text
         return experiment
 

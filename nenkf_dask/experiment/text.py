@@ -40,6 +40,12 @@ def read_text(path: Path, encoding: str | None = None) -> str:
     return re.sub(r"\r+\n|\r", "\n", text)
 
 
+def is_unicode(path: Path) -> bool:
+    """Whether :func:`read_text` knows a file's encoding, rather than taking it for Windows-1252."""
+    data = _read_bytes(path)
+    return bool(_unicode_encoding(data)) or data.decode("utf-8", errors="ignore").encode() == data
+
+
 def _read_bytes(path: Path) -> bytes:
     if path.is_dir():
         raise InputError(f"{path} is a folder, not a file. Name a file inside it.")

@@ -1,12 +1,9 @@
 """The same seed gives the same bits, whatever the workers, the packing or the neighbours."""
 
-import logging
-
 import numpy as np
 import pytest
 import xarray as xr
-from distributed import Client, LocalCluster
-from support import PRIOR, small
+from support import PRIOR, local_client, small
 
 from nenkf_dask.execution import packing
 
@@ -22,11 +19,7 @@ EXPERIMENTS = {
 
 @pytest.fixture(scope="module")
 def one_worker():
-    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
-    with (
-        LocalCluster(n_workers=1, threads_per_worker=2, silence_logs=logging.ERROR, **options) as cluster,
-        Client(cluster, set_as_default=False) as client,
-    ):
+    with local_client(workers=1, threads=2) as client:
         yield client
 
 

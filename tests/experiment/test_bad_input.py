@@ -115,12 +115,13 @@ def test_mistake(preset, assignments, message, tmp_path):
     ("text", "message"),
     [
         ("cycles = = 3", "not valid TOML.*line 1"),
+        ("cycles =\u00a03", r"cycles =\\xa03"),
         ("", "model is missing"),
         ('"noise.sigma" = 1\n[noise]\nsigma = 2', "noise.sigma is given twice"),
     ],
 )
 def test_broken_file(text, message, tmp_path):
-    (tmp_path / "a.toml").write_text(text)
+    (tmp_path / "a.toml").write_text(text, "utf-8")
     result = nenkf_here("check", tmp_path / "a.toml")
     assert result.returncode == 2
     assert re.search(message, result.stderr)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from support import PRIOR, SWEEPS, small
 
-from nenkf_dask import Experiment, presets
+from nenkf_dask import Experiment, InputError, presets
 from nenkf_dask.experiment.experiment import parse_assignments
 from nenkf_dask.experiment.inputs import Inputs
 from nenkf_dask.experiment.plan import Plan
@@ -30,6 +30,15 @@ def test_a_preset_is_valid_and_its_resolved_form_is_the_same_experiment(name):
 def test_a_file_as_editors_save_it(encoding, newline, tmp_path):
     (tmp_path / "a.toml").write_bytes(TEXT.replace("\n", newline).encode(encoding))
     assert Experiment.load(tmp_path / "a.toml").to_dict() == Experiment.load(SWEEPS / "case2-estimate.toml").to_dict()
+
+
+def test_a_text_parameter_in_an_unknown_code_page_is_not_guessed(tmp_path):
+    text = '[model]\nname = "a.py:step"\nriver = "Волга"'
+    (tmp_path / "a.toml").write_text(text, "utf-16")
+    assert Experiment.load(tmp_path / "a.toml").to_dict()["model"]["river"] == "Волга"
+    (tmp_path / "a.toml").write_text(text, "cp1251")
+    with pytest.raises(InputError, match="Save it as UTF-8"):
+        Experiment.load(tmp_path / "a.toml")
 
 
 def test_quoted_and_unquoted_dotted_keys_mean_the_same(tmp_path):
