@@ -122,7 +122,8 @@ class UserStep:
         self._count = sum(math.prod(parameter.shape) for parameter in model.parameters)
         self._in_python = _C_STEP(self._step)
         self.compiled, in_python = compile_step(model), ctypes.cast(self._in_python, ctypes.c_void_p).value
-        self.address, self.fallback = (self.compiled.address, in_python) if self.compiled else (in_python, 0)
+        self.address: int | None = self.compiled.address if self.compiled else in_python
+        self.fallback = in_python if self.compiled else 0
 
     def _step(self, state: Any, noise: Any, values: Any, _: Any, members: int, t: float, dt: float, seed: int) -> int:
         shape = (self._size, padded(members))
