@@ -21,7 +21,7 @@ LAYERS = [
 LEVELS = {name: level for level, names in enumerate(LAYERS) for name in names}
 
 
-@pytest.mark.parametrize("part", LEVELS)
+@pytest.mark.parametrize("part", sorted(LEVELS))
 def test_a_part_imports_only_those_below_it(part):
     package = ROOT / "nenkf_dask"
     text = "".join(file.read_text("utf-8") for file in [*package.glob(f"{part}.py"), *package.glob(f"{part}/**/*.py")])
