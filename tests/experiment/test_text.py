@@ -43,7 +43,7 @@ def test_legacy_code_pages(read):
     [
         (bytes(range(256)), None, "not a text file"),
         (b"PK\x03\x04...", None, "spreadsheet"),
-        (gzip.compress(b"a"), None, "gzip"),
+        (gzip.compress(b"a", mtime=0), None, "gzip"),
         (b"a", "utf-9", "not a known encoding"),
         (b"a\n\xe9\n", "utf-8", "line 2: this is not utf-8"),
     ],
