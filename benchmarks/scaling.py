@@ -35,10 +35,10 @@ def _sets(**settings: object) -> list[str]:
     return [word for path, value in settings.items() for word in ("--set", f"{path.replace('__', '.')}={value}")]
 
 
-def points() -> None:
+def points(pack: str = "auto") -> None:
     """Large grids of short points."""
     rows = []
-    for pack, count in (("auto", 10_000), ("auto", 100_000), (1, 10_000), (1, 100_000)):
+    for count in (10_000, 100_000):
         axes = {"grid__noise__sigma": "{start=1, stop=2.99, step=0.02}"}
         axes["grid__filter__inflation"] = f"{{start=1, stop={1 + (count // 100 - 1) / 10_000}, step=0.0001}}"
         done = run_command("case1-grid", "--workers", 2, "--pack", pack, *_sets(repeats=1, cycles=20, spinup=0, **axes))
@@ -48,6 +48,11 @@ def points() -> None:
         ("Points", "--pack", "Seconds", "Driver and scheduler, MB", "Files"),
         rows,
     )
+
+
+def unpacked_points() -> None:
+    """The same with a task per point."""
+    points("1")
 
 
 def cycles() -> None:
@@ -65,4 +70,4 @@ def cycles() -> None:
 
 
 if __name__ == "__main__":
-    main([kernels, letkf, cycles, points])
+    main([kernels, letkf, cycles, points, unpacked_points])
