@@ -58,7 +58,7 @@ def test_the_oracle_has_the_published_likelihood():
 
 
 @pytest.mark.parametrize("gaps", ["none", "missing values", "missing rows"])
-def test_nile_likelihood_and_best_point(run, gaps, tmp_path, record_property):
+def test_nile_likelihood_and_best_point(run, gaps, tmp_path):
     table = NILE.astype(float)
     table.loc[[*range(20, 35), 60, 61, 80] if gaps != "none" else [], "volume"] = np.nan
     (table.dropna() if gaps == "missing rows" else table).iloc[::-1].to_csv(tmp_path / "flow.csv", index=False)
@@ -73,13 +73,12 @@ def test_nile_likelihood_and_best_point(run, gaps, tmp_path, record_property):
         max(nile(table["volume"], *point).llf for point in finer)
         - nile(table["volume"], *best_point(dataset).point.values()).llf
     )
-    record_property("figures", (error, shortfall))
     assert abs(error) < 1
     assert shortfall < 0.3
 
 
 @pytest.mark.parametrize("gaps", [False, True])
-def test_linear_model_with_correlated_errors(run, gaps, record_property):
+def test_linear_model_with_correlated_errors(run, gaps):
     data = linear_data(0, 100)
     data[(np.random.default_rng(1).random(data.shape) < 0.25) & gaps] = np.nan
     grid = {"grid.noise.sigma": {"start": 0.8, "stop": 1.6, "step": 0.05}, "output.trajectory": True}
@@ -87,7 +86,6 @@ def test_linear_model_with_correlated_errors(run, gaps, record_property):
     exact = {sigma: kalman(data, TRANSITION, sigma, ERRORS, 0.0, 2.0) for sigma in np.arange(80, 161) / 100}
     error = dataset["log_likelihood"].sel(noise_sigma=1.2).item() - exact[1.2].llf
     shortfall = max(found.llf for found in exact.values()) - exact[dataset["log_likelihood"].idxmax().item()].llf
-    record_property("figures", (error, shortfall))
     assert abs(error) < 1
     assert shortfall < 0.3
     at_truth, spread = dataset.sel(noise_sigma=1.2), np.sqrt(exact[1.2].filtered_state_cov.diagonal())
@@ -114,10 +112,9 @@ def test_the_likelihood_estimate_is_the_maximum_likelihood_one(run, diagonal):
     [({"members": 24, "inflation": 1.013}, 0.18), ({"members": 7, "inflation": 1.04, "localization": 7.28}, 0.22)],
     ids=["Sakov and Oke 2008", "Bocquet 2011"],
 )
-def test_published_lorenz96_scores(run, options, published, record_property):
+def test_published_lorenz96_scores(run, options, published):
     options = options | {"rotate": True, "initial_spread": 0.03}
     dataset = run(Experiment(cycles=2400, spinup=400, repeats=5, model={"name": "lorenz96"}, filter=options))
-    record_property("figures", dataset["rmse"].values.tolist())
     assert dataset["rmse"].median().item() == pytest.approx(published, abs=0.02)  # such a filter can lose the truth
 
 
