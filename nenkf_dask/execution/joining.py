@@ -3,6 +3,7 @@
 import asyncio
 import json
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from urllib.parse import urlsplit
 
@@ -60,7 +61,8 @@ def joined(options: ClusterOptions) -> Iterator[Client]:
     seconds = min(_CONNECT_SECONDS, parse_timedelta(dask.config.get("distributed.comm.timeouts.connect")))
     with network.quiet():
         try:
-            asyncio.run(_greet(address, security, seconds))
+            with ThreadPoolExecutor(1) as apart:  # this thread may already run an event loop
+                apart.submit(asyncio.run, _greet(address, security, seconds)).result()
             client = Client(address, timeout=seconds, security=security, set_as_default=False)
         except Exception as error:  # another kind of server can answer with anything
             advice = "the certificate is one that it trusts" if secure else "it does not need TLS"

@@ -37,10 +37,14 @@ class WorkLostError(Exception):
         self.fatal = fatal
 
 
-def _wake_stranded_tasks(dask_scheduler: Any) -> None:
-    """A task that only prefers a worker, and found none alive, waits for that one: Dask never offers it another."""
+def _wake_stranded_tasks(dask_scheduler: Any) -> bool:
+    """A task that only prefers a worker, and found none alive, waits for that one: Dask never offers it another.
+
+    Returns whether some are still stranded.
+    """
     stranded = {task.key: "processing" for task in dask_scheduler.unrunnable if task.loose_restrictions}
     dask_scheduler.transitions(stranded, f"nenkf-wake-{time.time()}")
+    return any(task.loose_restrictions for task in dask_scheduler.unrunnable)
 
 
 class Pool:
@@ -84,14 +88,14 @@ class Pool:
         bait, arrivals = None, Arrivals(self.client)
         try:
             self.workers = await self._connected(self.client.nthreads)
-            known = set(self.workers)
+            known, stranded = set(self.workers), False
             await self._connected(arrivals.start)
             while True:
                 await self._connected(arrivals.check)
                 self.workers = await self._connected(self.client.nthreads)
-                if self.workers.keys() - known:
-                    await self._connected(lambda: self.client.run_on_scheduler(_wake_stranded_tasks))
-                known = set(self.workers)
+                if self.workers.keys() - known:  # a new worker may be listed a moment before it takes tasks
+                    stranded = await self._connected(lambda: self.client.run_on_scheduler(_wake_stranded_tasks))
+                known = set() if stranded else set(self.workers)
                 if not self.workers and self.demand.failure:
                     raise RunError(self.demand.failure)
                 scaling.ask(self.client, self, self.wanted, self.threads / max(1, len(self.workers)))
