@@ -183,7 +183,7 @@ def whole_commands() -> None:
         write_workload(work, "case1-grid", PAPER)
         pairs = {name: [Peer(stack, name, work, core) for core in (0, 1)] for name in PEERS if "NumPy" in name}
         contenders = {name: lambda pair=pair: projected(pair) for name, pair in pairs.items()}
-        seconds = medians(contenders | {pack: lambda pack=pack: command(pack) for pack in ("1", "auto")}, 3)
+        seconds = medians(contenders | {pack: lambda pack=pack: command(pack) for pack in ("1", "auto")}, 1)
     rows = [(f"{name} (projected)", seconds[name], "", "", "") for name in pairs]
     for pack, done in commands.items():
         ratios = (seconds[name] / seconds[pack] for name in pairs)

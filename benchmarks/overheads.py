@@ -129,7 +129,7 @@ def start() -> None:
         "A tiny nenkf run": lambda: run_command("case1-grid", "--workers", 2, *tiny).seconds,
         "A bare LocalCluster": command(sys.executable, "-c", BARE_CLUSTER),
     }
-    seconds = list(medians(contenders, 5).items())
+    seconds = list(medians(contenders, 3).items())
     rows = [(*ours, *other, ours[1] / other[1]) for ours, other in (seconds[:2], seconds[2:])]
     table("Start-up", ("", "Seconds", "Beside", "Seconds", "Ratio"), rows)
 

@@ -56,9 +56,9 @@ def _gap(summary: dict[str, Any]) -> Row:
     return Row("estimate's RMSE over the best", 1, None, _percent(gap.get("mean"), gap.get("best_score")), unit="%")
 
 
-def _isotropic(found: Summaries, name: str, estimate: float, best: float) -> Iterator[Row]:
-    yield Row("estimated sigma", estimate, 0.1 * estimate, *_estimate(found[f"{name}-estimate"], "noise.sigma"))
-    yield Row("best sigma on the grid", best, 0.1 * best, _best(found[f"{name}-grid"], "noise.sigma"))
+def _isotropic(found: Summaries, name: str, estimate: float, best: float, share: float = 0.1) -> Iterator[Row]:
+    yield Row("estimated sigma", estimate, share * estimate, *_estimate(found[f"{name}-estimate"], "noise.sigma"))
+    yield Row("best sigma on the grid", best, share * best, _best(found[f"{name}-grid"], "noise.sigma"))
     yield _gap(found[f"{name}-refine"])
 
 
@@ -83,7 +83,7 @@ def _case4(found: Summaries, table: xr.Dataset) -> Iterator[Row]:
         for n in (0, 1):
             mean, std = _estimate(found["case4-filters"], f"noise.sigma[{n}]", point)
             yield Row(f"N_J = {filters}: sigma {n + 1}", paper[n], 0.1 * paper[n], mean)
-            yield Row(f"N_J = {filters}: its scatter", paper[2 + n], 0.5 * paper[2 + n], std)
+            yield Row(f"N_J = {filters}: its scatter", paper[2 + n], 0.3 * paper[2 + n], std)
         ours = float(done(table, "rmse_pooled").sel(estimate_filters=filters).mean())
         yield Row(f"N_J = {filters}: RMSE", rmse, 0.01, ours if np.isfinite(ours) else None)
 
@@ -92,7 +92,7 @@ def _homogeneous(found: Summaries) -> Iterator[Row]:
     fit, path = found["offline"], "noise.covariances[0]"
     yield Row("fitted a0", 19.169, 0.05, fit["a0"], fit["a0_error"])
     yield Row("fitted a1", -0.813, 0.01, fit["a1"], fit["a1_error"])
-    for distance, paper in enumerate((4.93, -0.55, 0.7)):  # twice the paper's stated uncertainty, 0.07, at distance 0
+    for distance, paper in enumerate((4.93, -0.55, 0.7)):  # 0.14 is twice the paper's stated uncertainty
         ours = fit["covariance"][distance], fit["covariance_error"][distance]
         yield Row(f"residual covariance at distance {distance}", paper, 0.1 * abs(paper) if distance else 0.14, *ours)
     yield Row("estimated variance", 4.25, 0.425, *_estimate(found["two-scale3-estimate"], path))
@@ -118,7 +118,7 @@ def comparison_table(datasets: Mapping[str, xr.Dataset]) -> Table:
         "I": _case1(found),
         "II": _case2(found),
         "IV": _case4(found, datasets["case4-filters"]),
-        "Two-scale I": _isotropic(found, "two-scale1", 1.92, 1.95),
+        "Two-scale I": _isotropic(found, "two-scale1", 1.92, 1.95, share=0.05),
         "Two-scale III": _homogeneous(found),
     }
     rows = [_cells(experiment, row) for experiment, group in groups.items() for row in group]
