@@ -77,7 +77,7 @@ def _warnings(dataset: xr.Dataset, summary: dict[str, Any]) -> list[str]:
 def summarize(dataset: xr.Dataset) -> dict[str, Any]:
     """The counts of runs, the best point, the estimates, and warnings. ``docs/commands.md`` describes the keys."""
     if dataset.attrs.get("kind") == "offline":
-        fit = {str(name): array.values.tolist() for name, array in dataset.data_vars.items()}
+        fit = {str(name): array.values.tolist() for name, array in sorted(dataset.data_vars.items())}
         return {"kind": "offline", **json.loads(dataset.attrs["fit"]), **fit, "warnings": []}
     status, paths, best = dataset["status"].values, grid_paths(dataset), best_point(dataset)
     summary: dict[str, Any] = {

@@ -35,11 +35,20 @@ def test_datasets(dataset, tmp_path, kind):
     else:
         dataset.to_netcdf(source, format="NETCDF3_CLASSIC" if kind == "netcdf3" else "NETCDF4", encoding=packed)
         source = xr.load_dataset(source, decode_cf=False) if kind == "undecoded" else source
-    table = read(source)
+    table = read(source, columns=["level", "u"] if kind.startswith("zarr") else None)
     assert table.columns == ("level", "u[0]", "u[1]")
     assert_array_equal(table.values, VALUES)
     assert_array_equal(table.steps, [0, 1, 3])
     assert_array_equal(table.dates, DAYS.to_numpy())
+
+
+def test_the_order_of_zarr_variables_is_not_guessed(dataset, tmp_path):
+    dataset.to_zarr(tmp_path / "two", consolidated=False)
+    for source in (tmp_path / "two", xr.open_zarr(tmp_path / "two", consolidated=False)):
+        with pytest.raises(InputError, match=r"\(level, u\), and Zarr keeps no order.*observations.columns"):
+            read(source)
+    dataset.drop_vars("level").to_zarr(tmp_path / "one", consolidated=False)
+    assert read(tmp_path / "one").columns == ("u[0]", "u[1]")
 
 
 def test_choosing_variables(dataset):

@@ -44,6 +44,7 @@ def _open(path: Path) -> xr.Dataset:
 
 
 def _cells(dataset: xr.Dataset, origin: str, time: str | None, columns: Sequence[str] | None) -> Cells:
+    from_zarr = "source" in dataset.encoding and Path(dataset.encoding["source"]).is_dir()
     dataset = xr.decode_cf(dataset, decode_times=False, decode_timedelta=False)
     clock = _find_time(dataset, origin, time)
     dimension = clock.dims[0]
@@ -51,6 +52,12 @@ def _cells(dataset: xr.Dataset, origin: str, time: str | None, columns: Sequence
         bounds = clock.attrs.get("bounds", clock.encoding.get("bounds"))
         others = (name for name, variable in dataset.data_vars.items() if dimension in variable.dims)
         columns = [str(name) for name in others if name not in (clock.name, bounds)]
+        if len(columns) > 1 and from_zarr:
+            names = ", ".join(sorted(columns))
+            raise InputError(
+                f"{origin} holds several variables ({names}), and Zarr keeps no order among them. Say which state "
+                f"variable each one measures: observations.columns = {{ {min(columns)!r} = 0, ... }}."
+            )
     keys = list(dataset.variables)
     variables = Names([str(key) for key in keys], origin)
     loaded: dict[int, dict[str, np.ndarray]] = {}
