@@ -99,3 +99,25 @@ def stacked_outer_update(theta, means, covariances, observations):
     seen = ~np.isnan(observations.ravel())
     precision = np.linalg.inv(stacked[np.ix_(seen, seen)])
     return etkf(theta.T, means.reshape(filters, -1).T[seen], observations.ravel()[seen], precision).T
+
+
+def likelihood_update(belief, prior, used, gram, projection):
+    """The regression and the sandwich of the docs, by LAPACK. Returns the arrays of the belief that change."""
+    probes = (belief["probes"][used] - prior.mean) / prior.std
+    (filters, count), middle, (done, updates) = probes.shape, probes.mean(axis=0), belief["updates"]
+    anomalies, identity = probes - middle, np.eye(count)
+    inverse_scatter = np.linalg.inv(anomalies.T @ anomalies + 1e-12 * identity)
+    slopes = inverse_scatter @ anomalies.T
+    apparent = slopes @ gram @ slopes.T
+    noise = np.trace(gram - anomalies @ apparent @ anomalies.T) / (filters - 1 - count) * inverse_scatter
+    kept, terms = (done / (done + 1)) ** 2 if done < 0.2 * updates else 1.0, np.array([apparent, noise])
+    sums = kept * belief["sums"] + np.concatenate([terms, terms @ middle[:, None]], axis=2)
+    score, variance = kept * belief["score"] + slopes @ projection, kept**2 * belief["score_variance"] + apparent
+    share = np.linalg.eigvals(np.linalg.solve(identity + sums[0, :, :-1], sums[1, :, :-1])).real.max()
+    net = sums[0] - sums[1] * (0.6 / max(share, 0.6))
+    inverse, speed = np.linalg.inv(identity + net[:, :-1]), max(0.03, 10 / updates)
+    mean = (prior.clip(prior.mean + prior.std * (inverse @ (score + net[:, -1]))) - prior.mean) / prior.std
+    centre = belief["centre"] + np.clip(mean - belief["centre"], -speed, speed)
+    members = mean + belief["design"] @ np.linalg.cholesky(inverse @ (identity + variance) @ inverse).T
+    theta, probes = (prior.clip(prior.mean + prior.std * units) for units in (members, centre + belief["offsets"]))
+    return {"theta": theta, "probes": probes, "centre": centre, "sums": sums, "score_variance": variance}

@@ -17,7 +17,7 @@ from nenkf_dask.execution import nested_tasks, packing
 from nenkf_dask.execution.nested_run import NestedRun
 from nenkf_dask.execution.nested_tasks import Saved, Step
 from nenkf_dask.execution.supply import Supply
-from nenkf_dask.execution.tasks import Truth
+from nenkf_dask.execution.tasks import Truth, joined
 from nenkf_dask.execution.unit import Job, Unit
 from nenkf_dask.execution.workers import run_task
 from nenkf_dask.store.writer import Results
@@ -74,10 +74,7 @@ class Nested(Unit):
         if not self.runs:
             return
         await self.job.pool.some_workers()
-        groups, first = (
-            self._groups(),
-            Step(self.estimator, self.runs[0].outer_cycle, [r.belief for r in self.runs], []),
-        )
+        groups, first = self._groups(), Step.of(self.runs[0].outer_cycle, [run.belief for run in self.runs])
         self.width, repeats = len(groups), [run.repeat for run in self.runs]
         if len(groups) == 1:
             arguments = block, self.settings, repeats, [run.state for run in self.runs], first, packing.SEGMENT_SECONDS
@@ -116,7 +113,7 @@ class Nested(Unit):
             barrier, name = workers[-1], "inner-letkf" if self.system.localized else "inner-etkf"
             for _ in range(cycles):
                 inner = [add(name, worker, nested_tasks.inner_filters, held, steps[-1]) for worker, held in holders]
-                steps.append(add("outer-update", barrier, nested_tasks.outer_update, steps[-1], *inner))
+                steps.append(add("outer-update", barrier, nested_tasks.outer_update, source, steps[-1], *inner))
             outputs = [add("history", barrier, nested_tasks.finish_segment, source, repeats, *steps[1:])]
             outputs += [add("checkpoint", worker, nested_tasks.save, held, steps[-1]) for worker, held in holders]
             layer = MaterializedLayer(graph, annotations={"workers": places.get})
@@ -130,10 +127,10 @@ class Nested(Unit):
         ledger, runs, first = self.job.ledger, self.runs, self.runs[0].outer_cycle
         before = self._cycles_left(runs[0])
         for r, run in enumerate(runs):
-            run.outer_cycle, run.belief = step.outer_cycle, step.beliefs[r]
+            run.outer_cycle, run.belief = step.outer_cycle, step.belief(r)
             run.theta.append(history["theta"][r])
-            run.state = _joined([group.states[r] for group in saved])
-            run.scores = _joined([group.scores[r] for group in saved])
+            run.state = joined([group.states[r] for group in saved])
+            run.scores = joined([group.scores[r] for group in saved])
         numbers, cycles = np.array([run.number for run in runs]), (before - self._cycles_left(runs[0])) * len(runs)
         if first == 0:
             ledger.record(Results(numbers, {"theta": np.array([run.theta[0] for run in runs])}))
@@ -147,7 +144,3 @@ class Nested(Unit):
             if run not in self.runs:
                 outcome = Results(np.array([run.number]), run.outcome(self.estimator))
                 ledger.record(outcome, self._cycles_left(run), computed=False)
-
-
-def _joined(groups: list[dict[str, Any]]) -> dict[str, Any]:
-    return {name: np.concatenate([group[name] for group in groups]) for name in groups[0]}

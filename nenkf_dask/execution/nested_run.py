@@ -7,9 +7,9 @@ import numpy as np
 
 from nenkf_dask.execution.nested_tasks import State
 from nenkf_dask.execution.tasks import OUTCOMES
-from nenkf_dask.experiment.estimator import PATIENCE, Estimator
+from nenkf_dask.experiment.estimator import Estimator
+from nenkf_dask.filters.belief import PATIENCE, Belief
 from nenkf_dask.filters.diagnostics import diagnose
-from nenkf_dask.filters.prior import Belief
 from nenkf_dask.kernels.arrays import Array
 from nenkf_dask.store.status import Status
 from nenkf_dask.store.writer import Writer
@@ -32,7 +32,7 @@ class NestedRun:
     def start(cls, estimator: Estimator, seed: int, number: int, repeat: int) -> Self:
         """A run at its prior."""
         belief = estimator.first_belief(seed, repeat)
-        return cls(number, repeat, belief, [estimator.reported([belief])])
+        return cls(number, repeat, belief, [estimator.reported(belief["theta"], belief["alive"])[None]])
 
     @classmethod
     def restore(cls, writer: Writer, estimator: Estimator, number: int, repeat: int) -> Self | None:

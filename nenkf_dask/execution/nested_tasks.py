@@ -7,17 +7,14 @@ barrier, and only θ travels back. :func:`run_segment` makes the same calls with
 
 import time
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from nenkf_dask.execution.tasks import Block, trajectories
-from nenkf_dask.experiment.estimator import Estimator
-from nenkf_dask.filters.prior import Belief
+from nenkf_dask.execution.tasks import Block, joined, trajectories
+from nenkf_dask.experiment.window import Window
+from nenkf_dask.filters.belief import Belief
 from nenkf_dask.kernels.arrays import Array
-
-if TYPE_CHECKING:
-    from nenkf_dask.experiment.batch import Window
 
 State = dict[str, Array]
 
@@ -27,12 +24,22 @@ class EnsemblesLostError(Exception):
 
 
 class Step(NamedTuple):
-    """The outer filters after some outer cycles, with an entry per repeat: the barrier's result."""
+    """The outer filters after some outer cycles: the barrier's result. Each array has a row per repeat."""
 
-    estimator: Estimator
     outer_cycle: int
-    beliefs: list[Belief]
-    traced: list[Array]  # the last window's trajectory, averaged over the inner filters
+    beliefs: Belief
+    traced: Array | None = None  # the last window's trajectory, averaged over the inner filters
+
+    @classmethod
+    def of(cls, outer_cycle: int, beliefs: Sequence[Belief]) -> "Step":
+        """From each repeat's belief."""
+        return cls(
+            outer_cycle, {name: np.array([belief[name] for belief in beliefs], order="C") for name in beliefs[0]}
+        )
+
+    def belief(self, row: int) -> Belief:
+        """A view of one repeat's."""
+        return {name: array[row] for name, array in self.beliefs.items()}
 
 
 class Saved(NamedTuple):
@@ -51,9 +58,11 @@ class Ensembles:
     ) -> None:
         from nenkf_dask.experiment.batch import Batch
 
+        assert block.system.estimator is not None
+        self.estimator = block.system.estimator
         self.system, self.rows, self.outer_cycle, self.seconds = block.system, slice(group.start, group.stop), at, 0.0
         vectors = np.tile(settings, (len(group), 1))
-        identities = group if self.system.estimator and not self.system.estimator.shared_noise else None
+        identities = None if self.estimator.shared_noise else group
         self.batches = [
             Batch(self.system, block.courses[repeat], repeat, vectors, identities, state)
             for repeat, state in zip(repeats, states, strict=True)
@@ -65,34 +74,39 @@ class Ensembles:
             raise EnsemblesLostError
 
 
-def inner_filters(ensembles: Ensembles, step: Step) -> "list[Window]":
-    """Run K cycles, each filter with its own θ."""
+def inner_filters(ensembles: Ensembles, step: Step) -> Window:
+    """Run K cycles, each filter with its own θ. The window has a row per repeat."""
     ensembles.require(step)
-    estimator, started, windows = step.estimator, time.perf_counter(), []
+    system, estimator, batches, started = ensembles.system, ensembles.estimator, ensembles.batches, time.perf_counter()
     first = step.outer_cycle * estimator.window
+    last = min(first + estimator.window, system.cycles)
+    window = Window.allocate(system, last - first, len(batches), len(batches[0].settings))
     ensembles.outer_cycle = -1  # should this task be cut short, the ensembles are of no use
-    for batch, belief in zip(ensembles.batches, step.beliefs, strict=True):
-        batch.settings[:, estimator.places] = estimator.prior.natural(belief["probes"][ensembles.rows])[
-            :, estimator.owners
-        ]
-        windows.append(batch.advance(first, min(first + estimator.window, ensembles.system.cycles)))
+    for row, batch in enumerate(batches):
+        estimator.apply(step.beliefs["probes"][row, ensembles.rows], batch.settings)
+        batch.advance(first, last, window.row(row))
     ensembles.outer_cycle = step.outer_cycle + 1
     ensembles.seconds += time.perf_counter() - started
-    return windows
+    return window
 
 
-def outer_update(step: Step, *groups: "list[Window]") -> Step:
+def outer_update(block: Block, step: Step, *groups: Window) -> Step:
     """The barrier: update each repeat's θ from the predictions of all its inner filters."""
     from nenkf_dask.experiment.outer_cycle import conclude_window
 
-    beliefs, traced = [], []
-    for belief, *windows in zip(step.beliefs, *groups, strict=True):
-        window = windows[0] if len(windows) == 1 else windows[0]._make(map(np.concatenate, zip(*windows, strict=True)))
-        beliefs.append(conclude_window(step.estimator, belief, window, step.outer_cycle))
-        alive = beliefs[-1]["alive"]
-        goes_on = window.trajectory.size and alive.sum() >= step.estimator.quorum
-        traced.append(window.trajectory[alive].mean(axis=0) if goes_on else np.nan * window.trajectory[0])
-    return Step(step.estimator, step.outer_cycle + 1, beliefs, traced)
+    estimator = block.system.estimator
+    assert estimator is not None
+    windows = (
+        groups[0] if len(groups) == 1 else Window(*(np.concatenate(part, 1) for part in zip(*groups, strict=True)))
+    )
+    traced = np.full_like(windows.trajectory[:, 0], np.nan) if windows.trajectory.size else None
+    new = Step(step.outer_cycle + 1, {name: array.copy() for name, array in step.beliefs.items()}, traced)
+    for row in range(len(windows.status)):
+        belief, window = new.belief(row), windows.row(row)
+        conclude_window(estimator, belief, window, step.outer_cycle)
+        if traced is not None and belief["alive"].sum() >= estimator.quorum:
+            traced[row] = window.trajectory[belief["alive"]].mean(axis=0)
+    return new
 
 
 def save(ensembles: Ensembles, step: Step) -> Saved:
@@ -104,28 +118,27 @@ def save(ensembles: Ensembles, step: Step) -> Saved:
     return Saved(states, [scores(ensembles.system, state) for state in states], ensembles.seconds)
 
 
-def history(block: Block, repeats: Sequence[int], steps: Sequence[Step]) -> dict[str, Array]:
-    """What is stored of a segment's outer cycles, with a row per repeat."""
-    estimator, parts = steps[0].estimator, []
-    for r, repeat in enumerate(repeats):
-        traced = np.concatenate([step.traced[r] for step in steps])[None]
-        theta = estimator.reported([step.beliefs[r] for step in steps])
-        first = (steps[0].outer_cycle - 1) * estimator.window
-        parts.append({"theta": theta[None], **trajectories(traced, block.courses[repeat], first)})
-    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-
-
 def finish_segment(block: Block, repeats: Sequence[int], *steps: Step) -> tuple[Step, dict[str, Array]]:
-    """A segment's last step and its history."""
-    return steps[-1], history(block, repeats, steps)
+    """A segment's last step, and what is stored of its outer cycles, with a row per repeat."""
+    estimator = block.system.estimator
+    assert estimator is not None
+    theta, alive = (np.array([step.beliefs[name] for step in steps]).swapaxes(0, 1) for name in ("theta", "alive"))
+    history = {"theta": estimator.reported(theta, alive)}
+    if pieces := [step.traced for step in steps if step.traced is not None]:
+        first, traced = (steps[0].outer_cycle - 1) * estimator.window, np.concatenate(pieces, axis=1)
+        history |= joined(
+            [trajectories(own[None], block.courses[r], first) for r, own in zip(repeats, traced, strict=True)]
+        )
+    return steps[-1], history
 
 
 def run_segment(
     block: Block, settings: Array, repeats: Sequence[int], states: list[State | None], step: Step, seconds: float
 ) -> tuple[tuple[Step, dict[str, Array]], Saved]:
     """A segment of about ``seconds`` with all the inner filters and the barrier in one task."""
-    ensembles = Ensembles(block, settings, repeats, range(step.estimator.filters), states, step.outer_cycle)
-    last, deadline, steps = step.estimator.outer_cycles(block.system.cycles), time.monotonic() + seconds, list[Step]()
+    ensembles = Ensembles(block, settings, repeats, range(block.system.filters), states, step.outer_cycle)
+    last, deadline = ensembles.estimator.outer_cycles(block.system.cycles), time.monotonic() + seconds
+    steps: list[Step] = []
     while step.outer_cycle < last and (not steps or time.monotonic() < deadline):
-        steps.append(step := outer_update(step, inner_filters(ensembles, step)))
+        steps.append(step := outer_update(block, step, inner_filters(ensembles, step)))
     return finish_segment(block, repeats, *steps), save(ensembles, step)

@@ -69,6 +69,11 @@ def measure(system: System, repeats: Sequence[int], data: Measurements) -> Block
     return Block(system, dict.fromkeys(repeats, Course.measured(system, data)))
 
 
+def joined(parts: Sequence[dict[str, Array]]) -> dict[str, Array]:
+    """The rows of like-named arrays, one after another."""
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+
 def trajectories(traced: Array, course: Course, first: int) -> dict[str, Array]:
     """The stored trajectories, from (runs, cycles, 2, size) means and spreads that begin at cycle ``first``."""
     runs, cycles, _, size = traced.shape
@@ -96,4 +101,4 @@ def run_points(block: Block, settings: Array, repeats: Sequence[int], wanted: Ar
         status = np.array([OUTCOMES[code] for code in window.status], np.int8)
         values = scores(block.system, batch.state) | trajectories(window.trajectory, block.courses[repeat], 0)
         parts.append(values | {"status": status, "reason": batch.state["reason"]})
-    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}, seconds
+    return joined(parts), seconds

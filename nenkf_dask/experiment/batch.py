@@ -1,13 +1,14 @@
 """A batch of filters on one repeat's data: the memory that the kernels run in, and the scores that come out."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from nenkf_dask.experiment import streams
 from nenkf_dask.experiment.course import Course
 from nenkf_dask.experiment.system import System
+from nenkf_dask.experiment.window import Window
 from nenkf_dask.filters import cycle, verification
 from nenkf_dask.filters.observing import Network
 from nenkf_dask.kernels.arrays import Array, aligned_zeros, kernel_ready, padded
@@ -15,17 +16,9 @@ from nenkf_dask.models.forecast import Dynamics
 from nenkf_dask.models.settings import AMPLITUDE, FAILED, RUNNING
 
 _SNAPSHOT_NUMBERS = 2**20  # ensembles are handed to NumPy in pieces of this size
+_BLEW_UP = "The ensemble blew up."
 
 State = dict[str, Array]  # a row per filter in each array
-
-
-class Window(NamedTuple):
-    """What a batch hands on after some cycles, with a row per filter. The ensembles stay where they are."""
-
-    status: Array
-    innovations: Array  # (filters, cycles, observations): y - H x̄, NaN where y is missing
-    covariances: Array  # H P Hᵀ + R, in padded rows or as one column of variances
-    trajectory: Array  # (filters, cycles, 2, size): the analysis mean and spread
 
 
 class Batch:
@@ -61,7 +54,10 @@ class Batch:
         for rows, identity in () if state else groups:
             first = course.first_ensemble(system, repeat, identity)
             self.state["ensembles"][rows, : model.variables] = first[:, np.arange(shape[2]) % members]
-        self._groups = [(rows, streams.key(system.seed, repeat, streams.FILTER_NOISE, j)) for rows, j in groups]
+        keys = np.array([streams.key(system.seed, repeat, streams.FILTER_NOISE, identity) for _, identity in groups])
+        self._filters = cycle.Filters(
+            keys, self.state["ensembles"], self.settings, self.state["status"], self.state["sums"]
+        )
         self._step = model.step(members)
         self._dynamics = Dynamics.allocate(model, self._step, members, count)
         full = bool(estimator and not estimator.diagonal)
@@ -72,55 +68,47 @@ class Batch:
         )
         times, observations, truth = map(kernel_ready, (course.times, course.observations, course.truth))
         self._timeline = cycle.Timeline(kernel_ready(course.steps, np.intp), times, observations, truth, system.spinup)
-        self._covariance_width = padded(len(system.observed)) if full or system.correlation is not None else 1
-        self._run(1, 1)  # loads or compiles the kernel, so that advance can be timed
+        self._no_snapshots = np.zeros((count, 0, 0, 0))
+        # Load or compile the kernel now, so that advance can be timed.
+        self._run(1, 1, 1, Window.allocate(system, 0, count), self._no_snapshots, self._no_snapshots)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A batch holds addresses, so one that a worker spills to disk is built anew."""
         return Batch, (*self._arguments, self.state)
 
-    def advance(self, first: int, last: int) -> Window:
-        """Run cycles ``first`` to ``last``."""
-        system, ensembles = self.system, self.state["ensembles"]
-        stride = max(1, _SNAPSHOT_NUMBERS // ensembles.size) if system.outputs else last - first
-        traced = (last - first) * ("trajectory" in system.outputs)
-        trajectory, records = np.zeros((len(ensembles), traced, 2, system.model.size)), []
+    def advance(self, first: int, last: int, window: Window | None = None) -> Window:
+        """Run cycles ``first`` to ``last``, and fill ``window`` or a new one."""
+        system, (filters, _, width) = self.system, self._filters.ensembles.shape
+        window = window or Window.allocate(system, last - first, filters)
+        if not system.outputs:
+            self._run(first, first, last, window, self._no_snapshots, self._no_snapshots)
+            return window
+        stride = max(1, _SNAPSHOT_NUMBERS // self._filters.ensembles.size)
         for start in range(first, last, stride):
-            record = self._run(start, min(start + stride, last))
-            if system.outputs:
-                with np.errstate(all="ignore"):  # a filter that has blown up is not scored
-                    self._verify(record, start, trajectory[:, start - first : start - first + stride])
-            records.append(record[:2])
-        means, covariances = (
-            records[0] if len(records) == 1 else (np.hstack(parts) for parts in zip(*records, strict=True))
-        )
-        innovations = self._timeline.observations[first : first + means.shape[1]] - means
-        return Window(self.state["status"].copy(), innovations, covariances, trajectory)
+            end = min(start + stride, last)
+            analyses = np.zeros((filters, end - start, system.model.size, width))
+            forecasts = self._no_snapshots if len(self._timeline.truth) else np.zeros_like(analyses)
+            self._run(first, start, end, window, forecasts, analyses)
+            with np.errstate(all="ignore"):  # a filter that has blown up is not scored
+                self._verify(forecasts, analyses, start, window.trajectory[:, start - first : end - first])
+        return window
 
-    def _run(self, first: int, last: int) -> cycle.Record:
-        system, (ensembles, status, sums) = self.system, (self.state[name] for name in ("ensembles", "status", "sums"))
-        filters, count, snapshot = len(ensembles), len(system.observed), (system.model.size, ensembles.shape[2])
-        gathered, kept = (last - first) * bool(system.estimator), (last - first) * bool(system.outputs)
-        record = cycle.Record(
-            np.zeros((filters, gathered, count)),
-            np.zeros((filters, gathered, count, self._covariance_width)),
-            np.zeros((filters, 0 if len(self._timeline.truth) else kept, *snapshot)),
-            np.zeros((filters, kept, *snapshot)),
+    def _run(self, origin: int, first: int, last: int, window: Window, forecasts: Array, analyses: Array) -> None:
+        record, status = (
+            cycle.Record(origin, window.innovations, window.covariances, forecasts, analyses),
+            self._filters.status,
         )
-        for rows, key in self._groups:
-            state = ensembles[rows], self.settings[rows], status[rows], sums[rows]
-            part = cycle.Record(*(array[rows] for array in record))
-            cycle.assimilate(self._dynamics, self._analysis, self._timeline, key, *state, first, last, part)
-        if status.any():
+        cycle.assimilate(self._dynamics, self._analysis, self._timeline, self._filters, first, last, record)
+        if np.count_nonzero(status):
+            window.status[:] = status
             for f in np.flatnonzero((status != RUNNING) & (self.state["reason"] == "")):
-                failure = self._step.failures.pop(ensembles[f].ctypes.data) if status[f] == FAILED else None
-                self.state["reason"][f] = failure or "The ensemble blew up."
-        return record
+                address = self._filters.ensembles[f].ctypes.data
+                self.state["reason"][f] = self._step.failures.pop(address) if status[f] == FAILED else _BLEW_UP
 
-    def _verify(self, record: cycle.Record, first: int, trajectory: Array) -> None:
+    def _verify(self, forecasts: Array, analyses: Array, first: int, trajectory: Array) -> None:
         """Verify the analysis against the truth or, with no truth, the forecast against the observations."""
         system, timeline, size = self.system, self._timeline, self.system.model.size
-        members = record.analyses[..., : system.members]
+        members = analyses[..., : system.members]
         if trajectory.size:
             trajectory[:, :, 0], trajectory[:, :, 1] = members.mean(axis=-1), members.std(axis=-1, ddof=1)
         cycles = range(max(first, system.spinup), first + members.shape[1])
@@ -133,7 +121,7 @@ class Batch:
             generators = (streams.generator(system.seed, self.repeat, streams.RANKS, index) for index in cycles)
             draws = np.array([generator.standard_normal((count, system.members)) for generator in generators])
             errors = self.settings[:, None, AMPLITUDE + size : AMPLITUDE + size + count, None] * draws
-            members = record.forecasts[:, cycles.start - first :, system.observed, : system.members] + errors
+            members = forecasts[:, cycles.start - first :, system.observed, : system.members] + errors
         for f, own in enumerate(members):
             own = np.ascontiguousarray(own)
             if "crps" in system.outputs:  # summed cycle by cycle, so that the bits do not depend on the pieces

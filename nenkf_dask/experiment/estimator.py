@@ -9,11 +9,9 @@ from nenkf_dask.errors import InputError
 from nenkf_dask.experiment import streams
 from nenkf_dask.experiment.paths import Document
 from nenkf_dask.experiment.settings import Settings, Slot
-from nenkf_dask.filters import likelihood
-from nenkf_dask.filters.prior import Belief, Prior
+from nenkf_dask.filters.belief import Belief, first_ensemble, first_posterior
+from nenkf_dask.filters.prior import Prior
 from nenkf_dask.kernels.arrays import Array
-
-PATIENCE = 20  # updates in a row that an inner filter may sit out before it is dropped
 
 
 @dataclass(frozen=True)
@@ -46,15 +44,16 @@ class Estimator:
         """A run's outer filter before its first update."""
         generator = streams.generator(seed, repeat, streams.PRIOR)
         if self.method == "likelihood":
-            belief = likelihood.start(self.prior, generator, self.filters, self.updates, self.probe)
-        else:
-            belief = dict.fromkeys(("theta", "probes"), self.prior.draw(generator, self.filters))
-        return belief | {"alive": np.ones(self.filters, bool), "strikes": np.zeros(self.filters, int)}
+            return first_posterior(self.prior, generator, self.filters, self.updates, self.probe)
+        return first_ensemble(self.prior, generator, self.filters)
 
-    def reported(self, beliefs: list[Belief]) -> Array:
-        """θ in its own units, as (beliefs, members, parameters), with NaN for lost filters and ended runs."""
-        theta, alive = (np.array([belief[name] for belief in beliefs]) for name in ("theta", "alive"))
-        alive &= alive.sum(axis=1, keepdims=True) >= self.quorum
+    def apply(self, theta: Array, settings: Array) -> None:
+        """Put θ, in the outer filter's coordinates, into settings vectors. Leading axes broadcast."""
+        settings[..., self.places] = self.prior.natural(theta).take(self.owners, axis=-1)
+
+    def reported(self, theta: Array, alive: Array) -> Array:
+        """(..., members, parameters) of θ in its own units, with NaN for lost filters and ended runs."""
+        alive = alive & (alive.sum(axis=-1, keepdims=True) >= self.quorum)
         return np.where(alive[..., None], self.prior.natural(theta), np.nan)
 
 

@@ -50,7 +50,7 @@ def _try_models(plan: Plan) -> None:
         points = plan.points_of(variant)
         for settings in plan.settings_at(variant, points[_spread(len(points))]):
             if estimator := system.estimator:
-                settings[estimator.places] = estimator.prior.natural(estimator.prior.mean)[estimator.owners]
+                estimator.apply(estimator.prior.mean, settings)
             forecasts.append(_failure(system.model, settings, state, t))
             if not forecasts[-1]:
                 break

@@ -1,4 +1,4 @@
-"""The filter cycle, forecast and then analysis, for a batch of filters that see the same observations and draws.
+"""The filter cycle, forecast and then analysis, for a batch of filters that see the same observations.
 
 Each filter's arithmetic is its own, so its bits do not depend on which others are in the batch.
 """
@@ -68,12 +68,23 @@ class Timeline(NamedTuple):
     spinup: int
 
 
-class Record(NamedTuple):
-    """What is kept of each cycle of one call, as (filters, cycles, ...). An array with no cycles is not filled."""
+class Filters(NamedTuple):
+    """A batch, with a row per filter. ``ensembles``, ``status`` and ``sums`` change as it runs."""
 
-    means: Array  # H x̄
+    keys: Array  # of the draws: one row for all the filters, or one each
+    ensembles: Array
+    settings: Array
+    status: Array
+    sums: Array
+
+
+class Record(NamedTuple):
+    """What is kept of each cycle, as (filters, cycles, ...). An array with no cycles is not filled."""
+
+    origin: int  # the cycle that the next two begin with
+    innovations: Array  # y - H x̄
     covariances: Array  # H P Hᵀ + R
-    forecasts: Array  # the ensembles
+    forecasts: Array  # the ensembles, from the call's first cycle
     analyses: Array
 
 
@@ -118,66 +129,79 @@ def _score(sums: Array, size: int, members: int, mean: Array, anomalies: Array, 
     sums[SPREAD] += inflation * math.sqrt(total(squares) / (size * (members - 1)))
 
 
+@inlined
+def _analyse(analysis: Analysis, observations: Array, settings: Array, size: int, all_observed: bool) -> float:
+    """Move ``analysis.mean``, and put the new anomalies in ``analysis.result``.
+
+    Returns the innovation's misfit, -2 log p without the errors' correlation, which is not finite if that fails.
+    """
+    network, work, mean, anomalies = analysis.network, analysis.work, analysis.mean, analysis.anomalies
+    scaled, innovation, errors, result = (
+        network.scaled,
+        network.innovation,
+        settings[AMPLITUDE + size :],
+        analysis.result,
+    )
+    misfit = compare(network, mean, anomalies, work.members, observations, errors)
+    misfit += weigh_innovation(scaled, innovation, len(scaled), work)
+    if not math.isfinite(misfit):
+        return misfit
+    if analysis.localized:
+        half_width = settings[LOCALIZATION]
+        sound = transform_locally(result, mean, anomalies, scaled, innovation, half_width, analysis.near, work)
+    elif all_observed:
+        transform_observed(result, mean, errors, scaled, innovation, work)
+        sound = True
+    else:
+        sound = transform(result, mean, anomalies, scaled, len(scaled), work)
+    return misfit if sound else math.nan
+
+
 @kernel
 def assimilate(
-    model: Dynamics,
-    analysis: Analysis,
-    timeline: Timeline,
-    key: Array,
-    ensembles: Array,
-    settings: Array,
-    status: Array,
-    sums: Array,
-    first: int,
-    last: int,
-    record: Record,
+    model: Dynamics, analysis: Analysis, timeline: Timeline, filters: Filters, first: int, last: int, record: Record
 ) -> None:
-    """Run cycles ``first`` to ``last``. ``ensembles``, ``status`` and ``sums`` have a row per filter, and change."""
-    network, work, members, size = analysis.network, analysis.work, model.members, model.size
-    mask, mean, anomalies, result = analysis.mask, analysis.mean, analysis.anomalies, analysis.result
+    """Run cycles ``first`` to ``last``."""
+    network, members, size, (keys, ensembles, settings, status, sums) = (
+        analysis.network,
+        model.members,
+        model.size,
+        filters,
+    )
+    mean, anomalies, result, together = analysis.mean, analysis.anomalies, analysis.result, len(status) // len(keys)
     count, rotate = len(network.observed), analysis.rotation.shape[1] > 0
-    prepare_noise(model, ensembles, settings, key, first == 0)
-    for cycle in range(first, last):
-        observations = timeline.observations[cycle]
-        truth = timeline.truth[cycle] if len(timeline.truth) else observations[:0]
-        forecast(model, ensembles, settings, status, key, cycle, timeline.steps[cycle], timeline.times[cycle])
-        correlation_term = factorize_correlation(network, observations)
-        all_observed = count == len(mean) and count < members and observes_all(network, observations)
-        if rotate:
-            draw_rotation(analysis.rotation, key, cycle)
-        for f in range(len(ensembles)):
-            if status[f] != RUNNING:
-                continue
-            ensemble, errors, inflation = ensembles[f], settings[f][AMPLITUDE + size :], settings[f, INFLATION]
-            _centre(ensemble, members, mask, mean, anomalies)
-            if record.forecasts.shape[1]:
-                _keep(record.forecasts[f, cycle - first], ensemble)
-            if record.means.shape[1]:
-                means, covariance = record.means[f, cycle - first], record.covariances[f, cycle - first]
-                predict(network, mean, anomalies, members, errors, means, covariance)
-
-            misfit = correlation_term + compare(network, mean, anomalies, members, observations, errors)
-            misfit += weigh_innovation(network.scaled, network.innovation, count, work)
-            if not math.isfinite(misfit):
-                sound = False
-            elif analysis.localized:
-                half_width = settings[f, LOCALIZATION]
-                sound = transform_locally(
-                    result, mean, anomalies, network.scaled, network.innovation, half_width, analysis.near, work
-                )
-            elif all_observed:
-                transform_observed(result, mean, errors, network.scaled, network.innovation, work)
-                sound = True
-            else:
-                sound = transform(result, mean, anomalies, network.scaled, count, work)
-            _assemble(ensemble, mean, result, model.variables, inflation)
-            if rotate:  # Q 1 = 1 keeps the mean, and a member's noise goes with it
-                multiply(anomalies, ensemble, analysis.rotation[0], len(ensemble), members, members, 1.0)
-                _keep(ensemble, anomalies)
-            if record.analyses.shape[1]:
-                _keep(record.analyses[f, cycle - first], ensemble)
-            if cycle >= timeline.spinup:
-                _score(sums[f], size, members, mean, result, inflation, truth)
-                sums[f, LOG_LIKELIHOOD] -= 0.5 * misfit
-            if not (sound and math.isfinite(sums[f, SQUARED_ERROR] + sums[f, SPREAD])):
-                status[f] = DIVERGED
+    for group in range(len(keys)):
+        key, low, high = keys[group], group * together, (group + 1) * together
+        prepare_noise(model, ensembles[low:high], settings[low:high], key, first == 0)
+        for cycle in range(first, last):
+            observations, steps, time = timeline.observations[cycle], timeline.steps[cycle], timeline.times[cycle]
+            truth = timeline.truth[cycle] if len(timeline.truth) else observations[:0]
+            forecast(model, ensembles[low:high], settings[low:high], status[low:high], key, cycle, steps, time)
+            correlation_term = factorize_correlation(network, observations)
+            all_observed = count == len(mean) and count < members and observes_all(network, observations)
+            if rotate:
+                draw_rotation(analysis.rotation, key, cycle)
+            for f in range(low, high):
+                if status[f] != RUNNING:
+                    continue
+                ensemble, inflation = ensembles[f], settings[f, INFLATION]
+                _centre(ensemble, members, analysis.mask, mean, anomalies)
+                if record.forecasts.shape[1]:
+                    _keep(record.forecasts[f, cycle - first], ensemble)
+                if record.innovations.shape[1]:
+                    k, errors = cycle - record.origin, settings[f][AMPLITUDE + size :]
+                    for i in range(count):
+                        record.innovations[f, k, i] = observations[i] - mean[network.observed[i]]
+                    predict(network, anomalies, members, errors, record.covariances[f, k])
+                misfit = correlation_term + _analyse(analysis, observations, settings[f], size, all_observed)
+                _assemble(ensemble, mean, result, model.variables, inflation)
+                if rotate:  # Q 1 = 1 keeps the mean, and a member's noise goes with it
+                    multiply(anomalies, ensemble, analysis.rotation[0], len(ensemble), members, members, 1.0)
+                    _keep(ensemble, anomalies)
+                if record.analyses.shape[1]:
+                    _keep(record.analyses[f, cycle - first], ensemble)
+                if cycle >= timeline.spinup:
+                    _score(sums[f], size, members, mean, result, inflation, truth)
+                    sums[f, LOG_LIKELIHOOD] -= 0.5 * misfit
+                if not math.isfinite(misfit + sums[f, SQUARED_ERROR] + sums[f, SPREAD]):
+                    status[f] = DIVERGED

@@ -18,7 +18,16 @@ from typing import NamedTuple
 from nenkf_dask.kernels.arrays import LANES, Array, aligned_zeros, padded
 from nenkf_dask.kernels.jit import part
 from nenkf_dask.kernels.lanes import load, store
-from nenkf_dask.kernels.linalg import add_to_diagonal, combine, factorize, inverse_root, multiply, solve, transpose
+from nenkf_dask.kernels.linalg import (
+    add_to_diagonal,
+    combine,
+    factorize,
+    inverse_root,
+    invert,
+    multiply,
+    solve,
+    transpose,
+)
 
 
 class Workspace(NamedTuple):
@@ -89,12 +98,9 @@ def transform(out: Array, mean: Array, anomalies: Array, scaled: Array, count: i
     else:
         add_to_diagonal(root, 1.0, n)
         multiply(factor, matrix, root, n, n, n, 1.0)
-        if math.isnan(factorize(factor, factor, n)):
-            return False
         inverse = root
-        combine(inverse, 0.0, matrix, 0.0, matrix, n, n)
-        add_to_diagonal(inverse, 1.0, n)
-        solve(factor, inverse, n, n)
+        if not invert(inverse, factor, n):
+            return False
         multiply(projected, anomalies, work.transposed, rows, members, n, 1.0)
         multiply(gain, projected, inverse, rows, n, n, 1.0)
         multiply(out, gain, scaled, rows, n, width, 1.0)

@@ -17,20 +17,23 @@ import math
 
 import numpy as np
 
-from nenkf_dask.kernels.arrays import Array, kernel_ready, padded
+from nenkf_dask.kernels.arrays import Array, padded
 from nenkf_dask.kernels.jit import kernel, part
 from nenkf_dask.kernels.linalg import combine, factorize, multiply, whiten
 
 
-def information(innovations: Array, covariances: Array, with_covariances: bool) -> tuple[Array, Array]:
-    """C and g, from a :class:`~nenkf_dask.experiment.batch.Window`'s arrays. They hold NaN if R* is singular."""
+def information(innovations: Array, covariances: Array, used: Array, with_covariances: bool) -> Array | None:
+    """``[[C, g], [gᵀ, ·]]`` in padded rows, with zeros for the filters that are not ``used``. None if it is not finite.
+
+    The arguments are those of a :class:`~nenkf_dask.experiment.window.Window`.
+    """
     filters, _, count, width = covariances.shape
     columns = padded(filters + 1)
-    gram = np.zeros((2, filters + 1, columns))
+    gram, rows = np.zeros((2, filters + 1, columns)), np.zeros((2, count, columns))
     spreads = np.zeros((count * with_covariances, (count if width > 1 else 1) * columns))
-    memory = gram, np.zeros((count, width)), np.zeros((count, columns)), spreads, np.zeros((count, columns))
-    _accumulate(kernel_ready(innovations), kernel_ready(covariances), *memory)
-    return gram[0, :filters, :filters], gram[0, :filters, filters]
+    return (
+        gram[0] if _accumulate(innovations, covariances, used, gram, np.zeros((count, width)), rows, spreads) else None
+    )
 
 
 @part
@@ -54,36 +57,42 @@ def _whiten(factor: Array, rows: Array) -> None:
 
 @kernel
 def _accumulate(
-    innovations: Array, covariances: Array, gram: Array, mean: Array, anomalies: Array, spreads: Array, block: Array
-) -> None:
+    innovations: Array, covariances: Array, used: Array, gram: Array, mean: Array, rows: Array, spreads: Array
+) -> bool:
     """``spreads[i]`` holds row i of every ``S_j - R*``, with j running fastest."""
-    filters, cycles, count, width = covariances.shape
+    (filters, cycles, count, width), anomalies, block, taking_part = covariances.shape, rows[0], rows[1], 0
     columns, others = anomalies.shape[1], count if width > 1 else 1
+    for j in range(filters):
+        taking_part += used[j]
     for k in range(cycles):
         for i in range(count):
             average = 0.0
             for j in range(filters):
-                average += innovations[j, k, i] / filters
-            for j in range(filters):  # a missing observation gets a row of zeros
-                anomalies[i, j] = 0.0 if math.isnan(average) else average - innovations[j, k, i]
-            anomalies[i, filters] = 0.0 if math.isnan(average) else average
+                average += innovations[j, k, i] if used[j] else 0.0
+            average /= taking_part
+            for j in range(filters):
+                anomalies[i, j] = average - innovations[j, k, i] if used[j] else 0.0
+            anomalies[i, filters] = average
         for i in range(count):
             for column in range(others):
                 other = column if width > 1 else i
-                present = not math.isnan(innovations[0, k, i] + innovations[0, k, other])
+                present = not math.isnan(anomalies[i, filters] + anomalies[other, filters])
                 average = 0.0
                 for j in range(filters):
-                    average += covariances[j, k, i, column]
-                average /= filters
+                    average += covariances[j, k, i, column] if used[j] else 0.0
+                average /= taking_part
                 mean[i, column] = average if present else 1.0 if other == i else 0.0
                 if len(spreads):
                     row = spreads[i][column * columns :]
                     for j in range(filters):
-                        row[j] = covariances[j, k, i, column] - average if present else 0.0
+                        row[j] = covariances[j, k, i, column] - average if present and used[j] else 0.0
                     row[filters] = anomalies[i, filters] * anomalies[other, filters] - average if present else 0.0
+        for i in range(count):
+            if math.isnan(anomalies[i, filters]):  # a missing observation gets a row of zeros
+                for j in range(filters + 1):
+                    anomalies[i, j] = 0.0
         if width > 1 and math.isnan(factorize(mean, mean, count)):
-            gram[0, 0, 0] = math.nan
-            return
+            return False
         _whiten(mean, anomalies)
         _add_gram(gram, anomalies, count, 1.0)
         if len(spreads):
@@ -95,3 +104,7 @@ def _accumulate(
                         block[i, j] = source[j]
                 _whiten(mean, block)
                 _add_gram(gram, block, count, 0.5)
+    trace = 0.0  # no entry of a Gram matrix is larger
+    for j in range(filters + 1):
+        trace += gram[0, j, j]
+    return math.isfinite(trace)

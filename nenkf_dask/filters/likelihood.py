@@ -13,10 +13,16 @@ noise, which it takes for information. So here
 Everything is in units of the prior, which is then N(0, I).
 """
 
+import math
+from typing import NamedTuple
+
 import numpy as np
 
-from nenkf_dask.filters.prior import Belief, Prior
-from nenkf_dask.kernels.arrays import Array
+from nenkf_dask.filters.belief import Belief
+from nenkf_dask.filters.prior import Prior
+from nenkf_dask.kernels.arrays import Array, padded
+from nenkf_dask.kernels.jit import kernel, part
+from nenkf_dask.kernels.linalg import add_to_diagonal, combine, factorize, invert, multiply
 
 _SPEED = 0.03  # of the centre per update; a short run moves faster, so as to cross _REACH
 _REACH = 10.0
@@ -24,51 +30,130 @@ _MOST_NOISE = 0.6  # of the information in any direction is taken out, since the
 _FADING = 0.2  # the share of a run over which a window's weight rises to 1
 
 
-def start(prior: Prior, generator: np.random.Generator, filters: int, updates: int, probe: float) -> Belief:
-    """The belief before the first of ``updates`` updates. ``probe`` is the spread of the probes."""
+class _Posterior(NamedTuple):
+    """The arrays of a belief."""
+
+    theta: Array
+    probes: Array
+    design: Array
+    centre: Array
+    offsets: Array
+    sums: Array
+    score: Array
+    score_variance: Array
+    updates: Array
+
+
+def update(belief: Belief, prior: Prior, used: Array, gram: Array) -> None:
+    """Update a belief in place, from the ``information`` of the filters that are ``used``.
+
+    Predictions that are finite but absurd can leave a matrix singular to rounding. Nothing then changes.
+    """
     count = len(prior.mean)
-    draws = generator.random((filters, count))
-    vectors = {name: np.zeros(count) for name in ("centre", "score")}
-    matrices = {"sums": np.zeros((2, count, count + 1)), "score_variance": np.zeros((count, count))}
-    design = np.linalg.qr(draws - draws.mean(axis=0))[0] * np.sqrt(filters - 1)  # mean 0 and covariance I, exactly
-    belief = {"design": design, "offsets": probe * design, "updates": np.array([0, updates]), **vectors, **matrices}
-    return belief | _members(belief, prior, np.zeros(count), np.eye(count))
+    memory = np.zeros((3, len(gram), padded(count))), np.zeros((6, count, padded(count + 1))), np.zeros((3, count))
+    posterior = _Posterior._make([belief[name] for name in _Posterior._fields])
+    _update(posterior, prior.table(), used, gram, *memory)
 
 
-def _members(belief: Belief, prior: Prior, mean: Array, covariance: Array) -> Belief:
-    """The posterior as an ensemble, and the probes."""
-    theta, probes = mean + belief["design"] @ np.linalg.cholesky(covariance).T, belief["centre"] + belief["offsets"]
-    return {"theta": prior.clip(prior.mean + prior.std * theta), "probes": prior.clip(prior.mean + prior.std * probes)}
+@part
+def _regress(terms: Array, score: Array, middle: Array, used: int, gram: Array, tall: Array, work: Array) -> bool:
+    """One window's ``score``, and its ``terms`` of a belief's sums. False if that fails.
+
+    ``tall[0]`` holds the probes less their ``middle``, and zeros for the filters that are not among those ``used``.
+    """
+    filters, count, anomalies, slopes, products = len(gram) - 1, len(score), tall[0], tall[1], tall[2]
+    apparent, noise, scatter, factor = terms[0], terms[1], work[0], work[1]
+    multiply(scatter, anomalies.T, anomalies, count, filters, count, 1.0)
+    combine(factor, 1.0, scatter, 0.0, scatter, count, count)
+    add_to_diagonal(factor, 1e-12, count)  # probes on a bound may coincide
+    if not invert(noise, factor, count):
+        return False
+    multiply(slopes, anomalies, noise, filters, count, count, 1.0)
+    multiply(products, gram, slopes, filters + 1, filters, count, 1.0)  # of C, and in the last row of g
+    multiply(apparent, slopes.T, products, count, filters, count, 1.0)
+    unexplained = 0.0
+    for j in range(filters):
+        unexplained += gram[j, j]
+    for p in range(count):
+        score[p] = products[filters, p]
+        for q in range(count):
+            unexplained -= apparent[p, q] * scatter[p, q]
+    combine(noise, unexplained / (used - 1 - count), noise, 0.0, noise, count, count)
+    for term in range(2):
+        for p in range(count):
+            terms[term, p, count] = 0.0
+            for q in range(count):
+                terms[term, p, count] += terms[term, p, q] * middle[q]
+    return True
 
 
-def update(belief: Belief, prior: Prior, used: Array, gram: Array, projection: Array) -> Belief:
-    """One update, from C (``gram``) and g (``projection``) of the inner filters ``used``."""
-    probes = (belief["probes"][used] - prior.mean) / prior.std
-    (filters, count), middle = probes.shape, probes.mean(axis=0)
-    anomalies, identity = probes - middle, np.eye(count)
-    scatter = anomalies.T @ anomalies
-    inverse_scatter = np.linalg.inv(scatter + 1e-12 * identity)  # probes on a bound may coincide
-    slopes = inverse_scatter @ anomalies.T
-    score, apparent = slopes @ projection, slopes @ gram @ slopes.T  # the latter is also the score's variance
-    noise = (gram.trace() - (apparent * scatter).sum()) / (filters - 1 - count) * inverse_scatter
+@part
+def _noise_share(apparent: Array, noise: Array, work: Array) -> float:
+    """The largest eigenvalue of ``(I + apparent)⁻¹ noise``, by bisection, or _MOST_NOISE if that is larger."""
+    count, low, high, share = len(noise), _MOST_NOISE, math.inf, _MOST_NOISE
+    while True:
+        combine(work, share, apparent, -1.0, noise, count, count)
+        add_to_diagonal(work, share, count)
+        low, high = (share, high) if math.isnan(factorize(work, work, count)) else (low, share)
+        share = min(2.0 * low, 0.5 * (low + high))
+        if not low < share < high:
+            return high
 
-    done, updates = belief["updates"]
-    kept = (done / (done + 1)) ** 2 if done < _FADING * updates else 1.0
-    # Sums of the apparent information and of its noise. A last column holds each times where it was measured.
-    terms = np.array([apparent, noise])
-    sums = kept * belief["sums"] + np.concatenate([terms, terms @ middle[:, None]], axis=2)
-    score, variance = kept * belief["score"] + score, kept**2 * belief["score_variance"] + apparent
-    share = np.linalg.eigvals(np.linalg.solve(identity + sums[0, :, :-1], sums[1, :, :-1])).real.max()
-    net = sums[0] - sums[1] * (_MOST_NOISE / max(share, _MOST_NOISE))
-    inverse = np.linalg.inv(identity + net[:, :-1])
-    mean = (prior.clip(prior.mean + prior.std * (inverse @ (score + net[:, -1]))) - prior.mean) / prior.std
 
-    centre, speed = belief["centre"], max(_SPEED, _REACH / updates)
-    belief = belief | {
-        "centre": centre + np.minimum(np.maximum(mean - centre, -speed), speed),
-        "sums": sums,
-        "score": score,
-        "score_variance": variance,
-        "updates": np.array([done + 1, updates]),
-    }
-    return belief | _members(belief, prior, mean, inverse @ (identity + variance) @ inverse)
+@kernel
+def _update(
+    belief: _Posterior, prior: Array, used: Array, gram: Array, tall: Array, square: Array, vectors: Array
+) -> None:
+    origin, unit, lower, upper = prior[0], prior[1], prior[2], prior[3]
+    (filters, count), (done, updates), taking_part = belief.probes.shape, (belief.updates[0], belief.updates[1]), 0
+    middle, score, pull, sums, variance = vectors[0], vectors[1], vectors[2], square[:2], square[2]
+    net, inverse, covariance = square[3], square[4], square[5]
+    for j in range(filters):
+        taking_part += used[j]
+    for p in range(count):
+        for j in range(filters):
+            tall[0, j, p] = (belief.probes[j, p] - origin[p]) / unit[p]
+            middle[p] += used[j] * tall[0, j, p] / taking_part
+        for j in range(filters):
+            tall[0, j, p] = used[j] * (tall[0, j, p] - middle[p])
+    if not _regress(sums, score, middle, taking_part, gram, tall, square[3:]):
+        return
+
+    kept = done * done / ((done + 1) * (done + 1)) if done < _FADING * updates else 1.0
+    for p in range(count):
+        score[p] += kept * belief.score[p]
+        for q in range(count):
+            variance[p, q] = kept * kept * belief.score_variance[p, q] + sums[0, p, q]
+        for q in range(count + 1):
+            sums[0, p, q] += kept * belief.sums[0, p, q]
+            sums[1, p, q] += kept * belief.sums[1, p, q]
+    combine(net, 1.0, sums[0], -_MOST_NOISE / _noise_share(sums[0], sums[1], net), sums[1], count, count + 1)
+    for p in range(count):
+        pull[p] = score[p] + net[p, count]
+    add_to_diagonal(net, 1.0, count)
+    if not invert(inverse, net, count):
+        return
+    multiply(net, variance, inverse, count, count, count, 1.0)  # the sandwich: inverse (I + variance) inverse
+    combine(net, 1.0, net, 1.0, inverse, count, count)
+    multiply(covariance, inverse, net, count, count, count, 1.0)
+    if math.isnan(factorize(covariance, covariance, count)):
+        return
+
+    speed, belief.updates[0] = max(_SPEED, _REACH / updates), done + 1
+    for p in range(count):
+        mean = 0.0
+        for q in range(count):
+            mean += inverse[p, q] * pull[q]
+            belief.score_variance[p, q] = variance[p, q]
+        for q in range(count + 1):
+            belief.sums[0, p, q], belief.sums[1, p, q] = sums[0, p, q], sums[1, p, q]
+        mean = min(max(mean, (lower[p] - origin[p]) / unit[p]), (upper[p] - origin[p]) / unit[p])
+        belief.score[p] = score[p]
+        belief.centre[p] += min(max(mean - belief.centre[p], -speed), speed)
+        for j in range(filters):
+            member = mean + belief.design[j, p] / math.sqrt(covariance[p, p])  # times the Cholesky factor
+            for q in range(p):
+                member += belief.design[j, q] * covariance[q, p] * math.sqrt(covariance[q, q])
+            probe = belief.centre[p] + belief.offsets[j, p]
+            belief.theta[j, p] = min(max(origin[p] + unit[p] * member, lower[p]), upper[p])
+            belief.probes[j, p] = min(max(origin[p] + unit[p] * probe, lower[p]), upper[p])

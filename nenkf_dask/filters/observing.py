@@ -84,14 +84,11 @@ def compare(network: Network, mean: Array, anomalies: Array, members: int, obser
 
 
 @part
-def predict(
-    network: Network, mean: Array, anomalies: Array, members: int, errors: Array, means: Array, covariance: Array
-) -> None:
-    """The forecast of the observations: ``H x̄`` and ``H P Hᵀ + R``, as a matrix or as one column of variances."""
+def predict(network: Network, anomalies: Array, members: int, errors: Array, covariance: Array) -> None:
+    """The innovation's covariance ``H P Hᵀ + R``, as a matrix or as one column of variances."""
     count, width = network.scaled.shape
     observed, matrix = network.scaled, covariance.shape[1] > 1
     for i in range(count):
-        means[i] = mean[network.observed[i]]
         for j in range(0, width, LANES):
             store(observed, i, j, load(anomalies, network.observed[i], j))
     if len(network.transposed):

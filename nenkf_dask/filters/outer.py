@@ -6,41 +6,42 @@ With ``A = (N_J - 1) I + C``, the mean moves by the weights ``A⁻¹ g`` and the
 
 import numpy as np
 
-from nenkf_dask.filters.prior import Belief, Prior
+from nenkf_dask.filters.belief import Belief
+from nenkf_dask.filters.prior import Prior
 from nenkf_dask.kernels.arrays import Array, padded
 from nenkf_dask.kernels.jit import kernel
 from nenkf_dask.kernels.linalg import add_to_diagonal, inverse_root
 
 
-def update(belief: Belief, prior: Prior, alive: Array, gram: Array, projection: Array) -> Belief:
-    """One update, from C (``gram``) and g (``projection``) of the inner filters ``alive``."""
-    members = belief["theta"][alive]
-    count = len(members)
-    work = np.zeros((5, count, padded(count)))
-    work[4, :, :count] = gram / (count - 1)
-    moved = np.zeros_like(members)
-    _transform(moved, members, projection / (count - 1), work)
-    theta = belief["theta"].copy()
-    theta[alive] = prior.clip(moved)
-    return {"theta": theta, "probes": theta}
+def update(belief: Belief, prior: Prior, used: Array, gram: Array) -> None:
+    """Update a belief in place, from the ``information`` of the filters that are ``used``."""
+    work = np.zeros((5, len(used), padded(len(used))))
+    _transform(belief["theta"], belief["probes"], prior.table(), used, gram, work)
 
 
 @kernel
-def _transform(out: Array, theta: Array, projection: Array, work: Array) -> None:
-    count, parameters = theta.shape
-    add_to_diagonal(work[4], 1.0, count)
-    transform = work[inverse_root(work[4], count, work)]
+def _transform(theta: Array, probes: Array, prior: Array, used: Array, gram: Array, work: Array) -> None:
+    (filters, parameters), lower, upper, count = theta.shape, prior[2], prior[3], 0
+    for j in range(filters):
+        count += used[j]
+    for j in range(filters):
+        for i in range(filters):
+            work[4, j, i] = gram[j, i] / (count - 1)
+    add_to_diagonal(work[4], 1.0, filters)
+    transform = work[inverse_root(work[4], filters, work)]  # it mixes no unused filter in, since their rows of C are 0
     for p in range(parameters):
         mean = 0.0
-        for j in range(count):
-            mean += theta[j, p]
+        for j in range(filters):
+            mean += theta[j, p] * used[j]
         mean /= count
         shift = 0.0  # anomaliesᵀ T² g / (N_J - 1), since T is symmetric
-        for j in range(count):
-            weight = 0.0
-            for i in range(count):
-                out[j, p] += transform[j, i] * (theta[i, p] - mean)
-                weight += transform[j, i] * projection[i]
-            shift += out[j, p] * weight
-        for j in range(count):
-            out[j, p] += mean + shift
+        for j in range(filters):
+            anomaly = weight = 0.0
+            for i in range(filters):
+                anomaly += transform[j, i] * (theta[i, p] - mean)
+                weight += transform[j, i] * (gram[i, filters] / (count - 1))
+            probes[j, p], shift = anomaly, shift + anomaly * weight
+        for j in range(filters):
+            if used[j]:
+                theta[j, p] = min(max(probes[j, p] + (mean + shift), lower[p]), upper[p])
+            probes[j, p] = theta[j, p]

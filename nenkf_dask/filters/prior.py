@@ -8,11 +8,6 @@ import numpy as np
 
 from nenkf_dask.kernels.arrays import Array
 
-# All that an outer filter remembers. "theta" is its (N_J, parameters) ensemble and "probes" is where the inner filters
-# run, both in the outer filter's coordinates. "alive" marks the inner filters that are still running, and
-# "strikes" counts the updates in a row that each has sat out.
-Belief = dict[str, Array]
-
 
 @dataclass(frozen=True)
 class Prior:
@@ -44,14 +39,18 @@ class Prior:
             column[:] = [normal.inv_cdf(low + u * (high - low)) for u in column]
         return self.clip(uniform)
 
+    def table(self) -> Array:
+        """``mean``, ``std``, ``lower`` and ``upper`` as rows, for a kernel."""
+        return np.array([self.mean, self.std, self.lower, self.upper])
+
     def clip(self, theta: Array) -> Array:
         """Move members that have left the bounds back onto them."""
         return np.minimum(np.maximum(theta, self.lower), self.upper)
 
     def natural(self, theta: Array) -> Array:
         """From the outer filter's coordinates to the parameters' own units."""
-        if not self.logarithmic.any():
+        if not np.count_nonzero(self.logarithmic):
             return theta
         # math.exp, since the last bit of NumPy's depends on the processor.
-        exponential = np.vectorize(math.exp)(np.minimum(theta, 700.0))
-        return np.clip(np.where(self.logarithmic, exponential, theta), *self.bounds)
+        exponential = np.array([math.exp(min(value, 700.0)) for value in theta.ravel().tolist()]).reshape(theta.shape)
+        return np.minimum(np.maximum(np.where(self.logarithmic, exponential, theta), self.bounds[0]), self.bounds[1])

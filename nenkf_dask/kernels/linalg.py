@@ -133,6 +133,19 @@ def solve(factor: Array, values: Array, size: int, columns: int) -> None:
 
 
 @part
+def invert(out: Array, matrix: Array, size: int) -> bool:
+    """``out = matrix⁻¹``, or False if the symmetric matrix is not positive definite. It is left factorized."""
+    if math.isnan(factorize(matrix, matrix, size)):
+        return False
+    for i in range(size):
+        for j in range(0, size, LANES):
+            store(out, i, j, splat(0.0))
+        out[i, i] = 1.0
+    solve(matrix, out, size, size)
+    return True
+
+
+@part
 def inverse_root(matrix: Array, size: int, work: Array) -> int:
     """The symmetric ``matrix^(-1/2)`` of a finite matrix with no eigenvalue below 1, as a place in ``work``.
 

@@ -56,7 +56,7 @@ def test_a_large_localized_run_builds_no_square_matrix(method):
         small(PRIOR | settings | {"estimate.method": method, "estimate.window": 2, "estimate.filters": 3})
     ).variants
     system, nature = variant.system, variant.nature
-    first = nested_tasks.Step(system.estimator, 0, [system.estimator.first_belief(0, 0)], [])
+    first = nested_tasks.Step.of(0, [system.estimator.first_belief(0, 0)])
 
     def run_once():
         block = tasks.observe(system, nature, [0], nature.run(0))
@@ -67,5 +67,5 @@ def test_a_large_localized_run_builds_no_square_matrix(method):
     last = run_once()
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert not np.array_equal(last.beliefs[0]["theta"], first.beliefs[0]["theta"])
+    assert not np.array_equal(last.beliefs["theta"], first.beliefs["theta"])
     assert peak < size**2 * 8 / 10

@@ -4,9 +4,11 @@ import numpy as np
 import oracle
 import pytest
 
-from nenkf_dask.filters import outer
+from nenkf_dask.filters import likelihood, outer
+from nenkf_dask.filters.belief import first_posterior
 from nenkf_dask.filters.information import information
 from nenkf_dask.filters.prior import Prior
+from nenkf_dask.filters.screening import screen
 from nenkf_dask.kernels.arrays import padded
 
 
@@ -25,7 +27,7 @@ def window(seed, diagonal):
     half = generator.normal(size=(filters, cycles, count, count))
     covariances = half @ half.mT * (np.eye(count) if diagonal else 1) + np.eye(count)
     packed = np.pad(covariances, [(0, 0)] * 3 + [(0, padded(count) - count)])
-    return means, covariances, observations, covariances.diagonal(0, 2, 3)[..., None] if diagonal else packed
+    return means, covariances, observations, covariances.diagonal(0, 2, 3)[..., None].copy() if diagonal else packed
 
 
 @pytest.mark.parametrize("diagonal", [False, True])
@@ -33,9 +35,13 @@ def window(seed, diagonal):
 def test_update_is_the_stacked_etkf(seed, diagonal):
     means, covariances, observations, packed = window(seed, diagonal)
     theta = np.random.default_rng(seed).normal(size=(len(means), 3))
-    gathered = information(observations - means, packed, with_covariances=False)
-    found = outer.update({"theta": theta}, flat_prior(3), np.ones(len(theta), bool), *gathered)["theta"]
-    np.testing.assert_allclose(found, oracle.stacked_outer_update(theta, means, covariances, observations), atol=1e-11)
+    used, belief, expected = np.ones(len(theta), bool), {"theta": theta.copy(), "probes": theta.copy()}, theta.copy()
+    used[2::3] = seed % 3
+    means[~used], packed[~used] = np.inf, np.nan
+    outer.update(belief, flat_prior(3), used, information(observations - means, packed, used, with_covariances=False))
+    expected[used] = oracle.stacked_outer_update(theta[used], means[used], covariances[used], observations)
+    np.testing.assert_allclose(belief["theta"], expected, atol=1e-11)
+    np.testing.assert_array_equal(belief["probes"], belief["theta"])
 
 
 @pytest.mark.parametrize("diagonal", [False, True])
@@ -55,9 +61,41 @@ def test_covariance_terms_are_those_of_fisher_scoring(seed, diagonal):
         )
         gram += anomalies @ anomalies.T + 0.5 * np.einsum("iab,jba->ij", spreads, spreads)
         projection += anomalies @ d + 0.5 * np.einsum("jab,ba->j", spreads, np.outer(d, d) - np.eye(len(d)))
-    found = information(observations - means, packed, with_covariances=True)
-    np.testing.assert_allclose(found[0], gram, atol=1e-11)
-    np.testing.assert_allclose(found[1], projection, atol=1e-11)
+    found = information(observations - means, packed, np.ones(len(means), bool), with_covariances=True)
+    np.testing.assert_allclose(found[:-1, : len(means)], gram, atol=1e-11)
+    np.testing.assert_allclose(found[:-1, len(means)], projection, atol=1e-11)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_the_likelihood_update_is_that_of_dense_algebra(seed):
+    """With bounds that bind, filters that sit out, and from little noise to more than may be taken out."""
+    generator = np.random.default_rng(seed)
+    count, noise = generator.integers(1, 11), 10.0 ** (seed % 4 - 3)
+    filters, std = count + generator.integers(4, 12), generator.uniform(0.5, 2, count)
+    prior = Prior.from_moments(np.ones(count), std, 1 - 2 * std, 1 + 0.5 * std, np.zeros(count, bool))
+    belief = first_posterior(prior, generator, filters, updates=30, probe=0.2)
+    for _ in range(10):
+        used = np.arange(filters) != generator.integers(2 * filters)
+        rows = belief["probes"] @ generator.normal(size=(count, 20)) + noise * generator.normal(size=(filters, 20))
+        rows = np.vstack([(rows - rows[used].mean(axis=0)) * used[:, None], generator.normal(size=20)])
+        gram = rows @ rows.T
+        expected = oracle.likelihood_update(belief, prior, used, gram[:-1, :-1][used][:, used], gram[-1, :-1][used])
+        likelihood.update(belief, prior, used, np.pad(gram, [(0, 0), (0, padded(len(gram)) - len(gram))]))
+        for name, values in expected.items():
+            np.testing.assert_allclose(belief[name], values, rtol=1e-8, atol=1e-8, err_msg=name)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_strays_are_those_far_from_the_median(seed):
+    means, covariances, observations, packed = window(seed, diagonal=seed % 3 == 0)
+    generator, alive, strikes = np.random.default_rng(seed), np.arange(len(means)) != 2, np.arange(len(means)) % 2 * 19
+    innovations = observations - means * np.where(generator.random((len(means), 1, 1)) < 0.3, 10, 1)
+    distances = np.nansum((innovations - np.median(innovations[alive], axis=0)) ** 2, axis=(1, 2))
+    limit = 30 * np.median(distances[alive]) + 0.1 * np.einsum("jkii->j", covariances)[alive].min()
+    expected, used = alive & (distances <= limit), alive.copy()
+    left = alive & (expected | (strikes < 19))
+    assert screen(innovations, packed, 0.1, alive, strikes, used, np.zeros((3, len(means)))) == expected.sum()
+    assert (used.tolist(), alive.tolist(), strikes[used].any()) == (expected.tolist(), left.tolist(), False)
 
 
 def test_priors_have_their_moments_and_keep_their_bounds():
