@@ -13,7 +13,7 @@ import numba
 import numpy as np
 from harness import batch_maker, cycle_timer, main, medians, plan_of, run_command, table, timed
 
-from nenkf_dask.experiment.batch import scores
+from nenkf_dask.experiment.state import scores
 from nenkf_dask.kernels.arrays import LANES, Array, aligned_zeros
 from nenkf_dask.kernels.lanes import fma, load, total
 
@@ -80,13 +80,13 @@ def write_workload(file: Path, preset: str, settings: dict[str, Any]) -> float:
     plan = plan_of(preset, settings)
     make, course = batch_maker(plan)
     batch, document = make(), plan.resolved
-    system, model, middle = batch.system, document["model"], len(batch.settings) // 2
+    system, model, middle = batch.system, document["model"], plan.points // 2
     batch.advance(0, 1)
     np.savez(
         file,
         truth=course.truth[1 : system.cycles],
         observations=course.observations[1:],
-        ensemble=batch.state["ensembles"][middle, : model["size"], : system.members],
+        ensemble=batch.state["ensembles"][0, middle, : model["size"], : system.members],
         sigmas=plan.axes[0].values if plan.axes else [0.0],
         phi=document.get("noise", {}).get("phi", 0.0),
         a0=model.get("a0", model.get("forcing")),
@@ -99,7 +99,7 @@ def write_workload(file: Path, preset: str, settings: dict[str, Any]) -> float:
         rotate=system.rotate,
     )
     batch.advance(1, system.cycles)
-    return float(scores(system, batch.state)["rmse"][middle])
+    return float(scores(system, batch.state)["rmse"][0, middle])
 
 
 @numba.njit

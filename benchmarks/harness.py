@@ -39,7 +39,7 @@ def batch_maker(plan: Plan, filters: int | None = None) -> tuple[Callable[[], Ba
     variant = plan.variants[0]
     course = Course.twin(variant.system, variant.nature, variant.nature.run(0), 0)
     points = plan.points_of(variant) if filters is None else np.zeros(filters, int)
-    return lambda: Batch(variant.system, course, 0, plan.settings_at(variant, points)), course
+    return lambda: Batch(variant.system, {0: course}, plan.settings_at(variant, points)), course
 
 
 def cycle_timer(plan: Plan, filters: int | None = None) -> Callable[[], float]:
@@ -48,7 +48,7 @@ def cycle_timer(plan: Plan, filters: int | None = None) -> Callable[[], float]:
 
     def measure() -> float:
         batch = make()
-        return timed(lambda: batch.advance(0, batch.system.cycles)) / (batch.system.cycles * len(batch.settings))
+        return timed(lambda: batch.advance(0, batch.system.cycles)) / (batch.system.cycles * batch.state["status"].size)
 
     return measure
 

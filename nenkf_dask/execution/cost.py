@@ -49,7 +49,7 @@ def _time_cycle(plan: Plan, variant: Variant, filters: int) -> tuple[float, floa
     settings = plan.settings_at(variant, np.full(filters, points[len(points) // 2]))
     if estimator := system.estimator:
         estimator.apply(estimator.prior.mean, settings)
-    batch, cycle, started = Batch(system, course, 0, settings), 0, time.perf_counter()
+    batch, cycle, started = Batch(system, {0: course}, settings), 0, time.perf_counter()
     while cycle < system.cycles and time.perf_counter() - started < _TIMED_SECONDS:
         batch.advance(cycle, cycle := min(system.cycles, cycle + (estimator.window if estimator else cycle + 2)))
     return (time.perf_counter() - started) / (cycle * filters), step

@@ -17,9 +17,11 @@ from nenkf_dask.execution import nested_tasks, packing
 from nenkf_dask.execution.nested_run import NestedRun
 from nenkf_dask.execution.nested_tasks import Saved, Step
 from nenkf_dask.execution.supply import Supply
-from nenkf_dask.execution.tasks import Truth, joined
+from nenkf_dask.execution.tasks import Truth
 from nenkf_dask.execution.unit import Job, Unit
 from nenkf_dask.execution.workers import run_task
+from nenkf_dask.experiment.state import State
+from nenkf_dask.experiment.tables import joined, selected, stacked
 from nenkf_dask.store.writer import Results
 
 _TASKS_PER_SEGMENT = 3000
@@ -74,13 +76,14 @@ class Nested(Unit):
         if not self.runs:
             return
         await self.job.pool.some_workers()
-        groups, first = self._groups(), Step.of(self.runs[0].outer_cycle, [run.belief for run in self.runs])
+        groups, first = self._groups(), Step(self.runs[0].outer_cycle, stacked([run.belief for run in self.runs]))
+        state = stacked([run.state for run in self.runs])
         self.width, repeats = len(groups), [run.repeat for run in self.runs]
         if len(groups) == 1:
-            arguments = block, self.settings, repeats, [run.state for run in self.runs], first, packing.SEGMENT_SECONDS
+            arguments = block, self.settings, repeats, state, first, packing.SEGMENT_SECONDS
             (last, history), *saved = await self.job.pool.call("nested-run", nested_tasks.run_segment, *arguments)
         else:
-            (last, history), *saved = await self._run_graph(block, groups, first)
+            (last, history), *saved = await self._run_graph(block, groups, state, first)
         for run in self.runs:
             run.truth = truths[run.repeat].digest
         self._record(last, history, saved)
@@ -91,7 +94,7 @@ class Nested(Unit):
             self.runs[i] = new = NestedRun.start(self.estimator, self.system.seed, old.number, old.repeat)
             self.job.ledger.credit(self._cycles_left(old) - self._cycles_left(new))
 
-    async def _run_graph(self, block: Future, groups: list[range], step: Step) -> list[Any]:
+    async def _run_graph(self, block: Future, groups: list[range], state: State, step: Step) -> list[Any]:
         pool, repeats, started = self.job.pool, [run.repeat for run in self.runs], time.monotonic()
         cycles = min(self._segment, self.last - step.outer_cycle)
         graph: dict[str, Any] = {}
@@ -106,9 +109,8 @@ class Nested(Unit):
         with pool.places(len(groups)) as workers:
             source, holders, steps = TaskRef(block.key), [], list[Step | TaskRef]([step])
             for group, worker in zip(groups, workers, strict=True):
-                rows = slice(group.start, group.stop)
-                states = [run.state and {name: array[rows] for name, array in run.state.items()} for run in self.runs]
-                arguments = source, self.settings, repeats, group, states, step.outer_cycle
+                own = selected(state, np.s_[:, group.start : group.stop])
+                arguments = source, self.settings, repeats, group, own, step.outer_cycle
                 holders.append((worker, add("ensemble", worker, nested_tasks.Ensembles, *arguments)))
             barrier, name = workers[-1], "inner-letkf" if self.system.localized else "inner-etkf"
             for _ in range(cycles):
@@ -125,12 +127,10 @@ class Nested(Unit):
 
     def _record(self, step: Step, history: dict[str, Any], saved: list[Saved]) -> None:
         ledger, runs, first = self.job.ledger, self.runs, self.runs[0].outer_cycle
-        before = self._cycles_left(runs[0])
+        before, state = self._cycles_left(runs[0]), joined([group.state for group in saved], axis=1)
         for r, run in enumerate(runs):
-            run.outer_cycle, run.belief = step.outer_cycle, step.belief(r)
+            run.outer_cycle, run.belief, run.state = step.outer_cycle, selected(step.beliefs, r), selected(state, r)
             run.theta.append(history["theta"][r])
-            run.state = joined([group.states[r] for group in saved])
-            run.scores = joined([group.scores[r] for group in saved])
         numbers, cycles = np.array([run.number for run in runs]), (before - self._cycles_left(runs[0])) * len(runs)
         if first == 0:
             ledger.record(Results(numbers, {"theta": np.array([run.theta[0] for run in runs])}))
@@ -142,5 +142,5 @@ class Nested(Unit):
         ledger.record(Results(numbers, history, starts, checkpoints), cycles)
         for run in runs:
             if run not in self.runs:
-                outcome = Results(np.array([run.number]), run.outcome(self.estimator))
+                outcome = Results(np.array([run.number]), run.outcome(self.system))
                 ledger.record(outcome, self._cycles_left(run), computed=False)

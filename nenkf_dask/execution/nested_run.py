@@ -5,9 +5,10 @@ from typing import Self
 
 import numpy as np
 
-from nenkf_dask.execution.nested_tasks import State
 from nenkf_dask.execution.tasks import OUTCOMES
 from nenkf_dask.experiment.estimator import Estimator
+from nenkf_dask.experiment.state import State, scores
+from nenkf_dask.experiment.system import System
 from nenkf_dask.filters.belief import PATIENCE, Belief
 from nenkf_dask.filters.diagnostics import diagnose
 from nenkf_dask.kernels.arrays import Array
@@ -24,9 +25,8 @@ class NestedRun:
     belief: Belief
     theta: list[Array]  # the history so far, in pieces
     outer_cycle: int = 0
-    state: State | None = None  # of the inner filters
+    state: State = field(default_factory=dict)  # of the inner filters, once they have run
     truth: str = ""  # the digest of the nature run that they have been following
-    scores: dict[str, Array] = field(default_factory=dict)  # of each inner filter
 
     @classmethod
     def start(cls, estimator: Estimator, seed: int, number: int, repeat: int) -> Self:
@@ -49,14 +49,14 @@ class NestedRun:
 
     def checkpoint(self) -> dict[str, Array]:
         """All that :meth:`restore` needs beside the stored history."""
-        parts = {"belief": self.belief, "state": self.state or {}}
+        parts = {"belief": self.belief, "state": self.state}
         arrays = {f"{prefix}.{name}": array for prefix, part in parts.items() for name, array in part.items()}
         return arrays | {"outer_cycle": np.array(self.outer_cycle), "truth": np.array(self.truth)}
 
-    def outcome(self, estimator: Estimator) -> dict[str, Array]:
+    def outcome(self, system: System) -> dict[str, Array]:
         """The values to store when the run has ended, each with one row."""
-        assert self.state is not None
-        alive = self.belief["alive"]
+        alive, estimator = self.belief["alive"], system.estimator
+        assert estimator is not None
         lost, status = np.flatnonzero(~alive), Status.DONE
         reason = ""
         if len(lost):
@@ -70,7 +70,7 @@ class NestedRun:
             values["status"] = np.int8(status)
         else:
             theta = np.concatenate(self.theta)
-            values |= {name: scores[alive].mean(axis=0) for name, scores in self.scores.items()}
+            values |= {name: each[alive].mean(axis=0) for name, each in scores(system, self.state).items()}
             values |= {"estimate": theta[-1, alive].mean(axis=0), "estimate_std": theta[-1, alive].std(axis=0, ddof=1)}
             values["diagnostics"] = diagnose(theta, estimator.prior)
         return {name: np.asarray(value)[None] for name, value in values.items()}

@@ -11,12 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nenkf_dask.execution.tasks import Block, joined, trajectories
+from nenkf_dask.execution.tasks import Block
+from nenkf_dask.experiment.outputs import trajectories
+from nenkf_dask.experiment.state import State
+from nenkf_dask.experiment.tables import joined, selected
 from nenkf_dask.experiment.window import Window
 from nenkf_dask.filters.belief import Belief
 from nenkf_dask.kernels.arrays import Array
-
-State = dict[str, Array]
 
 
 class EnsemblesLostError(Exception):
@@ -30,43 +31,27 @@ class Step(NamedTuple):
     beliefs: Belief
     traced: Array | None = None  # the last window's trajectory, averaged over the inner filters
 
-    @classmethod
-    def of(cls, outer_cycle: int, beliefs: Sequence[Belief]) -> "Step":
-        """From each repeat's belief."""
-        return cls(
-            outer_cycle, {name: np.array([belief[name] for belief in beliefs], order="C") for name in beliefs[0]}
-        )
-
-    def belief(self, row: int) -> Belief:
-        """A view of one repeat's."""
-        return {name: array[row] for name, array in self.beliefs.items()}
-
 
 class Saved(NamedTuple):
-    """A group of inner filters at a segment's end, with an entry per repeat."""
+    """A group of inner filters at a segment's end."""
 
-    states: list[State]
-    scores: list[dict[str, Array]]
+    state: State  # with a row per repeat
     seconds: float  # of arithmetic
 
 
 class Ensembles:
-    """A group of inner filters, for several repeats."""
+    """A group of inner filters for several repeats, after ``at`` outer cycles. ``state`` has a row per repeat."""
 
     def __init__(
-        self, block: Block, settings: Array, repeats: Sequence[int], group: range, states: list[State | None], at: int
+        self, block: Block, settings: Array, repeats: Sequence[int], group: range, state: State, at: int
     ) -> None:
         from nenkf_dask.experiment.batch import Batch
 
         assert block.system.estimator is not None
         self.estimator = block.system.estimator
-        self.system, self.rows, self.outer_cycle, self.seconds = block.system, slice(group.start, group.stop), at, 0.0
-        vectors = np.tile(settings, (len(group), 1))
-        identities = None if self.estimator.shared_noise else group
-        self.batches = [
-            Batch(self.system, block.courses[repeat], repeat, vectors, identities, state)
-            for repeat, state in zip(repeats, states, strict=True)
-        ]
+        self.rows, self.outer_cycle, self.seconds = slice(group.start, group.stop), at, 0.0
+        vectors, identities = np.tile(settings, (len(group), 1)), None if self.estimator.shared_noise else group
+        self.batch = Batch(block.system, {r: block.courses[r] for r in repeats}, vectors, identities, state)
 
     def require(self, step: Step) -> None:
         """Make sure that these are the ensembles that led to ``step``."""
@@ -75,16 +60,13 @@ class Ensembles:
 
 
 def inner_filters(ensembles: Ensembles, step: Step) -> Window:
-    """Run K cycles, each filter with its own θ. The window has a row per repeat."""
+    """Run K cycles, each filter with its own θ."""
     ensembles.require(step)
-    system, estimator, batches, started = ensembles.system, ensembles.estimator, ensembles.batches, time.perf_counter()
+    estimator, batch, started = ensembles.estimator, ensembles.batch, time.perf_counter()
     first = step.outer_cycle * estimator.window
-    last = min(first + estimator.window, system.cycles)
-    window = Window.allocate(system, last - first, len(batches), len(batches[0].settings))
     ensembles.outer_cycle = -1  # should this task be cut short, the ensembles are of no use
-    for row, batch in enumerate(batches):
-        estimator.apply(step.beliefs["probes"][row, ensembles.rows], batch.settings)
-        batch.advance(first, last, window.row(row))
+    estimator.apply(step.beliefs["probes"][:, ensembles.rows], batch.settings)
+    window = batch.advance(first, min(first + estimator.window, batch.system.cycles))
     ensembles.outer_cycle = step.outer_cycle + 1
     ensembles.seconds += time.perf_counter() - started
     return window
@@ -102,7 +84,7 @@ def outer_update(block: Block, step: Step, *groups: Window) -> Step:
     traced = np.full_like(windows.trajectory[:, 0], np.nan) if windows.trajectory.size else None
     new = Step(step.outer_cycle + 1, {name: array.copy() for name, array in step.beliefs.items()}, traced)
     for row in range(len(windows.status)):
-        belief, window = new.belief(row), windows.row(row)
+        belief, window = selected(new.beliefs, row), windows.row(row)
         conclude_window(estimator, belief, window, step.outer_cycle)
         if traced is not None and belief["alive"].sum() >= estimator.quorum:
             traced[row] = window.trajectory[belief["alive"]].mean(axis=0)
@@ -111,11 +93,8 @@ def outer_update(block: Block, step: Step, *groups: Window) -> Step:
 
 def save(ensembles: Ensembles, step: Step) -> Saved:
     """Copy out a group's state for the checkpoint."""
-    from nenkf_dask.experiment.batch import scores
-
     ensembles.require(step)
-    states = [batch.state for batch in ensembles.batches]
-    return Saved(states, [scores(ensembles.system, state) for state in states], ensembles.seconds)
+    return Saved(ensembles.batch.state, ensembles.seconds)
 
 
 def finish_segment(block: Block, repeats: Sequence[int], *steps: Step) -> tuple[Step, dict[str, Array]]:
@@ -133,10 +112,10 @@ def finish_segment(block: Block, repeats: Sequence[int], *steps: Step) -> tuple[
 
 
 def run_segment(
-    block: Block, settings: Array, repeats: Sequence[int], states: list[State | None], step: Step, seconds: float
+    block: Block, settings: Array, repeats: Sequence[int], state: State, step: Step, seconds: float
 ) -> tuple[tuple[Step, dict[str, Array]], Saved]:
     """A segment of about ``seconds`` with all the inner filters and the barrier in one task."""
-    ensembles = Ensembles(block, settings, repeats, range(block.system.filters), states, step.outer_cycle)
+    ensembles = Ensembles(block, settings, repeats, range(block.system.filters), state, step.outer_cycle)
     last, deadline = ensembles.estimator.outer_cycles(block.system.cycles), time.monotonic() + seconds
     steps: list[Step] = []
     while step.outer_cycle < last and (not steps or time.monotonic() < deadline):

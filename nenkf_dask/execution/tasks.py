@@ -14,7 +14,10 @@ import numpy as np
 from nenkf_dask.experiment.course import Course
 from nenkf_dask.experiment.inputs import Measurements
 from nenkf_dask.experiment.nature import Nature, NatureError
+from nenkf_dask.experiment.outputs import trajectories
+from nenkf_dask.experiment.state import scores
 from nenkf_dask.experiment.system import System
+from nenkf_dask.experiment.tables import joined, selected
 from nenkf_dask.kernels.arrays import Array
 from nenkf_dask.models.catalogue import TRUNCATED, ModelSpec
 from nenkf_dask.models.settings import DIVERGED, FAILED, RUNNING
@@ -69,36 +72,20 @@ def measure(system: System, repeats: Sequence[int], data: Measurements) -> Block
     return Block(system, dict.fromkeys(repeats, Course.measured(system, data)))
 
 
-def joined(parts: Sequence[dict[str, Array]]) -> dict[str, Array]:
-    """The rows of like-named arrays, one after another."""
-    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-
-
-def trajectories(traced: Array, course: Course, first: int) -> dict[str, Array]:
-    """The stored trajectories, from (runs, cycles, 2, size) means and spreads that begin at cycle ``first``."""
-    runs, cycles, _, size = traced.shape
-    if not cycles:
-        return {}
-    values = {"analysis_mean": traced[:, :, 0], "analysis_spread": traced[:, :, 1]}
-    if len(course.truth):
-        values["truth"] = np.tile(course.truth[first : first + cycles, :size], (runs, 1, 1))
-    return values
-
-
 def run_points(block: Block, settings: Array, repeats: Sequence[int], wanted: Array) -> tuple[dict[str, Array], float]:
     """Run grid points from start to end, for the (repeats, points) pairs that are ``wanted``.
 
     Returns the values to store, with a row per pair, and the seconds of arithmetic.
     """
-    from nenkf_dask.experiment.batch import Batch, scores
+    from nenkf_dask.experiment.batch import Batch
 
     parts, seconds = [], 0.0
     for repeat, points in zip(repeats, wanted, strict=True):
-        batch = Batch(block.system, block.courses[repeat], repeat, settings[points])
+        batch = Batch(block.system, {repeat: block.courses[repeat]}, settings[points])
         started = time.perf_counter()
-        window = batch.advance(0, block.system.cycles)
+        window, state = batch.advance(0, block.system.cycles).row(0), selected(batch.state, 0)
         seconds += time.perf_counter() - started
         status = np.array([OUTCOMES[code] for code in window.status], np.int8)
-        values = scores(block.system, batch.state) | trajectories(window.trajectory, block.courses[repeat], 0)
-        parts.append(values | {"status": status, "reason": batch.state["reason"]})
+        values = scores(block.system, state) | trajectories(window.trajectory, block.courses[repeat], 0)
+        parts.append(values | {"status": status, "reason": state["reason"]})
     return joined(parts), seconds

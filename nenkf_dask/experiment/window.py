@@ -9,17 +9,17 @@ from nenkf_dask.kernels.arrays import Array, padded
 
 
 class Window(NamedTuple):
-    """Some cycles of a batch, with a row per filter. Several repeats add a first axis."""
+    """Some cycles of a batch. Its arrays begin with (repeats, filters), and those of a :meth:`row` with (filters,)."""
 
     status: Array
-    innovations: Array  # (filters, cycles, observations): y - H x̄, NaN where y is missing
+    innovations: Array  # (..., cycles, observations): y - H x̄, NaN where y is missing
     covariances: Array  # H P Hᵀ + R, in padded rows or as one column of variances
-    trajectory: Array  # (filters, cycles, 2, size): the analysis mean and spread
+    trajectory: Array  # (..., cycles, 2, size): the analysis mean and spread
 
     @classmethod
-    def allocate(cls, system: System, cycles: int, *rows: int) -> "Window":
-        """Make room for what ``system`` hands on, with the leading axes ``rows``. What it does not has no cycles."""
-        estimator, count = system.estimator, len(system.observed)
+    def allocate(cls, system: System, repeats: int, filters: int, cycles: int) -> "Window":
+        """Make room for what ``system`` hands on. What it does not has no cycles."""
+        estimator, count, rows = system.estimator, len(system.observed), (repeats, filters)
         gathered, traced = cycles * bool(estimator), cycles * ("trajectory" in system.outputs)
         width = padded(count) if system.correlation is not None or (estimator and not estimator.diagonal) else 1
         return cls(
@@ -30,5 +30,5 @@ class Window(NamedTuple):
         )
 
     def row(self, index: int) -> "Window":
-        """A view of one entry of the first axis."""
+        """A view of one repeat."""
         return Window(self.status[index], self.innovations[index], self.covariances[index], self.trajectory[index])

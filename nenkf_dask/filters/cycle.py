@@ -1,4 +1,4 @@
-"""The filter cycle, forecast and then analysis, for a batch of filters that see the same observations.
+"""The filter cycle, forecast and then analysis, for a batch of filters.
 
 Each filter's arithmetic is its own, so its bits do not depend on which others are in the batch.
 """
@@ -17,11 +17,17 @@ from nenkf_dask.kernels.jit import inlined, kernel, part
 from nenkf_dask.kernels.lanes import fma, load, splat, store, total
 from nenkf_dask.kernels.linalg import multiply
 from nenkf_dask.models.forecast import Dynamics, forecast, prepare_noise
-from nenkf_dask.models.settings import AMPLITUDE, DIVERGED, INFLATION, LOCALIZATION, RUNNING
-
-# A filter's running sums over the scored cycles.
-ERROR, SQUARED_ERROR, SPREAD, LOG_LIKELIHOOD = range(4)
-SUMS = 4
+from nenkf_dask.models.settings import (
+    AMPLITUDE,
+    DIVERGED,
+    ERROR,
+    INFLATION,
+    LOCALIZATION,
+    LOG_LIKELIHOOD,
+    RUNNING,
+    SPREAD,
+    SQUARED_ERROR,
+)
 
 
 class Analysis(NamedTuple):
@@ -61,17 +67,18 @@ class Analysis(NamedTuple):
 class Timeline(NamedTuple):
     """What the filters are given, by cycle."""
 
+    spinup: int
     steps: Array  # model steps since the cycle before
     times: Array
-    observations: Array  # (cycles, observations)
-    truth: Array  # (cycles, variables), or no rows
-    spinup: int
+    origin: int  # the cycle that the next two begin with
+    observations: Array  # (repeats, cycles, observations)
+    truth: Array  # (repeats, cycles, variables), or with no cycles
 
 
 class Filters(NamedTuple):
-    """A batch, with a row per filter. ``ensembles``, ``status`` and ``sums`` change as it runs."""
+    """A batch, as (repeats, filters, ...). ``ensembles``, ``status`` and ``sums`` change as it runs."""
 
-    keys: Array  # of the draws: one row for all the filters, or one each
+    keys: Array  # of the draws: one for all the filters of a repeat, or one each
     ensembles: Array
     settings: Array
     status: Array
@@ -79,10 +86,9 @@ class Filters(NamedTuple):
 
 
 class Record(NamedTuple):
-    """What is kept of each cycle, as (filters, cycles, ...). An array with no cycles is not filled."""
+    """What is kept of each cycle, as (repeats, filters, cycles, ...). An array with no cycles is not filled."""
 
-    origin: int  # the cycle that the next two begin with
-    innovations: Array  # y - H x̄
+    innovations: Array  # y - H x̄, from the timeline's origin
     covariances: Array  # H P Hᵀ + R
     forecasts: Array  # the ensembles, from the call's first cycle
     analyses: Array
@@ -161,21 +167,19 @@ def _analyse(analysis: Analysis, observations: Array, settings: Array, size: int
 def assimilate(
     model: Dynamics, analysis: Analysis, timeline: Timeline, filters: Filters, first: int, last: int, record: Record
 ) -> None:
-    """Run cycles ``first`` to ``last``."""
-    network, members, size, (keys, ensembles, settings, status, sums) = (
-        analysis.network,
-        model.members,
-        model.size,
-        filters,
-    )
-    mean, anomalies, result, together = analysis.mean, analysis.anomalies, analysis.result, len(status) // len(keys)
-    count, rotate = len(network.observed), analysis.rotation.shape[1] > 0
-    for group in range(len(keys)):
-        key, low, high = keys[group], group * together, (group + 1) * together
+    """Run cycles ``first`` to ``last``, for one group of filters with the same draws after another."""
+    network, mean, anomalies, result = analysis.network, analysis.mean, analysis.anomalies, analysis.result
+    members, size, count, rotate = model.members, model.size, len(network.observed), analysis.rotation.shape[1] > 0
+    repeats, groups, _ = filters.keys.shape
+    together = filters.status.shape[1] // groups
+    for r, group in np.ndindex(repeats, groups):
+        key, low, high = filters.keys[r, group], group * together, (group + 1) * together
+        ensembles, settings, status = filters.ensembles[r], filters.settings[r], filters.status[r]
         prepare_noise(model, ensembles[low:high], settings[low:high], key, first == 0)
         for cycle in range(first, last):
-            observations, steps, time = timeline.observations[cycle], timeline.steps[cycle], timeline.times[cycle]
-            truth = timeline.truth[cycle] if len(timeline.truth) else observations[:0]
+            k, steps, time = cycle - timeline.origin, timeline.steps[cycle], timeline.times[cycle]
+            observations = timeline.observations[r, k]
+            truth = timeline.truth[r, k] if timeline.truth.shape[1] else observations[:0]
             forecast(model, ensembles[low:high], settings[low:high], status[low:high], key, cycle, steps, time)
             correlation_term = factorize_correlation(network, observations)
             all_observed = count == len(mean) and count < members and observes_all(network, observations)
@@ -184,24 +188,23 @@ def assimilate(
             for f in range(low, high):
                 if status[f] != RUNNING:
                     continue
-                ensemble, inflation = ensembles[f], settings[f, INFLATION]
+                ensemble, inflation, sums = ensembles[f], settings[f, INFLATION], filters.sums[r, f]
                 _centre(ensemble, members, analysis.mask, mean, anomalies)
-                if record.forecasts.shape[1]:
-                    _keep(record.forecasts[f, cycle - first], ensemble)
-                if record.innovations.shape[1]:
-                    k, errors = cycle - record.origin, settings[f][AMPLITUDE + size :]
+                if record.forecasts.shape[2]:
+                    _keep(record.forecasts[r, f, cycle - first], ensemble)
+                if record.innovations.shape[2]:
                     for i in range(count):
-                        record.innovations[f, k, i] = observations[i] - mean[network.observed[i]]
-                    predict(network, anomalies, members, errors, record.covariances[f, k])
+                        record.innovations[r, f, k, i] = observations[i] - mean[network.observed[i]]
+                    predict(network, anomalies, members, settings[f][AMPLITUDE + size :], record.covariances[r, f, k])
                 misfit = correlation_term + _analyse(analysis, observations, settings[f], size, all_observed)
                 _assemble(ensemble, mean, result, model.variables, inflation)
                 if rotate:  # Q 1 = 1 keeps the mean, and a member's noise goes with it
                     multiply(anomalies, ensemble, analysis.rotation[0], len(ensemble), members, members, 1.0)
                     _keep(ensemble, anomalies)
-                if record.analyses.shape[1]:
-                    _keep(record.analyses[f, cycle - first], ensemble)
+                if record.analyses.shape[2]:
+                    _keep(record.analyses[r, f, cycle - first], ensemble)
                 if cycle >= timeline.spinup:
-                    _score(sums[f], size, members, mean, result, inflation, truth)
-                    sums[f, LOG_LIKELIHOOD] -= 0.5 * misfit
-                if not math.isfinite(misfit + sums[f, SQUARED_ERROR] + sums[f, SPREAD]):
+                    _score(sums, size, members, mean, result, inflation, truth)
+                    sums[LOG_LIKELIHOOD] -= 0.5 * misfit
+                if not math.isfinite(misfit + sums[SQUARED_ERROR] + sums[SPREAD]):
                     status[f] = DIVERGED

@@ -12,3 +12,7 @@ NO_NOISE, DIAGONAL, EXPONENTIAL, HOMOGENEOUS = range(4)
 
 # The status of a filter.
 RUNNING, DIVERGED, FAILED = range(3)
+
+# Its running sums over the scored cycles.
+SUMS = 4
+ERROR, SQUARED_ERROR, SPREAD, LOG_LIKELIHOOD = range(SUMS)

@@ -6,8 +6,9 @@ import pytest
 from support import PRIOR, small
 
 from nenkf_dask.experiment import streams
-from nenkf_dask.experiment.batch import Batch, scores
+from nenkf_dask.experiment.batch import Batch
 from nenkf_dask.experiment.course import Course
+from nenkf_dask.experiment.state import scores
 from nenkf_dask.experiment.trial import checked_plan
 
 CYCLES = 6
@@ -38,11 +39,11 @@ def start(settings, gaps=False):
     if gaps:
         course.observations[np.random.default_rng(0).random(course.observations.shape) < 0.3] = np.nan
         course.observations[3] = np.nan
-    return plan.resolved, course, Batch(variant.system, course, 0, variant.settings.values[None])
+    return plan.resolved, course, Batch(variant.system, {0: course}, variant.settings.values[None])
 
 
 def members_of(batch):
-    return batch.state["ensembles"][0, :, : batch.system.members].copy()
+    return batch.state["ensembles"][0, 0, :, : batch.system.members].copy()
 
 
 @pytest.mark.parametrize("gaps", [False, True], ids=["complete", "gaps"])
@@ -73,7 +74,7 @@ def test_cycles_match_the_oracle(case, gaps):
         np.testing.assert_allclose(members_of(batch), np.vstack([x, noise]), atol=1e-10, rtol=0)
     expected = [np.sqrt(squares[1:]).mean(), np.sqrt(np.mean(squares[1:])), np.mean(spreads[1:]), likelihood]
     found = scores(system, batch.state)
-    assert [found[name][0] for name in ("rmse", "rmse_pooled", "spread", "log_likelihood")] == pytest.approx(
+    assert [found[name].item() for name in ("rmse", "rmse_pooled", "spread", "log_likelihood")] == pytest.approx(
         expected, rel=1e-10
     )
 
@@ -112,7 +113,7 @@ def test_unbounded_letkf_is_the_etkf(members):
 def test_the_barrier_gets_the_forecast_of_the_observations(case, diagonal):
     document, course, batch = start(CASES[case] | PRIOR | {"estimate.diagonal": diagonal})
     observed = batch.system.observed
-    predicted, window = members_of(batch)[observed], batch.advance(0, 1)
+    predicted, window = members_of(batch)[observed], batch.advance(0, 1).row(0)
     errors = document["observations"].get("error_covariance", np.diag(batch.system.error_std**2))
     expected = np.cov(predicted) * (np.eye(len(observed)) if diagonal else 1) + errors
     found = window.covariances[0, 0, :, : len(observed)]
@@ -123,7 +124,7 @@ def test_the_barrier_gets_the_forecast_of_the_observations(case, diagonal):
 def test_a_root_outside_the_positive_cone_is_clipped():
     _, _, batch = start(CASES["homogeneous"])
     covariances = [1.0, 0.9, -0.8, 0.0, 0.0]
-    batch.settings[0, 4:9] = covariances
+    batch.settings[0, 0, 4:9] = covariances
     first, key = members_of(batch)[:8], streams.key(7, 0, streams.FILTER_NOISE)
     batch.advance(0, 1)
     root = oracle.power(oracle.covariance({"structure": "homogeneous", "covariances": covariances}, 8), 0.5)
@@ -134,10 +135,10 @@ def test_a_root_outside_the_positive_cone_is_clipped():
 
 def test_a_filter_that_blows_up_leaves_its_neighbours_alone():
     _, course, alone = start({})
-    vectors = np.tile(alone.settings, (3, 1))
+    vectors = np.tile(alone.settings[0], (3, 1))
     vectors[1, 4:12] = 1e9
-    batch = Batch(alone.system, course, 0, vectors)
+    batch = Batch(alone.system, {0: course}, vectors)
     alone.advance(0, CYCLES)
-    assert batch.advance(0, CYCLES).status.tolist() == [0, 1, 0]
-    assert np.isnan(scores(batch.system, batch.state)["rmse"][1])
-    np.testing.assert_array_equal(batch.state["ensembles"][2], alone.state["ensembles"][0])
+    assert batch.advance(0, CYCLES).status.tolist() == [[0, 1, 0]]
+    assert np.isnan(scores(batch.system, batch.state)["rmse"][0, 1])
+    np.testing.assert_array_equal(batch.state["ensembles"][0, 2], alone.state["ensembles"][0, 0])

@@ -48,6 +48,7 @@ def test_a_large_localized_run_builds_no_square_matrix(method):
     import tracemalloc
 
     from nenkf_dask.execution import nested_tasks, tasks
+    from nenkf_dask.experiment.tables import stacked
     from nenkf_dask.experiment.trial import checked_plan
 
     size, options = 3000, {"members": 6, "localization": 2.0, "initial_spread": 0.1}
@@ -56,11 +57,11 @@ def test_a_large_localized_run_builds_no_square_matrix(method):
         small(PRIOR | settings | {"estimate.method": method, "estimate.window": 2, "estimate.filters": 3})
     ).variants
     system, nature = variant.system, variant.nature
-    first = nested_tasks.Step.of(0, [system.estimator.first_belief(0, 0)])
+    first = nested_tasks.Step(0, stacked([system.estimator.first_belief(0, 0)]))
 
     def run_once():
         block = tasks.observe(system, nature, [0], nature.run(0))
-        return nested_tasks.run_segment(block, variant.settings.values, [0], [None], first, 1.0)[0][0]
+        return nested_tasks.run_segment(block, variant.settings.values, [0], {}, first, 1.0)[0][0]
 
     run_once()  # compiling takes memory too
     tracemalloc.start()
