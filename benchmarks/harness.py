@@ -87,7 +87,7 @@ def run_command(preset: str, *options: object) -> Command:
             if time.perf_counter() - watched > 0.5:
                 watched = time.perf_counter()
                 with suppress(psutil.Error):
-                    for own in (process, *process.children()):
+                    for own in (process, *process.children(recursive=True)):
                         peaks[own.pid] = max(peaks.get(own.pid, 0), own.memory_info().rss)
         seconds = time.perf_counter() - started
         if process.returncode:

@@ -68,6 +68,10 @@ def run(
 ) -> None:
     """Run an experiment and print its answer. The same command continues a stopped run."""
     plan = read_plan(file, assignments)
+    if not (cluster.joins or cluster.cluster):
+        from nenkf_dask.execution.forking import start_template
+
+        start_template()
     from nenkf_dask.cli.results import show
     from nenkf_dask.cli.sessions import command_session
 

@@ -5,6 +5,7 @@ import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from importlib import import_module
 
 from nenkf_dask.errors import RunError
@@ -37,7 +38,8 @@ def stop_on_signals(stop: threading.Event) -> Iterator[None]:
 def command_session(options: ClusterOptions, pack: str) -> Iterator[Session]:
     """A session that a signal stops."""
     session = Session(options, None, parse_pack(pack), progress=True)
-    session.chores.append(lambda: import_module("nenkf_dask.views.text"))  # with xarray and pandas, for the answer
+    # The answer will need xarray, and that dask.array.
+    session.chores += [partial(import_module, name) for name in ("nenkf_dask.views.text", "dask.array")]
     with stop_on_signals(session.stop), session:
         try:
             yield session

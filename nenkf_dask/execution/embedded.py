@@ -13,7 +13,7 @@ import dask
 from distributed import Client, LocalCluster, Status
 
 from nenkf_dask.errors import RunError
-from nenkf_dask.execution import network
+from nenkf_dask.execution import forking, network
 from nenkf_dask.execution.cluster import LOOPBACK, ClusterOptions, core_count
 
 # The scheduler shares its cores with the workers, and Dask's watch over itself would take some percent of them.
@@ -68,7 +68,7 @@ def embedded(options: ClusterOptions) -> Iterator[Client]:
     network.require_port(host, 0, "--host")
     network.require_port(host, options.port, "--port")
     dashboard = network.dashboard_address(options)
-    with network.quiet(), dask.config.set(_FRUGAL), _detached_workers(), ExitStack() as stack:
+    with network.quiet(), dask.config.set(_FRUGAL | forking.settings), _detached_workers(), ExitStack() as stack:
         try:
             cluster = LocalCluster(
                 n_workers=0 if options.workers == 0 else core_count(options.workers),

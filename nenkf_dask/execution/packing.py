@@ -9,7 +9,7 @@ from nenkf_dask.experiment.system import System
 
 Pack = int | Literal["auto"]
 
-TASK_SECONDS = 1.0  # what ``auto`` aims at: hundreds of times Dask's cost per task, and little to lose in a kill
+TASK_SECONDS = 2.0  # what ``auto`` aims at: hundreds of times Dask's cost per task, and little to lose in a kill
 SEGMENT_SECONDS = 3.0  # between the checkpoints of a nested run
 SCHEDULING_SECONDS = 0.004  # about what a task costs in Dask and the driver
 

@@ -11,9 +11,9 @@ from distributed import Client, WorkerPlugin
 
 from nenkf_dask import __version__
 from nenkf_dask.errors import RunError
+from nenkf_dask.execution.forking import THREAD_VARIABLES
 
 _TOPIC = f"nenkf-dask-{__version__}"
-_THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 
 
 class PackageError(RunError):
@@ -83,7 +83,7 @@ def _limit_libraries() -> None:
     """The variables are for the libraries that have yet to be loaded, and threadpoolctl is for the others."""
     from threadpoolctl import threadpool_limits
 
-    os.environ.update(dict.fromkeys(_THREAD_VARIABLES, "1"))
+    os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1"))
     if not _numba_has_threads():  # after that, numba refuses a change
         os.environ["NUMBA_NUM_THREADS"] = "1"
     threadpool_limits(1)
