@@ -155,12 +155,16 @@ def own_models() -> None:
     """The truncated model as a user would write it, beside the built-in one."""
     own = {"size": 8, "dt": 0.005, "a0": 19.169, "a1": -0.813}
     common = PAPER | {"truth.model.name": "lorenz96-truncated", "grid.noise.sigma.step": 0.25}
-    models = {
-        "Built in": {},
-        "Own, with loops, compiled": {"model": {"name": f"{HERE / 'own_model.py'}:with_loops", **own}},
-        "Own, with np.roll, compiled": {"model": {"name": f"{HERE / 'own_model.py'}:with_arrays", **own}},
-        "Own, with np.roll, in Python": {"model": {"name": f"{HERE / 'own_model.py'}:in_python", **own}, "cycles": 60},
+    forms = {
+        "Own, with np.roll": "with_arrays",
+        "Own, with loops": "with_loops",
+        "Own, with loops and a branch on a value": "with_a_branch",
+        "Own, with np.roll, in Python": "in_python",
     }
+    models: dict[str, dict[str, Any]] = {"Built in": {}}
+    for name, function in forms.items():
+        models[name] = {"model": {"name": f"{HERE / 'own_model.py'}:{function}", **own}}
+    models["Own, with np.roll, in Python"]["cycles"] = 60
     seconds = medians({name: cycle_timer(plan_of("case1-grid", common | s)) for name, s in models.items()}, ROUNDS)
     table("Models", ("", "µs per cycle", "Ratio"), [(n, 1e6 * s, s / seconds["Built in"]) for n, s in seconds.items()])
 

@@ -1,11 +1,13 @@
 """What Dask, the barrier and starting up cost, and how well ``nenkf check`` predicts a run's time."""
 
+import os
 import subprocess
 import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import psutil
 from distributed import Client
 from harness import NENKF, SWEEPS, cluster, cycle_timer, main, medians, plan_of, run_command, table, timed
 
@@ -13,6 +15,7 @@ import nenkf_dask
 from nenkf_dask.execution.cost import predict_cost
 
 BARE_CLUSTER = """
+import psutil
 from distributed import LocalCluster
 if __name__ == "__main__":
     LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0").close()
@@ -33,31 +36,33 @@ def _nothing(*_: object) -> None:
     return None
 
 
-def nested() -> None:
-    """A nested run beside its filter cycles alone, and beside an empty barrier."""
-    rows, settings = [], {"repeats": 2}
+def packed() -> None:
+    """A nested run on one worker, beside as many filter cycles with no outer filter, Dask or store."""
+    rows = []
     with cluster(1) as client:
-        for method, filters in (("etkf", 15), ("likelihood", 15), ("etkf", 60)):
-            own = settings | {"estimate.method": method, "estimate.filters": filters}
-            alone = cycle_timer(plan_of("case1-estimate", {"estimate": None}), filters)
-            seconds = medians({"run": _run(client, "case1-estimate", own, "auto"), "cycle": alone}, 3)
-            cycles = 2 * 5000 * filters * seconds["cycle"]
-            rows.append((method, filters, seconds["run"], cycles, seconds["run"] / cycles))
-    table(
-        "Two repeats of case I with --pack auto, on one worker",
-        ("", "N_J", "Seconds", "Its filter cycles alone", "Ratio"),
-        rows,
-    )
+        for method, filters, repeats in (("etkf", 15, 10), ("likelihood", 15, 10), ("etkf", 5, 10), ("etkf", 15, 2)):
+            own = {"estimate.method": method, "estimate.filters": filters, "repeats": repeats}
+            cycle = cycle_timer(plan_of("case1-estimate", {"estimate": None}), filters)
+            contenders = {
+                "run": _run(client, "case1-estimate", own, "auto"),
+                "alone": lambda cycle=cycle, n=repeats, each=5000 * filters: sum(cycle() * each for _ in range(n)),
+            }
+            run, alone = medians(contenders, 3).values()
+            rows.append((method, filters, repeats, run, alone, run / alone))
+    table("Case I with --pack auto", ("", "N_J", "Repeats", "Seconds", "Its filter cycles alone", "Ratio"), rows)
 
+
+def unpacked() -> None:
+    """An outer cycle with a task per inner filter, beside an empty barrier of as many tasks."""
     with cluster(2) as client:
 
         def barriers() -> None:
-            for _ in range(60):
+            for _ in range(200):
                 client.submit(_nothing, *client.map(_nothing, range(15), pure=False), pure=False).result()
 
         contenders = {
             "run": _run(client, "case1-estimate", {"cycles": 1000}, 1),
-            "barrier": lambda: timed(barriers) / 60,
+            "barrier": lambda: timed(barriers) / 200,
             "cycle": cycle_timer(plan_of("case1-estimate", {"estimate": None}), 1),
         }
         seconds = medians(contenders, 3)
@@ -68,6 +73,27 @@ def nested() -> None:
         ("Ours", "Empty barrier", "Arithmetic", "Ratio to their sum"),
         [row],
     )
+
+
+def tasks() -> None:
+    """The processor time that a task costs beside its arithmetic. The cost model's constants are from here."""
+    cases = {
+        "A grid point": ("case1-grid", {"repeats": 1, "cycles": 10, "spinup": 0, "grid.noise.sigma.step": 0.001}, 2001),
+        "An inner filter": ("case1-estimate", {"repeats": 1, "cycles": 1000}, 200 * 16),
+    }
+    rows = []
+    with cluster(2) as client:
+        processes = [psutil.Process(pid) for pid in (os.getpid(), *client.run(os.getpid).values())]
+        for name, (preset, settings, count) in cases.items():
+            run, arithmetic = (
+                _run(client, preset, settings, 1),
+                predict_cost(plan_of(preset, settings), 1, 2).arithmetic,
+            )
+            before = [sum(process.cpu_times()[:2]) for process in processes]
+            run()
+            driver, *workers = (sum(p.cpu_times()[:2]) - start for p, start in zip(processes, before, strict=True))
+            rows.append((name, 1e3 * driver / count, 1e3 * (sum(workers) - arithmetic) / count))
+    table("Milliseconds per task", ("", "Driver and scheduler", "Worker"), rows)
 
 
 def cores() -> None:
@@ -135,4 +161,4 @@ def start() -> None:
 
 
 if __name__ == "__main__":
-    main([start, nested, cores, workers])
+    main([start, packed, unpacked, tasks, cores, workers])

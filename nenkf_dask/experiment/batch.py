@@ -68,7 +68,7 @@ class Batch:
     def advance(self, first: int, last: int) -> Window:
         """Run cycles ``first`` to ``last``."""
         system, ensembles, timeline = self.system, self._filters.ensembles, self._timeline(first, last)
-        window = Window.allocate(system, *ensembles.shape[:2], last - first)
+        window = Window.allocate(system, len(ensembles), ensembles.shape[1], last - first)
         if not system.outputs or first == last:
             self._run(timeline, first, last, window, self._no_snapshots, self._no_snapshots)
             return window

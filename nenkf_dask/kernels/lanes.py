@@ -14,7 +14,7 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 
 from nenkf_dask.kernels.arrays import LANES
 
-_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 _INDEX = ir.IntType(32)
 
 
@@ -29,7 +29,7 @@ _lanes = _LanesType()
 @register_model(_LanesType)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, numba_type: Any) -> None:
-        super().__init__(manager, numba_type, _VECTOR)
+        super().__init__(manager, numba_type, VECTOR)
 
 
 def _shuffle(builder: Any, vector: Any, lanes: Any) -> Any:
@@ -37,20 +37,23 @@ def _shuffle(builder: Any, vector: Any, lanes: Any) -> Any:
     return builder.shuffle_vector(vector, vector, ir.Constant(ir.VectorType(_INDEX, len(order)), order))
 
 
+def repeated(builder: Any, number: Any) -> Any:
+    """The instructions that put one number in every lane."""
+    return _shuffle(builder, builder.insert_element(VECTOR(ir.Undefined), number, _INDEX(0)), [0] * LANES)
+
+
 def _vectors(context: Any, builder: Any, signature: Any, arguments: Any) -> list[Any]:
     """The arguments, each plain number repeated in all lanes."""
-
-    def repeated(value: Any, kind: Any) -> Any:
-        number = context.cast(builder, value, kind, types.float64)
-        return _shuffle(builder, builder.insert_element(_VECTOR(ir.Undefined), number, _INDEX(0)), [0] * LANES)
-
-    return [v if kind == _lanes else repeated(v, kind) for v, kind in zip(arguments, signature.args, strict=True)]
+    return [
+        value if kind == _lanes else repeated(builder, context.cast(builder, value, kind, types.float64))
+        for value, kind in zip(arguments, signature.args, strict=True)
+    ]
 
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     matrix = context.make_array(signature.args[0])(context, builder, arguments[0])
     offset = builder.add(builder.mul(arguments[1], builder.extract_value(matrix.shape, 1)), arguments[2])
-    return builder.bitcast(builder.gep(matrix.data, [offset], inbounds=True), _VECTOR.as_pointer())
+    return builder.bitcast(builder.gep(matrix.data, [offset], inbounds=True), VECTOR.as_pointer())
 
 
 def _is_matrix(kind: Any) -> bool:
@@ -100,7 +103,7 @@ def _fma(_typing: Any, left: Any, right: Any, addend: Any) -> Any:
     """``left * right + addend`` with one rounding."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        kind = ir.FunctionType(_VECTOR, [_VECTOR] * 3)
+        kind = ir.FunctionType(VECTOR, [VECTOR] * 3)
         function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.fma.v{LANES}f64")
         return builder.call(function, _vectors(context, builder, signature, arguments))
 

@@ -19,7 +19,7 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from types import CodeType, FunctionType, ModuleType
+from types import CellType, CodeType, FunctionType, ModuleType
 from typing import Any
 
 import cloudpickle
@@ -144,6 +144,30 @@ def global_names(code: CodeType) -> Iterator[str]:
 def is_users_function(item: Any) -> bool:
     """Whether something is a plain function from the user's own files or notebook."""
     return isinstance(item, FunctionType) and _is_users(item.__code__.co_filename)
+
+
+def rebuilt(item: Any, wrap: Callable[[FunctionType], Any], other: Callable[[Any], Any]) -> Any:
+    """A copy of a user's function and of those that it calls. The originals stay as they are.
+
+    Each copy goes through ``wrap``, and whatever else it reaches by name through ``other``.
+    """
+    done: dict[Any, Any] = {}
+
+    def convert(item: Any) -> Any:
+        if not is_users_function(item := other(item)):
+            return item
+        if item not in done:
+            namespace, closure = dict(item.__globals__), tuple(CellType() for _ in item.__closure__ or ())
+            copy = FunctionType(item.__code__, namespace, item.__name__, item.__defaults__, closure)
+            copy.__kwdefaults__ = item.__kwdefaults__
+            done[item] = wrap(copy)
+            names = set(global_names(item.__code__)) & set(namespace)
+            namespace.update({name: convert(namespace[name]) for name in names})
+            for cell, original in zip(closure, item.__closure__ or (), strict=True):
+                cell.cell_contents = convert(original.cell_contents)
+        return done[item]
+
+    return convert(item)
 
 
 def _used_by(item: Any, seen: set[int]) -> Iterator[Any]:

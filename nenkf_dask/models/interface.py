@@ -7,6 +7,7 @@ with randomness of its own. It returns 0, or 1 if it failed. Kernels take it by 
 all models.
 """
 
+import ctypes
 from collections.abc import Callable
 from typing import Any
 
@@ -19,8 +20,15 @@ WORK_ARRAYS = 4
 
 Step = Callable[[Any, Any, Any, Any, int, float, float, int], int]
 
-_NUMBERS = types.CPointer(types.float64)
-STEP_SIGNATURE = types.intp(*[_NUMBERS] * 4, types.intp, types.float64, types.float64, types.uint64)
+STEP_SIGNATURE = types.intp(
+    *[types.CPointer(types.float64)] * 4, types.intp, types.float64, types.float64, types.uint64
+)
+
+# The same for Python.
+NUMBERS = ctypes.POINTER(ctypes.c_double)
+C_STEP = ctypes.CFUNCTYPE(
+    ctypes.c_ssize_t, *[NUMBERS] * 4, ctypes.c_ssize_t, ctypes.c_double, ctypes.c_double, ctypes.c_uint64
+)
 
 
 @intrinsic

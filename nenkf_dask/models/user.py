@@ -1,7 +1,8 @@
 """A user's ``step(x, forcing, t, dt, **parameters)`` as a model that kernels can call.
 
-If numba can compile the function, it runs inside the compiled loop. If not, the loop calls back into Python. Either
-way an exception fails only the filter that raised it, and is reported from Python, where it has a line number.
+If numba can compile the function, it runs inside the compiled loop, and if it can be traced too, on vectors of
+members. If not, the loop calls back into Python. Either way an exception fails only the filter that raised it, and is
+reported from Python, where it has a line number.
 """
 
 import ctypes
@@ -19,11 +20,7 @@ import numpy as np
 from nenkf_dask.kernels.arrays import Array, padded
 from nenkf_dask.models.code import ModelCode, describe
 
-_NUMBERS = ctypes.POINTER(ctypes.c_double)
-_C_STEP = ctypes.CFUNCTYPE(
-    ctypes.c_ssize_t, *[_NUMBERS] * 4, ctypes.c_ssize_t, ctypes.c_double, ctypes.c_double, ctypes.c_uint64
-)
-_KINDS = {"float": float, "int": int, "bool": bool}
+_KINDS: dict[str, Any] = {"float": float, "int": int, "bool": bool, "array": np.asarray}
 
 _steps: dict[tuple[Any, ...], "UserStep"] = {}
 _compiling = threading.Lock()
@@ -43,11 +40,15 @@ class Parameter:
     start: int
     shape: tuple[int, ...] = ()
 
-    def read(self, values: Array) -> Any:
-        """The argument's value."""
+    def pick(self, values: Array) -> Any:
+        """The argument's entry, or a copy of its entries."""
         if self.kind == "array":
             return values[self.start : self.start + math.prod(self.shape)].reshape(self.shape).copy()
-        return _KINDS[self.kind](values[self.start])
+        return values[self.start]
+
+    def read(self, values: Array) -> Any:
+        """The argument's value, with its type."""
+        return _KINDS[self.kind](self.pick(values))
 
 
 @dataclass(frozen=True)
@@ -58,6 +59,11 @@ class UserModel:
     size: int
     parameters: tuple[Parameter, ...]
     texts: tuple[tuple[str, str], ...]  # keyword arguments that are not numbers
+
+    @property
+    def count(self) -> int:
+        """The numbers among its parameters."""
+        return sum(math.prod(parameter.shape) for parameter in self.parameters)
 
     def step(self) -> "UserStep":
         """The model as a C function for any number of members, made once per process."""
@@ -115,13 +121,16 @@ class UserStep:
     """A user's model as a C function. ``failures`` maps the address of a failed ensemble to the reason."""
 
     def __init__(self, model: UserModel) -> None:
+        from nenkf_dask.models.interface import C_STEP
         from nenkf_dask.models.user_compiled import compile_step
+        from nenkf_dask.models.user_traced import trace_step
 
         self.failures: dict[int, str] = {}
-        self._call, self._size = model.bind(), model.size
-        self._count = sum(math.prod(parameter.shape) for parameter in model.parameters)
-        self._in_python = _C_STEP(self._step)
-        self.compiled, in_python = compile_step(model), ctypes.cast(self._in_python, ctypes.c_void_p).value
+        self._call, self._size, self._count = model.bind(), model.size, model.count
+        self._in_python = C_STEP(self._step)
+        compiled, in_python = compile_step(model), ctypes.cast(self._in_python, ctypes.c_void_p).value
+        self.vectorized = compiled and trace_step(model)
+        self.compiled = self.vectorized or compiled
         self.address: int | None = self.compiled.address if self.compiled else in_python
         self.fallback = in_python if self.compiled else 0
 

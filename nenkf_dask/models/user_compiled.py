@@ -3,7 +3,7 @@
 import inspect
 import math
 import warnings
-from types import CellType, FunctionType
+from types import FunctionType
 from typing import TYPE_CHECKING, Any
 
 import numba
@@ -12,7 +12,7 @@ from numba.extending import overload
 
 from nenkf_dask.kernels.arrays import LANES
 from nenkf_dask.kernels.jit import callback
-from nenkf_dask.models.code import digest, frozen_digest, global_names, is_users_function
+from nenkf_dask.models.code import digest, frozen_digest, global_names, is_users_function, rebuilt
 from nenkf_dask.models.interface import STEP_SIGNATURE, view
 
 if TYPE_CHECKING:
@@ -40,25 +40,18 @@ def _roll_along_axis(a: Any, shift: Any, axis: Any) -> Any:
     return roll
 
 
-def _jitted(item: Any, done: dict[Any, Any]) -> Any:
-    """A function of the user's for numba, with the functions that it calls. The originals stay as they are."""
-    if not is_users_function(item):
-        if "random" in str(getattr(item, "__module__", None) or getattr(item, "__name__", "")):
-            raise TypeError(_RANDOM)
-        return item
-    if item not in done:
-        names = set(global_names(item.__code__))
-        if "random" in names:
-            raise TypeError(_RANDOM)
-        namespace = dict(item.__globals__)
-        closure = tuple(CellType() for _ in item.__closure__ or ())
-        copy = FunctionType(item.__code__, namespace, item.__name__, item.__defaults__, closure)
-        copy.__kwdefaults__ = item.__kwdefaults__
-        done[item] = numba.njit(boundscheck=True)(copy)
-        namespace.update({name: _jitted(namespace[name], done) for name in names if name in namespace})
-        for cell, original in zip(closure, item.__closure__ or (), strict=True):
-            cell.cell_contents = _jitted(original.cell_contents, done)
-    return done[item]
+def _jitted(function: FunctionType) -> Any:
+    if "random" in global_names(function.__code__):
+        raise TypeError(_RANDOM)
+    return numba.njit(boundscheck=True)(function)
+
+
+def _not_random(item: Any) -> Any:
+    if not is_users_function(item) and "random" in str(
+        getattr(item, "__module__", None) or getattr(item, "__name__", "")
+    ):
+        raise TypeError(_RANDOM)
+    return item
 
 
 def _argument(parameter: "Parameter") -> str:
@@ -113,8 +106,11 @@ def compile_step(model: "UserModel") -> Any:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             function = model.code.load()
-            count = sum(math.prod(parameter.shape) for parameter in model.parameters)
-            names = {"call": _caller(model, _jitted(function, {})), "SIZE": model.size, "COUNT": count}
+            names = {
+                "call": _caller(model, rebuilt(function, _jitted, _not_random)),
+                "SIZE": model.size,
+                "COUNT": model.count,
+            }
             # Compiled code holds the values of the data that it uses, so those are part of its name too.
             contents = frozen_digest(function)
             name = contents and digest(contents, repr((model.size, model.parameters, model.texts)))[:24]

@@ -52,7 +52,7 @@ def test_the_truncated_model_as_a_file_gives_the_built_in_results(run):
     own = {"name": f"{SWEEPS / 'state_noise.py'}:step", "size": 8, "dt": 0.005, "gain": 0.0, "a0": 19.169}
     common = {"grid.model.a0": [19.0, 19.169], "output.trajectory": True, "noise.phi": 0.984, "observations.every": 10}
     experiment = small(common | {"model": own, "truth.model.name": "lorenz96-truncated"})
-    assert checked_plan(experiment).variants[0].system.model.step(30).compiled
+    assert checked_plan(experiment).variants[0].system.model.step(30).vectorized
     xr.testing.assert_allclose(run(experiment), run(small(common)), rtol=0, atol=1e-9)
 
 
