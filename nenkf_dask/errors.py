@@ -1,6 +1,7 @@
 """The errors that users see as one message, without a traceback."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from difflib import SequenceMatcher
 
 
@@ -14,6 +15,19 @@ class RunError(RuntimeError):
 
 class StoppedError(RunError):
     """A run was asked to stop, and did."""
+
+
+class DiskError(RunError):
+    """Results cannot be written, as when the disk is full. A store stays sound, and its run can be taken up again."""
+
+
+@contextmanager
+def writing(path: object) -> Iterator[None]:
+    """Turn the system's refusal to write into a DiskError that names ``path``."""
+    try:
+        yield
+    except OSError as error:
+        raise DiskError(f"{path} cannot be written: {error.strerror or error}.") from error
 
 
 def suggest(word: str, choices: Iterable[str]) -> str:

@@ -9,7 +9,7 @@ from typing import Self
 import numpy as np
 from distributed import Client
 
-from nenkf_dask.errors import InputError, RunError, StoppedError
+from nenkf_dask.errors import InputError, RunError, StoppedError, writing
 from nenkf_dask.execution.cluster import ClusterOptions, connect
 from nenkf_dask.execution.driver import drive
 from nenkf_dask.execution.packing import Pack
@@ -64,12 +64,10 @@ class Session:
             if writer is None or overwrite:
                 require_writable(out)
                 self.connect()
-                try:
+                with writing(out):
                     if writer:
                         writer.discard()
                     writer = stack.enter_context(Writer.create(out, plan))
-                except OSError as error:
-                    raise RunError(f"{out} cannot be written: {error.strerror or error}.") from error
             elif self._has_work(writer):
                 self.terminal.say(f"Continuing {out}.")
             if old:

@@ -12,23 +12,20 @@ from collections.abc import Callable
 
 from distributed import Client
 
-from nenkf_dask.errors import RunError
+from nenkf_dask.errors import RunError, writing
 from nenkf_dask.execution.dispatch import Dispatcher, restore_runs
 from nenkf_dask.execution.ledger import Ledger
 from nenkf_dask.execution.packing import Pack
 from nenkf_dask.execution.pool import Pool
-from nenkf_dask.execution.progress import Progress
+from nenkf_dask.execution.progress import Progress, State
 from nenkf_dask.execution.unit import Job
 from nenkf_dask.experiment.plan import Plan
 from nenkf_dask.store.status import Status
 from nenkf_dask.store.writer import Writer
 
-_REPORT_SECONDS = 0.25
-_FLUSH_SECONDS = 1.0
-
-
-class DiskError(RunError):
-    """The store cannot be written, as when the disk is full. It is sound, and the run can be taken up again."""
+# The driver may share its cores with the workers, so it does these no more often than is useful.
+_REPORT_SECONDS = 0.5
+_FLUSH_SECONDS = 1.9
 
 
 async def _work(dispatcher: Dispatcher, pool: Pool, stop: Callable[[], bool]) -> None:
@@ -50,10 +47,8 @@ async def _work(dispatcher: Dispatcher, pool: Pool, stop: Callable[[], bool]) ->
 
 def flush(writer: Writer) -> None:
     """Write what is queued, or raise DiskError."""
-    try:
+    with writing(writer.path):
         writer.flush()
-    except OSError as error:
-        raise DiskError(f"{writer.path} cannot be written: {error.strerror or error}.") from error
 
 
 def drive(
@@ -61,7 +56,7 @@ def drive(
 ) -> Progress:
     """Run what the store lacks, until it is finished or ``stop`` is set. Returns the last progress.
 
-    ``watch`` is called a few times a second, and last with the state "finished", "stopped" or "failed".
+    ``watch`` is called twice a second, and last with the state "finished", "stopped" or "failed".
     """
     ledger, pool, leave = Ledger(plan, writer), Pool(client), threading.Event()
     job = Job(ledger, pool, pack)
@@ -86,5 +81,6 @@ def drive(
     except BaseException as error:
         watch(ledger.progress("failed", str(error)) if isinstance(error, Exception) else ledger.progress("stopped"))
         raise
-    watch(last := ledger.progress("finished" if ledger.ended == ledger.runs else "stopped", ledger.advice(pack)))
+    state: State = "finished" if ledger.ended == ledger.runs else "stopped"
+    watch(last := ledger.progress(state, ledger.advice(pack) if ledger.tasks else ""))
     return last

@@ -13,6 +13,7 @@ from nenkf_dask.store.status import Status
 from nenkf_dask.store.writer import Results, Writer
 
 _RATE_SECONDS = 30.0  # the rate is that of the recent past, since workers come and go
+_PATIENCE_SECONDS = 8.0
 
 
 class Ledger:
@@ -31,7 +32,7 @@ class Ledger:
             points, cycles = plan.points_of(variant), variant.system.cycles * variant.system.filters
             self._cycles += cycles * int((status[points] != Status.SKIPPED).sum())
             self._done += cycles * int(np.isin(status[points], (Status.DONE, Status.DIVERGED)).sum())
-        self._computed = 0
+        self._computed, self._opened = 0, time.monotonic()
         self._samples: deque[tuple[float, int]] = deque()
 
     @property
@@ -83,7 +84,9 @@ class Ledger:
         )
 
     def advice(self, pack: Pack) -> str:
-        """A word on packing, if most of the time goes to scheduling."""
+        """A word on why the job is slow: before its first result, or if most of the time goes to scheduling."""
+        if not self.tasks and time.monotonic() - self._opened > _PATIENCE_SECONDS:
+            return "No result yet. The first run on a machine compiles the kernels, which takes up to a minute."
         if pack == "auto" or self.tasks < 200 or self.seconds > self.tasks * SCHEDULING_SECONDS:
             return ""
         return (

@@ -76,7 +76,7 @@ class Nested(Unit):
         if not self.runs:
             return
         await self.job.pool.some_workers()
-        groups, first = self._groups(), Step(self.runs[0].outer_cycle, stacked([run.belief for run in self.runs]))
+        groups, first = self._groups(), Step(self.runs[0].outer_cycle, stacked([run.belief for run in self.runs]), {})
         state = stacked([run.state for run in self.runs])
         self.width, repeats = len(groups), [run.repeat for run in self.runs]
         if len(groups) == 1:

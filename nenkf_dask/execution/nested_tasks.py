@@ -2,7 +2,7 @@
 
 A run advances in *segments* of a few seconds, from one checkpoint to the next. Within a segment each group of inner
 filters lives on one worker, in an :class:`Ensembles` that its tasks change in place. So only predictions travel to the
-barrier, and only θ travels back. :func:`run_segment` makes the same calls within one task.
+barrier, and only θ travels back. :func:`run_segment` runs the same kernels within one task.
 """
 
 import time
@@ -14,7 +14,7 @@ import numpy as np
 from nenkf_dask.execution.tasks import Block
 from nenkf_dask.experiment.outputs import trajectories
 from nenkf_dask.experiment.state import State
-from nenkf_dask.experiment.tables import joined, selected
+from nenkf_dask.experiment.tables import Table, joined
 from nenkf_dask.experiment.window import Window
 from nenkf_dask.filters.belief import Belief
 from nenkf_dask.kernels.arrays import Array
@@ -29,7 +29,7 @@ class Step(NamedTuple):
 
     outer_cycle: int
     beliefs: Belief
-    traced: Array | None = None  # the last window's trajectory, averaged over the inner filters
+    history: Table  # since the step before: theta, alive, and the trajectory averaged over the inner filters
 
 
 class Saved(NamedTuple):
@@ -74,21 +74,29 @@ def inner_filters(ensembles: Ensembles, step: Step) -> Window:
 
 def outer_update(block: Block, step: Step, *groups: Window) -> Step:
     """The barrier: update each repeat's θ from the predictions of all its inner filters."""
-    from nenkf_dask.experiment.outer_cycle import conclude_window
+    from nenkf_dask.experiment.barrier import Barrier
 
-    estimator = block.system.estimator
+    estimator, window = block.system.estimator, Window(*(np.concatenate(part, 1) for part in zip(*groups, strict=True)))
     assert estimator is not None
-    windows = (
-        groups[0] if len(groups) == 1 else Window(*(np.concatenate(part, 1) for part in zip(*groups, strict=True)))
-    )
-    traced = np.full_like(windows.trajectory[:, 0], np.nan) if windows.trajectory.size else None
-    new = Step(step.outer_cycle + 1, {name: array.copy() for name, array in step.beliefs.items()}, traced)
-    for row in range(len(windows.status)):
-        belief, window = selected(new.beliefs, row), windows.row(row)
-        conclude_window(estimator, belief, window, step.outer_cycle)
-        if traced is not None and belief["alive"].sum() >= estimator.quorum:
-            traced[row] = window.trajectory[belief["alive"]].mean(axis=0)
-    return new
+    barrier = Barrier(estimator, step.beliefs, window)
+    history = barrier.conclude(step.outer_cycle) | {"trajectory": np.full_like(window.trajectory[:, 0], np.nan)}
+    for row, alive in enumerate(barrier.beliefs["alive"] if window.trajectory.size else ()):
+        if alive.sum() >= estimator.quorum:
+            history["trajectory"][row] = window.trajectory[row, alive].mean(axis=0)
+    return Step(step.outer_cycle + 1, barrier.beliefs, history)
+
+
+def _outer_cycles(ensembles: Ensembles, step: Step, count: int) -> Step:
+    """``count`` times the two functions above, with no Python in between. They must be whole, and have no outputs."""
+    from nenkf_dask.experiment.barrier import Barrier
+
+    estimator, batch, started = ensembles.estimator, ensembles.batch, time.perf_counter()
+    window = Window.allocate(batch.system, len(batch.courses), estimator.filters, estimator.window)
+    barrier = Barrier(estimator, step.beliefs, window)
+    history = barrier.run(batch, step.outer_cycle, count) | {"trajectory": window.trajectory[:, 0]}
+    ensembles.outer_cycle += count
+    ensembles.seconds += (time.perf_counter() - started) * bool(count)
+    return Step(ensembles.outer_cycle, barrier.beliefs, history)
 
 
 def save(ensembles: Ensembles, step: Step) -> Saved:
@@ -97,27 +105,32 @@ def save(ensembles: Ensembles, step: Step) -> Saved:
     return Saved(ensembles.batch.state, ensembles.seconds)
 
 
-def finish_segment(block: Block, repeats: Sequence[int], *steps: Step) -> tuple[Step, dict[str, Array]]:
+def finish_segment(block: Block, repeats: Sequence[int], *steps: Step) -> tuple[Step, Table]:
     """A segment's last step, and what is stored of its outer cycles, with a row per repeat."""
-    estimator = block.system.estimator
+    estimator, history = block.system.estimator, joined([step.history for step in steps], axis=1)
     assert estimator is not None
-    theta, alive = (np.array([step.beliefs[name] for step in steps]).swapaxes(0, 1) for name in ("theta", "alive"))
-    history = {"theta": estimator.reported(theta, alive)}
-    if pieces := [step.traced for step in steps if step.traced is not None]:
-        first, traced = (steps[0].outer_cycle - 1) * estimator.window, np.concatenate(pieces, axis=1)
-        history |= joined(
-            [trajectories(own[None], block.courses[r], first) for r, own in zip(repeats, traced, strict=True)]
-        )
-    return steps[-1], history
+    first = (steps[-1].outer_cycle - history["theta"].shape[1]) * estimator.window
+    pairs = zip(repeats, history["trajectory"], strict=True)
+    traced = joined([trajectories(own[None], block.courses[repeat], first) for repeat, own in pairs])
+    return steps[-1]._replace(history={}), {"theta": estimator.reported(history["theta"], history["alive"]), **traced}
 
 
 def run_segment(
     block: Block, settings: Array, repeats: Sequence[int], state: State, step: Step, seconds: float
-) -> tuple[tuple[Step, dict[str, Array]], Saved]:
+) -> tuple[tuple[Step, Table], Saved]:
     """A segment of about ``seconds`` with all the inner filters and the barrier in one task."""
-    ensembles = Ensembles(block, settings, repeats, range(block.system.filters), state, step.outer_cycle)
-    last, deadline = ensembles.estimator.outer_cycles(block.system.cycles), time.monotonic() + seconds
-    steps: list[Step] = []
+    system, start, steps = block.system, step.outer_cycle, list[Step]()
+    ensembles = Ensembles(block, settings, repeats, range(system.filters), state, start)
+    last = ensembles.estimator.outer_cycles(system.cycles)
+    whole = 0 if system.outputs else system.cycles // ensembles.estimator.window
+    if start < whole:
+        _outer_cycles(ensembles, step, 0)  # loads or compiles the kernel
+    deadline = time.monotonic() + seconds
     while step.outer_cycle < last and (not steps or time.monotonic() < deadline):
-        steps.append(step := outer_update(block, step, inner_filters(ensembles, step)))
+        if step.outer_cycle < whole:  # at first one, and then as many as take a tenth of the segment
+            fitting = 0.1 * seconds * (step.outer_cycle - start) / max(ensembles.seconds, 1e-9)
+            step = _outer_cycles(ensembles, step, min(1 + int(fitting), whole - step.outer_cycle))
+        else:
+            step = outer_update(block, step, inner_filters(ensembles, step))
+        steps.append(step)
     return finish_segment(block, repeats, *steps), save(ensembles, step)

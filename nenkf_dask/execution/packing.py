@@ -50,7 +50,7 @@ def points_per_task(
     if run_seconds is None:
         return 1
     # Tasks shrink toward the end, so that all workers finish together, but not to where scheduling dominates.
-    share = max(left * run_seconds / (2 * threads), 20 * SCHEDULING_SECONDS)
+    share = max(left * run_seconds / (4 * threads), 20 * SCHEDULING_SECONDS)
     room = _TASK_BYTES // (repeats * sizes.filter_bytes(system))
     return max(1, min(math.ceil(min(TASK_SECONDS, share) / (run_seconds * repeats)), room))
 

@@ -24,6 +24,7 @@ from nenkf_dask.execution.nested_tasks import EnsemblesLostError
 from nenkf_dask.execution.workers import Arrivals, require_package, run_task
 
 _POLL_SECONDS = 0.25
+_CENSUS_SECONDS = 1.0  # between the questions to the scheduler about its workers
 _QUEUED_SECONDS = 0.3  # of work per thread: enough to hide the trip to the driver, and little for another job to await
 _SUSPICION_SECONDS = 30.0  # for which a model runs apart after workers died, if it then does not crash
 _DISCONNECTED = "The connection to the scheduler was lost."
@@ -101,7 +102,7 @@ class Pool:
                 scaling.ask(self.client, self, self.wanted, self.threads / max(1, len(self.workers)))
                 # An adaptive cluster starts its first worker only for a task.
                 bait = None if self.workers else bait or self.client.submit(int, key=self.key("wait-for-workers"))
-                await asyncio.sleep(_POLL_SECONDS if self.workers else _POLL_SECONDS / 5)
+                await asyncio.sleep(_CENSUS_SECONDS if self.workers and not stranded else _POLL_SECONDS / 5)
         except OSError:
             raise RunError(_DISCONNECTED) from None
         finally:
@@ -127,6 +128,11 @@ class Pool:
             await self._connected(lambda: require_package(self.client))
         except OSError:
             raise RunError(_DISCONNECTED) from None
+
+    async def recount(self) -> None:
+        """After a loss, wait until ``workers`` has caught up."""
+        await asyncio.sleep(_POLL_SECONDS)
+        self.workers = await self._connected(self.client.nthreads)
 
     async def some_workers(self) -> None:
         """Wait until there is a worker."""

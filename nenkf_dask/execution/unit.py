@@ -1,6 +1,5 @@
 """A unit of work: some runs of one block, which are seen through to their end whatever happens to the workers."""
 
-import asyncio
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 
@@ -52,7 +51,7 @@ class Unit(ABC):
                     self.job.pool.suspect_model()
                 if fatal >= _FATAL_LOSSES:
                     await self.give_up(_KILLED)
-                await asyncio.sleep(0.3)  # for the list of workers to catch up
+                await self.job.pool.recount()
 
     def measured(self, seconds: float, cycles: int, tasks: int) -> None:
         """Note that ``tasks`` tasks did ``cycles`` filter cycles in ``seconds`` of arithmetic."""

@@ -58,7 +58,6 @@ class Batch:
         common = next(iter(courses.values()))
         self._clock = kernel_ready(common.steps, np.intp), kernel_ready(common.times)
         self._data = [(kernel_ready(course.observations), kernel_ready(course.truth)) for course in courses.values()]
-        self._no_snapshots = np.zeros((*self.settings.shape[:2], 0, 0, 0))
         self.advance(1, 1)  # loads or compiles the kernel, so that later calls can be timed
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -67,36 +66,40 @@ class Batch:
 
     def advance(self, first: int, last: int) -> Window:
         """Run cycles ``first`` to ``last``."""
-        system, ensembles, timeline = self.system, self._filters.ensembles, self._timeline(first, last)
+        system, ensembles = self.system, self._filters.ensembles
         window = Window.allocate(system, len(ensembles), ensembles.shape[1], last - first)
+        model, analysis, timeline, filters, record = self.kernel_arguments(first, last, window)
         if not system.outputs or first == last:
-            self._run(timeline, first, last, window, self._no_snapshots, self._no_snapshots)
-            return window
+            cycle.assimilate(model, analysis, timeline, filters, first, last, record)
         stride = max(1, _SNAPSHOT_NUMBERS // ensembles.size)
-        for start in range(first, last, stride):
+        for start in range(first, last, stride) if system.outputs else ():
             end = min(start + stride, last)
             analyses = np.zeros((*ensembles.shape[:2], end - start, system.model.size, ensembles.shape[-1]))
-            forecasts = self._no_snapshots if timeline.truth.size else np.zeros_like(analyses)
-            self._run(timeline, start, end, window, forecasts, analyses)
+            forecasts = np.zeros_like(analyses[:, :, :0] if timeline.truth.size else analyses)
+            kept = record._replace(forecasts=forecasts, analyses=analyses)
+            cycle.assimilate(model, analysis, timeline, filters, start, end, kept)
             for row, (repeat, course) in enumerate(self.courses.items()):
                 out = selected(self.state, row) | {"trajectory": window.trajectory[row, :, start - first : end - first]}
                 verify(system, repeat, course, self.settings[row], start, forecasts[row], analyses[row], out)
+        self.note_endings()
+        window.status[...] = filters.status
         return window
 
-    def _timeline(self, first: int, last: int) -> cycle.Timeline:
+    def kernel_arguments(
+        self, first: int, last: int, window: Window
+    ) -> tuple[Dynamics, cycle.Analysis, cycle.Timeline, cycle.Filters, cycle.Record]:
+        """What a kernel needs to run cycles ``first`` to ``last``, with their predictions going into ``window``."""
         if len(self._data) == 1:  # with no copy
             data = [array[None, first:last] for array in self._data[0]]
         else:
             data = [np.array([array[first:last] for array in arrays]) for arrays in zip(*self._data, strict=True)]
-        return cycle.Timeline(self.system.spinup, *self._clock, first, *data)
+        timeline, nothing = cycle.Timeline(self.system.spinup, *self._clock, first, *data), np.zeros((0, 0, 0, 0, 0))
+        record = cycle.Record(first, window.innovations, window.covariances, nothing, nothing)
+        return self._dynamics, self._analysis, timeline, self._filters, record
 
-    def _run(
-        self, timeline: cycle.Timeline, first: int, last: int, window: Window, forecasts: Array, analyses: Array
-    ) -> None:
-        record, status = cycle.Record(window.innovations, window.covariances, forecasts, analyses), self._filters.status
-        cycle.assimilate(self._dynamics, self._analysis, timeline, self._filters, first, last, record)
-        if np.count_nonzero(status):
-            window.status[...] = status
+    def note_endings(self) -> None:
+        """After a kernel's call, give a reason to each filter that has stopped."""
+        if np.count_nonzero(status := self._filters.status):
             for row, f in np.argwhere((status != RUNNING) & (self.state["reason"] == "")):
                 address, failed = self._filters.ensembles[row, f].ctypes.data, status[row, f] == FAILED
                 self.state["reason"][row, f] = self._step.failures.pop(address) if failed else _BLEW_UP

@@ -88,7 +88,8 @@ class Filters(NamedTuple):
 class Record(NamedTuple):
     """What is kept of each cycle, as (repeats, filters, cycles, ...). An array with no cycles is not filled."""
 
-    innovations: Array  # y - H x̄, from the timeline's origin
+    origin: int  # the cycle that the next two begin with
+    innovations: Array  # y - H x̄
     covariances: Array  # H P Hᵀ + R
     forecasts: Array  # the ensembles, from the call's first cycle
     analyses: Array
@@ -193,9 +194,10 @@ def assimilate(
                 if record.forecasts.shape[2]:
                     _keep(record.forecasts[r, f, cycle - first], ensemble)
                 if record.innovations.shape[2]:
+                    place, errors = (r, f, cycle - record.origin), settings[f][AMPLITUDE + size :]
                     for i in range(count):
-                        record.innovations[r, f, k, i] = observations[i] - mean[network.observed[i]]
-                    predict(network, anomalies, members, settings[f][AMPLITUDE + size :], record.covariances[r, f, k])
+                        record.innovations[place][i] = observations[i] - mean[network.observed[i]]
+                    predict(network, anomalies, members, errors, record.covariances[place])
                 misfit = correlation_term + _analyse(analysis, observations, settings[f], size, all_observed)
                 _assemble(ensemble, mean, result, model.variables, inflation)
                 if rotate:  # Q 1 = 1 keeps the mean, and a member's noise goes with it

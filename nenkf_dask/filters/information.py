@@ -14,26 +14,29 @@ of R*, so the Cholesky factor does the whitening. R* stays in blocks, and a diag
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from nenkf_dask.kernels.arrays import Array, padded
-from nenkf_dask.kernels.jit import kernel, part
-from nenkf_dask.kernels.linalg import combine, factorize, multiply, whiten
+from nenkf_dask.kernels.jit import part
+from nenkf_dask.kernels.linalg import clear, combine, factorize, multiply, whiten
 
 
-def information(innovations: Array, covariances: Array, used: Array, with_covariances: bool) -> Array | None:
-    """``[[C, g], [gᵀ, ·]]`` in padded rows, with zeros for the filters that are not ``used``. None if it is not finite.
+class Information(NamedTuple):
+    """Memory for :func:`gather`, and its result."""
 
-    The arguments are those of a :class:`~nenkf_dask.experiment.window.Window`.
-    """
-    filters, _, count, width = covariances.shape
-    columns = padded(filters + 1)
-    gram, rows = np.zeros((2, filters + 1, columns)), np.zeros((2, count, columns))
-    spreads = np.zeros((count * with_covariances, (count if width > 1 else 1) * columns))
-    return (
-        gram[0] if _accumulate(innovations, covariances, used, gram, np.zeros((count, width)), rows, spreads) else None
-    )
+    gram: Array  # the first of two is [[C, g], [gᵀ, ·]], with zeros for the filters that are not used
+    mean: Array  # R*
+    rows: Array  # (2, observations, columns)
+    spreads: Array  # spreads[i] holds row i of every S_j - R*, with j running fastest; or it has no rows
+
+    @classmethod
+    def allocate(cls, filters: int, count: int, width: int, with_covariances: bool) -> "Information":
+        """Make room for predictions whose covariances are (count, width)."""
+        columns = padded(filters + 1)
+        spreads = count * with_covariances, (count if width > 1 else 1) * columns
+        return cls(*map(np.zeros, ((2, filters + 1, columns), (count, width), (2, count, columns), spreads)))
 
 
 @part
@@ -55,15 +58,14 @@ def _whiten(factor: Array, rows: Array) -> None:
                 rows[i, j] *= scale
 
 
-@kernel
-def _accumulate(
-    innovations: Array, covariances: Array, used: Array, gram: Array, mean: Array, rows: Array, spreads: Array
-) -> bool:
-    """``spreads[i]`` holds row i of every ``S_j - R*``, with j running fastest."""
-    (filters, cycles, count, width), anomalies, block, taking_part = covariances.shape, rows[0], rows[1], 0
-    columns, others = anomalies.shape[1], count if width > 1 else 1
-    for j in range(filters):
-        taking_part += used[j]
+@part
+def gather(innovations: Array, covariances: Array, used: Array, taking_part: int, memory: Information) -> bool:
+    """Sum C and g over one window of the ``taking_part`` filters that are ``used``. False if they are not finite."""
+    (filters, cycles, count, width), (gram, mean, rows, spreads) = covariances.shape, memory
+    anomalies, block, columns, others = rows[0], rows[1], rows.shape[2], count if width > 1 else 1
+    clear(gram[0])
+    for unfinished in (anomalies, mean, spreads):  # an earlier window may have left NaN in their padding
+        clear(unfinished)
     for k in range(cycles):
         for i in range(count):
             average = 0.0

@@ -19,9 +19,8 @@ from typing import NamedTuple
 import numpy as np
 
 from nenkf_dask.filters.belief import Belief
-from nenkf_dask.filters.prior import Prior
 from nenkf_dask.kernels.arrays import Array, padded
-from nenkf_dask.kernels.jit import kernel, part
+from nenkf_dask.kernels.jit import part
 from nenkf_dask.kernels.linalg import add_to_diagonal, combine, factorize, invert, multiply
 
 _SPEED = 0.03  # of the centre per update; a short run moves faster, so as to cross _REACH
@@ -30,11 +29,9 @@ _MOST_NOISE = 0.6  # of the information in any direction is taken out, since the
 _FADING = 0.2  # the share of a run over which a window's weight rises to 1
 
 
-class _Posterior(NamedTuple):
-    """The arrays of a belief."""
+class Posterior(NamedTuple):
+    """What a belief has beside its members, with a row per repeat, and the memory that one update needs."""
 
-    theta: Array
-    probes: Array
     design: Array
     centre: Array
     offsets: Array
@@ -42,17 +39,16 @@ class _Posterior(NamedTuple):
     score: Array
     score_variance: Array
     updates: Array
+    tall: Array
+    square: Array
+    vectors: Array
 
-
-def update(belief: Belief, prior: Prior, used: Array, gram: Array) -> None:
-    """Update a belief in place, from the ``information`` of the filters that are ``used``.
-
-    Predictions that are finite but absurd can leave a matrix singular to rounding. Nothing then changes.
-    """
-    count = len(prior.mean)
-    memory = np.zeros((3, len(gram), padded(count))), np.zeros((6, count, padded(count + 1))), np.zeros((3, count))
-    posterior = _Posterior._make([belief[name] for name in _Posterior._fields])
-    _update(posterior, prior.table(), used, gram, *memory)
+    @classmethod
+    def of(cls, beliefs: Belief) -> "Posterior":
+        """Of stacked beliefs, whose arrays it shares."""
+        _, filters, count = beliefs["design"].shape
+        shapes = (3, filters + 1, padded(count)), (6, count, padded(count + 1)), (3, count)
+        return cls(*(beliefs[name] for name in cls._fields[: -len(shapes)]), *map(np.zeros, shapes))
 
 
 @part
@@ -100,19 +96,22 @@ def _noise_share(apparent: Array, noise: Array, work: Array) -> float:
             return high
 
 
-@kernel
-def _update(
-    belief: _Posterior, prior: Array, used: Array, gram: Array, tall: Array, square: Array, vectors: Array
+@part
+def update(
+    theta: Array, probes: Array, prior: Array, used: Array, taking_part: int, gram: Array, belief: Posterior, r: int
 ) -> None:
-    origin, unit, lower, upper = prior[0], prior[1], prior[2], prior[3]
-    (filters, count), (done, updates), taking_part = belief.probes.shape, (belief.updates[0], belief.updates[1]), 0
-    middle, score, pull, sums, variance = vectors[0], vectors[1], vectors[2], square[:2], square[2]
-    net, inverse, covariance = square[3], square[4], square[5]
-    for j in range(filters):
-        taking_part += used[j]
+    """Update repeat ``r``, given C and g of the ``taking_part`` filters that are ``used`` in ``gram``.
+
+    Predictions that are finite but absurd can leave a matrix singular to rounding. Nothing then changes.
+    """
+    (filters, count), origin, unit, lower, upper = probes.shape, prior[0], prior[1], prior[2], prior[3]
+    done, updates, tall, square = belief.updates[r, 0], belief.updates[r, 1], belief.tall, belief.square
+    middle, score, pull = belief.vectors[0], belief.vectors[1], belief.vectors[2]
+    sums, variance, net, inverse, covariance = square[:2], square[2], square[3], square[4], square[5]
     for p in range(count):
+        middle[p] = 0.0
         for j in range(filters):
-            tall[0, j, p] = (belief.probes[j, p] - origin[p]) / unit[p]
+            tall[0, j, p] = (probes[j, p] - origin[p]) / unit[p]
             middle[p] += used[j] * tall[0, j, p] / taking_part
         for j in range(filters):
             tall[0, j, p] = used[j] * (tall[0, j, p] - middle[p])
@@ -121,12 +120,12 @@ def _update(
 
     kept = done * done / ((done + 1) * (done + 1)) if done < _FADING * updates else 1.0
     for p in range(count):
-        score[p] += kept * belief.score[p]
+        score[p] += kept * belief.score[r, p]
         for q in range(count):
-            variance[p, q] = kept * kept * belief.score_variance[p, q] + sums[0, p, q]
+            variance[p, q] = kept * kept * belief.score_variance[r, p, q] + sums[0, p, q]
         for q in range(count + 1):
-            sums[0, p, q] += kept * belief.sums[0, p, q]
-            sums[1, p, q] += kept * belief.sums[1, p, q]
+            sums[0, p, q] += kept * belief.sums[r, 0, p, q]
+            sums[1, p, q] += kept * belief.sums[r, 1, p, q]
     combine(net, 1.0, sums[0], -_MOST_NOISE / _noise_share(sums[0], sums[1], net), sums[1], count, count + 1)
     for p in range(count):
         pull[p] = score[p] + net[p, count]
@@ -139,21 +138,21 @@ def _update(
     if math.isnan(factorize(covariance, covariance, count)):
         return
 
-    speed, belief.updates[0] = max(_SPEED, _REACH / updates), done + 1
+    speed, belief.updates[r, 0] = max(_SPEED, _REACH / updates), done + 1
     for p in range(count):
         mean = 0.0
         for q in range(count):
             mean += inverse[p, q] * pull[q]
-            belief.score_variance[p, q] = variance[p, q]
+            belief.score_variance[r, p, q] = variance[p, q]
         for q in range(count + 1):
-            belief.sums[0, p, q], belief.sums[1, p, q] = sums[0, p, q], sums[1, p, q]
+            belief.sums[r, 0, p, q], belief.sums[r, 1, p, q] = sums[0, p, q], sums[1, p, q]
         mean = min(max(mean, (lower[p] - origin[p]) / unit[p]), (upper[p] - origin[p]) / unit[p])
-        belief.score[p] = score[p]
-        belief.centre[p] += min(max(mean - belief.centre[p], -speed), speed)
+        belief.score[r, p] = score[p]
+        belief.centre[r, p] += min(max(mean - belief.centre[r, p], -speed), speed)
         for j in range(filters):
-            member = mean + belief.design[j, p] / math.sqrt(covariance[p, p])  # times the Cholesky factor
+            member = mean + belief.design[r, j, p] / math.sqrt(covariance[p, p])  # times the Cholesky factor
             for q in range(p):
-                member += belief.design[j, q] * covariance[q, p] * math.sqrt(covariance[q, q])
-            probe = belief.centre[p] + belief.offsets[j, p]
-            belief.theta[j, p] = min(max(origin[p] + unit[p] * member, lower[p]), upper[p])
-            belief.probes[j, p] = min(max(origin[p] + unit[p] * probe, lower[p]), upper[p])
+                member += belief.design[r, j, q] * covariance[q, p] * math.sqrt(covariance[q, q])
+            probe = belief.centre[r, p] + belief.offsets[r, j, p]
+            theta[j, p] = min(max(origin[p] + unit[p] * member, lower[p]), upper[p])
+            probes[j, p] = min(max(origin[p] + unit[p] * probe, lower[p]), upper[p])

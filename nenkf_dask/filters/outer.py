@@ -4,29 +4,18 @@ With ``A = (N_J - 1) I + C``, the mean moves by the weights ``A⁻¹ g`` and the
 ``sqrt(N_J - 1) A^(-1/2)``.
 """
 
-import numpy as np
-
-from nenkf_dask.filters.belief import Belief
-from nenkf_dask.filters.prior import Prior
-from nenkf_dask.kernels.arrays import Array, padded
-from nenkf_dask.kernels.jit import kernel
+from nenkf_dask.kernels.arrays import Array
+from nenkf_dask.kernels.jit import part
 from nenkf_dask.kernels.linalg import add_to_diagonal, inverse_root
 
 
-def update(belief: Belief, prior: Prior, used: Array, gram: Array) -> None:
-    """Update a belief in place, from the ``information`` of the filters that are ``used``."""
-    work = np.zeros((5, len(used), padded(len(used))))
-    _transform(belief["theta"], belief["probes"], prior.table(), used, gram, work)
-
-
-@kernel
-def _transform(theta: Array, probes: Array, prior: Array, used: Array, gram: Array, work: Array) -> None:
-    (filters, parameters), lower, upper, count = theta.shape, prior[2], prior[3], 0
+@part
+def update(theta: Array, probes: Array, prior: Array, used: Array, count: int, gram: Array, work: Array) -> None:
+    """Move the ``count`` members that are ``used``, given C and g in ``gram``. ``work`` holds five matrices."""
+    (filters, parameters), lower, upper = theta.shape, prior[2], prior[3]
     for j in range(filters):
-        count += used[j]
-    for j in range(filters):
-        for i in range(filters):
-            work[4, j, i] = gram[j, i] / (count - 1)
+        for i in range(work.shape[2]):
+            work[4, j, i] = gram[j, i] / (count - 1) if i < filters else 0.0
     add_to_diagonal(work[4], 1.0, filters)
     transform = work[inverse_root(work[4], filters, work)]  # it mixes no unused filter in, since their rows of C are 0
     for p in range(parameters):

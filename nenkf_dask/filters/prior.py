@@ -8,6 +8,8 @@ import numpy as np
 
 from nenkf_dask.kernels.arrays import Array
 
+LARGEST_LOGARITHM = 700.0  # of a finite number
+
 
 @dataclass(frozen=True)
 class Prior:
@@ -40,8 +42,8 @@ class Prior:
         return self.clip(uniform)
 
     def table(self) -> Array:
-        """``mean``, ``std``, ``lower`` and ``upper`` as rows, for a kernel."""
-        return np.array([self.mean, self.std, self.lower, self.upper])
+        """All the arrays as rows, in the order above, for a kernel."""
+        return np.array([self.mean, self.std, self.lower, self.upper, self.logarithmic, *self.bounds])
 
     def clip(self, theta: Array) -> Array:
         """Move members that have left the bounds back onto them."""
@@ -52,5 +54,7 @@ class Prior:
         if not np.count_nonzero(self.logarithmic):
             return theta
         # math.exp, since the last bit of NumPy's depends on the processor.
-        exponential = np.array([math.exp(min(value, 700.0)) for value in theta.ravel().tolist()]).reshape(theta.shape)
+        exponential = np.array([math.exp(min(value, LARGEST_LOGARITHM)) for value in theta.ravel().tolist()]).reshape(
+            theta.shape
+        )
         return np.minimum(np.maximum(np.where(self.logarithmic, exponential, theta), self.bounds[0]), self.bounds[1])

@@ -9,7 +9,7 @@ import math
 
 from nenkf_dask.filters.belief import PATIENCE
 from nenkf_dask.kernels.arrays import Array
-from nenkf_dask.kernels.jit import kernel, part
+from nenkf_dask.kernels.jit import part
 
 _STRAY = 30.0  # a stray's squared distance from the median forecast is over this many times the median filter's
 
@@ -27,7 +27,7 @@ def _median(values: Array, alive: Array, ordered: Array) -> float:
     return 0.5 * (ordered[(count - 1) // 2] + ordered[count // 2])
 
 
-@kernel
+@part
 def screen(
     innovations: Array, covariances: Array, tolerated: float, alive: Array, strikes: Array, used: Array, work: Array
 ) -> int:

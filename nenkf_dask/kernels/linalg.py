@@ -50,6 +50,14 @@ def combine(out: Array, a: float, first: Array, b: float, second: Array, rows: i
 
 
 @part
+def clear(matrix: Array) -> None:
+    """``matrix[...] = 0``, whatever its width."""
+    for i in range(len(matrix)):
+        for j in range(matrix.shape[1]):
+            matrix[i, j] = 0.0
+
+
+@part
 def transpose(out: Array, matrix: Array, rows: int, columns: int) -> None:
     """``out = matrix[:rows, :columns].T``."""
     for j in range(columns):

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from nenkf_dask.errors import InputError, RunError
+from nenkf_dask.errors import InputError, RunError, writing
 from nenkf_dask.kernels.arrays import Array
 from nenkf_dask.search.lattice import Lattice
 from nenkf_dask.session import Session
@@ -34,14 +34,12 @@ class Search:
 
     def run(self) -> None:
         """Search until the best point's neighbours are all known."""
-        try:
+        with writing(self._out):
             self._writer = self._open()
             try:
                 self._move()
             finally:
                 self._writer.close()
-        except OSError as error:
-            raise RunError(f"{self._out} cannot be written: {error.strerror or error}.") from error
 
     def _open(self) -> Writer:
         if is_free(self._out) and self._next.exists():  # stopped between the two renames
@@ -92,8 +90,7 @@ class Search:
     def _ask_around(self, at: Array) -> bool:
         """Mark a point's neighbours that are valid and unknown as pending. Returns whether there are any."""
         points, repeats = self._around(at), self._plan.repeats
-        points = points[self._plan.valid[points] & (self._writer.status()[points] == Status.SKIPPED).any(axis=1)]
-        runs = (points[:, None] * repeats + np.arange(repeats)).ravel()
+        runs = (points[self._plan.valid[points], None] * repeats + np.arange(repeats)).ravel()
         runs = runs[self._writer.status().ravel()[runs] == Status.SKIPPED]
         self._writer.put(Results(runs, {"status": np.full(len(runs), Status.PENDING, np.int8)}))
         self._writer.flush()

@@ -8,8 +8,8 @@ from pathlib import Path
 
 from distributed import Client
 
-from nenkf_dask.errors import InputError, RunError
-from nenkf_dask.execution.driver import DiskError, drive, flush
+from nenkf_dask.errors import DiskError, InputError, RunError
+from nenkf_dask.execution.driver import drive, flush
 from nenkf_dask.execution.ledger import Ledger
 from nenkf_dask.execution.packing import Pack
 from nenkf_dask.execution.progress import Progress

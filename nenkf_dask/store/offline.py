@@ -5,7 +5,7 @@ from pathlib import Path
 
 import zarr
 
-from nenkf_dask.errors import InputError, RunError
+from nenkf_dask.errors import InputError, writing
 from nenkf_dask.experiment.offline import OfflineFit
 from nenkf_dask.store import layout
 from nenkf_dask.store.files import whole_folder
@@ -30,16 +30,13 @@ def fill_offline_store(request: OfflineFit, out: Path) -> None:
     require_writable(out)
     fit = request.run()
     attributes = {"format_version": FORMAT_VERSION, "kind": "offline", "versions": layout.versions()}
-    try:
-        with whole_folder(out) as draft:
-            group = zarr.create_group(draft, attributes=attributes | {"fit": json.dumps(request.record)})
-            for name, values in fit.items():
-                dimensions, long_name = _ARRAYS[name.removesuffix("_error")]
-                long_name = "standard error of the " * name.endswith("_error") + long_name
-                layout.add_values(group, name, dimensions, values, long_name=long_name)
-            lengths = len(fit["covariance"]), *fit["covariance_matrix"].shape
-            for name, length in zip(("distance", "variable", "other_variable"), lengths, strict=True):
-                layout.add_values(group, name, (name,), range(length), long_name=name.replace("_", " "))
-            layout.consolidate(draft)
-    except OSError as error:
-        raise RunError(f"{out} cannot be written: {error.strerror or error}.") from error
+    with writing(out), whole_folder(out) as draft:
+        group = zarr.create_group(draft, attributes=attributes | {"fit": json.dumps(request.record)})
+        for name, values in fit.items():
+            dimensions, long_name = _ARRAYS[name.removesuffix("_error")]
+            long_name = "standard error of the " * name.endswith("_error") + long_name
+            layout.add_values(group, name, dimensions, values, long_name=long_name)
+        lengths = len(fit["covariance"]), *fit["covariance_matrix"].shape
+        for name, length in zip(("distance", "variable", "other_variable"), lengths, strict=True):
+            layout.add_values(group, name, (name,), range(length), long_name=name.replace("_", " "))
+        layout.consolidate(draft)

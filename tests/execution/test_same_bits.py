@@ -13,6 +13,7 @@ EXPERIMENTS = {
     "grid": {"repeats": 3, "grid.noise.sigma": [1.0, 2.0, 3.0, 1e9], "grid.filter.members": [7, 30]} | OUTPUT,
     "nested": NESTED | OUTPUT,
     "likelihood": NESTED | {"estimate.method": "likelihood", "estimate.shared_noise": False, "filter.rotate": True},
+    "log-normal": NESTED | {"estimate.prior.noise.sigma.distribution": "lognormal", "estimate.warmup": 2},
     "grid of nested": NESTED | {"repeats": 1, "grid.estimate.filters": [3, 4], "filter.localization": 2.0},
 }
 

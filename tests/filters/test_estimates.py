@@ -57,7 +57,7 @@ def test_a_large_localized_run_builds_no_square_matrix(method):
         small(PRIOR | settings | {"estimate.method": method, "estimate.window": 2, "estimate.filters": 3})
     ).variants
     system, nature = variant.system, variant.nature
-    first = nested_tasks.Step(0, stacked([system.estimator.first_belief(0, 0)]))
+    first = nested_tasks.Step(0, stacked([system.estimator.first_belief(0, 0)]), {})
 
     def run_once():
         block = tasks.observe(system, nature, [0], nature.run(0))

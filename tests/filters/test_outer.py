@@ -1,15 +1,34 @@
 """The barrier's arithmetic against the stacked textbook formula."""
 
+import numba
 import numpy as np
 import oracle
 import pytest
 
+from nenkf_dask.experiment.tables import selected, stacked
 from nenkf_dask.filters import likelihood, outer
 from nenkf_dask.filters.belief import first_posterior
-from nenkf_dask.filters.information import information
+from nenkf_dask.filters.information import Information, gather
 from nenkf_dask.filters.prior import Prior
 from nenkf_dask.filters.screening import screen
 from nenkf_dask.kernels.arrays import padded
+
+
+def callable_from_python(part):
+    return numba.njit(part.py_func, error_model="numpy")
+
+
+gather, screen, etkf_update, likelihood_update = map(
+    callable_from_python, (gather, screen, outer.update, likelihood.update)
+)
+
+
+def information(innovations, covariances, used, with_covariances):
+    memory = Information.allocate(len(used), *covariances.shape[2:], with_covariances)
+    for array in memory:
+        array[...] = np.nan
+    assert gather(innovations, covariances, used, used.sum(), memory)
+    return memory.gram[0]
 
 
 def flat_prior(count):
@@ -38,7 +57,8 @@ def test_update_is_the_stacked_etkf(seed, diagonal):
     used, belief, expected = np.ones(len(theta), bool), {"theta": theta.copy(), "probes": theta.copy()}, theta.copy()
     used[2::3] = seed % 3
     means[~used], packed[~used] = np.inf, np.nan
-    outer.update(belief, flat_prior(3), used, information(observations - means, packed, used, with_covariances=False))
+    gram, work = information(observations - means, packed, used, False), np.ones((5, len(used), padded(len(used))))
+    etkf_update(belief["theta"], belief["probes"], flat_prior(3).table(), used, used.sum(), gram, work)
     expected[used] = oracle.stacked_outer_update(theta[used], means[used], covariances[used], observations)
     np.testing.assert_allclose(belief["theta"], expected, atol=1e-11)
     np.testing.assert_array_equal(belief["probes"], belief["theta"])
@@ -73,14 +93,16 @@ def test_the_likelihood_update_is_that_of_dense_algebra(seed):
     count, noise = generator.integers(1, 11), 10.0 ** (seed % 4 - 3)
     filters, std = count + generator.integers(4, 12), generator.uniform(0.5, 2, count)
     prior = Prior.from_moments(np.ones(count), std, 1 - 2 * std, 1 + 0.5 * std, np.zeros(count, bool))
-    belief = first_posterior(prior, generator, filters, updates=30, probe=0.2)
+    beliefs = stacked([first_posterior(prior, generator, filters, updates=30, probe=0.2)])
+    belief, posterior = selected(beliefs, 0), likelihood.Posterior.of(beliefs)
     for _ in range(10):
         used = np.arange(filters) != generator.integers(2 * filters)
         rows = belief["probes"] @ generator.normal(size=(count, 20)) + noise * generator.normal(size=(filters, 20))
         rows = np.vstack([(rows - rows[used].mean(axis=0)) * used[:, None], generator.normal(size=20)])
         gram = rows @ rows.T
         expected = oracle.likelihood_update(belief, prior, used, gram[:-1, :-1][used][:, used], gram[-1, :-1][used])
-        likelihood.update(belief, prior, used, np.pad(gram, [(0, 0), (0, padded(len(gram)) - len(gram))]))
+        gram = np.pad(gram, [(0, 0), (0, padded(len(gram)) - len(gram))])
+        likelihood_update(belief["theta"], belief["probes"], prior.table(), used, used.sum(), gram, posterior, 0)
         for name, values in expected.items():
             np.testing.assert_allclose(belief[name], values, rtol=1e-8, atol=1e-8, err_msg=name)
 

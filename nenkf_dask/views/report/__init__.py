@@ -15,7 +15,7 @@ from bokeh.embed import json_item
 from bokeh.resources import Resources
 
 from nenkf_dask import __version__
-from nenkf_dask.errors import InputError, RunError
+from nenkf_dask.errors import InputError, writing
 from nenkf_dask.store.files import write_whole
 from nenkf_dask.store.reading import open_store, require_store
 from nenkf_dask.store.writer import require_writable
@@ -122,8 +122,6 @@ def write_report(sections: Sequence[Section], out: Path, title: str) -> None:
     page = environment.from_string(files(__name__).joinpath("page.html").read_text("utf-8")).render(
         title=title, contents=contents, plots=plots, library=library, version=__version__
     )
-    try:
+    with writing(out):
         out.parent.mkdir(parents=True, exist_ok=True)
         write_whole(out.resolve(), page.encode(errors="replace"))
-    except OSError as error:
-        raise RunError(f"{out} cannot be written: {error.strerror or error}.") from error
