@@ -11,7 +11,7 @@ from typing import Any
 
 import numba
 import numpy as np
-from harness import batch_maker, cycle_timer, main, medians, plan_of, run_command, table, timed
+from harness import averaged, batch_maker, cycle_timer, main, medians, plan_of, run_command, table, timed
 
 from nenkf_dask.experiment.state import scores
 from nenkf_dask.kernels.arrays import LANES, Array, aligned_zeros
@@ -137,7 +137,8 @@ def per_core() -> None:
             ours: dict[str, Callable[[], float]] = {"nenkf-dask" + ", 41 filters packed" * paper: cycle_timer(plan)}
             if paper:
                 ours["nenkf-dask, one filter"] = cycle_timer(plan_of(preset, {"cycles": 5000}), 1)
-            seconds = medians({**ours, "peak": operation_seconds, **peers}, ROUNDS)
+            lasting = {name: averaged(measure, 1.0) for name, measure in ours.items()}
+            seconds = medians({"peak": operation_seconds, **lasting, **peers}, ROUNDS)
         peak, best = seconds.pop("peak"), seconds[next(iter(ours))]
         errors = {name: peers[name].rmse if name in peers else rmse for name in seconds}
         table(
@@ -165,7 +166,9 @@ def own_models() -> None:
     for name, function in forms.items():
         models[name] = {"model": {"name": f"{HERE / 'own_model.py'}:{function}", **own}}
     models["Own, with np.roll, in Python"]["cycles"] = 60
-    seconds = medians({name: cycle_timer(plan_of("case1-grid", common | s)) for name, s in models.items()}, ROUNDS)
+    seconds = medians(
+        {name: averaged(cycle_timer(plan_of("case1-grid", common | s)), 0.5) for name, s in models.items()}, ROUNDS
+    )
     table("Models", ("", "µs per cycle", "Ratio"), [(n, 1e6 * s, s / seconds["Built in"]) for n, s in seconds.items()])
 
 
@@ -187,7 +190,7 @@ def whole_commands() -> None:
         write_workload(work, "case1-grid", PAPER)
         pairs = {name: [Peer(stack, name, work, core) for core in (0, 1)] for name in PEERS if "NumPy" in name}
         contenders = {name: lambda pair=pair: projected(pair) for name, pair in pairs.items()}
-        seconds = medians(contenders | {pack: lambda pack=pack: command(pack) for pack in ("1", "auto")}, 1)
+        seconds = medians(contenders | {pack: lambda pack=pack: command(pack) for pack in ("1", "auto")}, 3)
     rows = [(f"{name} (projected)", seconds[name], "", "", "") for name in pairs]
     for pack, done in commands.items():
         ratios = (seconds[name] / seconds[pack] for name in pairs)

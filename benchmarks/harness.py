@@ -60,6 +60,18 @@ def timed(work: Callable[[], object]) -> float:
     return time.perf_counter() - started
 
 
+def averaged(measure: Callable[[], float], seconds: float) -> Callable[[], float]:
+    """The mean of a quick measurement over so long, so that it meets as much of the machine's noise as a slow one."""
+
+    def mean() -> float:
+        end, found = time.perf_counter() + seconds, [measure()]
+        while time.perf_counter() < end:
+            found.append(measure())
+        return statistics.mean(found)
+
+    return mean
+
+
 def medians(contenders: Mapping[Any, Callable[[], float]], rounds: int) -> dict[Any, float]:
     """The contenders take turns, so that a drift in the machine's speed leaves their ratios alone."""
     results = [[measure() for measure in contenders.values()] for _ in range(rounds)]

@@ -96,49 +96,56 @@ def tasks() -> None:
     table("Milliseconds per task", ("", "Driver and scheduler", "Worker"), rows)
 
 
-def cores() -> None:
-    """What the machine gives: the kernel alone in one process, and in two that share nothing."""
-    code = "from harness import *\nf = cycle_timer(plan_of('case1-grid'))\nwhile input() == '': print(f(), flush=True)"
+def speed_up() -> None:
+    """A long sweep on one worker and on two, beside what the machine gives to processes that share nothing."""
+    code = "from harness import *\nf = cycle_timer(plan_of('case1-grid'))\nwhile input() == '':\n"
+    code += "    print(sum(f() for _ in range(6)), flush=True)"
     options = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True, "cwd": Path(__file__).parent}
     with (
         subprocess.Popen([sys.executable, "-c", code], **options) as first,
         subprocess.Popen([sys.executable, "-c", code], **options) as second,
+        cluster(1) as one,
+        cluster(2) as two,
     ):
 
-        def rate(*processes: Any) -> float:
+        def bare(*processes: Any) -> float:
             for process in processes:
                 print(file=process.stdin, flush=True)
-            return sum(1 / float(process.stdout.readline()) for process in processes)
+            return 1 / sum(1 / float(process.stdout.readline()) for process in processes)
 
-        rates = medians({1: lambda: rate(first), 2: lambda: rate(first, second)}, 5)
+        contenders = {
+            "one": _run(one, "case1-grid", {"repeats": 40}, "auto"),
+            "two": _run(two, "case1-grid", {"repeats": 40}, "auto"),
+            "alone": lambda: bare(first),
+            "both": lambda: bare(first, second),
+        }
+        found = medians(contenders, 3)
         for process in (first, second):
             print("end", file=process.stdin, flush=True)
-    table(
-        "Filter cycles per second, with no Dask",
-        ("1 process", "2", "Speed-up"),
-        [(*rates.values(), rates[2] / rates[1])],
-    )
+    row = found["one"], found["two"], found["one"] / found["two"], found["alone"] / found["both"]
+    table("41 points x 40 repeats, in seconds", ("1 worker", "2", "Speed-up", "That of two bare processes"), [row])
 
 
-def workers() -> None:
-    """One worker and two, beside the cost model."""
+def cost_model() -> None:
+    """Runs on one worker and on two, beside what ``nenkf check`` predicts."""
     cases = [
-        ("case1-grid", {}, "auto"),
+        ("case1-grid", {"repeats": 10}, "auto"),
         ("case1-grid", {"repeats": 4}, 1),
         ("case1-grid", {"repeats": 1, "cycles": 250, "grid.noise.sigma.step": 0.002}, 1),
-        ("case1-estimate", {"repeats": 4}, "auto"),
+        ("case1-estimate", {}, "auto"),
         ("case1-estimate", {"cycles": 500}, 1),
     ]
     rows = []
     with cluster(1) as one, cluster(2) as two:
         for preset, settings, pack in cases:
-            timers = {1: _run(one, preset, settings, pack), 2: _run(two, preset, settings, pack)}
-            seconds, plan = medians(timers, 1), plan_of(preset, settings)
-            both = [value for n in (1, 2) for value in (seconds[n], predict_cost(plan, pack, n).seconds)]
-            rows.append(
-                (preset, ", ".join(f"{k} = {v}" for k, v in settings.items()), pack, *both, seconds[1] / seconds[2])
-            )
-    header = ("", "Settings", "--pack", "1 worker", "Predicted", "2 workers", "Predicted", "Speed-up")
+            row: list[Any] = [preset, ", ".join(f"{k} = {v}" for k, v in settings.items()), pack]
+            for count, client in ((1, one), (2, two)):
+                row += (
+                    _run(client, preset, settings, pack)(),
+                    predict_cost(plan_of(preset, settings), pack, count).seconds,
+                )
+            rows.append(row)
+    header = ("", "Settings", "--pack", "1 worker", "Predicted", "2 workers", "Predicted")
     table("Seconds on a cluster that is up", header, rows)
 
 
@@ -161,4 +168,4 @@ def start() -> None:
 
 
 if __name__ == "__main__":
-    main([start, packed, unpacked, tasks, cores, workers])
+    main([start, packed, unpacked, tasks, speed_up, cost_model])

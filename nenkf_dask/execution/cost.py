@@ -9,14 +9,15 @@ import numpy as np
 from nenkf_dask.errors import InputError
 from nenkf_dask.execution import packing
 from nenkf_dask.execution.cluster import core_count
-from nenkf_dask.execution.packing import SCHEDULING_SECONDS, SEGMENT_SECONDS, Pack
+from nenkf_dask.execution.packing import IN_GRAPH, SEGMENT_SECONDS, SUBMITTED, Pack
 from nenkf_dask.experiment.course import Course
 from nenkf_dask.experiment.nature import NatureError
 from nenkf_dask.experiment.plan import Plan, Variant
 
-_TIMED_SECONDS = 0.05
+_OPENING_SECONDS = 0.5  # to make the store and get the first task under way
+_TIMED_SECONDS = 0.2
 _TIMED_VARIANTS = 5
-_TRIAL_CYCLES = 200
+_TRIAL_CYCLES = 300
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,7 @@ class Cost:
     pack: Pack
     tasks: int
     arithmetic: float  # seconds on one core
+    scheduling: float  # likewise
     seconds: float  # on all the workers, with scheduling
 
 
@@ -55,26 +57,31 @@ def _time_cycle(plan: Plan, variant: Variant, filters: int) -> tuple[float, floa
     return (time.perf_counter() - started) / (cycle * filters), step
 
 
-def _variant_cost(plan: Plan, variant: Variant, pack: Pack, workers: int) -> tuple[float, float, float, float]:
-    """If all points were this variant's: the tasks, their arithmetic, how many can run at once, and a nature run."""
+def _variant_cost(plan: Plan, variant: Variant, pack: Pack, workers: int) -> tuple[float, float, float, float, float]:
+    """If all points were this variant's: the tasks, their arithmetic, overhead and time, and a nature run's time."""
     system, estimator, runs = variant.system, variant.system.estimator, plan.points * plan.repeats
     repeats = packing.repeats_per_task(system, plan.points, plan.repeats, pack, workers)
     together = system.filters if estimator else len(plan.points_of(variant))
     shared = min(together, 16 if pack == "auto" else pack, 16) if not estimator or estimator.shared_noise else 1
     cycle, step = _time_cycle(plan, variant, shared)
-    run, units = cycle * system.cycles * system.filters, plan.points * math.ceil(plan.repeats / repeats)
+    run, units, groups = cycle * system.cycles * system.filters, plan.points * math.ceil(plan.repeats / repeats), 1
     if estimator:
-        window = cycle * estimator.window * estimator.filters * repeats
-        groups = math.ceil(
-            estimator.filters / packing.filters_per_task(estimator.filters, pack, window, units, workers)
-        )
+        window = cycle * estimator.window * together * repeats
+        groups = math.ceil(together / packing.filters_per_task(together, pack, window, units, workers))
         each = (groups + 1) * estimator.outer_cycles(system.cycles) if groups > 1 else run * repeats / SEGMENT_SECONDS
-        tasks, parallel = units * math.ceil(each), units * groups
+        tasks, parallel = units * math.ceil(each), min(workers, units * groups)
     else:
         size = packing.points_per_task(system, repeats, pack, run, runs, workers)
-        tasks = parallel = units // together * math.ceil(together / size)
+        tasks = units // together * math.ceil(together / size)
+        parallel = min(workers, tasks)
+    central, own = (tasks * seconds for seconds in (IN_GRAPH if groups > 1 else SUBMITTED))
+    if groups > 1:  # at a barrier the workers wait for the scheduler
+        seconds = central + (run * runs + own) / parallel
+    else:  # the scheduler works beside them, but on their cores if they fill this machine
+        seconds = max(central, (run * runs + own + central * (parallel == core_count(None))) / parallel)
     nature = variant.nature
-    return tasks, run * runs, parallel, step * (nature.spinup_steps + nature.cycles * nature.steps) if nature else 0.0
+    steps = nature.spinup_steps + nature.cycles * nature.steps if nature else 0
+    return tasks, run * runs, central + own, seconds, step * steps
 
 
 def predict_cost(plan: Plan, pack: Pack, workers: int | None) -> Cost:
@@ -82,13 +89,11 @@ def predict_cost(plan: Plan, pack: Pack, workers: int | None) -> Cost:
     workers, count = core_count(workers), len(plan.variants)
     sample = [plan.variants[i] for i in sorted({round(i) for i in np.linspace(0, count - 1, _TIMED_VARIANTS)})]
     try:
-        tasks, arithmetic, parallel, nature = np.mean([_variant_cost(plan, v, pack, workers) for v in sample], axis=0)
+        costs = [_variant_cost(plan, variant, pack, workers) for variant in sample]
     except NatureError as error:
         raise InputError(str(error)) from None
+    tasks, arithmetic, scheduling, seconds, nature = np.mean(costs, axis=0)
     natures = {variant.nature.key(0): variant.nature.shared for variant in plan.variants if variant.nature}
     nature_runs = sum(1 if shared else plan.repeats for shared in natures.values())
-    scheduling = tasks * SCHEDULING_SECONDS
-    # Part of a task's overhead is spent in the one scheduler, and the rest on the workers.
-    seconds = max(scheduling / 2, (arithmetic + scheduling) / min(workers, parallel))
-    seconds += nature * math.ceil(nature_runs / workers)
-    return Cost(workers, pack, round(tasks), arithmetic + nature * nature_runs, seconds)
+    seconds += _OPENING_SECONDS + nature * math.ceil(nature_runs / workers)
+    return Cost(workers, pack, round(tasks), arithmetic + nature * nature_runs, scheduling, seconds)

@@ -5,7 +5,7 @@ from collections import deque
 
 import numpy as np
 
-from nenkf_dask.execution.packing import SCHEDULING_SECONDS, Pack
+from nenkf_dask.execution.packing import IN_GRAPH, SUBMITTED, Pack
 from nenkf_dask.execution.progress import Progress, State
 from nenkf_dask.experiment.plan import Plan
 from nenkf_dask.kernels.arrays import Array
@@ -87,7 +87,8 @@ class Ledger:
         """A word on why the job is slow: before its first result, or if most of the time goes to scheduling."""
         if not self.tasks and time.monotonic() - self._opened > _PATIENCE_SECONDS:
             return "No result yet. The first run on a machine compiles the kernels, which takes up to a minute."
-        if pack == "auto" or self.tasks < 200 or self.seconds > self.tasks * SCHEDULING_SECONDS:
+        overhead = sum(IN_GRAPH if self.plan.parameters else SUBMITTED)
+        if pack == "auto" or self.tasks < 200 or self.seconds > self.tasks * overhead:
             return ""
         return (
             f"Most of the time goes to scheduling: a task holds only {1e3 * self.seconds / self.tasks:.2g} ms of "

@@ -1,7 +1,7 @@
 """How runs are dealt into tasks. None of it changes a result."""
 
 import math
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from nenkf_dask.errors import InputError
 from nenkf_dask.experiment import sizes
@@ -9,12 +9,22 @@ from nenkf_dask.experiment.system import System
 
 Pack = int | Literal["auto"]
 
-TASK_SECONDS = 2.0  # what ``auto`` aims at: hundreds of times Dask's cost per task, and little to lose in a kill
+TASK_SECONDS = 2.0  # what ``auto`` aims at: over a hundred times Dask's cost per task, and little to lose in a kill
 SEGMENT_SECONDS = 3.0  # between the checkpoints of a nested run
-SCHEDULING_SECONDS = 0.004  # about what a task costs in Dask and the driver
 
 _REPEATS_PER_TASK = 32
 _TASK_BYTES = 2**26
+
+
+class Overhead(NamedTuple):
+    """The processor seconds that a task costs beside its arithmetic, as ``docs/performance.md`` measures them."""
+
+    central: float  # in the driver and the scheduler, of which there is one
+    worker: float
+
+
+SUBMITTED = Overhead(0.009, 0.007)  # a task whose result the driver fetches
+IN_GRAPH = Overhead(0.002, 0.004)  # an inner filter or a barrier
 
 
 def parse_pack(pack: object) -> Pack:
@@ -50,7 +60,7 @@ def points_per_task(
     if run_seconds is None:
         return 1
     # Tasks shrink toward the end, so that all workers finish together, but not to where scheduling dominates.
-    share = max(left * run_seconds / (4 * threads), 20 * SCHEDULING_SECONDS)
+    share = max(left * run_seconds / (4 * threads), 10 * sum(SUBMITTED))
     room = _TASK_BYTES // (repeats * sizes.filter_bytes(system))
     return max(1, min(math.ceil(min(TASK_SECONDS, share) / (run_seconds * repeats)), room))
 
@@ -61,6 +71,6 @@ def filters_per_task(filters: int, pack: Pack, window_seconds: float | None, run
         return min(pack, filters)
 
     def seconds(groups: int) -> float:
-        return (window_seconds or 1.0) / groups + (groups > 1) * (groups + 3) * SCHEDULING_SECONDS * runs
+        return (window_seconds or 1.0) / groups + (groups > 1) * (groups + 3) * sum(IN_GRAPH) * runs
 
     return math.ceil(filters / min(range(1, max(1, min(filters, threads // runs)) + 1), key=seconds))

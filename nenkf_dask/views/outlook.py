@@ -5,7 +5,6 @@ from collections.abc import Iterator
 import numpy as np
 
 from nenkf_dask.execution.cost import Cost
-from nenkf_dask.execution.packing import SCHEDULING_SECONDS
 from nenkf_dask.execution.progress import duration
 from nenkf_dask.experiment import sizes
 from nenkf_dask.experiment.limits import in_bytes
@@ -58,6 +57,6 @@ def outlook_text(plan: Plan, cost: Cost) -> str:
             f"about {duration(max(cost.seconds, 1))} on {cost.workers:,} such cores, after the cluster has started",
         ),
     ]
-    if cost.pack != "auto" and cost.tasks * SCHEDULING_SECONDS > max(cost.arithmetic, 5):
+    if cost.pack != "auto" and cost.scheduling > max(cost.arithmetic, 5):
         rows.append(("Advice", "most of that is scheduling; --pack auto gives the same results sooner"))
     return printable("\n".join(f"{label + ':':14}{text}" for label, text in rows))
