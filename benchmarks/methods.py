@@ -3,12 +3,12 @@
 The stores are kept in ``results/methods``, so a stopped run goes on.
 """
 
-from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from distributed import Client
 from harness import SWEEPS, cluster, main, plan_of, table
 
 import nenkf_dask
@@ -21,14 +21,8 @@ COMMON = {"seed": 2027, "repeats": 20}
 LIKELIHOOD = {"estimate.method": "likelihood"}
 
 
-@cache
-def _cluster() -> Any:
-    context = cluster(2)
-    return context, context.__enter__()
-
-
 def _run(name: str, preset: str, settings: dict[str, Any], reuse: Path | None = None) -> xr.Dataset:
-    options = {"client": _cluster()[1], "pack": "auto", "settings": COMMON | settings, "reuse": reuse}
+    options = {"client": Client.current(), "pack": "auto", "settings": COMMON | settings, "reuse": reuse}
     return nenkf_dask.run(SWEEPS / f"{preset}.toml", FOLDER / f"{name}.zarr", **options)
 
 
@@ -86,7 +80,6 @@ def noise() -> None:
 
 def localization() -> None:
     """Each repeat's estimate runs as a fixed filter, beside the grid's best point on the same repeat."""
-
     result = _run("lorenz96-estimate", "lorenz96-estimate", {})
     # The whole grid is costly, so 5 repeats find the points that can win, and a box around those gets all 20.
     whole = _run("lorenz96-grid", "lorenz96-localization", {"repeats": 5})["rmse"].mean("repeat")
@@ -115,5 +108,5 @@ def localization() -> None:
 
 
 if __name__ == "__main__":
-    main([noise, localization])
-    _cluster()[0].__exit__(None, None, None)
+    with cluster(2) as client, client.as_current():
+        main([noise, localization])
