@@ -20,7 +20,7 @@ from nenkf_dask.execution import network
 from nenkf_dask.execution.cluster import LOOPBACK, MAX_JOBS, ClusterOptions
 from nenkf_dask.execution.keeper import Keeper
 
-_INSTALL = "Install it with: pip install 'nenkf-dask[hpc]'"
+_INSTALL = "Install it with: pip install dask-jobqueue cryptography"
 
 
 def _cluster_class(queue: str) -> Any:

@@ -68,7 +68,7 @@ def test_the_dashboard_in_place_of_the_scheduler(refused, client):
 
 def test_missing_dask_jobqueue(refused, monkeypatch):
     monkeypatch.setitem(sys.modules, "dask_jobqueue", None)
-    assert "nenkf-dask[hpc]" in refused("--cluster", "slurm")
+    assert "pip install dask-jobqueue" in refused("--cluster", "slurm")
 
 
 @pytest.mark.parametrize(("queue", "command"), [("slurm", "sbatch"), ("pbs", "qsub"), ("sge", "qsub"), ("lsf", "bsub")])

@@ -5,7 +5,9 @@ import re
 import signal
 import socket
 import sys
+import tempfile
 from contextlib import ExitStack, suppress
+from pathlib import Path
 
 import pytest
 from resilience.rig import Paced, advance, assert_sound, undisturbed
@@ -53,6 +55,30 @@ def test_run_listens_on_loopback_and_stops_cleanly(tmp_path, start, client):
     paced.hurry()
     nenkf_dask.run(paced.files["nested"], store, client=client, pack="auto", progress=False)
     assert_sound(store, undisturbed("nested", client), finished=True)
+
+
+ENVIRONMENT = """
+import os
+
+def step(x, forcing, t, dt, **keywords):
+    if "PYTHONSAFEPATH" in os.environ or os.getcwd() != %r:
+        raise RuntimeError("not the command's surroundings")
+    return 0.5 * x + forcing
+"""
+
+
+@pytest.mark.parametrize("scratch", ["short", "too long for a socket" * 6], ids=["forked", "afresh"])
+def test_workers_have_the_commands_surroundings_and_import_nothing_from_its_folder(tmp_path, start, scratch):
+    (tmp_path / "mine.py").write_text(ENVIRONMENT % str(tmp_path))
+    (tmp_path / "distributed.py").write_text("open('imported', 'w')")
+    model = 'model = { name = "mine.py:step", size = 1, dt = 1.0 }\ninitial = { mean = 0.0, std = 1.0 }'
+    (tmp_path / "a.toml").write_text(f"cycles = 5\nnoise.sigma = 1.0\n{model}")
+    with tempfile.TemporaryDirectory(prefix=scratch) as folder:
+        command = Path(sys.executable).with_name("nenkf"), "run", "a.toml", "--out", "a.zarr", "--workers", 1
+        process = start(*command, cwd=tmp_path, env={"TMPDIR": folder})
+        assert process.exit_code() == 0, process.output
+    assert "Runs: 1 done" in process.output
+    assert not (tmp_path / "imported").exists()
 
 
 NESTED = {"estimate.filters": 3, "estimate.window": 2, "estimate.prior.noise.sigma": {"mean": 1.0, "std": 0.2}}

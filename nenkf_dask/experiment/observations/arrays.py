@@ -11,7 +11,7 @@ from nenkf_dask.errors import InputError
 from nenkf_dask.experiment.observations.cells import Cells, Column, holds_dates, plain_array
 from nenkf_dask.experiment.observations.names import Names
 
-_INSTALL = 'Install it with: pip install "nenkf-dask[netcdf]"'
+_INSTALL = "Install it with: pip install netCDF4"
 
 
 def array_cells(source: object, time: str | None, columns: Sequence[str] | None) -> Cells:
