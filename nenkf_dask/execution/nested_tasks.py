@@ -87,7 +87,7 @@ def outer_update(block: Block, step: Step, *groups: Window) -> Step:
 
 
 def _outer_cycles(ensembles: Ensembles, step: Step, count: int) -> Step:
-    """``count`` times the two functions above, with no Python in between. They must be whole, and have no outputs."""
+    """The two functions above for ``count`` whole windows, in one kernel call. It cannot fill ``[output]``."""
     from nenkf_dask.experiment.barrier import Barrier
 
     estimator, batch, started = ensembles.estimator, ensembles.batch, time.perf_counter()
@@ -100,7 +100,7 @@ def _outer_cycles(ensembles: Ensembles, step: Step, count: int) -> Step:
 
 
 def save(ensembles: Ensembles, step: Step) -> Saved:
-    """Copy out a group's state for the checkpoint."""
+    """A group's state, for the checkpoint."""
     ensembles.require(step)
     return Saved(ensembles.batch.state, ensembles.seconds)
 

@@ -22,7 +22,8 @@ class Barrier:
     def __init__(self, estimator: Estimator, beliefs: Belief, window: Window) -> None:
         self._estimator, self._window = estimator, window
         self.beliefs = {name: array.copy() for name, array in beliefs.items()}
-        filters, by_likelihood, (count, width) = estimator.filters, "design" in beliefs, window.covariances.shape[3:]
+        filters, by_likelihood = estimator.filters, estimator.method == "likelihood"
+        count, width = window.covariances.shape[3:]
         self._posterior = Posterior.of(self.beliefs) if by_likelihood else None
         self._outer = nesting.OuterFilter(
             warmup=estimator.warmup,

@@ -102,12 +102,9 @@ def complete(document: Document, rows: int | None) -> Document:
     if estimate := document.get("estimate"):
         defaults |= {"estimate.diagonal": localized, "estimate.warmup": 0}
         if estimate["method"] == "likelihood":
-            defaults["estimate.warmup"] = min(
-                10, document.get("cycles", defaults["cycles"]) // estimate["window"] // 10
-            )
-            defaults["estimate.probe"] = (
-                0.3 if estimate["shared_noise"] else 0.5
-            )  # far enough to be seen over the noise
+            outer_cycles = document.get("cycles", defaults["cycles"]) // estimate["window"]
+            defaults["estimate.warmup"] = min(10, outer_cycles // 10)
+            defaults["estimate.probe"] = 0.3 if estimate["shared_noise"] else 0.5  # to be seen over the noise
         else:
             _refuse(document, ["estimate.probe"], 'with estimate.method = "etkf"')
     missing = {path: value for path, value in defaults.items() if lookup(document, path) is None}

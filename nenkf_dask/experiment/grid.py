@@ -9,13 +9,14 @@ from typing import Any
 
 from nenkf_dask.errors import InputError
 from nenkf_dask.experiment import limits
+from nenkf_dask.experiment.defaults import FILE_OPTIONS
 from nenkf_dask.experiment.paths import dimension
 from nenkf_dask.experiment.schema import Range
 from nenkf_dask.experiment.validation import validated
 
 # What the shape of the store depends on, or what is read once for the whole grid.
 _FIXED = ("repeats", "grid", "output", "model.size", "model.time_unit", "truth.model.size")
-_FIXED_OBSERVATIONS = ("file", "time", "columns", "missing", "date_format", "day_first", "decimal", "encoding")
+_FIXED_OBSERVATIONS = ("file", "columns", *FILE_OPTIONS)
 
 
 def is_number(value: Any) -> bool:

@@ -114,7 +114,7 @@ def test_files_that_cannot_be_opened(tmp_path, monkeypatch):
     with pytest.raises(InputError, match="does not exist"):
         read(tmp_path / "absent.zarr")
     monkeypatch.setattr(arrays, "find_spec", lambda name: None)
-    with pytest.raises(InputError, match=r"nenkf-dask\[netcdf\]"):
+    with pytest.raises(InputError, match="pip install netCDF4"):
         read(tmp_path / "cut.nc")
 
 
