@@ -3,6 +3,7 @@ PYTHON ?= python3
 # DAPPER needs Python 3.12 or newer.
 PEERS_BASE ?= python3.12
 VENV ?= .venv
+PIP_FLAGS ?= --quiet
 BIN := $(VENV)/bin
 
 .PHONY: demo test lint install bench bench-scaling bench-overheads bench-methods
@@ -33,12 +34,12 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/installed: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable .
+	$(BIN)/python -m pip install $(PIP_FLAGS) --editable .
 	$(BIN)/python -m compileall -q nenkf_dask
 	touch $@
 
 $(VENV)/with-%: $(VENV)/installed
-	$(BIN)/python -m pip install --quiet --editable '.[$*]'
+	$(BIN)/python -m pip install $(PIP_FLAGS) --editable '.[$*]'
 	touch $@
 
 .venv-peers/installed:

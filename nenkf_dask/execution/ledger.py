@@ -86,7 +86,7 @@ class Ledger:
     def advice(self, pack: Pack) -> str:
         """A word on why the job is slow: before its first result, or if most of the time goes to scheduling."""
         if not self.tasks and time.monotonic() - self._opened > _PATIENCE_SECONDS:
-            return "No result yet. The first run on a machine compiles the kernels, which takes up to a minute."
+            return "No result yet. The first run on a machine compiles the kernels, which takes about a minute."
         overhead = sum(IN_GRAPH if self.plan.parameters else SUBMITTED)
         if pack == "auto" or self.tasks < 200 or self.seconds > self.tasks * overhead:
             return ""

@@ -24,13 +24,14 @@ class Barrier:
         self.beliefs = {name: array.copy() for name, array in beliefs.items()}
         filters, by_likelihood = estimator.filters, estimator.method == "likelihood"
         count, width = window.covariances.shape[3:]
-        self._posterior = Posterior.of(self.beliefs) if by_likelihood else None
         self._outer = nesting.OuterFilter(
+            by_likelihood=by_likelihood,
             warmup=estimator.warmup,
             quorum=estimator.quorum,
             tolerated=_TOLERATED[estimator.method],
             prior=estimator.prior.table(),
             used=np.zeros(filters, bool),
+            posterior=Posterior.of(self.beliefs) if by_likelihood else Posterior.absent(),
             information=Information.allocate(filters, count, width, by_likelihood),
             work=np.zeros((5, max(filters, 3), padded(filters))),
             **{name: self.beliefs[name] for name in ("theta", "probes", "alive", "strikes")},
@@ -38,7 +39,8 @@ class Barrier:
 
     def conclude(self, outer_cycle: int) -> Table:
         """End an outer cycle, whose predictions are in the window. Returns its piece of the history."""
-        nesting.conclude(self._outer, self._posterior, *self._window[:3], outer_cycle)
+        window = self._window
+        nesting.conclude(self._outer, window.status, window.innovations, window.covariances, outer_cycle)
         return {name: self.beliefs[name][:, None] for name in ("theta", "alive")}
 
     def run(self, batch: Batch, first: int, count: int) -> Table:
@@ -47,6 +49,6 @@ class Barrier:
         theta, alive = np.zeros((repeats, count, filters, parameters)), np.zeros((repeats, count, filters), bool)
         places, owners = kernel_ready(estimator.places, np.intp), kernel_ready(estimator.owners, np.intp)
         inner = batch.kernel_arguments(first * estimator.window, (first + count) * estimator.window, self._window)
-        nesting.run_outer_cycles(*inner, self._outer, self._posterior, places, owners, theta, alive)
+        nesting.run_outer_cycles(*inner, self._outer, places, owners, theta, alive)
         batch.note_endings()
         return {"theta": theta, "alive": alive}

@@ -50,6 +50,12 @@ class Posterior(NamedTuple):
         shapes = (3, filters + 1, padded(count)), (6, count, padded(count + 1)), (3, count)
         return cls(*(beliefs[name] for name in cls._fields[: -len(shapes)]), *map(np.zeros, shapes))
 
+    @classmethod
+    def absent(cls) -> "Posterior":
+        """Empty arrays of the same kinds, so that one compiled kernel serves the ETKF too."""
+        vectors, matrices, sums, updates = *(np.zeros((0,) * axes) for axes in (2, 3, 4)), np.zeros((0, 0), int)
+        return cls(matrices, vectors, matrices, sums, vectors, matrices, updates, matrices, matrices, vectors)
+
 
 @part
 def _regress(terms: Array, score: Array, middle: Array, used: int, gram: Array, tall: Array, work: Array) -> bool:

@@ -21,6 +21,7 @@ from nenkf_dask.models.settings import RUNNING
 class OuterFilter(NamedTuple):
     """An outer filter's switches, its members, and the memory that one update needs."""
 
+    by_likelihood: bool
     warmup: int  # outer cycles that update nothing
     quorum: int
     tolerated: float  # how far a forecast may stray, in predicted variances
@@ -30,15 +31,14 @@ class OuterFilter(NamedTuple):
     alive: Array
     strikes: Array
     used: Array
+    posterior: Posterior
     information: Information
     work: Array  # (5, at least 3 and N_J, padded N_J)
 
 
 @kernel
-def conclude(
-    own: OuterFilter, posterior: Posterior | None, status: Array, innovations: Array, covariances: Array, number: int
-) -> None:
-    """End the outer cycle ``number``: by the likelihood update if there is a ``posterior``, and else by the ETKF."""
+def conclude(own: OuterFilter, status: Array, innovations: Array, covariances: Array, number: int) -> None:
+    """End the outer cycle ``number``, given what the inner filters hand on."""
     for r in range(len(status)):
         alive, used, before, left = own.alive[r], own.used, 0, 0
         for j in range(len(alive)):
@@ -52,10 +52,10 @@ def conclude(
         if count < own.quorum or not gather(innovations[r], covariances[r], used, count, own.information):
             continue
         gram = own.information.gram[0]
-        if posterior is None:
-            outer.update(own.theta[r], own.probes[r], own.prior, used, count, gram, own.work)
+        if own.by_likelihood:
+            likelihood.update(own.theta[r], own.probes[r], own.prior, used, count, gram, own.posterior, r)
         else:
-            likelihood.update(own.theta[r], own.probes[r], own.prior, used, count, gram, posterior, r)
+            outer.update(own.theta[r], own.probes[r], own.prior, used, count, gram, own.work)
 
 
 @part
@@ -80,7 +80,6 @@ def run_outer_cycles(
     filters: Filters,
     record: Record,
     own: OuterFilter,
-    posterior: Posterior | None,
     places: Array,
     owners: Array,
     theta: Array,
@@ -93,7 +92,7 @@ def run_outer_cycles(
         _apply(own, places, owners, filters.settings)
         predictions = Record(first, record.innovations, record.covariances, record.forecasts, record.analyses)
         assimilate(model, analysis, timeline, filters, first, first + window, predictions)
-        conclude(own, posterior, filters.status, record.innovations, record.covariances, first // window)
+        conclude(own, filters.status, record.innovations, record.covariances, first // window)
         for r in range(repeats):
             for j in range(members):
                 alive[r, done, j] = own.alive[r, j]
