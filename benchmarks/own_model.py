@@ -41,5 +41,5 @@ def with_a_branch(x: np.ndarray, forcing: np.ndarray, t: float, dt: float, a0: f
 
 
 def in_python(x: np.ndarray, forcing: np.ndarray, t: float, dt: float, **parameters: float) -> np.ndarray:
-    """The same, in a form that numba cannot compile."""
-    return with_arrays(x, forcing, t, dt, **parameters)
+    """The arrays, in a form that can be neither traced nor compiled."""
+    return with_arrays(x, forcing, t, dt, **parameters) if dt > 0 else x

@@ -13,6 +13,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from nenkf_dask.models.purity import require_inert
+
 _MOST_OPERATIONS = 10_000  # beyond it, compiling takes long and the code outgrows the processor's caches
 _MOST_FACTORS = 8  # a whole power up to this is a product
 
@@ -53,7 +55,8 @@ class Tape:
         return self.add(Operation(name, tuple(map(self.number, values))))
 
     def stand_in(self, item: Any) -> Any:
-        """What takes the place of ``numpy``, ``math`` or one of their functions. Anything else stays itself."""
+        """What takes the place of ``numpy``, ``math`` or one of their functions. What is not inert is refused."""
+        item = require_inert(getattr(item, "py_func", item))  # the function behind numba's decorator
         name = getattr(item, "__name__", "")
         if item is np or item is math:
             return _Module(item, self.stand_in)

@@ -1,8 +1,8 @@
 """A user's ``step(x, forcing, t, dt, **parameters)`` as a model that kernels can call.
 
-If numba can compile the function, it runs inside the compiled loop, and if it can be traced too, on vectors of
-members. If not, the loop calls back into Python. Either way an exception fails only the filter that raised it, and is
-reported from Python, where it has a line number.
+If the function can be traced, or else if numba can compile it, it runs inside the compiled loop. If not, the loop calls
+back into Python. Either way an exception fails only the filter that raised it, and is reported from Python, where it
+has a line number.
 """
 
 import ctypes
@@ -128,9 +128,8 @@ class UserStep:
         self.failures: dict[int, str] = {}
         self._call, self._size, self._count = model.bind(), model.size, model.count
         self._in_python = C_STEP(self._step)
-        compiled, in_python = compile_step(model), ctypes.cast(self._in_python, ctypes.c_void_p).value
-        self.vectorized = compiled and trace_step(model)
-        self.compiled = self.vectorized or compiled
+        self.vectorized, in_python = trace_step(model), ctypes.cast(self._in_python, ctypes.c_void_p).value
+        self.compiled = self.vectorized or compile_step(model)
         self.address: int | None = self.compiled.address if self.compiled else in_python
         self.fallback = in_python if self.compiled else 0
 

@@ -1,13 +1,14 @@
 """Trace a user's model, where that cannot change what it means."""
 
-from types import FunctionType
+import inspect
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from nenkf_dask.kernels.arrays import aligned_zeros, padded
-from nenkf_dask.models.code import global_names, rebuilt
+from nenkf_dask.models.code import rebuilt
 from nenkf_dask.models.interface import C_STEP, NUMBERS
+from nenkf_dask.models.purity import require_pure
 from nenkf_dask.models.tracing import Tape
 from nenkf_dask.models.user_vectorized import vectorize
 
@@ -15,12 +16,6 @@ if TYPE_CHECKING:
     from nenkf_dask.models.user import UserModel
 
 _TRIAL_ROWS = 5
-
-
-def _plain(function: FunctionType) -> FunctionType:
-    if "print" in global_names(function.__code__) or function.__code__.co_exceptiontable:
-        raise TypeError("a trace would lose what it prints, and it could catch the signs that it cannot be traced")
-    return function
 
 
 def _agrees(model: "UserModel", step: Any) -> bool:
@@ -39,13 +34,12 @@ def _agrees(model: "UserModel", step: Any) -> bool:
 
 
 def trace_step(model: "UserModel") -> Any:
-    """The model as a C function on vectors of members, or None.
-
-    Only for a model that numba can compile, which shows that it keeps no state and touches nothing outside.
-    """
+    """The model as a C function on vectors of members, or None."""
     tape = Tape()
     try:
-        function = rebuilt(model.code.load(), _plain, lambda item: tape.stand_in(getattr(item, "py_func", item)))
+        function = rebuilt(model.code.load(), require_pure, tape.stand_in)
+        if "rng" in inspect.signature(function).parameters:
+            return None
         x, forcing, (t,), (dt,) = (
             tape.inputs(name, count)
             for name, count in (("x", model.size), ("forcing", model.size), ("t", 1), ("dt", 1))

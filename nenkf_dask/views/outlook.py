@@ -20,11 +20,8 @@ def _inputs(plan: Plan) -> Iterator[tuple[str, str]]:
     source = system.model.source
     if not isinstance(source, str):
         step = system.model.step(system.members)
-        how = "in Python, since numba cannot compile it"
-        if step.compiled:
-            how = "compiled by numba, " + (
-                "on vectors of members" if step.vectorized else "but not on vectors of members"
-            )
+        how = "compiled by numba" if step.compiled else "in Python, since it can be neither traced nor compiled"
+        how = "traced, on vectors of members" if step.vectorized else how
         yield "Model", f"{source.code.module}:{source.code.function} took a trial step; it runs {how}"
     if data := plan.inputs.measurements:
         first, last = (f"{t:.10g}" for t in data.times[[0, -1]])

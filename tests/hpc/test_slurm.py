@@ -38,9 +38,13 @@ def sweep(slurm, tmp_path, start):
 
 
 def test_a_sweep_outlives_a_cancelled_worker_job(slurm, sweep, client):
-    driver = sweep("--max-jobs", 2)
-    reference = undisturbed("grid", client)
-    driver.says("Waiting for workers")
+    slurm("scontrol", "update", "PartitionName=main", "State=DOWN")  # it takes jobs, and starts none
+    try:
+        driver = sweep("--max-jobs", 2)
+        reference = undisturbed("grid", client)
+        driver.says("Waiting for workers")
+    finally:
+        slurm("scontrol", "update", "PartitionName=main", "State=UP")
     advance([sweep.store], driver)
     first = until(lambda: len(jobs := slurm.jobs("RUNNING")) == 2 and jobs)
     assert "tls://127.0.0.1" in slurm("scontrol", "write", "batch_script", first[0], "-")

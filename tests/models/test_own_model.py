@@ -1,5 +1,6 @@
 """A user's model: from a file, a module or Python; compiled or not; and when it fails."""
 
+import itertools
 import json
 import textwrap
 
@@ -12,7 +13,7 @@ from nenkf_dask import Experiment, InputError, RunError
 from nenkf_dask.experiment.trial import checked_plan
 
 DECAY = "def step(x, forcing, t, dt, rate):\n    return rate * x + forcing\n"
-# print() with a file is more than numba can do, so these models run in Python and need no compiling.
+# print() with a file can be neither traced nor compiled, so these models run in Python.
 IN_PYTHON = "    print(end='', file=None)\n"
 TOML = """
 cycles = 20
@@ -54,6 +55,16 @@ def test_the_truncated_model_as_a_file_gives_the_built_in_results(run):
     experiment = small(common | {"model": own, "truth.model.name": "lorenz96-truncated"})
     assert checked_plan(experiment).variants[0].system.model.step(30).vectorized
     xr.testing.assert_allclose(run(experiment), run(small(common)), rtol=0, atol=1e-9)
+
+
+def test_numba_rolls_along_an_axis_as_numpy_does():
+    import numba
+
+    import nenkf_dask.models.user_compiled  # noqa: F401
+
+    roll, x = numba.njit(lambda x, shift, axis: np.roll(x, shift, axis=axis)), np.arange(12.0).reshape(3, 4)
+    for shift, axis in itertools.product(range(-5, 6), (-2, -1, 0, 1)):
+        np.testing.assert_array_equal(roll(x, shift, axis), np.roll(x, shift, axis=axis))
 
 
 def test_file_module_and_function_compiled_or_not_agree(run, write):

@@ -18,6 +18,8 @@ import numba
 import numpy as np
 from numpy import exp
 
+WEIGHTS, CALLS, SEEN = np.array([1.0, 2.0, 3.0]), np.zeros(1), []
+
 @numba.njit
 def helper(x):
     return 2 * x - 1
@@ -34,7 +36,7 @@ TRACED = [
     "new = np.zeros(x.shape); new[:, 1:] = helper(x[:, :-1]); return new",
     "x += forcing; x[:, 0] = t; return x",
     "a, b, c = x.T; return np.stack([rate * (b - a), a * (28 - c) - b, a * b - 8 / 3 * c], axis=1)",
-    "return x[:, ::-1]",
+    "return x[:, ::-1] * WEIGHTS + sum([k * x for k in range(3)])",
 ]
 NOT_TRACED = [
     "return x if rate > 0.1 else -x",
@@ -46,6 +48,11 @@ NOT_TRACED = [
     "return x / len(x)",
     "return x if isinstance(rate, float) else -x",
     "print(end=''); return x",
+    "CALLS[0] += 1; return x",
+    "SEEN.append(1); return x",
+    "global counter; counter = 1; return x",
+    "import os; return x",
+    "return x + 0 * np.random.normal()",
     "return x[:, :2]",
     "return sum(k * x for k in range(5000))",
 ]

@@ -10,6 +10,7 @@ from support import nenkf_here
 import nenkf_dask
 from nenkf_dask import Experiment
 from nenkf_dask.experiment.trial import checked_plan
+from nenkf_dask.paper import reproduce
 
 
 def test_the_fit_is_least_squares_on_the_whole_run():
@@ -42,7 +43,7 @@ def test_the_offline_command_keeps_its_store(tmp_path):
     assert nenkf_here("show", tmp_path / "a.zarr", "--csv").stdout.count("\n") == 6
 
 
-def test_quick_paper(client, tmp_path):
+def test_quick_paper(client, tmp_path, monkeypatch):
     arguments = "paper", "--quick", "--out", tmp_path, "--scheduler", client.scheduler.address
     first = nenkf_here(*arguments)
     assert first.returncode == 0, first.stderr
@@ -52,6 +53,6 @@ def test_quick_paper(client, tmp_path):
     assert "differs" in first.stdout
     page = (tmp_path / "report.html").read_text("utf-8")
     assert all(title in page for title in ("Covariance of the residuals", "Case IV", "noise.rho over time"))
-    (tmp_path / "report.html").unlink()
+    monkeypatch.setattr(reproduce, "write_report", lambda *_: None)  # drawing it again would only take time
     second = nenkf_here(*arguments)
     assert (second.stdout, "Dashboard" in second.stderr) == (first.stdout, False)

@@ -72,7 +72,7 @@ def test_workers_have_the_commands_surroundings_and_import_nothing_from_its_fold
     (tmp_path / "mine.py").write_text(ENVIRONMENT % str(tmp_path))
     (tmp_path / "distributed.py").write_text("open('imported', 'w')")
     model = 'model = { name = "mine.py:step", size = 1, dt = 1.0 }\ninitial = { mean = 0.0, std = 1.0 }'
-    (tmp_path / "a.toml").write_text(f"cycles = 5\nnoise.sigma = 1.0\n{model}")
+    (tmp_path / "a.toml").write_text(f"cycles = 5\ntruth.spinup_time = 1.0\nnoise.sigma = 1.0\n{model}")
     with tempfile.TemporaryDirectory(prefix=scratch) as folder:
         command = Path(sys.executable).with_name("nenkf"), "run", "a.toml", "--out", "a.zarr", "--workers", 1
         process = start(*command, cwd=tmp_path, env={"TMPDIR": folder})
