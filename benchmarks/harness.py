@@ -93,7 +93,7 @@ def run_command(preset: str, *options: object) -> Command:
         arguments = [*NENKF, "run", SWEEPS / f"{preset}.toml", "--out", f"{folder}/out.zarr", *options]
         started, peaks = time.perf_counter(), {}
         process = psutil.Popen(list(map(str, arguments)), stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
-        watched = 0.0
+        watched, parents = 0.0, set()
         while process.poll() is None:
             time.sleep(0.02)
             if time.perf_counter() - watched > 0.5:
@@ -101,10 +101,12 @@ def run_command(preset: str, *options: object) -> Command:
                 with suppress(psutil.Error):
                     for own in (process, *process.children(recursive=True)):
                         peaks[own.pid] = max(peaks.get(own.pid, 0), own.memory_info().rss)
+                        parents.add(own.ppid())
         seconds = time.perf_counter() - started
         if process.returncode:
             raise SystemExit(f"{arguments} ended with exit code {process.returncode}")
-        return Command(seconds, peaks.pop(process.pid), max(peaks.values()), len(list(Path(folder).rglob("*"))))
+        worker = max(size for pid, size in peaks.items() if pid not in parents)  # not the one that they are forked from
+        return Command(seconds, peaks[process.pid], worker, len(list(Path(folder).rglob("*"))))
 
 
 @contextmanager

@@ -2,18 +2,17 @@
 
 import tracemalloc
 
-from harness import batch_maker, cycle_timer, main, medians, plan_of, run_command, table
+from harness import averaged, batch_maker, cycle_timer, main, medians, plan_of, run_command, table
 
 
 def kernels() -> None:
     """One core's cost of a packed filter cycle."""
     settings = [{"filter.members": n} for n in (8, 30, 120, 480)] + [{"model.size": n} for n in (16, 40, 160)]
     settings += [{"noise.structure": "exponential", "noise.rho": 0.3}]
-    timers = {
-        i: cycle_timer(plan_of("case1-grid", {"cycles": 100, "spinup": 0, **own}), 16) for i, own in enumerate(settings)
-    }
-    rows = [(", ".join(f"{k} = {v}" for k, v in settings[i].items()), 1e6 * s) for i, s in medians(timers, 5).items()]
-    table("The paper's filter with one change", ("", "µs per cycle"), rows)
+    plans = [plan_of("case1-grid", {"cycles": 100, "spinup": 0, **own}) for own in settings]
+    seconds = medians({i: averaged(cycle_timer(plan, 16), 0.3) for i, plan in enumerate(plans)}, 9)
+    rows = [(", ".join(f"{k} = {v}" for k, v in settings[i].items()), s / seconds[1]) for i, s in seconds.items()]
+    table("The paper's filter with one change", ("", "A cycle's time, relative to the paper's"), rows)
 
 
 def letkf() -> None:
