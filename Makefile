@@ -26,6 +26,7 @@ install: $(VENV)/installed
 
 bench: install .venv-peers/installed
 	$(BIN)/python benchmarks/compare.py $(ARGS)
+	$(BIN)/python benchmarks/sizes.py $(ARGS)
 
 bench-methods: .venv-particles/installed
 

@@ -11,7 +11,7 @@ from typing import Any
 
 import numba
 import numpy as np
-from harness import averaged, batch_maker, cycle_timer, main, medians, plan_of, run_command, table, timed
+from harness import NENKF, SWEEPS, averaged, batch_maker, cycle_timer, main, medians, plan_of, run_command, table, timed
 
 from nenkf_dask.arrays import Array
 from nenkf_dask.compiled.lanes import fma, load, total
@@ -20,6 +20,7 @@ from nenkf_dask.simulation.scoring import scores_of_filters
 
 HERE = Path(__file__).parent
 PEERS_PYTHON = os.environ.get("PEERS_PYTHON", HERE.parent / ".venv-peers" / "bin" / "python")
+FIRST_RELEASE = "2066751"
 ROUNDS = 5
 SAME_RMSE = 0.1  # each has its own draws, and over so few cycles that moves the RMSE by a few percent
 
@@ -31,6 +32,10 @@ WORKLOADS = {
     "LETKF: 40 variables, 7 members": (
         "lorenz96-localization",
         LORENZ | {"filter.members": 7, "filter.localization": 7.28},
+    ),
+    "Kuramoto-Sivashinsky with the LETKF: 128 variables, 6 members": (
+        "kuramoto-sivashinsky",
+        LORENZ | {"filter.inflation": 1.06, "filter.localization": 25.0},
     ),
 }
 PEERS = {
@@ -85,12 +90,13 @@ def write_workload(file: Path, preset: str, settings: dict[str, Any]) -> float:
     batch.advance(0, 1)
     np.savez(
         file,
+        model=model["name"],
         truth=data.truth[1 : system.cycles],
         observations=data.observations[1:],
         ensemble=batch.states.ensembles[0, middle, : model["size"], : system.members],
         sigmas=plan.axes[0].values if plan.axes else [0.0],
         phi=document.get("noise", {}).get("phi", 0.0),
-        a0=model.get("a0", model.get("forcing")),
+        a0=model.get("a0", model.get("forcing", 0.0)),
         a1=model.get("a1", 0.0),
         dt=model["dt"],
         steps=data.steps[1],
@@ -200,6 +206,49 @@ def python_model() -> None:
     table("A model in Python", ("", "µs per cycle", "Ratio"), rows)
 
 
+def own_operators() -> None:
+    """The paper's filter with an operator that changes nothing, beside direct observations."""
+    forms = {"Direct": None, "Traced": "observe", "In Python": "observe_in_python"}
+    timers = {}
+    for name, function in forms.items():
+        plan = plan_of(
+            "case1-grid", PAPER | {"observations.operator": function and f"{HERE / 'own_model.py'}:{function}"}
+        )
+        timers[name, "packed"] = averaged(cycle_timer(plan), 0.3)
+        timers[name, "alone"] = averaged(cycle_timer(plan, 1), 0.3)
+    seconds = medians(timers, ROUNDS)
+    rows = [(name, *(seconds[name, how] / seconds["Direct", how] for how in ("packed", "alone"))) for name in forms]
+    table("Operators: a cycle's time, relative", ("", "41 filters packed", "One filter"), rows)
+
+
+def first_run() -> None:
+    """A short nested run with an empty cache and with a full one, beside the first release's with an empty one."""
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.run(["git", "archive", FIRST_RELEASE], cwd=HERE.parent, capture_output=True, check=True)
+        subprocess.run(["tar", "x"], input=archive.stdout, cwd=folder, check=True)
+
+        def seconds(source: Path | str, is_empty: bool) -> float:
+            with tempfile.TemporaryDirectory() as scratch:
+                variables = {"PYTHONPATH": str(source)}
+                if is_empty:
+                    variables |= dict.fromkeys(("NENKF_CACHE_DIR", "XDG_CACHE_HOME", "TMPDIR"), scratch)
+                command = [*NENKF, "run", SWEEPS / "case1-estimate.toml", "--out", "out.zarr", "--workers", "2"]
+                command += ["--set", "cycles=50", "--set", "spinup=0", "--set", "repeats=1"]
+                options: dict[str, Any] = {"cwd": scratch, "env": os.environ | variables, "capture_output": True}
+                return timed(lambda: subprocess.run(command, check=True, **options))
+
+        contenders = {
+            f"Commit {FIRST_RELEASE}, with an empty cache": lambda: seconds(folder, is_empty=True),
+            "With an empty cache": lambda: seconds(HERE.parent, is_empty=True),
+            "With a full cache": lambda: seconds(HERE.parent, is_empty=False),
+        }
+        found = medians(contenders, 3)
+    release = next(iter(found.values()))
+    table(
+        "A short nested run", ("", "Seconds", "Ratio"), [(name, each, each / release) for name, each in found.items()]
+    )
+
+
 def whole_commands() -> None:
     """The 41 x 25 grid on two cores, start-up included, beside NumPy's rate while it runs on both of them."""
     cycles, commands = 41 * 25 * 2500, {}
@@ -229,4 +278,4 @@ def whole_commands() -> None:
 
 
 if __name__ == "__main__":
-    main([per_core, own_models, python_model, whole_commands])
+    main([per_core, own_models, python_model, own_operators, first_run, whole_commands])

@@ -48,3 +48,13 @@ def with_a_branch(x: np.ndarray, forcing: np.ndarray, t: float, dt: float, a0: f
 def in_python(x: np.ndarray, forcing: np.ndarray, t: float, dt: float, **parameters: float) -> np.ndarray:
     """The arrays, in a form that can be neither traced nor compiled."""
     return with_arrays(x, forcing, t, dt, **parameters) if dt > 0 else x
+
+
+def observe(x: np.ndarray, t: float) -> np.ndarray:
+    """An operator that gives the state, by way of some arithmetic."""
+    return np.where(x < 100, np.sqrt((x + 100) ** 2) - 100, 0.0)
+
+
+def observe_in_python(x: np.ndarray, t: float) -> np.ndarray:
+    """The same, in a form that cannot be traced."""
+    return observe(x, t) if t >= 0 else x

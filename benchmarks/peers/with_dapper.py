@@ -14,7 +14,7 @@ def prepare(work: Workload) -> Callable[[], tuple[float, int, float]]:
     """Set up the hidden Markov model. The model carries the AR(1) noise, which DAPPER has no place for."""
     import dapper
     from dapper import da_methods, mods
-    from dapper.mods import Lorenz96, integration
+    from dapper.mods import KS, Lorenz96, integration
     from dapper.tools import localization, progressbar
 
     progressbar.disable_progbar = True
@@ -32,9 +32,11 @@ def prepare(work: Workload) -> Callable[[], tuple[float, int, float]]:
         return integration.rk4(lambda x, _: Lorenz96.dxdt_autonomous(x) + work.a1 * x + forcing, x, t, dt)
 
     observed = mods.partial_Id_Obs(size, np.arange(size))
-    localizer = localization.nd_Id_localization((size,), (2,))  # two variables per analysis, as in its own set-up
+    is_lorenz = work.model.startswith("lorenz96")
+    per_analysis = 2 if is_lorenz else 4  # variables, as in DAPPER's own set-ups
+    localizer = localization.nd_Id_localization((size,), (per_analysis,))
     model = mods.HiddenMarkovModel(
-        mods.Operator(M=size, model=step, noise=0),
+        mods.Operator(M=size, model=step if is_lorenz else KS.Model(dt=work.dt).step, noise=0),
         mods.Operator(**observed, noise=1, localizer=localizer),
         mods.Chronology(work.dt, dko=work.steps, Ko=cycles - 1, BurnIn=0),
         mods.RV(M=size, func=lambda count: work.ensemble.T.copy()),

@@ -12,8 +12,9 @@ import numpy as np
 
 @dataclass(frozen=True)
 class Workload:
-    """Lorenz-96 filters that differ in sigma, on one nature run that is observed in full with errors of 1."""
+    """Filters that differ in sigma, on one nature run that is observed in full with errors of 1."""
 
+    model: str  # our name for it
     truth: np.ndarray  # (cycles, size)
     observations: np.ndarray
     ensemble: np.ndarray  # (size, members), one cycle before the first observation

@@ -1,4 +1,4 @@
-"""The kernel of ``nenkf_dask.simulation.cycle``, for the ETKF and the LETKF with direct observations.
+"""The kernel of ``nenkf_dask.simulation.cycle``, for the ETKF, and for the LETKF on a row of variables.
 
 Each filter's arithmetic is its own, so its bits do not depend on which others are in the batch.
 """
@@ -9,17 +9,26 @@ from typing import NamedTuple
 import numpy as np
 
 from nenkf_dask.arrays import Array
+from nenkf_dask.compiled.analysis.dense import DenseAnalysis
 from nenkf_dask.compiled.analysis.etkf import Workspace, transform, transform_observed, weigh_innovation
 from nenkf_dask.compiled.analysis.letkf import Neighbourhood, transform_locally
-from nenkf_dask.compiled.analysis.observing import Network, compare, factorize_correlation, observes_all, predict
+from nenkf_dask.compiled.analysis.observing import (
+    Network,
+    clear_unused,
+    compare,
+    factorize_correlation,
+    observes_all,
+    predict,
+)
 from nenkf_dask.compiled.analysis.rotation import Rotation, draw_rotation
-from nenkf_dask.compiled.forecast import Dynamics, forecast, prepare_noise
+from nenkf_dask.compiled.forecast import Dynamics, call_works, forecast, prepare_noise, put_inputs
 from nenkf_dask.compiled.jit import helper, inlined, kernel
 from nenkf_dask.compiled.lanes import fma, load, splat, store, total
 from nenkf_dask.compiled.layout import LANES, aligned_zeros, padded
 from nenkf_dask.compiled.linalg import multiply
+from nenkf_dask.compiled.models.convention import call_for_number
 from nenkf_dask.compiled.scores import Totals, add_innovations, mean_squared_error, spread_of
-from nenkf_dask.filters.status import DIVERGED, RUNNING
+from nenkf_dask.filters.status import DIVERGED, FAILED, RUNNING
 
 
 class Analysis(NamedTuple):
@@ -27,6 +36,7 @@ class Analysis(NamedTuple):
 
     localized: bool
     rotate: bool
+    dense: int  # the address of a DenseAnalysis, or 0 for a small problem
     inflation_place: int  # in a settings vector
     localization_place: int
     errors_place: int
@@ -34,6 +44,10 @@ class Analysis(NamedTuple):
     mean: Array  # of the rows that are updated: the state, and with update_noise the noise too
     anomalies: Array  # of the forecast
     new_anomalies: Array
+    seen_mean: Array  # This and the next are those of an operator's result. Without one they are the state's own.
+    seen_anomalies: Array
+    errors: Array  # (observations,): the standard deviations that this analysis assumes
+    bounds: Array  # (size, 2): the lower and the upper. It has no rows if there are none.
     rotation: Rotation
     network: Network
     near: Neighbourhood
@@ -51,6 +65,8 @@ class Analysis(NamedTuple):
         periodic: bool,
         rotate: bool,
         update_noise: bool,
+        has_operator: bool,
+        bounds: Array,
     ) -> "Analysis":
         """Make room to analyse one of ``model``'s ensembles."""
         members = model.members
@@ -58,20 +74,41 @@ class Analysis(NamedTuple):
         width = padded(members)
         mask = aligned_zeros(1, width)
         mask[0, :members] = 1
+        count = len(network.observed)
+        mean = np.zeros(rows if update_noise else model.variables)
+        anomalies = aligned_zeros(rows, width)
         return cls(
             localized=localization_place is not None,
             rotate=rotate,
+            dense=0,
             inflation_place=inflation_place,
             localization_place=localization_place or 0,
             errors_place=errors_place,
             mask=mask,
-            mean=np.zeros(rows if update_noise else model.variables),
-            anomalies=aligned_zeros(rows, width),
+            mean=mean,
+            anomalies=anomalies,
             new_anomalies=aligned_zeros(rows, width),
+            seen_mean=np.zeros(count) if has_operator else mean,
+            seen_anomalies=aligned_zeros(count, width) if has_operator else anomalies,
+            errors=np.zeros(count),
+            bounds=bounds,
             rotation=Rotation.allocate(members if rotate else 0),
             network=network,
             near=Neighbourhood.allocate(network.observed, model.size, members, periodic),
-            work=Workspace.allocate(members, len(network.observed), rows),
+            work=Workspace.allocate(members, count, rows),
+        )
+
+    def on_blas(self) -> DenseAnalysis:
+        """What works on this memory in place of the kernels, once its address is put in ``dense``."""
+        rows = len(self.mean)
+        members = self.work.members
+        return DenseAnalysis(
+            out=self.new_anomalies[:rows, :members],
+            mean=self.mean,
+            X=self.anomalies[:rows, :members],
+            S=self.network.scaled[:, :members],
+            d=self.network.innovation[:, 0],
+            localized=self.localized,
         )
 
 
@@ -84,6 +121,7 @@ class Timeline(NamedTuple):
     steps: Array  # (cycles,): model steps since the cycle before
     times: Array
     observations: Array  # (repeats, cycles, observations)
+    error_factors: Array  # (cycles, observations), or with no cycles
     truth: Array  # (repeats, cycles, variables), or with no cycles
 
 
@@ -92,6 +130,7 @@ class Filters(NamedTuple):
 
     keys: Array  # of the draws: one for all the filters of a repeat, or one each
     ensembles: Array
+    predicted: Array  # (repeats, filters, observations, width): an operator's latest result, or with no observations
     settings: Array
     status: Array
     last_cycle: Array
@@ -105,6 +144,7 @@ class Record(NamedTuple):
     covariances: Array  # H P Hᵀ + R, in padded rows or as one column of variances
     forecasts: Array  # the ensembles
     analyses: Array
+    predicted: Array  # an operator's results
 
 
 @kernel
@@ -115,6 +155,8 @@ def assimilate(model: Dynamics, analysis: Analysis, timeline: Timeline, filters:
     members = model.members
     count = len(network.observed)
     totals = filters.totals
+    errors = analysis.errors
+    has_operator = filters.predicted.shape[2] > 0
     repeats, groups, _ = filters.keys.shape
     group_size = filters.status.shape[1] // groups
     for r, group in np.ndindex(repeats, groups):
@@ -136,7 +178,7 @@ def assimilate(model: Dynamics, analysis: Analysis, timeline: Timeline, filters:
             if not timeline.is_forecast:
                 forecast(model, ensembles[low:high], settings[low:high], status[low:high], key, cycle, steps, time)
             log_det_correlation = factorize_correlation(network, observations)
-            all_observed = count == len(mean) and count < members and observes_all(network, observations)
+            all_observed = not has_operator and count == len(mean) < members and observes_all(network, observations)
             if analysis.rotate:
                 draw_rotation(analysis.rotation, key, cycle)
 
@@ -144,22 +186,31 @@ def assimilate(model: Dynamics, analysis: Analysis, timeline: Timeline, filters:
                 if status[f] != RUNNING:
                     continue
                 ensemble = ensembles[f]
-                errors = settings[f][analysis.errors_place :]
                 filters.last_cycle[r, f] = cycle
+                _assume_errors(errors, settings[f][analysis.errors_place :], timeline.error_factors, k)
+                if has_operator:
+                    predicted = filters.predicted[r, f]
+                    if not _operator_works(model, network, ensemble, predicted, settings[f], time):
+                        status[f] = FAILED
+                        continue
+                    clear_unused(predicted, members, observations)
+                    _centre(predicted, members, analysis.mask, analysis.seen_mean, analysis.seen_anomalies)
+                    if record.predicted.shape[2]:
+                        _copy(record.predicted[r, f, k], predicted)
                 _centre(ensemble, members, analysis.mask, mean, analysis.anomalies)
                 if record.forecasts.shape[2]:
                     _copy(record.forecasts[r, f, k], ensemble)
                 if record.innovations.shape[2]:
                     for i in range(count):
-                        record.innovations[r, f, k, i] = observations[i] - mean[network.observed[i]]
-                    predict(network, analysis.anomalies, members, errors, record.covariances[r, f, k])
+                        record.innovations[r, f, k, i] = observations[i] - analysis.seen_mean[network.observed[i]]
+                    predict(network, analysis.seen_anomalies, members, errors, record.covariances[r, f, k])
                 if is_scored:
                     add_innovations(
                         totals.normalized_innovation[r, f],
                         totals.wildest[r, f],
                         network.observed,
-                        mean,
-                        analysis.anomalies,
+                        analysis.seen_mean,
+                        analysis.seen_anomalies,
                         members,
                         observations,
                         errors,
@@ -176,6 +227,10 @@ def assimilate(model: Dynamics, analysis: Analysis, timeline: Timeline, filters:
                     rotated = analysis.anomalies
                     multiply(rotated, ensemble, analysis.rotation.matrix, len(ensemble), members, members, 1.0)
                     _copy(ensemble, rotated)
+                if len(analysis.bounds):  # The scores are those of the clipped members.
+                    _clip(ensemble, analysis.bounds)
+                    _centre(ensemble, members, analysis.mask, mean, analysis.new_anomalies)
+                    inflation = 1.0
                 if record.analyses.shape[2]:
                     _copy(record.analyses[r, f, k], ensemble)
 
@@ -192,6 +247,35 @@ def assimilate(model: Dynamics, analysis: Analysis, timeline: Timeline, filters:
 
 
 @inlined
+def _assume_errors(errors: Array, of_columns: Array, factors: Array, k: int) -> None:
+    """Fill ``errors`` for the timeline's cycle k."""
+    for i in range(len(errors)):
+        errors[i] = of_columns[i] * factors[k, i] if len(factors) else of_columns[i]
+
+
+@inlined
+def _operator_works(
+    model: Dynamics, network: Network, ensemble: Array, predicted: Array, settings: Array, t: float
+) -> bool:
+    """Fill ``predicted``, unless Python has done so."""
+    if network.operator == 0:
+        return True
+    put_inputs(model.input_starts, model.input_values, model.input_places, settings, t)
+    arrays = (ensemble, predicted, settings, model.work)
+    return call_works(network.operator, network.fallback, arrays, (model.members, t, model.dt, np.uint64(0)))
+
+
+@helper
+def _clip(ensemble: Array, bounds: Array) -> None:
+    for n in range(len(bounds)):
+        for j in range(ensemble.shape[1]):
+            if ensemble[n, j] < bounds[n, 0]:
+                ensemble[n, j] = bounds[n, 0]
+            elif ensemble[n, j] > bounds[n, 1]:
+                ensemble[n, j] = bounds[n, 1]
+
+
+@helper
 def _centre(ensemble: Array, members: int, mask: Array, mean: Array, anomalies: Array) -> None:
     """Split the leading rows into their mean and anomalies, with zeros in the spare columns."""
     for n in range(len(mean)):
@@ -216,15 +300,20 @@ def _analyse(analysis: Analysis, observations: Array, settings: Array, all_obser
     out = analysis.new_anomalies
     scaled = analysis.network.scaled
     innovation = analysis.network.innovation
-    errors = settings[analysis.errors_place :]
-    misfit = compare(analysis.network, mean, anomalies, work.members, observations, errors)
-    misfit += weigh_innovation(scaled, innovation, len(scaled), work)
+    errors = analysis.errors
+    misfit = compare(analysis.network, analysis.seen_mean, analysis.seen_anomalies, work.members, observations, errors)
+    if analysis.dense:
+        misfit += call_for_number(analysis.dense)
+    else:
+        misfit += weigh_innovation(scaled, innovation, len(scaled), work)
     if not math.isfinite(misfit):
         return misfit
     if analysis.localized:
         half_width = settings[analysis.localization_place]
         near = analysis.near
         worked = transform_locally(out, mean, anomalies, scaled, innovation, observations, half_width, near, work)
+    elif analysis.dense:  # It has made the transform too.
+        worked = True
     elif all_observed:
         transform_observed(out, mean, errors, scaled, innovation, work)
         worked = True

@@ -5,7 +5,7 @@ An ensemble is an array (variables + size, width): the state and below it the no
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -117,13 +117,15 @@ def forecast(
                     advance_noise(noise, model.structure, root, phi, model.draws, (step - done) * model.size)
                 t = end - (steps - step) * model.dt
                 if len(model.input_places):
-                    _put_inputs(model.input_starts, model.input_values, model.input_places, settings[f], t)
-                if not _step_works(model, arrays, t, seed + np.uint64(step)):
+                    put_inputs(model.input_starts, model.input_values, model.input_places, settings[f], t)
+                if not call_works(
+                    model.step, model.fallback, arrays, (model.members, t, model.dt, seed + np.uint64(step))
+                ):
                     status[f] = FAILED
 
 
 @helper
-def _put_inputs(starts: Array, values: Array, places: Array, settings: Array, t: float) -> None:
+def put_inputs(starts: Array, values: Array, places: Array, settings: Array, t: float) -> None:
     """Write the inputs that hold at the time t into a settings vector. Their row is found by bisection."""
     row = 0
     beyond = len(starts)
@@ -138,12 +140,11 @@ def _put_inputs(starts: Array, values: Array, places: Array, settings: Array, t:
 
 
 @inlined
-def _step_works(model: Dynamics, arrays: tuple[Array, Array, Array, Array], t: float, seed: np.uint64) -> bool:
-    """Take one model step. One that fails in compiled code is tried again in Python, which can say why."""
-    numbers = (model.members, t, model.dt, seed)
-    if call_step(model.step, arrays, numbers) == 0:
+def call_works(address: int, fallback: int, arrays: tuple[Array, ...], numbers: tuple[Any, ...]) -> bool:
+    """Call a model or an operator. One that fails in compiled code is tried again in Python, which can say why."""
+    if call_step(address, arrays, numbers) == 0:
         return True
-    return model.fallback != 0 and call_step(model.fallback, arrays, numbers) == 0
+    return fallback != 0 and call_step(fallback, arrays, numbers) == 0
 
 
 @kernel
@@ -157,9 +158,9 @@ def step_with_noise(
         for n in range(model.size):
             for member in range(model.members):
                 noise[n, member] = phi * noise[n, member] + gain * coloured[step, member, n]
-        _put_inputs(model.input_starts, model.input_values, model.input_places, settings, times[step])
+        put_inputs(model.input_starts, model.input_values, model.input_places, settings, times[step])
         arrays = (ensemble, noise, settings[model.model_place :], model.work)
-        if not _step_works(model, arrays, times[step], seeds[step]):
+        if not call_works(model.step, model.fallback, arrays, (model.members, times[step], model.dt, seeds[step])):
             return False
     return True
 

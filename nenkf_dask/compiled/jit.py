@@ -9,13 +9,15 @@ import hashlib
 import pickle
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from types import SimpleNamespace
 from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import serialize
 from numba.core.caching import NullCache
 from numba.core.ccallback import CFunc
-from numba.core.compiler import CompileResult
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler, CompileResult
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import cpu_target
 
@@ -81,9 +83,37 @@ def kernel(function: Function) -> Function:
     return cast(Function, dispatcher)
 
 
+class _LinkedOnly(JITCodeLibrary):
+    """A helper's code, which is only ever linked into kernels.
+
+    numba would optimize it and make machine code of it, and do both again within each caller and each caller's caller.
+    Leaving that to the kernel alone halves the time of a compile.
+    """
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+    def get_pointer_to_function(self, name: str) -> int:
+        return 0
+
+    @property
+    def codegen(self) -> Any:
+        """numba asks it to tie the machine code to a Python environment. There is none to tie."""
+        return SimpleNamespace(set_env=lambda name, environment: None)
+
+
+class _HelperCompiler(Compiler):
+    def define_pipelines(self) -> Any:
+        self.state.library = _LinkedOnly(self.state.targetctx.codegen(), self.state.func_id.func_qualname)
+        return super().define_pipelines()
+
+
 def helper(function: Function, *, forceinline: bool = False) -> Function:
     """Compile a function that only kernels call. It is cached as part of them."""
-    options = {"no_cpython_wrapper": True, "forceinline": forceinline, **_NO_CFUNC}
+    options = {"no_cpython_wrapper": True, "forceinline": forceinline, "pipeline_class": _HelperCompiler, **_NO_CFUNC}
     dispatcher = numba.njit(**options)(function)
     get_call_template = dispatcher.get_call_template
 

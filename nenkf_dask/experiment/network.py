@@ -47,10 +47,9 @@ class ObservingNetwork:
         return len(self.sites)
 
     @property
-    def is_plain(self) -> bool:
-        """Whether each observation is simply of one variable, with the same error at all times."""
-        is_direct = self.operator == DEFAULT_OPERATOR and self.interpolation is None
-        return is_direct and not self.has_error_factors and self.reject == np.inf
+    def is_direct(self) -> bool:
+        """Whether each observation is simply of one variable."""
+        return self.operator == DEFAULT_OPERATOR and self.interpolation is None
 
     def observer(self) -> Observer:
         """The operator, from states (rows, size) to (rows, observations). A user's is loaded now."""

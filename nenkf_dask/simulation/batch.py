@@ -64,7 +64,7 @@ class Batch:
         self._arguments = (system, data, settings, identities, self.states, numpy_only)
         identities = identities or range(1)
         self._identities = identities
-        self._smallest_safe_errors = np.array([[_NEAR_ZERO * repeat.largest_observation] for repeat in data.values()])
+        self._smallest_safe_errors = np.array([[_NEAR_ZERO * repeat.error_scale] for repeat in data.values()])
         if states is None:
             self._draw_first_ensembles(identities)
         else:

@@ -9,7 +9,6 @@ from nenkf_dask import streams
 from nenkf_dask.arrays import Array
 from nenkf_dask.estimators.interface import Predictions
 from nenkf_dask.experiment.system import System
-from nenkf_dask.filters.divergence import has_blown_up
 from nenkf_dask.filters.interface import mean_and_anomalies
 from nenkf_dask.filters.rotation import draw_rotation
 from nenkf_dask.filters.status import DIVERGED, FAILED, RUNNING
@@ -17,8 +16,11 @@ from nenkf_dask.methods.calls import explain
 from nenkf_dask.simulation.analysis import Analyser, Comparison, Shortcut
 from nenkf_dask.simulation.forecast import Forecaster, Group
 from nenkf_dask.simulation.repeat_data import RepeatData
+from nenkf_dask.simulation.stacking import StackedOperator
 from nenkf_dask.simulation.state import FilterStates, Snapshots, members_of
 from nenkf_dask.streams import CyclePurpose
+
+OPERATOR_GAVE_NAN = "The operator gave NaN or infinity for a member's forecast at cycle {cycle}."
 
 
 class Cycler(Protocol):
@@ -73,7 +75,7 @@ class NumpyCycler:
         self._settings = settings
         self._keys = keys
         self._states = states
-        self._observe = system.network.observer()
+        self._operator = StackedOperator(system)
         self._analyse = Analyser(system, shortcut)
 
     @np.errstate(all="ignore")  # An overflow is a diverged run, and is counted as one.
@@ -109,22 +111,12 @@ class NumpyCycler:
         system = self._system
         observations = data.observations[cycle]
         comparisons = {}
-        for f in np.flatnonzero(group.status == RUNNING).tolist():
-            ensemble = members_of(group.ensembles[f], system.members)
-            if has_blown_up(ensemble):
-                group.status[f] = DIVERGED
-                continue
-            try:
-                predicted = self._observe(ensemble[:, : system.model.size], float(data.times[cycle]), group.settings[f])
-            except (Exception, SystemExit) as error:
-                group.status[f] = FAILED
-                group.reason[f] = f"The operator failed: {explain(error, system.network.function)}"
-                continue
+        for f, predicted in self._operator.observe(group, float(data.times[cycle])).items():
             if not np.isfinite(predicted).all():
                 predicted[:, np.isnan(observations)] = 0.0  # What is not observed may be anything.
                 if not np.isfinite(predicted).all():
                     group.status[f] = DIVERGED
-                    group.reason[f] = f"The operator gave NaN or infinity for a member's forecast at cycle {cycle}."
+                    group.reason[f] = OPERATOR_GAVE_NAN.format(cycle=cycle)
                     continue
             errors = system.assumed_errors(group.settings[f], data.error_factors_at(cycle))
             comparisons[f] = Comparison(predicted, observations, errors)

@@ -56,9 +56,9 @@ class RepeatData:
         return replace(data, observations=np.where(is_missing, np.nan, observations), truth=truth)
 
     @cached_property
-    def largest_observation(self) -> float:
-        """By its absolute value."""
-        return float(np.nanmax(abs(self.observations), initial=0.0))
+    def error_scale(self) -> float:
+        """The largest absolute observation over its error's factor. An assumed error is small or large beside it."""
+        return float(np.nanmax(abs(self.observations) / self.error_factors_at(slice(None)), initial=0.0))
 
     def error_factors_at(self, cycles: int | slice) -> Array | float:
         """What the errors that a filter assumes are multiplied by at some cycles."""

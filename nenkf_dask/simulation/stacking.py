@@ -1,43 +1,90 @@
-"""Step several ensembles with one call of a model that runs in Python, by stacking their rows.
+"""Serve several ensembles with one call of a model or an operator that runs in Python, by stacking their rows.
 
 A call of NumPy costs about the same for 30 rows as for 300, so this is many times faster. But a filter's bits must not
-depend on which others share its task, and some models do look at all the rows: an adaptive solver chooses one step size
-for them, and a matrix product may round by their number. So each number of rows is tried before it is used.
+depend on which others share its task, and some functions do look at all the rows: an adaptive solver chooses one step
+size for them, and a matrix product may round by their number. So each number of rows is tried before it is used.
 """
+
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from nenkf_dask.arrays import Array
-from nenkf_dask.filters.status import FAILED, RUNNING
-from nenkf_dask.methods.calls import Caller, explain
+from nenkf_dask.experiment.system import System
+from nenkf_dask.filters.divergence import has_blown_up
+from nenkf_dask.filters.status import DIVERGED, FAILED, RUNNING
+from nenkf_dask.methods.calls import BoundFunction, Caller, explain
 from nenkf_dask.models.input_series import with_inputs
 from nenkf_dask.models.interface import BoundModel
 from nenkf_dask.simulation.forecast import Group
+from nenkf_dask.simulation.state import members_of
 
 
-def may_be_stacked(model: BoundModel) -> bool:
+def may_be_stacked(function: BoundFunction) -> bool:
     """Whether nothing that is known beforehand speaks against it."""
-    code = model.function.user_code
-    is_coupled = code is not None and code.coupled_members
-    return not (model.per_member or is_coupled or Caller(model.function).draws)
+    code = function.user_code
+    needs_calls_of_its_own = code is not None and (code.coupled_members or code.per_member)
+    return not (needs_calls_of_its_own or Caller(function).draws)
 
 
-def sharing_parameters(model: BoundModel, group: Group) -> list[list[int]]:
-    """The running filters, in sets whose models have the same parameters."""
+def sharing_parameters(function: BoundFunction, group: Group) -> list[list[int]]:
+    """The running filters, in sets that give a function the same parameters."""
+    places = [function.start + i for argument in function.arguments for i in range(argument.start, argument.stop)]
+    values = group.settings[:, places]
     sets: dict[bytes, list[int]] = {}
     for f in np.flatnonzero(group.status == RUNNING).tolist():
-        sets.setdefault(group.settings[f, model.function.places].tobytes(), []).append(f)
+        sets.setdefault(values[f].tobytes(), []).append(f)
     return list(sets.values())
 
 
+class _Stacker:
+    """Calls ``function(*arrays, *others)`` once, for arrays (filters, members, columns). The first holds the states."""
+
+    def __init__(self, function: Callable[..., Array]) -> None:
+        self._function = function
+        self._passed_trial: dict[int, bool] = {}  # by the number of filters
+
+    def __call__(self, arrays: list[Array], *others: Any) -> Array | None:
+        """The results (filters, members, columns), or None if each filter needs a call of its own."""
+        filters = len(arrays[0])
+        if filters < 2:
+            return None
+        if filters not in self._passed_trial:
+            self._passed_trial[filters] = self._keeps_bits(arrays, others)
+        if not self._passed_trial[filters]:
+            return None
+        try:
+            return self._call(arrays, others)
+        except (Exception, SystemExit):  # Single calls will show whose fault it is.
+            return None
+
+    def _keeps_bits(self, arrays: list[Array], others: tuple[Any, ...]) -> bool:
+        """Whether one call gives exactly what single calls do, for ensembles that differ much more than these."""
+        rng = np.random.default_rng(0)
+        x = arrays[0] * rng.uniform(0.9, 1.1, arrays[0].shape) + rng.uniform(0.0, 0.01, arrays[0].shape)
+        x *= np.geomspace(0.5, 2.0, len(x))[:, None, None]
+        trial = [x, *arrays[1:]]
+        try:
+            alone = [self._call([array[[i]] for array in trial], others)[0] for i in range(len(x))]
+            return np.array_equal(self._call(trial, others), alone)
+        except (Exception, SystemExit):
+            return False
+
+    def _call(self, arrays: list[Array], others: tuple[Any, ...]) -> Array:
+        filters, members, _ = arrays[0].shape
+        results = self._function(*(array.reshape(filters * members, -1) for array in arrays), *others)
+        return results.reshape(filters, members, -1)
+
+
 class StackedModel:
-    """A model that steps states of the shape (filters, members, variables)."""
+    """A model that steps some of a group's filters."""
 
     def __init__(self, model: BoundModel, members: int) -> None:
         self._model = model
         self._members = members
         self._step = model.numpy_step()
-        self._passed_trial: dict[int, bool] = {}  # by the number of filters
+        self._step_together = _Stacker(self._step)
 
     @np.errstate(all="ignore")  # An overflow is a diverged run, and is counted as one.
     def take_steps(self, group: Group, filters: list[int], forcings: Array, times: Array) -> None:
@@ -52,7 +99,7 @@ class StackedModel:
             values = with_inputs(group.settings[filters[0]], model.inputs, t)[model.function.places]
             # A state that has blown up is a divergence, whatever the model would make of it.
             is_sound = np.isfinite(x).all(axis=(1, 2)) & (group.status[filters] == RUNNING)
-            new = self._step_together(x[is_sound], forcing[is_sound], t, values)
+            new = self._step_together([x[is_sound], forcing[is_sound]], t, model.dt, values, 0)
             if new is not None:
                 x[is_sound] = new
                 continue
@@ -64,31 +111,39 @@ class StackedModel:
                     group.reason[filters[i]] = explain(error, model.function)
         states[filters] = x
 
-    def _step_together(self, x: Array, forcing: Array, t: float, values: Array) -> Array | None:
-        """The new states, or None if each filter has to be stepped alone."""
-        if len(x) < 2:
-            return None
-        if len(x) not in self._passed_trial:
-            self._passed_trial[len(x)] = self._keeps_bits(x, forcing, t, values)
-        if not self._passed_trial[len(x)]:
-            return None
-        try:
-            return self._call(x, forcing, t, values)
-        except (Exception, SystemExit):  # Single calls will show whose fault it is.
-            return None
 
-    def _keeps_bits(self, x: Array, forcing: Array, t: float, values: Array) -> bool:
-        """Whether one call gives exactly what single calls do, for ensembles that differ much more than these."""
-        rng = np.random.default_rng(0)
-        x = x * rng.uniform(0.9, 1.1, x.shape) + rng.uniform(0.0, 0.01, x.shape)
-        x *= np.geomspace(0.5, 2.0, len(x))[:, None, None]
-        try:
-            alone = [self._call(x[[i]], forcing[[i]], t, values)[0] for i in range(len(x))]
-            return np.array_equal(self._call(x, forcing, t, values), alone)
-        except (Exception, SystemExit):
-            return False
+class StackedOperator:
+    """A system's operator, which observes a group's filters."""
 
-    def _call(self, x: Array, forcing: Array, t: float, values: Array) -> Array:
-        rows = len(x) * self._members
-        new = self._step(x.reshape(rows, -1), forcing.reshape(rows, -1), t, self._model.dt, values, 0)
-        return new.reshape(x.shape)
+    def __init__(self, system: System) -> None:
+        self._system = system
+        self._observe = system.network.observer()
+        self._observe_together = _Stacker(self._observe)
+        function = system.network.function
+        self._stacked_function = function if function and may_be_stacked(function) else None
+
+    @np.errstate(all="ignore")
+    def observe(self, group: Group, t: float) -> dict[int, Array]:
+        """Each running filter's predicted observations (members, observations). One that has none is stopped."""
+        system = self._system
+        ensembles = members_of(group.ensembles, system.members)
+        for f in np.flatnonzero(group.status == RUNNING).tolist():
+            if has_blown_up(ensembles[f]):
+                group.status[f] = DIVERGED
+        states = ensembles[..., : system.model.size]
+
+        predicted: dict[int, Array] = {}
+        if self._stacked_function and len(states) > 1:
+            for filters in sharing_parameters(self._stacked_function, group):
+                results = self._observe_together([states[filters]], t, group.settings[filters[0]])
+                if results is not None:
+                    predicted.update(zip(filters, results, strict=True))
+        for f in np.flatnonzero(group.status == RUNNING).tolist():
+            try:
+                # Sums over the members round by how these lie in memory, so that is the same either way.
+                own = predicted[f] if f in predicted else self._observe(states[f], t, group.settings[f])
+                predicted[f] = np.asfortranarray(own)
+            except (Exception, SystemExit) as error:
+                group.status[f] = FAILED
+                group.reason[f] = f"The operator failed: {explain(error, system.network.function)}"
+        return predicted

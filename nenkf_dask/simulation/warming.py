@@ -22,7 +22,8 @@ _VARIATIONS: list[dict[str, Any]] = [
     {},  # the nature run and the whole cycle
     {"filter.method": "enkf"},  # the forecast alone
     {"model.name": "kuramoto-sivashinsky"},  # the noise alone, for a model in Python
-    {"noise.structure": "gaussian", "noise.length": 1.0, "filter.localization": 2.0},  # single steps, and patches
+    # single steps, and patches
+    {"noise.structure": "gaussian", "noise.length": 1.0, "filter.localization": 2.0, "filter.patch": 2},
 ]
 
 

@@ -10,6 +10,7 @@ from nenkf_dask.experiment import sizes
 from nenkf_dask.experiment.doubts import column_ranges, doubts_about
 from nenkf_dask.experiment.limits import in_bytes
 from nenkf_dask.experiment.plan import Plan
+from nenkf_dask.experiment.system import System
 from nenkf_dask.isolation import CrashError, run_isolated, temporary_process
 from nenkf_dask.scheduling.cost import Cost, predict_cost
 from nenkf_dask.scheduling.packing import Pack
@@ -40,9 +41,20 @@ def _code(plan: Plan) -> Iterator[tuple[str, str]]:
             yield "Filter", f"{code.module}:{code.function} made a trial analysis; it runs in Python"
     code = plan.inputs.code.get(system.network.operator)
     if code:
-        yield "Operator", f"{code.module}:{code.function} observed trial states; it runs in Python"
+        yield "Operator", f"{code.module}:{code.function} observed trial states; it runs {_how_operator_runs(system)}"
     if plan.inputs.files:
         yield "Files", _shortened(list(plan.inputs.files.contents))
+
+
+def _how_operator_runs(system: System) -> str:
+    from nenkf_dask.compiled.models.operators import traced_operator
+    from nenkf_dask.simulation.fast_paths import has_compiled_cycle
+
+    assert system.network.function is not None
+    if not has_compiled_cycle(system):
+        return "in Python, as this filter's cycle does"
+    traced = traced_operator(system.network.function, system.model.size, system.network.sites)
+    return f"in Python. Tracing fails: {traced}" if isinstance(traced, str) else "traced, on vectors of members"
 
 
 def _series(plan: Plan) -> Iterator[tuple[str, str]]:

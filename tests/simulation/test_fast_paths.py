@@ -10,13 +10,19 @@ from support import PRIOR, compiled_step_of, small
 from nenkf_dask.experiment.catalogue import MODELS
 from nenkf_dask.experiment.trial import checked_plan
 from nenkf_dask.simulation.batch import Batch
-from nenkf_dask.simulation.fast_paths import has_compiled_cycle
+from nenkf_dask.simulation.fast_paths import has_compiled_cycle, has_compiled_noise
 from nenkf_dask.simulation.nature_run import run_nature
 from nenkf_dask.simulation.repeat_data import RepeatData
 
 CYCLES = 6
 EVERYTHING = {"output": {"trajectory": True, "crps": True, "rank_histogram": True}}
 CORRELATED = {"observations.variables": [1, 4, 6], "observations.error_covariance": (0.5 * np.eye(3) + 0.3).tolist()}
+
+
+def large(size, members):
+    return {"model.size": size, "filter.members": members, "filter.initial_spread": 0.3, "filter.inflation": 1.05}
+
+
 CASES = {
     "paper": {},
     "no noise": {"noise": None},
@@ -26,6 +32,15 @@ CASES = {
     "few members": {"filter.members": 5, "filter.inflation": 1.1, "filter.update_noise": True},
     "local": {"filter.localization": 0.9, "filter.inflation": 1.1, "observations.variables": [0, 1, 1]},
     "local, on a line": {"filter.localization": 2.0, "filter.periodic": False, "filter.update_noise": True},
+    "gaussian noise": {"noise.structure": "gaussian", "noise.length": 1.0},
+    "bounded": {"filter.lower": 0.0, "filter.upper": 9.0, "filter.inflation": 1.1, "filter.rotate": True},
+    "bounded, local": {"filter.lower": 0.0, "filter.localization": 2.0, "filter.update_noise": True},
+    "interpolated": PRIOR | {"space": {"shape": [8], "periodic": True}, "observations.locations": [[0.5], [7.25]]},
+    "on BLAS, few members": large(700, 170) | {"filter.rotate": True},
+    "on BLAS, few observations": large(170, 700) | {"filter.update_noise": True},
+    "on BLAS, local": large(170, 700) | {"filter.localization": 3.0},
+    "by the series": large(100, 60) | {"filter.localization": 12.0, "filter.update_noise": True},
+    "too precise for the series": large(60, 40) | {"filter.localization": 12.0, "observations.error_std": 0.01},
     "nested": PRIOR,
     "nested, diagonal": PRIOR | {"estimate.diagonal": True},
     "nested, correlated": PRIOR | CORRELATED,
@@ -91,6 +106,30 @@ def test_a_noise_without_a_kernel_gives_what_it_gives_with_one(case, monkeypatch
 
     expected = results()
     monkeypatch.setattr("nenkf_dask.simulation.fast_paths.STRUCTURES", {})
-    assert not has_compiled_cycle(variant.system)
+    assert not has_compiled_noise(variant.system.noise)
     for found, with_kernel in zip(results(), expected, strict=True):
         np.testing.assert_allclose(found, with_kernel, atol=1e-9)
+
+
+def test_an_error_for_each_value():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"time": 0.05 * np.arange(CYCLES), "a": rng.normal(3, 2, CYCLES), "b": 4.0})
+    frame["error"] = rng.uniform(0.2, 3.0, CYCLES)
+    observations = {"file": frame, "columns": {"a": 0, "b": 5}, "error_columns": {"a": "error"}, "error_std": 2.0}
+    own = {"truth": None, "initial": {"mean": 3.0, "std": 4.0}, "observations": observations}
+    plan = checked_plan(small({"cycles": None, "spinup": 1} | EVERYTHING | own))
+    (variant,) = plan.variants
+    data = {0: RepeatData.measured(variant.system, plan.inputs.measurements)}
+    assert_both_ways_agree(variant.system, data, variant.settings.values[None])
+
+
+def test_an_error_within_the_large_analysis_is_raised_and_is_no_divergence(monkeypatch):
+    (variant,) = checked_plan(small(large(700, 170) | {"cycles": 2, "spinup": 0, "truth.spinup_time": 0.1})).variants
+    data = {0: RepeatData.twin(variant.system, variant.nature, run_nature(variant.nature, 0), 0)}
+
+    def no_memory(*_):
+        raise MemoryError
+
+    monkeypatch.setattr(np.linalg, "eigh", no_memory)
+    with pytest.raises(MemoryError):
+        Batch(variant.system, data, variant.settings.values[None]).advance(0, 1)

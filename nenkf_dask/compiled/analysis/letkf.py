@@ -12,7 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from nenkf_dask.arrays import Array
-from nenkf_dask.compiled.analysis.etkf import Workspace, transform, weigh_innovation
+from nenkf_dask.compiled.analysis.etkf import Workspace
+from nenkf_dask.compiled.analysis.series import Series, analyse_locally
 from nenkf_dask.compiled.jit import helper, inlined
 from nenkf_dask.compiled.lanes import load, store
 from nenkf_dask.compiled.layout import LANES, aligned_zeros, padded
@@ -33,6 +34,7 @@ class Neighbourhood(NamedTuple):
     anomalies: Array  # (layers, width): those of the variable and of its noise, before the analysis
     new_anomalies: Array  # (layers, width): the same after it
     mean: Array  # (layers,)
+    series: Series
 
     @classmethod
     def allocate(cls, observed: Array, size: int, members: int, periodic: bool) -> "Neighbourhood":
@@ -50,6 +52,7 @@ class Neighbourhood(NamedTuple):
             anomalies=aligned_zeros(_MOST_LAYERS, width),
             new_anomalies=aligned_zeros(_MOST_LAYERS, width),
             mean=aligned_zeros(_MOST_LAYERS),
+            series=Series.allocate(members),
         )
 
 
@@ -120,12 +123,10 @@ def transform_locally(
             local_mean[layer] = mean[layer * size + n]
             for j in range(0, width, LANES):
                 store(near.anomalies, layer, j, load(anomalies, layer * size + n, j))
-        if count:
-            misfit = weigh_innovation(near.scaled, near.innovation, count, work)
-            if not math.isfinite(misfit):
-                return False
-            if not transform(near.new_anomalies, local_mean, near.anomalies, near.scaled, count, work):
-                return False
+        if count and not analyse_locally(
+            near.new_anomalies, local_mean, near.anomalies, near.scaled, near.innovation, count, work, near.series
+        ):
+            return False
         result = near.new_anomalies if count else near.anomalies
         for layer in range(layers):
             mean[layer * size + n] = local_mean[layer]

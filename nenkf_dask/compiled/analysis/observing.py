@@ -1,4 +1,4 @@
-"""The kernel of ``nenkf_dask.observations.direct`` and ``nenkf_dask.observations.errors``.
+"""The kernel of ``nenkf_dask.observations``.
 
 It compares an ensemble of N members with the observations y. The predicted observations have the mean ȳ and the
 anomalies Y, with a column for each member. The analysis takes S and d, and the outer filter of a nested estimate takes
@@ -28,7 +28,9 @@ _LOG_TWO_PI = math.log(2 * math.pi)
 class Network(NamedTuple):
     """What is observed, and memory for the comparison."""
 
-    observed: Array  # (observations,): the variable that each one measures
+    operator: int  # its address. It is 0 for direct observations, and where Python applies it before the kernel runs.
+    fallback: int  # as a model has one
+    observed: Array  # (observations,): the variable that each one measures, or with an operator the row of its result
     correlation: Array  # (observations, observations): C. It has no rows if the errors are independent.
     factor: Array  # (observations, observations): the factors of C, with the missing observations uncorrelated
     scaled: Array  # (observations, width): S, where width is the number of members, padded to whole vectors
@@ -42,6 +44,8 @@ class Network(NamedTuple):
         if correlation is None:
             correlation = np.zeros((0, 0))
         return cls(
+            operator=0,
+            fallback=0,
             observed=kernel_ready(observed, np.intp),
             correlation=kernel_ready(correlation),
             factor=aligned_zeros(len(correlation), padded(count)),
@@ -72,8 +76,18 @@ def observes_all(network: Network, observations: Array) -> bool:
 
 
 @helper
+def clear_unused(predicted: Array, members: int, observations: Array) -> None:
+    """Put zeros in an operator's result (observations, width) where NaN is no fault: it may be anything there."""
+    for i in range(len(observations)):
+        for j in range(predicted.shape[1]):
+            is_unused = j >= members or math.isnan(observations[i])
+            if is_unused and not math.isfinite(predicted[i, j]):
+                predicted[i, j] = 0.0
+
+
+@helper
 def compare(network: Network, mean: Array, anomalies: Array, members: int, observations: Array, errors: Array) -> float:
-    """Fill S and d, from the state's ``mean`` (variables,) and ``anomalies`` (variables, width).
+    """Fill S and d, from the ``mean`` (rows,) and ``anomalies`` (rows, width) of the state or the operator's result.
 
     Returns ``log det(2 π D²)`` over the observations that are present.
     """

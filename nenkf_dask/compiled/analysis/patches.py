@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from nenkf_dask.arrays import Array
-from nenkf_dask.compiled.analysis.etkf import Workspace, transform, weigh_innovation
+from nenkf_dask.compiled.analysis.etkf import Workspace
+from nenkf_dask.compiled.analysis.series import Series, analyse_locally
 from nenkf_dask.compiled.jit import kernel
 from nenkf_dask.compiled.lanes import load, splat, store
 from nenkf_dask.compiled.layout import LANES, aligned_zeros, kernel_ready, padded
@@ -67,14 +68,22 @@ def letkf(ensemble: Array, predicted: Array, observed: Array, localization: Loca
     most_near = max(1, int(np.diff(near.starts).max()))
     local = Problem.allocate(most_columns, most_near, members)
     work = Workspace.allocate(members, most_near, most_columns)
-    if not _transform_patches(whole, columns, near, taper.data, local, np.zeros_like(local.anomalies), work):
+    new_anomalies = np.zeros_like(local.anomalies)
+    if not _transform_patches(whole, columns, near, taper.data, local, new_anomalies, work, Series.allocate(members)):
         return None
     return whole.mean + whole.anomalies[:, :members].T
 
 
 @kernel
 def _transform_patches(
-    whole: Problem, columns: Rows, near: Rows, weights: Array, local: Problem, new_anomalies: Array, work: Workspace
+    whole: Problem,
+    columns: Rows,
+    near: Rows,
+    weights: Array,
+    local: Problem,
+    new_anomalies: Array,
+    work: Workspace,
+    series: Series,
 ) -> bool:
     """Turn the whole mean and anomalies into those of the analysis, in place. Returns whether it worked."""
     width = whole.anomalies.shape[1]
@@ -97,9 +106,9 @@ def _transform_patches(
             for j in range(0, width, LANES):
                 store(local.anomalies, i, j, load(whole.anomalies, column, j))
 
-        if not math.isfinite(weigh_innovation(local.scaled, local.innovation, count, work)):
-            return False
-        if not transform(new_anomalies, mean, local.anomalies, local.scaled, count, work):
+        if not analyse_locally(
+            new_anomalies, mean, local.anomalies, local.scaled, local.innovation, count, work, series
+        ):
             return False
         for i, column in enumerate(own_columns):
             whole.mean[column] = mean[i]

@@ -12,6 +12,9 @@ It is the compiled form of ``nenkf_dask.models.interface.Step``. A model is a C 
 
 It moves ``state`` from the time ``t`` to ``t + dt`` in place, and returns 0, or 1 if it failed. Kernels take it by its
 address, so they are compiled once for all models.
+
+An observation operator has the same form. It leaves ``state`` as it is, and writes the predicted observations into the
+second array, which is then (observations, width). Its ``parameters`` are a whole settings vector.
 """
 
 import ctypes
@@ -67,6 +70,17 @@ def _call_step(_typing: Any, address: Any, arrays: Any, numbers: Any) -> Any:
 
 
 @intrinsic
+def _call_for_number(_typing: Any, address: Any) -> Any:
+    """Call a C function that has no arguments and returns a float64."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        function_type = ir.FunctionType(ir.DoubleType(), [])
+        return builder.call(builder.inttoptr(arguments[0], function_type.as_pointer()), [])
+
+    return types.float64(types.intp), generate
+
+
+@intrinsic
 def _view(_typing: Any, pointer: Any, shape: Any) -> Any:
     """The C-ordered array of ``shape`` at ``pointer``: numba's ``carray``, for code that cannot allocate."""
     kind = types.Array(types.float64, len(shape), "C")
@@ -86,4 +100,5 @@ def _view(_typing: Any, pointer: Any, shape: Any) -> Any:
 
 # An intrinsic is called without its first argument, which a type checker cannot know.
 call_step: Any = _call_step
+call_for_number: Any = _call_for_number
 view: Any = _view

@@ -22,6 +22,8 @@ from nenkf_dask.compiled.layout import LANES
 from nenkf_dask.compiled.models.convention import Step, view
 from nenkf_dask.models.interface import BoundModel
 
+_CACHED_NUMBERS = 2**14
+
 
 @inlined
 def _stage(
@@ -32,23 +34,25 @@ def _stage(
     In the ``last`` stage ``at`` is y3, and ``(y1 + 2 y2 + y3 - 4 x) / 3`` is added. The others do not use y1 and y2.
     """
     size = len(x)
-    for j in range(0, x.shape[1], LANES):
-        # These three move along the ring with n, so that each variable is loaded once.
-        two_behind = load(at, max(size - 2, 0), j)
-        behind = load(at, size - 1, j)
-        here = load(at, 0, j)
-        for n in range(size):
-            ahead = load(at, n + 1 if n + 1 < size else 0, j)
-            linear_part = fma(slope, here, a0 + load(forcing, n, j))
-            tendency = fma(ahead - two_behind, behind, linear_part)
-            start = load(x, n, j)
-            if last:
-                stages = fma(2.0, load(y2, n, j), load(y1, n, j) + here)
-                start = fma(1.0 / 3.0, fma(-4.0, start, stages), start)
-            store(out, n, j, fma(h, tendency, start))
-            two_behind = behind
-            behind = here
-            here = ahead
+    rows = size if x.size <= _CACHED_NUMBERS else 1  # A large ensemble is read in the order in which it lies in memory.
+    for first in range(0, size, rows):
+        for j in range(0, x.shape[1], LANES):
+            # These three move along the ring with n, so that each variable is loaded once.
+            two_behind = load(at, (first - 2) % size, j)
+            behind = load(at, (first - 1) % size, j)
+            here = load(at, first, j)
+            for n in range(first, first + rows):
+                ahead = load(at, n + 1 if n + 1 < size else 0, j)
+                linear_part = fma(slope, here, a0 + load(forcing, n, j))
+                tendency = fma(ahead - two_behind, behind, linear_part)
+                start = load(x, n, j)
+                if last:
+                    stages = fma(2.0, load(y2, n, j), load(y1, n, j) + here)
+                    start = fma(1.0 / 3.0, fma(-4.0, start, stages), start)
+                store(out, n, j, fma(h, tendency, start))
+                two_behind = behind
+                behind = here
+                here = ahead
 
 
 def build(model: BoundModel, width: int) -> Step:

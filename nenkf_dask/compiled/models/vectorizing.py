@@ -1,8 +1,8 @@
-"""Turn a traced model into vector instructions, with a member in each lane, as the built-in models have them.
+"""Turn a traced function into vector instructions, with a member in each lane, as the built-in models have them.
 
-A *program* is the operations that ``tracing.py`` has recorded, and an *entry* is the index of one of them. The result
-stands in for ``BoundModel.numpy_step`` of ``nenkf_dask.models.interface``, as a C function of the kind that
-``convention.py`` describes. A ``builder`` is llvmlite's, and each of its methods writes one LLVM instruction.
+An *entry* is the index of one of the operations that ``tracing.py`` has recorded. The result stands in for a model's
+step or for an observation operator, as a C function of the kind that ``convention.py`` describes. A ``builder`` is
+llvmlite's, and each of its methods writes one LLVM instruction.
 """
 
 from collections.abc import Sequence
@@ -34,6 +34,14 @@ class _StepArguments(NamedTuple):
     width: Any
     t: Any
     dt: Any
+
+
+class Program(NamedTuple):
+    """What a function does to one member."""
+
+    operations: Sequence[Operation]
+    results: Sequence[int]  # the entry of each row of the result
+    target: str  # the array that gets them: "x" for a model, and "forcing" for an operator
 
 
 def _constant(value: float) -> Any:
@@ -77,11 +85,11 @@ def _is_finite(builder: Any, vector: Any) -> Any:
     return builder.fcmp_ordered("ord", difference, difference)
 
 
-def _compute_shared(builder: Any, program: Sequence[Operation], step: _StepArguments) -> tuple[dict[int, Any], Any]:
+def _compute_shared(builder: Any, program: Program, step: _StepArguments) -> tuple[dict[int, Any], Any]:
     """The vectors that are the same for all members, by entry, and whether all the computed ones are finite."""
     values: dict[int, Any] = {}
     all_finite = cgutils.true_bit
-    for entry, operation in enumerate(program):
+    for entry, operation in enumerate(program.operations):
         if operation.name == "constant":
             values[entry] = _constant(float.fromhex(str(operation.detail)))
         elif operation.name == "parameters":
@@ -99,13 +107,12 @@ def _compute_shared(builder: Any, program: Sequence[Operation], step: _StepArgum
 
 def _step_members(
     builder: Any,
-    program: Sequence[Operation],
-    results: Sequence[int],
+    program: Program,
     step: _StepArguments,
     shared: dict[int, Any],
     column: Any,
 ) -> None:
-    """Compute and store the new state of the ``LANES`` members from ``column`` on."""
+    """Compute and store the results of the ``LANES`` members from ``column`` on."""
 
     def address(array: Any, row: Any) -> Any:
         offset = builder.add(builder.mul(_INDEX(row), step.width), column)
@@ -113,25 +120,24 @@ def _step_members(
 
     # The program is walked depth first from its results, so that few values are in use at any time.
     values = dict(shared)
-    waiting = list(reversed(results))
+    waiting = list(reversed(program.results))
     while waiting:
         entry = waiting.pop()
         if entry in values:
             continue
-        operation = program[entry]
+        operation = program.operations[entry]
         missing = [source for source in reversed(operation.arguments) if source not in values]
         if missing:
             waiting += [entry, *missing]
         elif operation.name in _MEMBER_INPUTS:
-            array = step.x if operation.name == "x" else step.forcing
-            values[entry] = builder.load(address(array, operation.detail), align=8)
+            values[entry] = builder.load(address(getattr(step, operation.name), operation.detail), align=8)
         else:
             values[entry] = _compute(builder, operation.name, [values[source] for source in operation.arguments])
-    for row, entry in enumerate(results):
-        builder.store(values[entry], address(step.x, row), align=8)
+    for row, entry in enumerate(program.results):
+        builder.store(values[entry], address(getattr(step, program.target), row), align=8)
 
 
-def _generate(builder: Any, program: Sequence[Operation], results: Sequence[int], step: _StepArguments) -> Any:
+def _generate(builder: Any, program: Program, step: _StepArguments) -> Any:
     """Write the instructions of a whole step. The value that they give is 0, or 1 if the step failed."""
     shared, all_finite = _compute_shared(builder, program, step)
     # Where a shared value is not finite, Python may raise, as it does for 1 / rate with a rate of 0. Such a step fails
@@ -140,7 +146,7 @@ def _generate(builder: Any, program: Sequence[Operation], results: Sequence[int]
         builder.if_then(all_finite),
         cgutils.for_range_slice(builder, _INDEX(0), step.width, _INDEX(LANES)) as (column, _),
     ):
-        _step_members(builder, program, results, step, shared, column)
+        _step_members(builder, program, step, shared, column)
     return builder.zext(builder.not_(all_finite), _INDEX)
 
 
@@ -154,17 +160,17 @@ def _step(state: Any, noise: Any, values: Any, work: Any, members: int, t: float
     return run_program((state, noise, values, width, t, dt))
 
 
-def vectorize(program: Sequence[Operation], results: Sequence[int]) -> Any:
-    """The program as a C function whose new state is the entries ``results``. It is cached on disk."""
+def vectorize(program: Program) -> Any:
+    """The program as a C function. It is cached on disk."""
 
     @intrinsic
     def run_this_program(_typing: Any, tuple_type: Any) -> Any:
         def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
             (packed,) = arguments
-            return _generate(builder, program, results, _StepArguments(*cgutils.unpack_tuple(builder, packed)))
+            return _generate(builder, program, _StepArguments(*cgutils.unpack_tuple(builder, packed)))
 
         return types.intp(tuple_type), generate
 
     step = FunctionType(_step.__code__, globals() | {"run_program": run_this_program})
-    name_in_cache = digest(repr((program, results)))[:24]
+    name_in_cache = digest(repr(program))[:24]
     return callback(step, STEP_SIGNATURE, name_in_cache)
