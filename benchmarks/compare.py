@@ -144,6 +144,8 @@ def per_core() -> None:
             ours: dict[str, Callable[[], float]] = {"nenkf-dask" + ", 41 filters packed" * paper: cycle_timer(plan)}
             if paper:
                 ours["nenkf-dask, one filter"] = cycle_timer(plan_of(preset, {"cycles": 5000}), 1)
+            if preset == "kuramoto-sivashinsky":
+                ours["nenkf-dask, 9 filters packed"] = cycle_timer(plan, 9)
             lasting = {name: averaged(measure, 1.0) for name, measure in ours.items()}
             seconds = medians({"peak": operation_seconds, **lasting, **peers}, ROUNDS)
         peak, best = seconds.pop("peak"), seconds[next(iter(ours))]

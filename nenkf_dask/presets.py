@@ -11,6 +11,7 @@ FOLDER = _PACKAGE / "sweeps" if (_PACKAGE / "sweeps").is_dir() else _PACKAGE.par
 
 # The file name in a quoted value such as "nile.csv" or "level.py:step", or a source that is to be compiled.
 _NAMED_FILE = re.compile(r'(?<=")[\w-]+\.(?:py|csv)(?=[:"])|\w+\.f90')
+_PACKING_PAYS = "# With --pack auto it runs over twice as fast."
 _COMPILING = re.compile(r"^# +(gfortran .*)", re.MULTILINE)
 
 
@@ -36,6 +37,11 @@ def files_of(name: str) -> list[Path]:
 def compiling_commands(name: str) -> list[str]:
     """What has to be run in a preset's folder before the preset can be, as its comments say."""
     return _COMPILING.findall(files_of(name)[0].read_text("utf-8"))
+
+
+def packing_pays(name: str) -> bool:
+    """Whether a preset says so. Timing it would first take a compile."""
+    return _PACKING_PAYS in files_of(name)[0].read_text("utf-8")
 
 
 def copy_out(name: str, folder: Path) -> list[Path]:

@@ -18,6 +18,7 @@ from nenkf_dask.clusters.options import ClusterOptions
 from nenkf_dask.clusters.versions import PackageError, require_package
 from nenkf_dask.errors import InputError, RunError, StoppedError, writing
 from nenkf_dask.experiment.plan import Plan
+from nenkf_dask.scheduling.advice import PackingAdviser
 from nenkf_dask.scheduling.driver import drive
 from nenkf_dask.scheduling.packing import Pack
 from nenkf_dask.scheduling.progress import Progress
@@ -92,11 +93,14 @@ class Session:
             return
         client = self.connect()
         name = writer.path.stem
+        adviser = PackingAdviser(plan, self._pack)
         with publishing(client, name, writer.path) as publish, self.terminal.watching(name) as show:
 
             def watch(progress: Progress) -> None:
                 publish(progress)
                 show(progress)
+                if self.terminal.enabled and (advice := adviser(progress)):
+                    self.terminal.say(advice)
                 while self.spare_time_calls:
                     call = self.spare_time_calls.pop()
                     call()

@@ -44,7 +44,8 @@ def init(
         print(f"Wrote {', '.join(map(str, files))}. Run it with:")
         for command in presets.compiling_commands(preset):
             print(command if out == Path() else f"(cd {shlex.quote(str(out))} && {command})")
-        print(shlex.join(_run_command(files[0])))
+        packing = ["--pack", "auto"] if presets.packing_pays(preset) else []
+        print(shlex.join([*_run_command(files[0]), *packing]))
 
 
 def check(

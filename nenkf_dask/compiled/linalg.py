@@ -25,29 +25,27 @@ def _product(out: Array, left: Array, right: Array, rows: int, inner: int, colum
 
     ``left`` may be a transposed view.
     """
-    rows_in_fours = rows - rows % 4
+    last = rows - 1
     for j in range(0, columns, LANES):
         # With four rows at a time, the processor can work on one sum while it waits for the others.
-        for i in range(0, rows_in_fours, 4):
+        for i0 in range(0, rows, 4):
+            i1 = min(i0 + 1, last)  # Where the rows run out, the last one is done again.
+            i2 = min(i0 + 2, last)
+            i3 = min(i0 + 3, last)
             sum0 = splat(0.0)
             sum1 = splat(0.0)
             sum2 = splat(0.0)
             sum3 = splat(0.0)
             for k in range(inner):
                 factor = load(right, k, j)
-                sum0 = fma(entry(left, i, k), factor, sum0)
-                sum1 = fma(entry(left, i + 1, k), factor, sum1)
-                sum2 = fma(entry(left, i + 2, k), factor, sum2)
-                sum3 = fma(entry(left, i + 3, k), factor, sum3)
-            store(out, i, j, scale * sum0)
-            store(out, i + 1, j, scale * sum1)
-            store(out, i + 2, j, scale * sum2)
-            store(out, i + 3, j, scale * sum3)
-        for i in range(rows_in_fours, rows):
-            sums = splat(0.0)
-            for k in range(inner):
-                sums = fma(entry(left, i, k), load(right, k, j), sums)
-            store(out, i, j, scale * sums)
+                sum0 = fma(entry(left, i0, k), factor, sum0)
+                sum1 = fma(entry(left, i1, k), factor, sum1)
+                sum2 = fma(entry(left, i2, k), factor, sum2)
+                sum3 = fma(entry(left, i3, k), factor, sum3)
+            store(out, i0, j, scale * sum0)
+            store(out, i1, j, scale * sum1)
+            store(out, i2, j, scale * sum2)
+            store(out, i3, j, scale * sum3)
 
 
 multiply = helper(_product)

@@ -20,9 +20,9 @@ _CONTOUR_POINTS = 32
 
 @dataclass(frozen=True)
 class _Coefficients:
-    """Of one step, for each Fourier mode."""
+    """Of one step, for each Fourier mode. All are stored as complex numbers, which spares NumPy a conversion."""
 
-    derivative: Array  # i k
+    advection: Array  # -i k / 2, since u ∂u/∂x is half the derivative of u²
     growth: Array  # exp(L dt)
     half_growth: Array  # exp(L dt / 2)
     half_weight: Array  # of N over half a step
@@ -39,13 +39,13 @@ def _coefficients(size: int, length: float, dt: float) -> _Coefficients:
     z = exponent[:, None] + np.exp(1j * np.pi * (np.arange(_CONTOUR_POINTS) + 0.5) / _CONTOUR_POINTS)
 
     def weight(values: Array) -> Array:
-        return dt * values.mean(axis=1).real
+        return dt * values.mean(axis=1).real + 0j
 
     is_shortest_wave = 2 * np.arange(len(k)) == size  # Its derivative is 0 at every grid point.
     return _Coefficients(
-        derivative=np.where(is_shortest_wave, 0, 1j * k),
-        growth=np.exp(exponent),
-        half_growth=np.exp(exponent / 2),
+        advection=np.where(is_shortest_wave, 0, -0.5j * k),
+        growth=np.exp(exponent + 0j),
+        half_growth=np.exp(exponent / 2 + 0j),
         half_weight=weight((np.exp(z / 2) - 1) / z),
         first_weight=weight((-4 - z + np.exp(z) * (4 - 3 * z + z**2)) / z**3),
         middle_weight=weight(2 * (2 + z + np.exp(z) * (z - 2)) / z**3),
@@ -57,16 +57,16 @@ def step(u: Array, noise: Array, t: float, dt: float, length: float) -> Array:
     """One step of states (rows, size), on a ring whose circumference is ``length``."""
     size = u.shape[1]
     c = _coefficients(size, length, dt)
-    forcing = np.fft.rfft(noise)
+    v, forcing, square = np.fft.rfft([u, noise, u**2])
 
     def nonlinear(v: Array) -> Array:
-        return forcing - c.derivative / 2 * np.fft.rfft(np.fft.irfft(v, size) ** 2)
+        return forcing + c.advection * np.fft.rfft(np.fft.irfft(v, size) ** 2)
 
-    v = np.fft.rfft(u)
-    N1 = nonlinear(v)
-    midway = c.half_growth * v + c.half_weight * N1
+    N1 = forcing + c.advection * square
+    half_grown = c.half_growth * v
+    midway = half_grown + c.half_weight * N1
     N2 = nonlinear(midway)
-    N3 = nonlinear(c.half_growth * v + c.half_weight * N2)
+    N3 = nonlinear(half_grown + c.half_weight * N2)
     N4 = nonlinear(c.half_growth * midway + c.half_weight * (2 * N3 - N1))
     return np.fft.irfft(c.growth * v + c.first_weight * N1 + c.middle_weight * (N2 + N3) + c.last_weight * N4, size)
 

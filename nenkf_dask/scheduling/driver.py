@@ -62,8 +62,7 @@ def drive(
         watch(tracker.progress("stopped"))
         raise
     state: State = "finished" if tracker.ended == tracker.runs else "stopped"
-    advice = tracker.advice(pack) if tracker.tasks else ""
-    last = tracker.progress(state, advice)
+    last = tracker.progress(state)
     watch(last)
     return last
 
@@ -84,7 +83,7 @@ def _write_and_report_until_done(
             flush(job.tracker.writer)
             last_flush = time.monotonic()
         if job.pool.workers:
-            watch(job.tracker.progress("running", job.tracker.advice(job.pack)))
+            watch(job.tracker.progress("running", job.tracker.reason_for_delay()))
         else:
             watch(job.tracker.progress("waiting", job.pool.demand.trouble or "Waiting for workers."))
 

@@ -18,7 +18,7 @@ class Progress:
     failed: int = 0
     rate: float = 0.0  # filter cycles per second
     seconds_left: float | None = None
-    message: str = ""  # what the job waits for, why it failed, or advice; may hold a user's text
+    message: str = ""  # what the job waits for, or why it failed; may hold a user's text
 
 
 def duration(seconds: float) -> str:

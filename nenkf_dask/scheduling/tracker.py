@@ -11,14 +11,12 @@ import numpy as np
 
 from nenkf_dask.arrays import Array
 from nenkf_dask.experiment.plan import Plan
-from nenkf_dask.scheduling.packing import IN_GRAPH, SUBMITTED, Pack
 from nenkf_dask.scheduling.progress import Progress, State
 from nenkf_dask.store.status import Status
 from nenkf_dask.store.writer import Results, Writer
 
 _RATE_SECONDS = 30.0  # The rate is measured over this much of the recent past, since workers come and go.
 _FIRST_RESULT_SECONDS = 8.0  # A longer wait for the first result is explained to the user.
-_TASKS_BEFORE_ADVICE = 200  # Fewer tasks are no ground for advice on packing.
 
 
 @dataclass(frozen=True)
@@ -43,7 +41,6 @@ class ProgressTracker:
         self.runs = int(status.size - self.counts[Status.SKIPPED])
         self.failure = ""  # the reason of the first run that failed
         self.tasks = 0  # that have run filters in this attempt
-        self.arithmetic_seconds = 0.0  # in those tasks
 
         self._total_cycles = 0
         self._done_cycles = 0  # with those of earlier attempts, and those that a run skips by ending early
@@ -132,17 +129,8 @@ class ProgressTracker:
             return 0.0
         return (self._computed_cycles - oldest.cycles) / seconds
 
-    def advice(self, pack: Pack) -> str:
-        """Why the job is slow, if it has no result yet or spends most of its time on scheduling. Otherwise empty."""
+    def reason_for_delay(self) -> str:
+        """Why the job has no result yet, if that takes long. Otherwise empty."""
         if not self.tasks and time.monotonic() - self._started > _FIRST_RESULT_SECONDS:
-            return "No result yet. The first run on a machine compiles the kernels, which can take a minute."
-        if pack == "auto" or self.tasks < _TASKS_BEFORE_ADVICE:
-            return ""
-        overhead = IN_GRAPH if self.plan.variants[0].system.estimator else SUBMITTED
-        if self.arithmetic_seconds > self.tasks * overhead.total:
-            return ""
-        milliseconds = 1e3 * self.arithmetic_seconds / self.tasks
-        return (
-            f"Most of the time goes to scheduling: a task holds only {milliseconds:.2g} ms of arithmetic. "
-            "--pack auto gives the same results sooner."
-        )
+            return "No result yet. The first run on a kind of processor compiles the kernels, for up to half a minute."
+        return ""

@@ -72,7 +72,6 @@ class WorkUnit(ABC):
         job.cycle_seconds[self.remote_inputs.variant.first_point] = max(seconds, 1e-6) / cycles
         job.pool.task_seconds = seconds / tasks
         job.tracker.tasks += tasks
-        job.tracker.arithmetic_seconds += seconds
 
     @abstractmethod
     def finished(self) -> bool:

@@ -12,6 +12,7 @@ from nenkf_dask.experiment.limits import in_bytes
 from nenkf_dask.experiment.plan import Plan
 from nenkf_dask.experiment.system import System
 from nenkf_dask.isolation import CrashError, run_isolated, temporary_process
+from nenkf_dask.scheduling.advice import cost_if_packing_pays
 from nenkf_dask.scheduling.cost import Cost, predict_cost
 from nenkf_dask.scheduling.packing import Pack
 from nenkf_dask.scheduling.progress import duration
@@ -20,7 +21,6 @@ from nenkf_dask.views.terminal import printable
 
 _PROCESS_BYTES = 200e6  # A Python process needs about this much memory once it has loaded Dask and numba.
 _MOST_COLUMNS = 6
-_SECONDS_WORTH_ADVICE = 3.0  # A cluster takes as long to start.
 
 
 def _code(plan: Plan) -> Iterator[tuple[str, str]]:
@@ -138,9 +138,7 @@ def _cost(plan: Plan, cost: Cost) -> Iterator[tuple[str, str]]:
 
 def _packing_advice(plan: Plan, cost: Cost, run_command: list[str]) -> Iterator[tuple[str, str]]:
     """The command with packing, where that would be over twice as fast."""
-    if cost.pack == "auto" or cost.seconds < _SECONDS_WORTH_ADVICE:
-        return
-    packed = predict_cost(plan, "auto", cost.workers)
-    if cost.seconds > 2 * packed.seconds:
+    packed = cost_if_packing_pays(plan, cost)
+    if packed:
         command = shlex.join([*run_command, "--pack", "auto"])
         yield "Advice", f"packing gives the same results in about {duration(max(packed.seconds, 1))}: {command}"

@@ -36,6 +36,7 @@ class Terminal:
     """Prints messages and progress on standard error. It prints nothing unless it is ``enabled``."""
 
     def __init__(self, enabled: bool) -> None:
+        self.enabled = enabled
         self._console = Console(
             stderr=True, quiet=not enabled, markup=False, highlight=False, emoji=False, soft_wrap=True
         )

@@ -6,9 +6,24 @@ import sys
 import zipfile
 
 import pytest
-from support import ROOT, SWEEPS, nenkf_here
+from support import NENKF, ROOT, SWEEPS, nenkf_here
 
 from nenkf_dask import presets
+
+
+def test_init_prints_the_command_with_packing_where_that_pays(tmp_path):
+    assert nenkf_here("init", "case1-estimate", "--out", tmp_path).stdout.endswith("case1-estimate.zarr --pack auto\n")
+    assert "--pack" not in nenkf_here("init", "lorenz96-localization", "--out", tmp_path).stdout
+
+
+def test_a_long_unpacked_run_advises_packing(tmp_path):
+    command = [*NENKF, "run", SWEEPS / "case1-estimate.toml", "--out", tmp_path / "out.zarr", "--workers", "1"]
+    command += ["--set", "estimate.window=1", "--set", "repeats=1"]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, stdout=subprocess.DEVNULL, text=True) as process:
+        advice = next((line for line in process.stderr if "--pack auto" in line), "")
+        process.terminate()
+        process.stderr.read()
+    assert advice.startswith("Packing would be about")
 
 
 def test_init_lists_copies_and_never_overwrites(tmp_path):

@@ -102,7 +102,7 @@ def transform_locally(
 
         # Gather the tapered rows of S and d of the observations within reach.
         count = 0
-        near.reached[n] = False
+        is_reached = False
         for offset in range(-min(behind, reach - 1), min(ahead, reach - 1) + 1):
             variable = n + offset
             if variable < 0:
@@ -112,11 +112,12 @@ def transform_locally(
             weight = near.root_of_taper[abs(offset)]
             for position in range(near.first[variable], near.first[variable + 1]):
                 observation = near.order[position]
-                near.reached[n] |= weight > 0.0 and not math.isnan(observations[observation])
+                is_reached = is_reached or (weight > 0.0 and not math.isnan(observations[observation]))
                 for j in range(0, width, LANES):
                     store(near.scaled, count, j, weight * load(scaled, observation, j))
                 store(near.innovation, count, 0, weight * load(innovation, observation, 0))
                 count += 1
+        near.reached[n] = is_reached
 
         # Copy the variable and its noise out of the ensemble, analyse them, and copy them back.
         for layer in range(layers):
