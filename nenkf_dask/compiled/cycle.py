@@ -34,7 +34,6 @@ from nenkf_dask.filters.status import DIVERGED, FAILED, RUNNING
 class Analysis(NamedTuple):
     """The filter's switches, and the memory that one analysis needs."""
 
-    localized: bool
     rotate: bool
     dense: int  # the address of a DenseAnalysis, or 0 for a small problem
     inflation_place: int  # in a settings vector
@@ -50,7 +49,7 @@ class Analysis(NamedTuple):
     bounds: Array  # (size, 2): the lower and the upper. It has no rows if there are none.
     rotation: Rotation
     network: Network
-    near: Neighbourhood
+    near: Neighbourhood | None  # A helper that is handed None is compiled without its branch for the LETKF.
     work: Workspace
 
     @classmethod
@@ -75,10 +74,12 @@ class Analysis(NamedTuple):
         mask = aligned_zeros(1, width)
         mask[0, :members] = 1
         count = len(network.observed)
+        near = None
+        if localization_place is not None:
+            near = Neighbourhood.allocate(network.observed, model.size, members, periodic)
         mean = np.zeros(rows if update_noise else model.variables)
         anomalies = aligned_zeros(rows, width)
         return cls(
-            localized=localization_place is not None,
             rotate=rotate,
             dense=0,
             inflation_place=inflation_place,
@@ -94,7 +95,7 @@ class Analysis(NamedTuple):
             bounds=bounds,
             rotation=Rotation.allocate(members if rotate else 0),
             network=network,
-            near=Neighbourhood.allocate(network.observed, model.size, members, periodic),
+            near=near,
             work=Workspace.allocate(members, count, rows),
         )
 
@@ -108,7 +109,7 @@ class Analysis(NamedTuple):
             X=self.anomalies[:rows, :members],
             S=self.network.scaled[:, :members],
             d=self.network.innovation[:, 0],
-            localized=self.localized,
+            localized=self.near is not None,
         )
 
 
@@ -159,7 +160,9 @@ def assimilate(model: Dynamics, analysis: Analysis, timeline: Timeline, filters:
     has_operator = filters.predicted.shape[2] > 0
     repeats, groups, _ = filters.keys.shape
     group_size = filters.status.shape[1] // groups
-    for r, group in np.ndindex(repeats, groups):
+    for number in range(repeats * groups):
+        r = number // groups
+        group = number % groups
         key = filters.keys[r, group]
         low = group * group_size
         high = low + group_size
@@ -217,11 +220,14 @@ def assimilate(model: Dynamics, analysis: Analysis, timeline: Timeline, filters:
                         cycle,
                     )
 
-                misfit = log_det_correlation + _analyse(analysis, observations, settings[f], all_observed)
+                misfit = log_det_correlation + _analyse(
+                    analysis, analysis.near, observations, settings[f], all_observed
+                )
                 if not (math.isfinite(misfit) and _is_finite(mean)):
                     status[f] = DIVERGED  # The ensemble stays the forecast, which shows where it blew up.
                     continue
-                inflation = _inflate_in_part(analysis, observations, settings[f, analysis.inflation_place])
+                inflation = settings[f, analysis.inflation_place]
+                inflation = _inflate_in_part(analysis.new_anomalies, analysis.near, observations, inflation)
                 _assemble(ensemble, mean, analysis.new_anomalies, model.variables, inflation)
                 if analysis.rotate:  # A member's noise goes with it.
                     rotated = analysis.anomalies
@@ -289,7 +295,9 @@ def _centre(ensemble: Array, members: int, mask: Array, mean: Array, anomalies: 
 
 
 @inlined
-def _analyse(analysis: Analysis, observations: Array, settings: Array, all_observed: bool) -> float:
+def _analyse(
+    analysis: Analysis, near: Neighbourhood | None, observations: Array, settings: Array, all_observed: bool
+) -> float:
     """Move ``analysis.mean``, and fill ``analysis.new_anomalies``.
 
     Returns the innovation's misfit, which is -2 log p without the errors' correlation. It is not finite on failure.
@@ -308,9 +316,8 @@ def _analyse(analysis: Analysis, observations: Array, settings: Array, all_obser
         misfit += weigh_innovation(scaled, innovation, len(scaled), work)
     if not math.isfinite(misfit):
         return misfit
-    if analysis.localized:
+    if near is not None:
         half_width = settings[analysis.localization_place]
-        near = analysis.near
         worked = transform_locally(out, mean, anomalies, scaled, innovation, observations, half_width, near, work)
     elif analysis.dense:  # It has made the transform too.
         worked = True
@@ -323,20 +330,19 @@ def _analyse(analysis: Analysis, observations: Array, settings: Array, all_obser
 
 
 @helper
-def _inflate_in_part(analysis: Analysis, observations: Array, inflation: float) -> float:
+def _inflate_in_part(anomalies: Array, near: Neighbourhood | None, observations: Array, inflation: float) -> float:
     """Inflate only what the analysis touched. Returns the factor that is still to be applied to the whole state."""
-    if not analysis.localized:
+    if near is None:
         for value in observations:
             if not math.isnan(value):
                 return inflation
         return 1.0
-    reached = analysis.near.reached
+    reached = near.reached
     all_reached = True
     for n in range(len(reached)):
         all_reached &= reached[n]
     if all_reached:
         return inflation
-    anomalies = analysis.new_anomalies
     for n in range(len(reached)):
         if reached[n]:
             for j in range(0, anomalies.shape[1], LANES):

@@ -90,6 +90,9 @@ class _LinkedOnly(JITCodeLibrary):
     Leaving that to the kernel alone halves the time of a compile.
     """
 
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout
+
     def _optimize_final_module(self) -> None:
         pass
 

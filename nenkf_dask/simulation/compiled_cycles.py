@@ -27,6 +27,7 @@ from nenkf_dask.simulation.state import FilterStates, Snapshots, members_of
 from nenkf_dask.space.grid import Grid
 
 _NO_SNAPSHOTS = Snapshots(*np.zeros((3, 0, 0, 0, 0, 0)))
+_loaded: set[bool] = set()  # the versions of the kernel that this process has: with localization, and without
 
 
 class CompiledCycler:
@@ -71,9 +72,10 @@ class CompiledCycler:
         self._error_factors = _or_empty(data[0].error_factors)
         self._observations = [kernel_ready(repeat.observations) for repeat in data]
         self._truths = [_or_empty(repeat.truth) for repeat in data]
-        if not cycle_kernel.assimilate.signatures:  # type: ignore[attr-defined]
+        if bool(system.filter.localization) not in _loaded:
             # A call that does nothing loads or compiles the kernel, so that the later calls can be timed.
             cycle_kernel.assimilate(*self._arguments(1, 1, self._record(0, None)))
+            _loaded.add(bool(system.filter.localization))
 
     def _allocate_analysis(self) -> cycle_kernel.Analysis:
         system = self._system

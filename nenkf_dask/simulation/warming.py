@@ -20,6 +20,7 @@ _BASE: dict[str, Any] = {
 }
 _VARIATIONS: list[dict[str, Any]] = [
     {},  # the nature run and the whole cycle
+    {"filter.localization": 2.0},  # the whole cycle of the LETKF
     {"filter.method": "enkf"},  # the forecast alone
     {"model.name": "kuramoto-sivashinsky"},  # the noise alone, for a model in Python
     # single steps, and patches

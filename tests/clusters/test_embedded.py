@@ -48,7 +48,8 @@ def test_run_listens_on_loopback_and_stops_cleanly(tmp_path, start, client):
             driver.assert_on_loopback(at_least=6)
             driver.signal_group(number)
             assert driver.exit_code() == 1, driver.output
-            expected = r"Dashboard: |Live page: |Waiting |No result yet|Packing would|Continuing |out: \d+%|Stopped at \d+%|Run the same "
+            expected = r"Dashboard: |Live page: |Waiting |No result yet|Packing would|"
+            expected += r"Continuing |out: \d+%|Stopped at \d+%|Run the same "
             assert all(re.match(expected, line) for line in driver.output.splitlines()), driver.output
             assert "Stopped at" in driver.output
     paced.hurry()
