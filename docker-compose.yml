@@ -32,7 +32,8 @@ services:
     <<: *nenkf
     pull_policy: never
     command:
-      [dask, worker, "tcp://service:8786", --nthreads, "1", --no-dashboard, --dashboard-address, "127.0.0.1:8790"]
+      [dask, worker, "tcp://service:8786", --nthreads, "1", --memory-limit, "0",
+       --no-dashboard, --dashboard-address, "127.0.0.1:8790"]
     depends_on:
       service:
         condition: service_healthy

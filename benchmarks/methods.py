@@ -15,8 +15,10 @@ from records import influenza, nile
 
 import nenkf_dask
 from nenkf_dask.estimators.diagnostics import Diagnosis
-from nenkf_dask.scheduling import tasks
+from nenkf_dask.simulation.batch import Batch
 from nenkf_dask.simulation.nature_run import run_nature
+from nenkf_dask.simulation.repeat_data import RepeatData
+from nenkf_dask.simulation.scoring import scores_of_filters
 from nenkf_dask.views.ranking import best_point
 
 FOLDER = Path("results", "methods")
@@ -124,8 +126,11 @@ def localization() -> None:
         settings = plan.settings_at(variant, np.array([0]))
         for path, value in zip(result["parameter"].values, estimate, strict=True):
             settings[:, variant.settings.slots[path].places] = value
-        inputs = tasks.twin_inputs(variant.system, variant.nature, [repeat], run_nature(variant.nature, repeat))
-        own.append(tasks.run_points(inputs, settings, [repeat], np.ones((1, 1), bool))[0]["rmse"][0])
+        system = variant.system
+        data = RepeatData.twin(system, variant.nature, run_nature(variant.nature, repeat), repeat)
+        batch = Batch(system, {repeat: data}, settings)
+        batch.advance(0, system.cycles)
+        own.append(scores_of_filters(system, batch.states[0])["rmse"][0])
     excess = np.array(own) / grid["rmse"].isel(best.index).values - 1
     collapsed = int((result["diagnostics"] & Diagnosis.COLLAPSED).any("parameter").sum())
     rows = [

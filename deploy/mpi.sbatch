@@ -22,9 +22,10 @@ for role in SCHEDULER WORKER CLIENT; do
     export "DASK_DISTRIBUTED__COMM__TLS__${role}__KEY=$private/key.pem"
 done
 
+# Each rank is a nanny, which starts its worker again if a model crashes it. A rank that died would end the whole job.
 mpiexec -n "$SLURM_NTASKS" dask-mpi --scheduler-file "$private/scheduler.json" --protocol tls \
     --interface "$INTERFACE" --dashboard-address 127.0.0.1:8787 --nthreads 1 --memory-limit 0 \
-    --worker-class distributed.Worker --worker-options '{"dashboard_address": "127.0.0.1:0"}' \
+    --worker-class distributed.Nanny --worker-options '{"dashboard_address": "127.0.0.1:0"}' \
     >"nenkf-cluster-$SLURM_JOB_ID.log" 2>&1 &
 cluster=$!
 

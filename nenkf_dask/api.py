@@ -1,5 +1,6 @@
-"""The functions that users call from Python: ``run``, ``refine`` and ``offline``."""
+"""The functions that users call from Python."""
 
+import math
 import os
 import tempfile
 from collections.abc import Iterator, Mapping, Sequence
@@ -10,12 +11,16 @@ from typing import TYPE_CHECKING, Any, Literal
 from nenkf_dask.clusters.options import ClusterOptions
 from nenkf_dask.errors import InputError
 from nenkf_dask.experiment.experiment import Experiment
+from nenkf_dask.experiment.plan import Plan
 from nenkf_dask.experiment.trial import checked_plan
 from nenkf_dask.locations import local_path, store_path
 from nenkf_dask.scheduling.packing import parse_pack
+from nenkf_dask.service import requests
+from nenkf_dask.service.names import require_name
 from nenkf_dask.session import Session
 from nenkf_dask.store.reading import open_store
 from nenkf_dask.studies.offline import OfflineFit
+from nenkf_dask.views.terminal import Terminal
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -55,11 +60,7 @@ def run(
         InputError: The experiment or an argument is wrong. Nothing was written.
         RunError: The run could not go on. What it finished is in ``out``, and the same call continues it.
     """
-    if not isinstance(experiment, Experiment):
-        experiment = Experiment.load(experiment, settings)
-    elif settings:
-        experiment = experiment.with_settings(settings)
-    plan = checked_plan(experiment)
+    plan = _plan(experiment, settings)
     with _store_or_temporary(out) as path, _session(client, workers, pack, progress) as session:
         old_store = None if reuse is None else local_path(reuse)
         session.run(plan, path, reuse=old_store, overwrite=overwrite)
@@ -102,6 +103,64 @@ def offline(
     with _store_or_temporary(out) as path:
         OfflineFit(time, settings or {}).fill_store(path)
         return _results(path, out)
+
+
+def submit(
+    experiment: Experiment | PathLike,
+    name: str | None = None,
+    *,
+    scheduler: str | None = None,
+    pack: int | Literal["auto"] = 1,
+    priority: float = 1.0,
+    settings: Mapping[str, Any] | None = None,
+) -> str:
+    """Hand an experiment to a service, as ``nenkf submit`` does, and return the job's name.
+
+    ``name`` is the file's by default. Without the address of a ``scheduler``, the service is the one that you have
+    running on this machine. The other arguments are those of :func:`run`.
+    """
+    if name is None:
+        if isinstance(experiment, Experiment):
+            raise InputError(
+                'This experiment has no file to name its job after. Give a name: submit(experiment, "mine").'
+            )
+        name = Path(experiment).stem
+    require_name(name)
+    arguments = (name, _plan(experiment, settings), parse_pack(pack), requests.checked_priority(priority))
+    with requests.service_client(ClusterOptions(scheduler=scheduler)) as service:
+        service.submit(*arguments)
+    return name
+
+
+def jobs(*, scheduler: str | None = None) -> list[dict[str, Any]]:
+    """A service's jobs, each with the keys that ``nenkf jobs --json`` prints."""
+    return requests.request(ClusterOptions(scheduler=scheduler), "jobs")
+
+
+def wait(
+    name: str, *, scheduler: str | None = None, timeout: float | None = None, progress: bool = True
+) -> dict[str, Any]:
+    """Wait until a service's job has finished, and return it as :func:`jobs` lists it. Its ``"store"`` has the results.
+
+    Raises:
+        RunError: The job failed or was cancelled, or the service went away.
+        TimeoutError: ``timeout`` seconds have passed. The job goes on.
+    """
+    with (
+        requests.service_client(ClusterOptions(scheduler=scheduler)) as service,
+        Terminal(progress).watching(name) as watch,
+    ):
+        job = service.wait(name, watch, math.inf if timeout is None else timeout)
+    requests.require_finished([job])
+    return job
+
+
+def _plan(experiment: Experiment | PathLike, settings: Mapping[str, Any] | None) -> Plan:
+    if not isinstance(experiment, Experiment):
+        experiment = Experiment.load(experiment, settings)
+    elif settings:
+        experiment = experiment.with_settings(settings)
+    return checked_plan(experiment)
 
 
 @contextmanager

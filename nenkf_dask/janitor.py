@@ -1,8 +1,10 @@
-"""Clear up after this process however it ends: end the programs that it started, and remove its scratch folder.
+"""Clear up after this process however it ends: end its programs and its queued jobs, and remove its scratch folder.
 
-A process that is killed can do neither. So a small second process waits on a pipe, which closes when this one ends.
+A process that is killed can do none of that. So a small second process waits on a pipe, which closes when this one
+ends.
 """
 
+import json
 import os
 import shutil
 import signal
@@ -50,31 +52,44 @@ def end_process_group(leader: int) -> None:
 @contextmanager
 def watching_over(leader: int) -> Iterator[None]:
     """Have a program's process group ended, should this process die within the ``with`` block."""
-    _tell(leader)
+    _tell("+", leader)
     try:
         yield
     finally:
-        _tell(-leader)
+        _tell("-", leader)
 
 
-def _tell(number: int) -> None:
+def run_at_death(command: list[str]) -> None:
+    """Have a command run when this process ends."""
+    _tell("+", command)
+
+
+def forget(command: list[str]) -> None:
+    """Take back :func:`run_at_death`."""
+    _tell("-", command)
+
+
+def _tell(sign: str, duty: int | list[str]) -> None:
     process, _ = _janitor()
     assert process.stdin
     with suppress(BrokenPipeError):
-        process.stdin.write(b"%d\n" % number)
+        process.stdin.write(f"{sign}{json.dumps(duty)}\n".encode())
 
 
 def _wait_and_clear_up(folder: str) -> None:
-    """Each line is the id of a program that has started, or the negative of one that has ended."""
-    running = set()
+    """Each line adds a duty or takes one away. A duty is a process group to end, or a command to run, in JSON."""
+    duties = set()
     for line in sys.stdin:
-        number = int(line)
-        if number > 0:
-            running.add(number)
+        if line.startswith("+"):
+            duties.add(line[1:])
         else:
-            running.discard(-number)
-    for leader in running:
-        end_process_group(leader)
+            duties.discard(line[1:])
+    for duty in map(json.loads, duties):
+        if isinstance(duty, int):
+            end_process_group(duty)
+        else:
+            with suppress(OSError):
+                subprocess.run(duty, check=False)
     shutil.rmtree(folder, ignore_errors=True)
 
 

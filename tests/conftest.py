@@ -6,6 +6,12 @@ import pytest
 from support import local_client
 
 
+@pytest.fixture(autouse=True, scope="session")
+def own_state_folder(tmp_path_factory):
+    """The tests' services are not listed among the user's, and do not find those."""
+    os.environ["XDG_STATE_HOME"] = str(tmp_path_factory.mktemp("state"))
+
+
 @pytest.fixture(scope="session")
 def client():
     """Two worker processes on loopback. Tests that harm workers start a cluster of their own."""

@@ -3,19 +3,28 @@
 import json
 import sys
 import threading
-from dataclasses import fields, replace
+from dataclasses import replace
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
 from nenkf_dask.cli import options
 from nenkf_dask.cli.experiments import read_plan
 from nenkf_dask.clusters.options import LOOPBACK, ClusterOptions
-from nenkf_dask.errors import InputError, RunError
-from nenkf_dask.scheduling.progress import Progress
+from nenkf_dask.errors import InputError, RunError, StoppedError
 from nenkf_dask.service.names import require_name
-from nenkf_dask.service.requests import request
+from nenkf_dask.service.requests import (
+    ServiceClient,
+    checked_priority,
+    progress_of,
+    request,
+    require_finished,
+    service_client,
+)
+
+if TYPE_CHECKING:
+    from nenkf_dask.experiment.plan import Plan
 
 # A client of the service only joins a scheduler, so it lacks the flags that start a cluster.
 _client_flags = options.cluster_flags("workers", "cluster", "max_jobs", "no_tls", "dashboard_port")
@@ -36,6 +45,7 @@ def serve(
     from nenkf_dask.cli.sessions import stop_on_signals
     from nenkf_dask.clusters.connection import connect
     from nenkf_dask.clusters.network import exposure_warnings
+    from nenkf_dask.service.directory import listed
     from nenkf_dask.service.server import serving
     from nenkf_dask.store.writer import require_writable
     from nenkf_dask.views.live import install_page
@@ -50,12 +60,13 @@ def serve(
         except OSError as error:
             raise InputError(f"{results} cannot be made: {error.strerror}.") from None
         page = install_page(client)
-        with serving(client, results, say):
+        address = client.scheduler.address  # type: ignore[union-attr]
+        with serving(client, results, say), listed(address, results, cluster):
             for warning in exposure_warnings(client):
                 say(warning)
             say(f"Dashboard: {page or client.dashboard_link}")
-            print(client.scheduler.address, flush=True)  # type: ignore[union-attr]
-            say("Serving. Submit with: nenkf submit FILE --scheduler ADDRESS")
+            print(address, flush=True)
+            say("Serving. Submit with: nenkf submit FILE")
             while not stop.wait(0.5):
                 if client.status != "running":
                     raise RunError("The scheduler was shut down. Run the same command again to continue the jobs.")
@@ -65,25 +76,64 @@ def serve(
 @_client_flags
 def submit(
     cluster: ClusterOptions,
-    file: options.File,
+    files: Annotated[list[Path], options.path_argument("FILE...", "The experiments, as TOML files.")],
     name: Annotated[
         str | None, Option("--name", metavar="NAME", help="The job writes NAME.zarr. [default: the file's name]")
     ] = None,
     assignments: options.Assignments = None,
     pack: options.Pack = "1",
+    priority: Annotated[
+        float, Option(metavar="WEIGHT", help="A job of priority 2 gets twice the workers of one of priority 1.")
+    ] = 1.0,
+    wait: Annotated[bool, Option("--wait", help="Show the progress, and return when the jobs have ended.")] = False,
 ) -> None:
-    """Hand an experiment to the service, and print its store's path. The same command continues a cancelled job."""
-    if name is None:
-        name = file.stem
-    require_name(name)
-    plan = read_plan(file, assignments)
+    """Hand experiments to the service, and print their stores' paths. The same command continues a cancelled job."""
     from nenkf_dask.scheduling.packing import parse_pack
 
-    # The service makes the plan again from these. The user's folder is left out, since it may be on another machine.
-    experiment = (plan.resolved, replace(plan.inputs, folder=None), plan.text)
-    store = request(cluster, "submit", name, experiment, parse_pack(pack))
-    print(store)
-    print(f"Submitted {name}. Follow it with nenkf jobs, or on the service's dashboard.", file=sys.stderr)
+    checked_pack = parse_pack(pack)
+    checked_priority(priority)
+    plans = {job: _plan_of(file, assignments, len(files)) for job, file in _files_by_job(files, name).items()}
+    with service_client(cluster) as service:
+        for job, plan in plans.items():
+            print(service.submit(job, plan, checked_pack, priority), flush=True)
+            print(f"Submitted {job}. Follow it with nenkf jobs, or on the service's dashboard.", file=sys.stderr)
+        if wait:
+            _wait(service, list(plans))
+
+
+def _files_by_job(files: list[Path], name: str | None) -> dict[str, Path]:
+    if name is not None and len(files) > 1:
+        raise InputError("--name names one job. Leave it out, or submit one file at a time.")
+    by_job: dict[str, Path] = {}
+    for file in files:
+        job = file.stem if name is None else name
+        require_name(job)
+        if job in by_job:
+            raise InputError(f"{by_job[job]} and {file} would both be the job {job!r}. Submit one with another --name.")
+        by_job[job] = file
+    return by_job
+
+
+def _plan_of(file: Path, assignments: list[str] | None, files: int) -> "Plan":
+    try:
+        return read_plan(file, assignments)
+    except InputError as error:
+        if files == 1:
+            raise
+        raise InputError(f"{file}: {error}\nNothing was submitted.") from None
+
+
+def _wait(service: ServiceClient, names: list[str]) -> None:
+    from nenkf_dask.views.terminal import Terminal
+
+    ended = []
+    try:
+        for name in names:
+            with Terminal(True).watching(name) as watch:
+                ended.append(service.wait(name, watch))
+    except KeyboardInterrupt:
+        raise StoppedError("No longer waiting. The jobs go on, and nenkf cancel stops one.") from None
+    require_finished(ended)
 
 
 @_client_flags
@@ -91,18 +141,18 @@ def jobs(
     cluster: ClusterOptions, as_json: Annotated[bool, Option("--json", help="Print the list as JSON.")] = False
 ) -> None:
     """List the service's jobs."""
-    listed = request(cluster, "jobs")
+    listing = request(cluster, "jobs")
     if as_json:
-        print(json.dumps(listed, indent=2))
+        print(json.dumps(listing, indent=2))
         return
     from nenkf_dask.views.terminal import describe, printable
 
-    width = max((len(job["name"]) for job in listed), default=0)
-    for job in listed:
-        progress = Progress(**{field.name: job[field.name] for field in fields(Progress)})
+    width = max((len(job["name"]) for job in listing), default=0)
+    for job in listing:
+        progress = progress_of(job)
         line = f"{job['name']:{width}}  {progress.state:9}  {describe(progress)}  {progress.message}"
         print(printable(line).rstrip())
-    if not listed:
+    if not listing:
         print("There are no jobs.", file=sys.stderr)
 
 

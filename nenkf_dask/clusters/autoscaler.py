@@ -19,6 +19,7 @@ import dask
 from dask.utils import parse_timedelta
 from distributed import Client
 
+from nenkf_dask.clusters import queue_commands
 from nenkf_dask.clusters.scaling import demand_of
 from nenkf_dask.errors import InputError
 
@@ -38,7 +39,7 @@ _FAILED_STARTS_LIMIT = 3
 class _WorkerJob:
     """A job that the queue has accepted."""
 
-    job: Any  # dask-jobqueue's object for it
+    job: queue_commands.QueuedJob
     last_needed: float  # when it last had work, or was among the jobs that the work calls for
     last_connected: float | None = None  # when it last had a worker, or None if it has had none yet
 
@@ -61,6 +62,7 @@ class QueueAutoscaler:
 
         sample = self._new_job("sample")
         self._threads_per_job = max(1, sample.worker_processes * sample.worker_process_threads)
+        self._log_folder = sample.log_directory or "this folder"
         self._demand.capacity = max_jobs * self._threads_per_job
 
         self._jobs: dict[str, _WorkerJob] = {}  # by name, oldest first
@@ -83,9 +85,11 @@ class QueueAutoscaler:
     async def close(self) -> None:
         """Cancel every job. A submission that is under way is awaited first, or its job would be left behind."""
         self._closing.set()
-        if self._scaling_task:
-            await self._scaling_task
-        await asyncio.gather(*[self._cancel(name) for name in self._jobs])
+        try:
+            if self._scaling_task:
+                await self._scaling_task
+        finally:
+            await asyncio.gather(*[self._cancel(name) for name in list(self._jobs)])
 
     async def _scale_until_closed(self) -> None:
         while not self._closing.is_set():
@@ -112,17 +116,14 @@ class QueueAutoscaler:
         name = f"nenkf{next(self._job_numbers)}"
         job = self._new_job(name)
         try:
-            await job.start()
-        except (OSError, RuntimeError, ValueError) as error:
-            stderr = str(error).rpartition("stderr:")[2]
-            one_line = " ".join(stderr.split())
-            return f"{job.submit_command} refused a worker job. Check jobqueue.yaml. It said: {one_line}"
-        self._jobs[name] = _WorkerJob(job, last_needed=time.monotonic())
+            queued = await queue_commands.submit(job)
+        except queue_commands.RefusalError as error:
+            return f"{job.submit_command} refused a worker job. Check jobqueue.yaml. It said: {error}"
+        self._jobs[name] = _WorkerJob(queued, last_needed=time.monotonic())
         return ""
 
     async def _cancel(self, name: str) -> None:
-        with suppress(OSError):
-            await self._jobs.pop(name).job.close()
+        await queue_commands.cancel(self._jobs.pop(name).job)
 
     def _report_trouble(self, message: str) -> None:
         """Tell the waiting runs why workers are slow to come, and submit nothing for a while."""
@@ -158,41 +159,22 @@ class QueueAutoscaler:
 
     async def _forget_failed_starts(self) -> None:
         """Ask Slurm whether the jobs that have had no worker yet are still there. Other queues are not asked."""
-        names_by_id = {}
-        for name, worker_job in self._jobs.items():
-            if not worker_job.last_connected:
-                names_by_id[worker_job.job.job_id] = name
-        if not names_by_id or self._job_class.config_name != "slurm" or time.monotonic() < self._next_query:
+        names = {each.job: name for name, each in self._jobs.items() if not each.last_connected}
+        if not names or self._job_class.config_name != "slurm" or time.monotonic() < self._next_query:
             return
         self._next_query = time.monotonic() + self._query_pause
         self._query_pause = min(1.2 * self._query_pause, _LONGEST_QUERY_PAUSE_SECONDS)
 
-        for job_id in await _ended_slurm_jobs(list(names_by_id)):
-            ended = self._jobs.pop(names_by_id[job_id])
-            self._count_failed_start(job_id, ended.job.log_directory)
+        for job in await queue_commands.ended_slurm_jobs(list(names)):
+            await self._cancel(names[job])  # Should the answer have been wrong, the job is still not left behind.
+            self._count_failed_start(job.id)
 
-    def _count_failed_start(self, job_id: str, log_folder: str | None) -> None:
+    def _count_failed_start(self, job_id: str) -> None:
         self._failed_starts += 1
         if self._failed_starts < _FAILED_STARTS_LIMIT:
             return
         self._report_trouble(
             f"Worker jobs end before they reach the scheduler at {self._scheduler.address}. Read the log of "
-            f"job {job_id} in {log_folder or 'this folder'}, and check python and interface in jobqueue.yaml."
+            f"job {job_id} in {self._log_folder}, and check python and interface in jobqueue.yaml."
         )
         self._demand.failure = "" if self._patient else self._demand.trouble
-
-
-async def _ended_slurm_jobs(job_ids: list[str]) -> list[str]:
-    """Those of the jobs that Slurm no longer lists. The list is empty if Slurm cannot be asked."""
-    command = ["squeue", "--noheader", "--format=%A", f"--jobs={','.join(job_ids)}"]
-    try:
-        query = await asyncio.create_subprocess_exec(
-            *command, stdout=asyncio.subprocess.PIPE, stderr=asyncio.subprocess.PIPE
-        )
-        stdout, stderr = await query.communicate()
-    except OSError:
-        return []
-    # squeue also fails when asked about a job that it has forgotten, and that is an answer.
-    if query.returncode and b"Invalid job id" not in stderr:
-        return []
-    return sorted(set(job_ids) - set(stdout.decode().split()))

@@ -14,7 +14,7 @@ from distributed import Client, LocalCluster, Security, Status
 
 from nenkf_dask.clusters import forking, network, tls
 from nenkf_dask.clusters.logs import quiet_logs
-from nenkf_dask.clusters.options import LOOPBACK, ClusterOptions, core_count
+from nenkf_dask.clusters.options import LOOPBACK, ClusterOptions, core_count, scheduler_settings
 from nenkf_dask.errors import RunError
 
 # The scheduler shares its cores with the workers, and Dask's monitoring of itself would take a few percent of them.
@@ -39,7 +39,7 @@ def embedded_client(options: ClusterOptions) -> Iterator[Client]:
     network.require_port(host, 0, "--host")
     network.require_port(host, options.port, "--port")
     dashboard = network.dashboard_address(options)
-    dask_settings = _LESS_MONITORING | _KEEP_FREED_MEMORY | forking.dask_settings
+    dask_settings = _LESS_MONITORING | _KEEP_FREED_MEMORY | forking.dask_settings | scheduler_settings(options)
     with quiet_logs(), dask.config.set(dask_settings), _detached_workers(), ExitStack() as stack:
         cluster = stack.enter_context(_start_cluster(options, host, dashboard, security))
         stack.callback(cluster.sync, _end_workers, cluster)

@@ -20,7 +20,7 @@ from distributed import Client, Security
 from nenkf_dask.clusters import network, tls
 from nenkf_dask.clusters.autoscaler import QueueAutoscaler
 from nenkf_dask.clusters.logs import quiet_logs
-from nenkf_dask.clusters.options import LOOPBACK, MAX_JOBS, ClusterOptions
+from nenkf_dask.clusters.options import LOOPBACK, MAX_JOBS, ClusterOptions, scheduler_settings
 from nenkf_dask.errors import InputError
 
 
@@ -31,7 +31,7 @@ def queue_client(options: ClusterOptions) -> Iterator[Client]:
     cluster_class = _cluster_class(queue)
     security = tls.security_of(options)
     settings = _queue_settings(queue)
-    with quiet_logs(), ExitStack() as stack:
+    with quiet_logs(), dask.config.set(scheduler_settings(options)), ExitStack() as stack:
         if not (security.require_encryption or options.no_tls):
             if options.serving:
                 raise InputError("A service's clients need its certificate: give --tls-ca-file, --tls-cert, --tls-key.")
@@ -118,6 +118,9 @@ def _address_of_this_machine() -> str:
 def _job_options(settings: dict[str, Any], security: Security) -> dict[str, Any]:
     """How a job starts its workers. dask-jobqueue pastes these into a shell script, so our paths are quoted here."""
     arguments = ["--no-dashboard", "--dashboard-address", f"{LOOPBACK}:0"]
+    # With a limit, Dask would pause a worker at 80% of its even share. The queue enforces the whole job's memory
+    # anyway.
+    arguments += ["--memory-limit", "0"]
     if security.require_encryption:
         files = security.get_tls_config_for_role("worker")
         for name, flag in (("ca_file", "--tls-ca-file"), ("cert", "--tls-cert"), ("key", "--tls-key")):

@@ -84,6 +84,11 @@ class ClusterOptions:
         return self.scheduler is not None or self.scheduler_file is not None
 
 
+def scheduler_settings(options: ClusterOptions) -> dict[str, bool]:
+    """Dask's settings for a scheduler of ours. A service's workers must not take on tasks of each other's jobs."""
+    return {"distributed.scheduler.work-stealing": False} if options.serving else {}
+
+
 def _require_port_number(flag: str, port: int | None) -> None:
     if port is not None and not 0 <= port <= 65535:
         raise InputError(f"{flag} should be from 0 to 65535, not {port}.")

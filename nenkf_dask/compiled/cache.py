@@ -20,7 +20,7 @@ from filelock import FileLock
 
 _PACKAGE = Path(__file__).parent.parent
 _CHECKSUM_BYTES = 32
-_LONGEST_WAIT = 300.0  # seconds, for another process's compile. On some disks a dead process's lock never clears.
+_LONGEST_WAIT = 300.0  # seconds, for another process's compile, which may have been suspended
 
 
 def source_digest(package: Path) -> str:
@@ -90,7 +90,7 @@ def one_at_a_time(name: str) -> Iterator[None]:
         for folder in cache_folders():
             try:
                 _make(folder)
-                stack.enter_context(FileLock(folder / f"{name}.lock", timeout=_LONGEST_WAIT))
+                stack.enter_context(FileLock(folder / f"{name}.lock", timeout=_LONGEST_WAIT, fallback_to_soft=False))
                 break
             except TimeoutError:
                 break

@@ -14,18 +14,23 @@ def data_bytes(system: System) -> int:
     return _FLOAT_BYTES * system.cycles * (system.model.variables + per_observation * system.network.count + 2)
 
 
+def ensemble_bytes(system: System) -> int:
+    """One filter's members, with their noise."""
+    return _FLOAT_BYTES * (system.model.variables + system.model.size) * padded(system.members)
+
+
 def filter_bytes(system: System) -> int:
     """One filter's ensemble and settings, and what it hands on: a window's predictions, or its trajectory."""
     model = system.model
     observations = system.network.count
-    numbers = (model.variables + model.size) * padded(system.members) + model.size + observations
+    numbers = model.size + observations
     cycles = system.estimator.window if system.estimator else system.cycles
     if system.estimator:
         per_observation = observations + 1 if system.predicts_matrices else 2
         numbers += 2 * (cycles + 1) * observations * per_observation  # The barrier has a copy.
     if system.keeps_trajectory:
         numbers += 2 * cycles * model.size
-    return _FLOAT_BYTES * numbers
+    return ensemble_bytes(system) + _FLOAT_BYTES * numbers
 
 
 def stored_bytes(system: System) -> int:

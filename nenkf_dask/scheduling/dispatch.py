@@ -19,6 +19,7 @@ from nenkf_dask.experiment.system import System
 from nenkf_dask.scheduling import packing, tasks
 from nenkf_dask.scheduling.nested import NestedRuns
 from nenkf_dask.scheduling.nested_run import NestedRun
+from nenkf_dask.scheduling.paused_run import PausedRun
 from nenkf_dask.scheduling.points import GridPoints
 from nenkf_dask.scheduling.posterior import Posterior
 from nenkf_dask.scheduling.remote_inputs import NatureRunCache, RemoteInputs
@@ -30,7 +31,10 @@ _BACKLOG_BYTES = 2**28  # No unit is started while more results than this wait f
 
 
 def restore_runs(job: Job) -> dict[int, NestedRun]:
-    """The nested runs that have a checkpoint, by their numbers. The tracker is credited with their work so far."""
+    """The nested runs that have a checkpoint, by their numbers. Those of grid points go into the job.
+
+    The tracker is credited with their work so far.
+    """
     tracker = job.tracker
     plan = tracker.plan
     restored: dict[int, NestedRun] = {}
@@ -40,12 +44,15 @@ def restore_runs(job: Job) -> dict[int, NestedRun]:
     points = numbers // plan.repeats
     for variant in plan.variants:
         estimator = variant.system.estimator
-        if estimator is None:  # A posterior reads its checkpoint when its turn comes.
+        if variant.system.sampler:  # A posterior reads its checkpoint when its turn comes.
             continue
         of_variant = np.isin(points, plan.points_of(variant))
         for number in numbers[of_variant].tolist():
-            run = NestedRun.restore(tracker.writer, variant.system, number, number % plan.repeats)
-            if run:
+            if estimator is None:
+                if arrays := tracker.writer.checkpoints.load(number):
+                    job.paused_points[number] = PausedRun.restore(arrays)
+                    tracker.credit(job.paused_points[number].cycle)
+            elif run := NestedRun.restore(tracker.writer, variant.system, number, number % plan.repeats):
                 restored[number] = run
                 tracker.credit(run.outer_cycle * estimator.window * estimator.filters)
     return restored
@@ -68,7 +75,7 @@ class Dispatcher:
         self._job = job
         self._restored = restored
         self._plan = job.tracker.plan
-        self._cache = NatureRunCache(job.pool, self._plan.inputs.measurements)
+        self._cache = NatureRunCache(job.pool, job.tracker.writer, self._plan.inputs.measurements)
         self._runs_left = int(job.tracker.todo.sum())  # that are not yet in a unit
         self._tasks_per_run = 1.0  # that each of those runs can keep busy at once, judging by the latest unit
         self._active: dict[asyncio.Task[None], WorkUnit] = {}
@@ -101,8 +108,8 @@ class Dispatcher:
         self._request_threads(1 if pack == "auto" else math.ceil(filters / pack))
         await pool.wait_for_workers()
         # The first worker is left out, because it is about to get a nature run.
-        for worker in sorted(pool.workers)[1 : self._runs_left * filters]:
-            self._kernel_loads.append(pool.submit("load-kernels", tasks.load_kernels, preferred_worker=worker))
+        for worker in pool.own_workers[1 : self._runs_left * filters]:
+            self._kernel_loads.append(await pool.submit("load-kernels", tasks.load_kernels, preferred_worker=worker))
 
     def _choose_pilot_points(self) -> Array:
         """A mask (points,) of the points that run first, to show whether a user's code fails everywhere."""
@@ -157,7 +164,7 @@ class Dispatcher:
     def _request_threads(self, tasks_per_run: float) -> None:
         """Say how many threads the whole job could use, which the few tasks that are under way do not show."""
         tasks_to_come = math.ceil(self._runs_left * tasks_per_run)
-        self._job.pool.wanted_threads = max(1, self._active_tasks() + tasks_to_come)
+        self._job.pool.claim.wanted_threads = max(1, self._active_tasks() + tasks_to_come)
 
     def _count_estimates(self, repeats_per_unit: int) -> None:
         """Tell the units of an estimate how many of them are left to share the cluster."""
@@ -196,7 +203,7 @@ class Dispatcher:
     def _repeats_per_task(self, point_count: int) -> int:
         """One number for all the variants, chosen for the size that the cluster may grow to."""
         job = self._job
-        threads = max(job.pool.threads, job.pool.demand.capacity)
+        threads = max(job.pool.cluster_threads, job.pool.demand.capacity)
         return min(
             packing.repeats_per_task(variant.system, point_count, self._plan.repeats, job.pack, threads)
             for variant in self._plan.variants
@@ -210,7 +217,7 @@ class Dispatcher:
             points = selection.points[start:stop]
             wanted = selection.wanted[start:stop]
             self._runs_left -= int(wanted.sum())
-            yield GridPoints(self._job, selection.remote_inputs, points, selection.repeats, wanted.T.copy())
+            yield GridPoints(self._job, selection.remote_inputs, points, selection.repeats, wanted.T)
             start = stop
 
     def _points_in_next_task(self, selection: _RunSelection, points_left: int) -> int:

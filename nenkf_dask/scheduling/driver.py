@@ -31,16 +31,23 @@ _WIND_DOWN_SECONDS = 10  # the longest wait for the event loop to drop its work,
 
 
 def drive(
-    plan: Plan, writer: Writer, client: Client, pack: Pack, watch: Callable[[Progress], None], stop: threading.Event
+    plan: Plan,
+    writer: Writer,
+    client: Client,
+    pack: Pack,
+    watch: Callable[[Progress], None],
+    stop: threading.Event,
+    priority: float = 1.0,
 ) -> Progress:
     """Run what the store lacks, until it is finished or ``stop`` is set. Returns the last progress.
 
-    ``watch`` is called twice a second, and a last time with the state "finished", "stopped" or "failed".
+    ``watch`` is called twice a second, and a last time with the state "finished", "stopped" or "failed". Jobs that
+    run at once on one client share its workers in the proportion of their ``priority``.
     """
     with writing(writer.path):
         writer.upgrade(plan)
     tracker = ProgressTracker(plan, writer)
-    job = Job(tracker, Pool(client), pack)
+    job = Job(tracker, Pool(client, priority), pack)
     dispatcher = Dispatcher(job, restore_runs(job))
     leaving = threading.Event()  # set when this thread stops attending to the job, as after an error of its own
     coroutine = _dispatch(dispatcher, job.pool, should_stop=lambda: stop.is_set() or leaving.is_set())
@@ -62,6 +69,8 @@ def drive(
         watch(tracker.progress("stopped"))
         raise
     state: State = "finished" if tracker.ended == tracker.runs else "stopped"
+    if state == "finished":
+        writer.nature_pieces.remove_all()
     last = tracker.progress(state)
     watch(last)
     return last
@@ -82,10 +91,11 @@ def _write_and_report_until_done(
         if time.monotonic() - last_flush > _FLUSH_SECONDS:
             flush(job.tracker.writer)
             last_flush = time.monotonic()
-        if job.pool.workers:
-            watch(job.tracker.progress("running", job.tracker.reason_for_delay()))
+        pool = job.pool
+        if pool.workers.keys() - pool.paused:
+            watch(job.tracker.progress("running", pool.trouble or job.tracker.reason_for_delay()))
         else:
-            watch(job.tracker.progress("waiting", job.pool.demand.trouble or "Waiting for workers."))
+            watch(job.tracker.progress("waiting", pool.trouble or pool.demand.trouble or "Waiting for workers."))
 
 
 async def _dispatch(dispatcher: Dispatcher, pool: Pool, should_stop: Callable[[], bool]) -> None:

@@ -17,7 +17,7 @@ from nenkf_dask.clusters.workers import run_task
 from nenkf_dask.scheduling import nested_tasks, packing
 from nenkf_dask.scheduling.nested_run import NestedRun
 from nenkf_dask.scheduling.nested_tasks import OuterStep, SavedFilters, SegmentEnd
-from nenkf_dask.scheduling.pool import Pool, large_arguments_allowed
+from nenkf_dask.scheduling.pool import Pool
 from nenkf_dask.scheduling.remote_inputs import RemoteInputs
 from nenkf_dask.scheduling.tasks import NatureReport
 from nenkf_dask.scheduling.work_unit import Job, WorkUnit
@@ -27,6 +27,12 @@ from nenkf_dask.store.writer import Results
 
 _TASKS_PER_SEGMENT = 3000
 _MOST_GROWTH = 16  # of the outer cycles from one segment to the next
+
+
+def _graph_node(value: Any) -> Any:
+    if isinstance(value, Future):
+        return TaskRef(value.key)
+    return value if isinstance(value, TaskRef) else DataNode(None, value)
 
 
 class _Graph:
@@ -40,7 +46,7 @@ class _Graph:
     def add(self, name: str, worker: str, function: Any, *arguments: Any) -> TaskRef:
         """Add a task, and return a reference to its result."""
         key = self._pool.key(name)
-        values = [value if isinstance(value, TaskRef) else DataNode(None, value) for value in arguments]
+        values = [_graph_node(value) for value in arguments]
         self._tasks[key] = Task(key, run_task, __version__, function, *values)
         self._workers[key] = [worker]
         return TaskRef(key)
@@ -49,8 +55,7 @@ class _Graph:
         """Send the graph to the scheduler."""
         layer = MaterializedLayer(self._tasks, annotations={"workers": self._workers.get})
         graph = HighLevelGraph({"segment": layer}, {"segment": set()})
-        with large_arguments_allowed():
-            return self._pool.client.get(graph, [output.key for output in outputs], sync=False)
+        return self._pool.client.get(graph, [output.key for output in outputs], sync=False)
 
 
 class NestedRuns(WorkUnit):
@@ -63,7 +68,7 @@ class NestedRuns(WorkUnit):
         self.point = point
         self.runs = runs
         self.settings = job.tracker.plan.settings_at(remote_inputs.variant, np.array([point]))[0]
-        self.parallel_tasks = len(self._groups())
+        self.parallel_tasks = len(self._groups(job.pool.cluster_threads))
         self._segment_length = 1  # outer cycles in the next graph
 
     def finished(self) -> bool:
@@ -87,8 +92,8 @@ class NestedRuns(WorkUnit):
         if not self.runs:
             return
         await self.job.pool.wait_for_workers()
-        groups = self._groups()
-        self.parallel_tasks = len(groups)
+        groups = self._groups(self.job.pool.threads)
+        self.parallel_tasks = len(self._groups(self.job.pool.cluster_threads))
         first = OuterStep(OuterState.concatenate([run.outer for run in self.runs]))
         started = [run.inner for run in self.runs if run.inner]
         states = FilterStates.concatenate(started) if started else None
@@ -109,8 +114,8 @@ class NestedRuns(WorkUnit):
         """Of all its inner filters together."""
         return max(0, self.system.cycles - run.outer_cycle * self.estimator.window) * self.estimator.filters
 
-    def _groups(self) -> list[range]:
-        """The inner filters of each task."""
+    def _groups(self, threads: int) -> list[range]:
+        """The inner filters of each task, on so many threads."""
         job = self.job
         filters = self.estimator.filters
         # One task needs no worker to stay alive, and Dask counts the workers that die under it.
@@ -118,7 +123,7 @@ class NestedRuns(WorkUnit):
             return [range(filters)]
         cycle_seconds = job.cycle_seconds.get(self.remote_inputs.variant.first_point)
         window_seconds = cycle_seconds and cycle_seconds * filters * self.estimator.window * len(self.runs)
-        size = packing.filters_per_task(filters, job.pack, window_seconds, job.estimates_left, job.pool.threads)
+        size = packing.filters_per_task(filters, job.pack, window_seconds, job.estimates_left, threads)
         return [range(first, min(first + size, filters)) for first in range(0, filters, size)]
 
     def _fail(self, run: NestedRun, reason: str) -> None:
@@ -143,13 +148,18 @@ class NestedRuns(WorkUnit):
         source = TaskRef(inputs.key)
         graph = _Graph(pool)
         with pool.least_busy_workers(len(groups)) as workers:
+            barrier = workers[-1]
+            sent = [
+                await pool.send(self.settings, barrier),
+                await pool.send(first, barrier),
+            ]  # They must outlive the graph.
+            settings, step = sent
             residents = []
             for group, worker in zip(groups, workers, strict=True):
                 own_states = states[:, group.start : group.stop] if states else None
-                arguments = (source, self.settings, self._repeats, group, own_states, outer_cycle)
+                sent.append(await pool.send(own_states, worker, copies=len(groups)))
+                arguments = (source, settings, self._repeats, group, sent[-1], outer_cycle)
                 residents.append((worker, graph.add("ensemble", worker, nested_tasks.ResidentFilters, *arguments)))
-            barrier = workers[-1]
-            step: OuterStep | TaskRef = first
             steps = []
             for _ in range(length):
                 windows = [graph.add(inner_name, at, nested_tasks.inner_filters, own, step) for at, own in residents]

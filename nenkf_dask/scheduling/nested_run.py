@@ -12,6 +12,7 @@ from nenkf_dask.estimators.interface import INTERVAL
 from nenkf_dask.estimators.prior import Prior
 from nenkf_dask.estimators.screening import PATIENCE, FilterHealth
 from nenkf_dask.experiment.system import System
+from nenkf_dask.scheduling.paused_run import named_under
 from nenkf_dask.scheduling.tasks import OUTCOMES
 from nenkf_dask.simulation.outer_loop import OuterState
 from nenkf_dask.simulation.scoring import scores_of_nested_run
@@ -47,7 +48,7 @@ class NestedRun:
             return None
 
         def part(prefix: str) -> dict[str, Array]:
-            return {name.removeprefix(prefix): array[None] for name, array in arrays.items() if name.startswith(prefix)}
+            return {name: array[None] for name, array in named_under(prefix, arrays).items()}
 
         outer_cycle = int(arrays["outer_cycle"])
         belief = system.estimator.method.belief_type.from_arrays(part("belief."))

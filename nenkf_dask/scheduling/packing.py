@@ -16,7 +16,8 @@ Pack = int | Literal["auto"]
 
 # ``auto`` aims at tasks of this length. It is over a hundred times Dask's cost per task, yet little to lose in a kill.
 TASK_SECONDS = 2.0
-SEGMENT_SECONDS = 3.0  # between the checkpoints of a nested run
+SEGMENT_SECONDS = 3.0  # between two checkpoints of a run
+_SAVED_BYTES_PER_SECOND = 2e7  # Larger ensembles are saved less often, or saving them would take much of the time.
 
 _MOST_REPEATS = 32  # in any task
 _MOST_NESTED_REPEATS = 10  # More would gain little, and leave fewer tasks to even out the workers' loads.
@@ -47,6 +48,11 @@ def parse_pack(pack: object) -> Pack:
     if isinstance(pack, bool) or not str(pack).isdecimal() or int(str(pack)) < 1:
         raise InputError(f"--pack should be a whole number from 1 up, or auto, not {pack!r}.")
     return int(str(pack))
+
+
+def segment_seconds(system: System, filters: int) -> float:
+    """For how long a task runs a batch of plain filters before it hands them back for a checkpoint."""
+    return max(SEGMENT_SECONDS, filters * sizes.ensemble_bytes(system) / _SAVED_BYTES_PER_SECOND)
 
 
 def filters_at_once(system: System) -> int:

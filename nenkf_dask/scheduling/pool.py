@@ -6,15 +6,16 @@ All of it runs on the Dask client's event loop.
 import asyncio
 import itertools
 import math
+import pickle
 import time
 import uuid
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
 from typing import Any
 
-import dask
+import cloudpickle
 from distributed import Client, Future, KilledWorker
 
 from nenkf_dask import __version__
@@ -24,8 +25,12 @@ from nenkf_dask.clusters.workers import run_task
 from nenkf_dask.errors import RunError
 from nenkf_dask.isolation import CrashError, run_isolated
 from nenkf_dask.scheduling.nested_tasks import EnsemblesLostError
+from nenkf_dask.scheduling.shares import Claim, shares_of
 
 _POLL_SECONDS = 0.25
+_ROOM_POLL_SECONDS = 0.005
+_PAUSE_SECONDS = 3.0  # A worker also pauses for a moment as it starts, or while it spills to the disk.
+_LARGE_ARGUMENT_BYTES = 2**20  # Dask warns of a graph of ten times this.
 _WORKER_QUERY_SECONDS = 1.0  # between two questions to the scheduler about its workers
 
 # Each thread has tasks for about this long under way. That is enough to hide the round trip to the driver, and little
@@ -59,35 +64,70 @@ def _wake_stranded_tasks(dask_scheduler: Any) -> bool:
     return any(task.loose_restrictions for task in dask_scheduler.unrunnable)
 
 
-def large_arguments_allowed() -> AbstractContextManager[Any]:
-    """Silence Dask's warning about a large graph. A large system has to be sent once, and no user can change that."""
-    return dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"})
+def has_failed(future: Future) -> bool:
+    """Whether a result will not come without being submitted again."""
+    return future.status in ("error", "cancelled")
+
+
+def _pickled_bytes(value: Any) -> int:
+    buffers: list[pickle.PickleBuffer] = []  # Arrays are counted where they lie, without a copy.
+    return len(cloudpickle.dumps(value, 5, buffers.append)) + sum(buffer.raw().nbytes for buffer in buffers)
+
+
+def _identity(value: Any) -> Any:
+    return value
 
 
 class Pool:
     """The workers as one job sees them."""
 
-    def __init__(self, client: Client) -> None:
+    def __init__(self, client: Client, priority: float) -> None:
         self.client = client
         self.workers: dict[str, int] = {}  # the number of threads, by the worker's address
         self.task_seconds = 1.0  # of arithmetic in a recent task
-        self.wanted_threads = 1  # that the whole job could use
+        self.paused: set[str] = set()  # the workers that have taken no new task for a while
+        self.claim = Claim(priority)
         self.demand = scaling.demand_of(client)
         self._isolated_until = 0.0
-        self._load: Counter[str] = Counter()  # this job's tasks under way, by the worker's address
+        self._shares = shares_of(client)
+        self._paused_since: dict[str, float] = {}
+        self._waiting_line = asyncio.Lock()
+        self._turns = itertools.count()
         # Dask groups tasks by the words of a key that come before the first that starts with a digit.
         self._job_id = f"0{uuid.uuid4().hex[:12]}"
         self._task_numbers = itertools.count()
 
     @property
+    def own_workers(self) -> list[str]:
+        """Those that this job may give tasks to now."""
+        return [worker for worker in self._shares.usable(self.claim) if worker in self.workers]
+
+    @property
     def threads(self) -> int:
+        """The threads of this job's share, but at least 1."""
+        return max(1, sum(self.workers.get(worker, 0) for worker in self.claim.workers))
+
+    @property
+    def cluster_threads(self) -> int:
         """The threads of all the workers together, but at least 1."""
         return max(1, sum(self.workers.values()))
 
     @property
+    def trouble(self) -> str:
+        """What the user should know of the workers, or an empty text."""
+        paused = sorted(self.paused)
+        if not paused:
+            return ""
+        more = f" and {len(paused) - 1:,} more" if len(paused) > 1 else ""
+        return (
+            f"Dask has paused the worker {paused[0]}{more}, as it does at 80% of a worker's memory limit. "
+            "Tasks wait there. Start the workers with a larger --memory-limit, or with 0 for none."
+        )
+
+    @property
     def task_limit(self) -> int:
         """How many tasks the job may have under way."""
-        per_thread = _QUEUED_SECONDS / max(self.task_seconds, 1e-6)
+        per_thread = _QUEUED_SECONDS / self.task_seconds
         per_thread = min(max(per_thread, _FEWEST_TASKS_PER_THREAD), _MOST_TASKS_PER_THREAD)
         return 1 + self.threads * round(per_thread)
 
@@ -108,6 +148,7 @@ class Pool:
         """Keep ``workers`` up to date and ask for more, for as long as the scheduler answers."""
         placeholder_task = None
         new_worker_check = NewWorkerCheck(self.client)
+        self._shares.join(self.claim, time.monotonic())
         try:
             await self._update_workers()
             known_workers = set(self.workers)
@@ -123,8 +164,8 @@ class Pool:
 
                 if not self.workers and self.demand.failure:
                     raise RunError(self.demand.failure)
-                threads_per_worker = self.threads / max(1, len(self.workers))
-                scaling.request_threads(self.client, self, self.wanted_threads, threads_per_worker)
+                threads_per_worker = self.cluster_threads / max(1, len(self.workers))
+                scaling.request_threads(self.client, self, self.claim.wanted_threads, threads_per_worker)
                 # An adaptive cluster starts its first worker only when there is a task, so it is given a trivial one.
                 if self.workers:
                     placeholder_task = None
@@ -136,6 +177,7 @@ class Pool:
         except OSError:
             raise RunError(_DISCONNECTED) from None
         finally:
+            self._shares.leave(self.claim, time.monotonic())
             scaling.request_threads(self.client, self, 0)
             placeholder_task = None  # This releases the task, even if a traceback keeps this frame alive.
 
@@ -152,9 +194,15 @@ class Pool:
         await self._update_workers()
 
     async def wait_for_workers(self) -> None:
-        """Wait until there is at least one worker."""
-        while not self.workers:
+        """Wait until the job has at least one worker."""
+        while not self.own_workers:
             await asyncio.sleep(_POLL_SECONDS / 10)
+
+    async def next_worker(self) -> str:
+        """The job's workers take turns. The first also gets its first task, so a small job loads the kernels once."""
+        await self.wait_for_workers()
+        workers = self.own_workers
+        return workers[next(self._turns) % len(workers)]
 
     @contextmanager
     def least_busy_workers(self, count: int) -> Iterator[list[str]]:
@@ -162,39 +210,71 @@ class Pool:
 
         Left alone, Dask puts a task where its input is, and one nature run would draw a whole sweep to one worker.
         """
-        workers = sorted(self.workers)
+        workers = self.own_workers
         chosen = []
         for _ in range(count):
-            least_busy = min(workers, key=lambda worker: self._load[worker] / self.workers[worker])
+            least_busy = min(workers, key=self._tasks_per_thread)
             chosen.append(least_busy)
-            self._load[least_busy] += 1
+            self.claim.load[least_busy] += 1
         try:
             yield chosen
         finally:
-            self._load -= Counter(chosen)
+            self.claim.load -= Counter(chosen)
 
-    def submit(
+    def _tasks_per_thread(self, worker: str) -> float:
+        return self.claim.load[worker] / self.workers[worker]
+
+    async def _wait_for_room(self) -> None:
+        """Among other jobs, long tasks wait here and not on a worker, which can then change hands as a task ends."""
+        async with self._waiting_line:
+            while True:
+                await self.wait_for_workers()
+                if not self._shares.is_contested:
+                    return
+                if min(map(self._tasks_per_thread, self.own_workers)) < _QUEUED_SECONDS / self.task_seconds:
+                    return
+                await asyncio.sleep(_ROOM_POLL_SECONDS)
+
+    async def send(self, value: Any, worker: str | None = None, copies: int = 1) -> Any:
+        """A task's argument as it is, or its future if it is too large for the scheduler to keep.
+
+        A graph is to hold about ``copies`` values like it. Raises WorkLostError if the worker has gone.
+        """
+        if isinstance(value, Future | int | float | None) or copies * _pickled_bytes(value) < _LARGE_ARGUMENT_BYTES:
+            return value
+        workers = [worker or await self.next_worker()]
+        try:
+            (future,) = await self.client.scatter([value], workers, direct=False, hash=False, asynchronous=True)
+        except (OSError, KeyError):
+            raise WorkLostError from None
+        return future
+
+    async def put(self, name: str, value: Any) -> Future:
+        """Have a value on the cluster."""
+        return await self.submit(name, _identity, value)
+
+    async def submit(
         self, name: str, function: Callable[..., Any], *arguments: Any, preferred_worker: str | None = None
     ) -> Future:
         """Submit ``function(*arguments)`` as a task. Another worker may take it if the preferred one is gone."""
         placement: dict[str, Any] = {}
         if preferred_worker:
             placement = {"workers": [preferred_worker], "allow_other_workers": True}
-        with large_arguments_allowed():
-            return self.client.submit(run_task, __version__, function, *arguments, key=self.key(name), **placement)
+        sent = [await self.send(argument, preferred_worker) for argument in arguments]
+        return self.client.submit(run_task, __version__, function, *sent, key=self.key(name), **placement)
 
     async def call(self, name: str, function: Callable[..., Any], *arguments: Any) -> Any:
         """The result of one task that runs the model, on the least busy worker.
 
         Raises CrashError if the model is isolated and ends its process, and WorkLostError if the worker is lost.
         """
-        await self.wait_for_workers()
+        await self._wait_for_room()
         if self.isolates:
             arguments = (function, *arguments)
             function = run_isolated
         with self.least_busy_workers(1) as (worker,):
             try:
-                future = self.submit(name, function, *arguments, preferred_worker=worker)
+                future = await self.submit(name, function, *arguments, preferred_worker=worker)
                 (result,) = await self.gather([future])
             except CrashError:
                 self._isolated_until = math.inf
@@ -204,13 +284,13 @@ class Pool:
     async def gather(self, futures: Sequence[Future], pinned_workers: Sequence[str] = ()) -> list[Any]:
         """The results of the futures, which are then released.
 
-        Raises WorkLostError if they are lost, or if one of the workers leaves that their tasks are pinned to.
+        Raises WorkLostError if they are lost, or if a worker that their tasks are pinned to leaves or is paused.
         """
         gathering = asyncio.ensure_future(self._results(futures))
         timeout = _POLL_SECONDS if pinned_workers else None
         try:
             while not await _ends_within(gathering, timeout):
-                if any(worker not in self.workers for worker in pinned_workers):
+                if any(worker not in self.workers or worker in self.paused for worker in pinned_workers):
                     raise WorkLostError
             return gathering.result()
         finally:
@@ -233,7 +313,12 @@ class Pool:
             raise
 
     async def _update_workers(self) -> None:
+        running = await self._ask_scheduler(self.client.scheduler.ncores_running)  # type: ignore[union-attr]
         self.workers = await self._ask_scheduler(self.client.nthreads)
+        now = time.monotonic()
+        self._paused_since = {worker: self._paused_since.get(worker, now) for worker in self.workers.keys() - running}
+        self.paused = {worker for worker, since in self._paused_since.items() if now - since > _PAUSE_SECONDS}
+        self._shares.update({worker: n for worker, n in self.workers.items() if worker not in self.paused}, now)
 
     async def _wake_tasks(self) -> bool:
         return await self._ask_scheduler(lambda: self.client.run_on_scheduler(_wake_stranded_tasks))

@@ -10,16 +10,20 @@ from distributed import Future
 from nenkf_dask.arrays import Array
 from nenkf_dask.filters.status import DIVERGED, FAILED
 from nenkf_dask.scheduling import packing, tasks
-from nenkf_dask.scheduling.posterior_run import Loss, PosteriorRun
+from nenkf_dask.scheduling.filter_runs import FilterRuns, Runs
+from nenkf_dask.scheduling.filter_tasks import Advance
+from nenkf_dask.scheduling.posterior_run import AT_MEAN, Loss, PosteriorRun
 from nenkf_dask.scheduling.remote_inputs import RemoteInputs
 from nenkf_dask.scheduling.work_unit import Job, WorkUnit
 from nenkf_dask.simulation import sampling
 from nenkf_dask.simulation.sampling import Likelihoods
+from nenkf_dask.simulation.scoring import TRAJECTORIES
 from nenkf_dask.store.status import Status
 from nenkf_dask.store.writer import Results
 
 _MOST_CREDIT = 0.95  # Nobody knows how many runs a posterior will take, so until its end it counts as no more done.
 _CHECKPOINT_SECONDS = 1.0  # between two checkpoints within a generation
+_FILTER_STATUS = {int(outcome): status for status, outcome in tasks.OUTCOMES.items()}
 
 
 class Posterior(WorkUnit):
@@ -62,15 +66,18 @@ class Posterior(WorkUnit):
         if self.state.pending.any():
             await self._run_generation()
         else:
-            await self._conclude(inputs)
+            await self._conclude()
 
     def note(self, rows: Array, results: Likelihoods) -> None:
         """Take up the results of some runs of the last generation."""
         self.state.note(rows, results)
-        self.job.tracker.count_computed(len(rows) * self.system.cycles)
         self._credit()
         if time.monotonic() - self._checkpoint_time > _CHECKPOINT_SECONDS:
-            self._save({}, {})
+            self.save({}, {})
+
+    def lose(self, rows: Array, status: int, reasons: Array) -> None:
+        """Take note of runs of the last generation that cannot be computed."""
+        self.note(rows, Likelihoods(np.full(len(rows), np.nan), np.full(len(rows), status), reasons))
 
     def _runs_per_task(self) -> int:
         job = self.job
@@ -86,6 +93,10 @@ class Posterior(WorkUnit):
         generations = self.state.generations
         settings = np.tile(self.settings, (self.sampler.runs_per_generation, 1))
         self.sampler.put_theta(self.sampler.prior.from_normal_scores(generations.points[-1]), settings)
+        faults = sampling.impossibilities(self.system, settings)
+        impossible = np.flatnonzero(self.state.pending & (faults != ""))
+        if len(impossible):
+            self.lose(impossible, DIVERGED, faults[impossible])
         waiting = np.flatnonzero(self.state.pending)
         under_way: set[asyncio.Task[None]] = set()
         try:
@@ -105,7 +116,7 @@ class Posterior(WorkUnit):
                 task.cancel()
             await asyncio.gather(*under_way, return_exceptions=True)
 
-    async def _conclude(self, inputs: Future) -> None:
+    async def _conclude(self) -> None:
         """The barrier, and after the last one a run at the posterior mean."""
         state = self.state
         arguments = (self.sampler, self.system.seed, state.repeat, state.generations)
@@ -117,10 +128,10 @@ class Posterior(WorkUnit):
         starts = dict.fromkeys(progress, len(state.generations.points) - 1)
         if conclusion.answer is None:
             state.go_on_to(conclusion.generations)
-            self._save(progress, starts)
+            self.save(progress, starts)
             return
-        at_mean = await self._run_at(inputs, conclusion.answer["estimate"])
-        self._save(progress, starts)
+        at_mean = await self._run_at(conclusion.answer["estimate"])
+        self.save(progress, starts)
         reason = ""
         if state.first_loss:
             reason = f"The first run that was lost: {state.first_loss.reason}"
@@ -129,20 +140,20 @@ class Posterior(WorkUnit):
         outcome = {"status": np.array(Status.DONE, np.int8), "reason": np.array(reason, object)}
         self._end(at_mean | conclusion.answer | outcome)
 
-    async def _run_at(self, inputs: Future, estimate: Array) -> dict[str, Array]:
+    async def _run_at(self, estimate: Array) -> dict[str, Array]:
         """The store's variables for one filter at an estimate, which is in the parameters' own units."""
         settings = self.settings.copy()
         settings[self.sampler.places] = estimate[self.sampler.parameter_at]
-        arguments = (inputs, settings[None], [self.state.repeat], np.ones((1, 1), bool))
-        values, _ = await self.job.pool.call("posterior-mean", tasks.run_points, *arguments)
-        return {name: value[0] for name, value in values.items()}
+        unit = _RunAtMean(self, settings)
+        await unit.run()
+        return unit.values
 
     def _end_without_draws(self) -> None:
         loss = self.state.first_loss or Loss(0, DIVERGED, "Its log-likelihood is not finite.")
         reason = f"Every draw from the prior was lost. The first: {loss.reason}"
         self._end({"status": np.array(tasks.OUTCOMES[loss.status], np.int8), "reason": np.array(reason, object)})
 
-    def _save(self, values: dict[str, Array], starts: dict[str, int]) -> None:
+    def save(self, values: dict[str, Array], starts: dict[str, int]) -> None:
         """Queue a checkpoint for the store, behind these values of the run."""
         number = self.state.number
         rows = {name: value[None] for name, value in values.items()}
@@ -162,35 +173,56 @@ class Posterior(WorkUnit):
         self._credited_cycles = cycles
 
 
-class _Draws(WorkUnit):
-    """Some ``rows`` of a generation, which one task runs. ``settings`` has a row for each of the generation's runs."""
+class _Draws(FilterRuns):
+    """Some ``rows`` of a generation, which are also their keys. ``settings`` is the whole generation's."""
+
+    task_name = "posterior-draw"
+    wants_outputs = False
 
     def __init__(self, posterior: Posterior, settings: Array, rows: Array) -> None:
-        super().__init__(posterior.job, posterior.remote_inputs)
+        state = posterior.state
+        repeats = np.full(len(rows), state.repeat)
+        runs = Runs(rows, np.arange(len(rows)), repeats, state.generations.random_streams()[rows])
+        super().__init__(posterior.job, posterior.remote_inputs, settings[rows], runs, state.paused)
         self._posterior = posterior
-        self._settings = settings
-        self._rows = rows
-        self._has_ended = False
-
-    def finished(self) -> bool:
-        return self._has_ended
 
     async def advance(self, inputs: Future, natures: dict[int, tasks.NatureReport]) -> None:
         state = self._posterior.state
-        rows = self._rows
-        if natures[state.repeat].digest == state.truth_digest:  # Otherwise the posterior is about to start again.
-            arguments = (inputs, state.repeat, self._settings[rows], state.generations.random_streams()[rows])
-            results, seconds = await self.job.pool.call("posterior-draw", tasks.run_draws, *arguments)
-            self.note_timing(seconds, len(rows) * self.system.cycles, tasks=1)
-            self._posterior.note(rows, results)
-        self._has_ended = True
+        if natures[state.repeat].digest == state.truth_digest:
+            await super().advance(inputs, natures)
+        else:  # The posterior is about to start again.
+            self.runs = self.runs[:0]
 
-    async def give_up(self, reason: str) -> None:
-        """Run each half by itself, and so on, so that only a draw that is at fault is lost."""
-        if len(self._rows) == 1:
-            lost = Likelihoods(np.array([np.nan]), np.array([FAILED]), np.array([reason], object))
-            self._posterior.note(self._rows, lost)
-        else:
-            for half in np.array_split(self._rows, 2):
-                await _Draws(self._posterior, self._settings, half).run()
-        self._has_ended = True
+    def record(self, advance: Advance) -> None:
+        self.job.tracker.count_computed(len(advance.keys) * len(advance.cycles))
+        if advance.states:
+            self._posterior.save({}, {})
+            return
+        values = advance.values
+        status = np.array([_FILTER_STATUS[outcome] for outcome in values["status"].tolist()])
+        self._posterior.note(advance.keys, Likelihoods(values["log_likelihood"], status, values["reason"]))
+
+    def fail(self, keys: Array, reason: str) -> None:
+        self._posterior.lose(keys, FAILED, np.full(len(keys), reason, object))
+
+
+class _RunAtMean(FilterRuns):
+    """One filter at a posterior's mean. When it has ended, ``values`` has its variables for the store."""
+
+    task_name = "posterior-mean"
+
+    def __init__(self, posterior: Posterior, settings: Array) -> None:
+        zero = np.zeros(1, int)
+        runs = Runs(np.array([AT_MEAN]), zero, np.array([posterior.state.repeat]), zero)
+        super().__init__(posterior.job, posterior.remote_inputs, settings[None], runs, posterior.state.paused)
+        self._posterior = posterior
+        self.values: dict[str, Array] = {}
+
+    def record(self, advance: Advance) -> None:
+        values = {name: value[0] for name, value in advance.values.items()}
+        pieces = {name: values.pop(name) for name in TRAJECTORIES if name in values}
+        self._posterior.save(pieces, dict.fromkeys(pieces, advance.cycles.start))
+        self.values = values
+
+    def fail(self, keys: Array, reason: str) -> None:
+        self.values = {"reason": np.array(reason, object)}

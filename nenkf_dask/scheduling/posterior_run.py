@@ -1,6 +1,6 @@
 """One posterior as the driver holds it: its generations, the runs that have yet to end, and its checkpoint."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Self
 
 import numpy as np
@@ -9,8 +9,11 @@ from nenkf_dask.arrays import Array
 from nenkf_dask.estimators.posterior import Generations
 from nenkf_dask.experiment.system import System
 from nenkf_dask.filters.status import RUNNING
+from nenkf_dask.scheduling.paused_run import PausedRun, named_under
 from nenkf_dask.simulation import sampling
 from nenkf_dask.simulation.sampling import Likelihoods
+
+AT_MEAN = -1  # the key of the last run, which is at the posterior mean
 
 
 @dataclass(frozen=True, order=True)
@@ -32,6 +35,7 @@ class PosteriorRun:
     pending: Array  # (runs,): which of the last generation's have yet to end
     first_loss: Loss | None = None
     truth_digest: str | None = None  # of the nature run that its filters have been following
+    paused: dict[int, PausedRun] = field(default_factory=dict)  # long runs that have begun, by their rows
 
     @classmethod
     def start(cls, system: System, number: int, repeat: int) -> Self:
@@ -43,11 +47,13 @@ class PosteriorRun:
     @classmethod
     def restore(cls, arrays: dict[str, Array], number: int, repeat: int) -> Self:
         """The reverse of :meth:`checkpoint`."""
-        own = {name.removeprefix("sampler."): array for name, array in arrays.items() if name.startswith("sampler.")}
+        generations = Generations.from_arrays(named_under("sampler.", arrays))
+        rows = {int(name.partition(".")[0]) for name in named_under("paused.", arrays)}
+        paused = {row: PausedRun.restore(named_under(f"paused.{row}.", arrays)) for row in rows}
         first_loss = None
         if "loss.position" in arrays:
             first_loss = Loss(int(arrays["loss.position"]), int(arrays["loss.status"]), str(arrays["loss.reason"]))
-        return cls(number, repeat, Generations.from_arrays(own), arrays["pending"], first_loss, str(arrays["truth"]))
+        return cls(number, repeat, generations, arrays["pending"], first_loss, str(arrays["truth"]), paused)
 
     def checkpoint(self) -> dict[str, Array]:
         """Copies of all that the run needs in order to go on, even within a generation."""
@@ -57,6 +63,8 @@ class PosteriorRun:
         arrays["truth"] = np.array(self.truth_digest)
         if self.first_loss:
             arrays |= {f"loss.{name}": np.array(value) for name, value in vars(self.first_loss).items()}
+        for row, run in self.paused.items():
+            arrays |= {f"paused.{row}.{name}": array for name, array in run.checkpoint().items()}
         return arrays
 
     @property

@@ -1,7 +1,6 @@
-"""The functions that workers run for every experiment: nature runs, observations, grid points and draws."""
+"""The functions that workers run before any filter: nature runs, and the observations that are made of them."""
 
 import hashlib
-import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -12,11 +11,9 @@ from nenkf_dask.experiment.measurements import Measurements
 from nenkf_dask.experiment.nature import Nature, NatureError
 from nenkf_dask.experiment.system import System
 from nenkf_dask.filters.status import DIVERGED, FAILED, RUNNING
-from nenkf_dask.simulation.batch import Batch
-from nenkf_dask.simulation.nature_run import run_nature
+from nenkf_dask.simulation.nature_run import NatureRun, NatureState
 from nenkf_dask.simulation.repeat_data import RepeatData
-from nenkf_dask.simulation.sampling import Likelihoods, run_filters
-from nenkf_dask.simulation.scoring import scores_of_filters, trajectories
+from nenkf_dask.simulation.stretches import stretches
 from nenkf_dask.store.status import Status
 
 # What the store says of a run, given its filter's status at the end.
@@ -32,11 +29,21 @@ class RunInputs:
 
 
 @dataclass(frozen=True)
+class Truth:
+    """What one task has computed of a nature run. For a short run, that is all of it."""
+
+    states: Array | None = None  # (cycles, kept variables), or None if the run has failed
+    failure: str = ""
+    unfinished: NatureState | None = None  # from which the run goes on, if it has not ended
+
+
+@dataclass(frozen=True)
 class NatureReport:
     """What the driver learns of a nature run."""
 
     digest: str = ""
     failure: str = ""
+    has_ended: bool = True
 
 
 def load_kernels() -> None:
@@ -46,66 +53,35 @@ def load_kernels() -> None:
     start_numba()
 
 
-def nature_run(nature: Nature, repeat: int) -> Array | str:
-    """A truth, or why there is none."""
+def nature_run(nature: Nature, repeat: int, saved: NatureState | None, seconds: float) -> Truth:
+    """Run a truth for about ``seconds``, from its start or from a ``saved`` state."""
     try:
-        return run_nature(nature, repeat)
+        run = NatureRun(nature, repeat, saved)
+        pieces = [run.advance(0)]  # This loads the kernel, before the clock starts.
+        pieces += [run.advance(len(stretch)) for stretch in stretches(range(run.cycle, nature.cycles), seconds)]
     except NatureError as error:
-        return str(error)
+        return Truth(failure=str(error))
+    return Truth(np.concatenate(pieces), unfinished=run.saved() if run.cycle < nature.cycles else None)
 
 
-def report_natures(*truths: Array | str) -> list[NatureReport]:
+def report_natures(*truths: Truth) -> list[NatureReport]:
     """Tell the driver about nature runs without sending them."""
     reports = []
     for truth in truths:
-        if isinstance(truth, str):
-            reports.append(NatureReport(failure=truth))
-        else:
-            reports.append(NatureReport(digest=hashlib.sha256(truth.data).hexdigest()))
+        digest = "" if truth.states is None else hashlib.sha256(truth.states.data).hexdigest()
+        reports.append(NatureReport(digest, truth.failure, has_ended=truth.unfinished is None))
     return reports
 
 
-def twin_inputs(system: System, nature: Nature, repeats: Sequence[int], *truths: Array | str) -> RunInputs:
+def twin_inputs(system: System, nature: Nature, repeats: Sequence[int], *truths: Truth) -> RunInputs:
     """Observe each repeat's truth. A repeat whose nature run failed is left out."""
     data = {}
     for repeat, truth in zip(repeats, truths, strict=True):
-        if not isinstance(truth, str):
-            data[repeat] = RepeatData.twin(system, nature, truth, repeat)
+        if truth.states is not None:
+            data[repeat] = RepeatData.twin(system, nature, truth.states, repeat)
     return RunInputs(system, data)
 
 
 def measured_inputs(system: System, repeats: Sequence[int], measurements: Measurements) -> RunInputs:
     """With a user's observations, which are the same for all repeats."""
     return RunInputs(system, dict.fromkeys(repeats, RepeatData.measured(system, measurements)))
-
-
-def run_points(
-    inputs: RunInputs, settings: Array, repeats: Sequence[int], wanted: Array
-) -> tuple[dict[str, Array], float]:
-    """Run grid points from start to end, for the pairs that are ``wanted`` (repeats, points).
-
-    Returns the store's variables with a row for each pair, and the seconds of arithmetic.
-    """
-    system = inputs.system
-    parts = []
-    seconds = 0.0
-    for repeat, points in zip(repeats, wanted, strict=True):
-        data = inputs.data[repeat]
-        batch = Batch(system, {repeat: data}, settings[points])
-        started = time.perf_counter()
-        window = batch.advance(0, system.cycles)[0]
-        seconds += time.perf_counter() - started
-        states = batch.states[0]
-        values = scores_of_filters(system, states)
-        values |= trajectories(system, data, 0, window.analysis_mean, window.analysis_spread)
-        values["status"] = np.array([OUTCOMES[status] for status in states.status], np.int8)
-        values["reason"] = states.reason
-        parts.append(values)
-    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}, seconds
-
-
-def run_draws(inputs: RunInputs, repeat: int, settings: Array, random_streams: Array) -> tuple[Likelihoods, float]:
-    """Run some of a posterior's filters from start to end. Returns their results, and the seconds of arithmetic."""
-    started = time.perf_counter()
-    results = run_filters(inputs.system, repeat, inputs.data[repeat], settings, random_streams)
-    return results, time.perf_counter() - started

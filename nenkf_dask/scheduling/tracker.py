@@ -132,5 +132,5 @@ class ProgressTracker:
     def reason_for_delay(self) -> str:
         """Why the job has no result yet, if that takes long. Otherwise empty."""
         if not self.tasks and time.monotonic() - self._started > _FIRST_RESULT_SECONDS:
-            return "No result yet. The first run on a kind of processor compiles the kernels, for up to half a minute."
+            return "No result yet. The truth of a twin comes first, and a first run here also compiles the kernels."
         return ""

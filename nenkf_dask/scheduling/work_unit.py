@@ -7,6 +7,7 @@ from distributed import Future
 
 from nenkf_dask.isolation import CrashError
 from nenkf_dask.scheduling.packing import Pack
+from nenkf_dask.scheduling.paused_run import PausedRun
 from nenkf_dask.scheduling.pool import Pool, WorkLostError
 from nenkf_dask.scheduling.remote_inputs import RemoteInputs
 from nenkf_dask.scheduling.tasks import NatureReport
@@ -15,6 +16,9 @@ from nenkf_dask.scheduling.tracker import ProgressTracker
 # A loss is fatal when Dask gives up on a task, which takes one more dead worker than its setting allowed-failures.
 # A unit gives up after this many fatal losses with no progress between them.
 _FATAL_LOSSES = 4
+_MOST_LOSSES = (
+    16  # of any kind. Dask does not count the deaths under a task whose large arguments died with the worker.
+)
 _KILLED = "Every worker that ran it died. It may need more memory or walltime than a worker has."
 
 
@@ -27,6 +31,7 @@ class Job:
     pack: Pack
     # The measured seconds of one filter cycle, by the first point of the variant.
     cycle_seconds: dict[int, float] = field(default_factory=dict)
+    paused_points: dict[int, PausedRun] = field(default_factory=dict)  # grid runs that have begun, by their numbers
     estimates_left: int = 1  # units of estimates, under way or yet to start; they share the cluster's threads
 
 
@@ -45,6 +50,7 @@ class WorkUnit(ABC):
         """Advance until every run has ended."""
         fatal_losses = 0
         while not self.finished():
+            nature_cycles = self.remote_inputs.cycles_kept
             try:
                 await self._attempt()
                 self.losses = 0
@@ -52,13 +58,16 @@ class WorkUnit(ABC):
             except CrashError as crash:
                 await self.give_up(str(crash))
             except WorkLostError as loss:
+                if self.remote_inputs.cycles_kept > nature_cycles:  # That is progress too.
+                    self.losses = 0
+                    fatal_losses = 0
                 self.losses += 1
                 if loss.fatal:
                     fatal_losses += 1
                 has_user_code = bool(self.job.tracker.plan.inputs.code)
                 if has_user_code and (loss.fatal or self.losses > 1):
                     self.job.pool.suspect_model()
-                if fatal_losses >= _FATAL_LOSSES:
+                if fatal_losses >= _FATAL_LOSSES or self.losses >= _MOST_LOSSES:
                     await self.give_up(_KILLED)
                 await self.job.pool.recount_workers()
 
@@ -70,7 +79,7 @@ class WorkUnit(ABC):
         """Note that ``tasks`` tasks did ``cycles`` filter cycles in ``seconds`` of arithmetic."""
         job = self.job
         job.cycle_seconds[self.remote_inputs.variant.first_point] = max(seconds, 1e-6) / cycles
-        job.pool.task_seconds = seconds / tasks
+        job.pool.task_seconds = max(seconds, 1e-6) / tasks
         job.tracker.tasks += tasks
 
     @abstractmethod

@@ -16,13 +16,13 @@ from nenkf_dask.clusters.versions import PackageError, require_package
 from nenkf_dask.errors import DiskError, InputError, RunError
 from nenkf_dask.experiment.plan import Plan
 from nenkf_dask.scheduling.driver import drive, flush
-from nenkf_dask.scheduling.packing import Pack
 from nenkf_dask.scheduling.progress import Progress, State
 from nenkf_dask.scheduling.tracker import ProgressTracker
-from nenkf_dask.service.markers import JobMarkers
+from nenkf_dask.service.markers import JobMarkers, Submission
+from nenkf_dask.store.lock import StoreBusyError
 from nenkf_dask.store.provenance import require_same_methods, stored_plan
 from nenkf_dask.store.status import Status
-from nenkf_dask.store.writer import StoreBusyError, Writer
+from nenkf_dask.store.writer import Writer
 from nenkf_dask.views.live import publishing
 
 _RETRY_SECONDS = 2.0
@@ -36,7 +36,12 @@ class ServiceJob:
     """A job that was just submitted comes with its ``writer``. One without is resumed from an earlier service."""
 
     def __init__(
-        self, client: Client, store: Path, pack: Pack, say: Callable[[str], None], writer: Writer | None = None
+        self,
+        client: Client,
+        store: Path,
+        submission: Submission,
+        say: Callable[[str], None],
+        writer: Writer | None = None,
     ) -> None:
         self.name = store.stem
         self.store = store
@@ -44,7 +49,7 @@ class ServiceJob:
         self.stop = threading.Event()
         self.thread = threading.Thread(target=self._run, args=(writer,), name=f"job {self.name}", daemon=True)
         self._client = client
-        self._pack = pack
+        self.submission = submission
         self._say = say  # writes a line of the service's log
         self._markers = JobMarkers(store)
         self._publish: Callable[[Progress], None] = lambda progress: None  # to the live page, once that is set up
@@ -125,7 +130,8 @@ class ServiceJob:
             try:
                 flush(writer)  # A full disk may have left results of the last attempt in the writer's queue.
                 self._client.sync(require_package, self._client)
-                last = drive(plan, writer, self._client, self._pack, self._watch_attempt, self.stop)
+                pack = self.submission.pack
+                last = drive(plan, writer, self._client, pack, self._watch_attempt, self.stop, self.submission.priority)
             except DiskError as error:
                 self._wait(f"Waiting for disk space. {error}")
             except PackageError as error:

@@ -1,12 +1,12 @@
 """What the service remembers of a job, in small files within the job's store."""
 
 import json
-import time
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 from nenkf_dask.scheduling.packing import Pack, parse_pack
+from nenkf_dask.service.requests import checked_priority
 from nenkf_dask.store.files import write_whole
 from nenkf_dask.store.layout import WORK
 
@@ -17,6 +17,7 @@ class Submission:
 
     time: float  # in seconds since the epoch
     pack: Pack
+    priority: float
 
 
 class JobMarkers:
@@ -31,9 +32,9 @@ class JobMarkers:
         self._cancelled_file = store / WORK / "cancelled"
         self._failed_file = store / WORK / "failed"
 
-    def submit(self, pack: Pack) -> None:
+    def submit(self, submission: Submission) -> None:
         """Mark the store as a job that is to run, and forget how it ended before."""
-        content = json.dumps({"pack": pack, "submitted": time.time()})
+        content = json.dumps({"pack": submission.pack, "submitted": submission.time, "priority": submission.priority})
         write_whole(self._job_file, content.encode())
         self._cancelled_file.unlink(missing_ok=True)
         self._failed_file.unlink(missing_ok=True)
@@ -42,7 +43,8 @@ class JobMarkers:
         """The job's last submission, or None if the store is not a job."""
         try:
             content = json.loads(self._job_file.read_bytes())
-            return Submission(float(content["submitted"]), parse_pack(content["pack"]))
+            priority = checked_priority(content.get("priority", 1.0))
+            return Submission(float(content["submitted"]), parse_pack(content["pack"]), priority)
         except (OSError, ValueError, KeyError, TypeError):
             return None
 

@@ -3,6 +3,7 @@
 import asyncio
 import pickle
 import threading
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import asdict
@@ -12,13 +13,13 @@ from typing import Any
 from distributed import Client
 
 from nenkf_dask import __version__
-from nenkf_dask.errors import InputError, RunError, suggest
+from nenkf_dask.errors import InputError, RunError
 from nenkf_dask.experiment.plan import Plan
 from nenkf_dask.scheduling.packing import Pack
 from nenkf_dask.service.job import ServiceJob
-from nenkf_dask.service.markers import JobMarkers
+from nenkf_dask.service.markers import JobMarkers, Submission
 from nenkf_dask.service.names import require_name
-from nenkf_dask.service.requests import EXTENSION
+from nenkf_dask.service.requests import EXTENSION, checked_priority, no_such_job
 from nenkf_dask.store.writer import Writer, is_free
 
 
@@ -43,7 +44,7 @@ class Service:
             if submission:
                 submissions[store] = submission
         for store in sorted(submissions, key=lambda store: submissions[store].time):
-            self._start(ServiceJob(self._client, store, submissions[store].pack, self._say))
+            self._start(ServiceJob(self._client, store, submissions[store], self._say))
 
     def _start(self, job: ServiceJob) -> None:
         self._jobs.pop(job.name, None)  # A job that is submitted again moves to the end of the list.
@@ -81,12 +82,13 @@ class Service:
         except RunError as error:
             return {"failed": str(error)}
 
-    def submit(self, name: str, experiment: tuple[Any, ...], pack: Pack) -> str:
+    def submit(self, name: str, experiment: tuple[Any, ...], pack: Pack, priority: float = 1.0) -> str:
         """Start a job, or continue the store of the same experiment. Returns the store's path.
 
         ``experiment`` holds the arguments of its :class:`Plan`.
         """
         require_name(name)
+        submission = Submission(time.time(), pack, checked_priority(priority))
         plan = Plan(*experiment)
         store = self._results / f"{name}.zarr"
         with self._lock:
@@ -99,28 +101,28 @@ class Service:
                 earlier_job.thread.join()
             writer = _create_or_resume(store, plan)
             try:
-                JobMarkers(store).submit(pack)
+                JobMarkers(store).submit(submission)
             except OSError:
                 writer.close()
                 raise
-            self._start(ServiceJob(self._client, store, pack, self._say, writer))
+            self._start(ServiceJob(self._client, store, submission, self._say, writer))
         return str(store)
 
     def jobs(self) -> list[dict[str, Any]]:
         """The name, store and progress of each job that is active or whose store is still there, oldest first."""
         all_jobs = list(self._jobs.values())  # This is a copy, because another thread may submit a job meanwhile.
         listed = [job for job in all_jobs if job.active or job.store.exists()]
-        return [{"name": job.name, "store": str(job.store), **asdict(job.progress)} for job in listed]
+        return [
+            {"name": job.name, "store": str(job.store), **asdict(job.progress), "priority": job.submission.priority}
+            for job in listed
+        ]
 
     def cancel(self, name: str) -> dict[str, Any]:
         """Stop a job, and return its last progress."""
         with self._lock:
             job = self._jobs.get(name)
             if job is None:
-                message = f"There is no job {name!r}."
-                if self._jobs:
-                    message += f" {suggest(name, self._jobs)}"
-                raise InputError(message)
+                raise InputError(no_such_job(name, list(self._jobs)))
             if job.active:
                 job.cancel()
             if job.progress.state != "cancelled":

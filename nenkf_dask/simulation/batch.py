@@ -22,6 +22,7 @@ from nenkf_dask.streams import Purpose
 
 _SNAPSHOT_NUMBERS = 2**20  # A long run is cut into pieces whose snapshots hold about this many.
 _NEAR_ZERO = 1e-4  # of the largest observation
+_CYCLES_TAKEN_AGAIN = 32
 
 
 @dataclass(frozen=True)
@@ -100,6 +101,11 @@ class Batch:
             window[own] = again.advance(first, last)
             self.states[own] = again.states
         return window
+
+    @property
+    def block(self) -> int | None:
+        """If it matters where a run is cut: the cycles that have to be advanced at a time, no more and no fewer."""
+        return _CYCLES_TAKEN_AGAIN if self._has_errors_near_zero().any() else None
 
     def _has_errors_near_zero(self) -> Array:
         """Which (repeats, filters) the compiled analysis may lose to rounding. If it does, NumPy takes them again.

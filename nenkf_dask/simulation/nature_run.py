@@ -1,42 +1,66 @@
 """Compute the truth of a twin experiment."""
 
-from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
 from nenkf_dask import streams
-from nenkf_dask.arrays import Array
+from nenkf_dask.arrays import Array, ArrayRecord
 from nenkf_dask.compiled.layout import aligned_zeros, kernel_ready, padded
 from nenkf_dask.experiment.nature import Nature, NatureError
 from nenkf_dask.filters.divergence import blown_up_variables
 from nenkf_dask.filters.status import FAILED
 from nenkf_dask.simulation.forecast import Group
+from nenkf_dask.simulation.program_forecast import ProgramForecaster
 from nenkf_dask.streams import Purpose
+
+
+@dataclass(frozen=True)
+class NatureState(ArrayRecord):
+    """All that a nature run needs in order to go on elsewhere."""
+
+    cycle: Array  # (): the next one
+    state: Array  # (variables + size,), with the noise last
+    folders: Array  # (1,): what a program has left in its folder
+
+
+class NatureRun:
+    """One repeat's truth, from its spin-up or from a ``saved`` state. The spin-up is part of the first cycle."""
+
+    def __init__(self, nature: Nature, repeat: int, saved: NatureState | None = None) -> None:
+        from nenkf_dask.simulation.fast_paths import fastest_forecaster  # Only a worker should start numba.
+
+        self._nature = nature
+        self._forecaster = fastest_forecaster(nature.model, nature.noise, members=1, filters=1)
+        self._group = _one_member(nature, 0 if nature.shared else repeat)
+        self.cycle = 0
+        if saved:
+            self.cycle = int(saved.cycle)
+            self._group.ensembles[0] = saved.state[:, None]
+            self._group.folders[...] = saved.folders
+
+    def advance(self, length: int) -> Array:
+        """The true state at each of the next ``length`` observation times, as (length, kept variables)."""
+        cycles = self.cycle + np.arange(length)
+        steps, times = self._nature.schedule(cycles)
+        truth = np.zeros((length, self._nature.kept))
+        self._forecaster.free_run(self._group, self.cycle, steps, times, truth)
+        if self._group.status[0] == FAILED:
+            raise NatureError(f"The nature run failed: {self._group.reason[0]}")
+        _require_finite(truth, cycles)
+        self.cycle += length
+        return truth
+
+    def saved(self) -> NatureState:
+        """Its state now."""
+        if isinstance(self._forecaster, ProgramForecaster):
+            self._forecaster.archive_folders()
+        return NatureState(np.array(self.cycle), self._group.ensembles[0, :, 0].copy(), self._group.folders.copy())
 
 
 def run_nature(nature: Nature, repeat: int) -> Array:
     """The true state at each observation time, as (cycles, kept variables)."""
-    return next(run_nature_in_pieces(nature, repeat, [nature.cycles]))
-
-
-def run_nature_in_pieces(nature: Nature, repeat: int, lengths: Iterable[int]) -> Iterator[Array]:
-    """The same run, so many cycles at a time, for as long as ``lengths`` goes on."""
-    from nenkf_dask.simulation.fast_paths import fastest_forecaster  # Only a worker should start numba.
-
-    model = nature.model
-    forecaster = fastest_forecaster(model, nature.noise, members=1, filters=1)
-    group = _one_member(nature, 0 if nature.shared else repeat)
-    first = 0
-    for length in lengths:
-        cycles = first + np.arange(length)
-        steps, times = nature.schedule(cycles)
-        truth = np.zeros((length, nature.kept))
-        forecaster.free_run(group, first, steps, times, truth)
-        if group.status[0] == FAILED:
-            raise NatureError(f"The nature run failed: {group.reason[0]}")
-        _require_finite(truth, cycles)
-        yield truth
-        first += length
+    return NatureRun(nature, repeat).advance(nature.cycles)
 
 
 def _one_member(nature: Nature, repeat: int) -> Group:

@@ -1,7 +1,6 @@
 """One generation of a posterior: a whole filter run at each of its points, and then the sampler's update.
 
-The two halves are :func:`run_filters` and :func:`conclude`. The runs may be split among any number of tasks, and the
-second half is the barrier.
+The runs may be split among any number of tasks. The update, which is :func:`conclude`, is the barrier.
 """
 
 from dataclasses import dataclass, replace
@@ -18,9 +17,6 @@ from nenkf_dask.experiment.catalogue import SCORES
 from nenkf_dask.experiment.model_tables import noise_fault
 from nenkf_dask.experiment.sampler import Sampler
 from nenkf_dask.experiment.system import System
-from nenkf_dask.filters.status import DIVERGED, RUNNING
-from nenkf_dask.simulation.batch import Batch
-from nenkf_dask.simulation.repeat_data import RepeatData
 from nenkf_dask.streams import Purpose
 
 
@@ -53,26 +49,10 @@ def for_likelihood_alone(system: System) -> System:
     return replace(system, score_names=needed, keeps_trajectory=False)
 
 
-def run_filters(system: System, repeat: int, data: RepeatData, settings: Array, random_streams: Array) -> Likelihoods:
-    """Run a filter for each row of ``settings`` (runs, numbers). Those with the same stream share their draws."""
-    system = for_likelihood_alone(system)
-    runs = len(settings)
-    faults = np.array([_noise_fault(system, row) for row in settings], object)
-    is_possible = faults == ""
-    results = Likelihoods(np.full(runs, np.nan), np.full(runs, DIVERGED, np.int8), faults)
-    for stream in np.unique(random_streams[is_possible]).tolist():
-        rows = is_possible & (random_streams == stream)
-        batch = Batch(system, {repeat: data}, settings[rows], identities=range(stream, stream + 1))
-        batch.advance(0, system.cycles)
-        states = batch.states[0]
-        log_likelihood = np.where(states.status == RUNNING, states.totals["log_likelihood"], np.nan)
-        results[rows] = Likelihoods(log_likelihood, states.status, states.reason)
-    return results
-
-
-def _noise_fault(system: System, settings: Array) -> str:
-    """Why a draw is impossible, if no covariance matrix has its settings."""
-    return noise_fault(system.noise, settings[system.noise.function.places]) if system.noise else ""
+def impossibilities(system: System, settings: Array) -> Array:
+    """For each row of ``settings`` (runs, numbers), why no covariance matrix has its noise, or else an empty text."""
+    noise = system.noise
+    return np.array([noise_fault(noise, row[noise.function.places]) if noise else "" for row in settings], object)
 
 
 def conclude(sampler: Sampler, seed: int, repeat: int, generations: Generations) -> Conclusion | None:

@@ -13,6 +13,8 @@ from nenkf_dask.simulation.repeat_data import RepeatData
 from nenkf_dask.simulation.state import FilterStates, Snapshots, members_of
 from nenkf_dask.streams import Purpose
 
+TRAJECTORIES = ("analysis_mean", "analysis_spread", "truth")  # the store's variables that are written in pieces
+
 
 def cycles_of(
     system: System, repeat: int, data: RepeatData, settings: Array, numbers: range, snapshots: Snapshots

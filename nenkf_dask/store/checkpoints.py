@@ -1,7 +1,8 @@
-"""The state of a nested run that is under way: a file of plain arrays per run, removed when the run ends."""
+"""The state of the runs that are under way, in files of plain arrays that hold no pickle."""
 
 import io
 import zipfile
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -18,8 +19,23 @@ def _plain(array: Array) -> Array:
     return array.astype(bytes if isinstance(array.flat[0], bytes) else str)
 
 
+def _save(file: Path, arrays: dict[str, Array]) -> None:
+    buffer = io.BytesIO()
+    np.savez(buffer, **{name: _plain(array) for name, array in arrays.items()})  # type: ignore[arg-type]
+    write_whole(file, buffer.getvalue())
+
+
+def _load(file: Path) -> dict[str, Array] | None:
+    """The arrays, or None if they cannot be read. Their work is then done again."""
+    try:
+        with np.load(file, allow_pickle=False) as arrays:
+            return dict(arrays)
+    except (OSError, ValueError, EOFError, zipfile.BadZipFile):
+        return None
+
+
 class Checkpoints:
-    """The checkpoints in one folder, by run."""
+    """The checkpoints in one folder: a file for each run, which is removed when the run ends."""
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
@@ -29,23 +45,43 @@ class Checkpoints:
         return self._folder / f"run-{run}.npz"
 
     def save(self, run: int, arrays: dict[str, Array]) -> None:
-        """Replace a run's checkpoint. It holds no pickle."""
-        buffer = io.BytesIO()
-        plain = {name: _plain(array) for name, array in arrays.items()}
-        np.savez(buffer, **plain)  # type: ignore[arg-type]
-        write_whole(self._file(run), buffer.getvalue())
+        """Replace a run's checkpoint."""
+        _save(self._file(run), arrays)
         self.runs.add(run)
 
     def load(self, run: int) -> dict[str, Array] | None:
         """A run's checkpoint, or None if it has none that can be read. The run then starts again."""
-        try:
-            with np.load(self._file(run), allow_pickle=False) as file:
-                return upgraded_checkpoint(dict(file))
-        except (OSError, ValueError, EOFError, zipfile.BadZipFile):
-            return None
+        arrays = _load(self._file(run))
+        return arrays and upgraded_checkpoint(arrays)
 
     def remove(self, runs: Array) -> None:
         """Remove the checkpoints of these runs, where they have one."""
         for run in self.runs.intersection(runs.tolist()):
             self._file(run).unlink(missing_ok=True)
             self.runs.discard(run)
+
+
+class NaturePieces:
+    """The pieces of long nature runs in one folder. Each has ``states`` (cycles, variables) among its arrays."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+
+    def _file(self, key: str, first_cycle: int) -> Path:
+        return self._folder / f"nature-{key}-{first_cycle}.npz"
+
+    def save(self, key: str, first_cycle: int, arrays: dict[str, Array]) -> None:
+        """Keep a piece of the nature run with this key."""
+        _save(self._file(key, first_cycle), arrays)
+
+    def load(self, key: str) -> Iterator[dict[str, Array]]:
+        """The pieces from the first cycle on, for as long as each follows the one before."""
+        cycle = 0
+        while arrays := _load(self._file(key, cycle)):
+            yield arrays
+            cycle += len(arrays["states"])
+
+    def remove_all(self) -> None:
+        """For when no run needs them any more."""
+        for file in self._folder.glob("nature-*.npz"):
+            file.unlink(missing_ok=True)

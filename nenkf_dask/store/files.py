@@ -68,8 +68,12 @@ class DurableStore(LocalStore):
 
     async def set(self, key: str, value: Buffer) -> None:
         """Write one chunk."""
+        await asyncio.to_thread(self.set_sync, key, value)
+
+    def set_sync(self, key: str, value: Buffer) -> None:
+        """The same, for Zarr's fused pipeline, which calls this from threads of its own."""
         try:
-            await asyncio.to_thread(write_whole, self.root / key, value.to_bytes())
+            write_whole(self.root / key, value.to_bytes())
         except OSError as error:
             if self._errors is None:
                 raise

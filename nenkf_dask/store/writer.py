@@ -1,6 +1,5 @@
 """The one writer of a store. Results are queued from any thread, and written in batches with ``status`` last."""
 
-import logging
 import os
 import shutil
 import uuid
@@ -12,21 +11,17 @@ from typing import Any, Self, cast
 
 import numpy as np
 import zarr
-from filelock import FileLock, Timeout
 
 from nenkf_dask.arrays import Array
 from nenkf_dask.errors import InputError
 from nenkf_dask.experiment.plan import Plan
 from nenkf_dask.store import layout
-from nenkf_dask.store.checkpoints import Checkpoints
+from nenkf_dask.store.checkpoints import Checkpoints, NaturePieces
 from nenkf_dask.store.files import DurableStore, whole_folder
+from nenkf_dask.store.lock import StoreLock
 from nenkf_dask.store.provenance import comparable, differences, require_same_methods, stored_experiment
 from nenkf_dask.store.reading import format_version, require_store
 from nenkf_dask.store.status import FORMAT_VERSION, Status
-
-
-class StoreBusyError(InputError):
-    """Another process is writing the store."""
 
 
 @dataclass(frozen=True)
@@ -41,6 +36,11 @@ class Results:
     # By the same names. If the values are only a piece of a history, this is its first index along the axis after runs.
     starts: dict[str, int] = field(default_factory=dict)
     checkpoints: dict[int, dict[str, Array]] = field(default_factory=dict)  # by run
+
+    @property
+    def nbytes(self) -> int:
+        """Of all its arrays."""
+        return sum(array.nbytes for arrays in (self.values, *self.checkpoints.values()) for array in arrays.values())
 
 
 @dataclass(frozen=True)
@@ -83,7 +83,7 @@ def require_writable(path: Path) -> None:
 
 
 class Writer:
-    """An existing store, locked. The lock is the operating system's, which releases it if the process dies."""
+    """An existing store, locked."""
 
     def __init__(self, path: Path) -> None:
         if format_version(path) is None and not is_free(path):
@@ -93,28 +93,34 @@ class Writer:
         self.work = path / layout.WORK
         if not self.work.is_dir():
             raise InputError(f"{path} holds other results than those of an experiment. Choose another --out.")
-        self._lock = FileLock(self.work / "lock", thread_local=False)
+        self._lock = StoreLock(path, self.work)
         try:
-            self._lock.acquire(timeout=0)
-        except Timeout:
-            raise StoreBusyError(
-                f"{path} is being written by another run. Wait for it, or choose another --out."
-            ) from None
-        except NotImplementedError:
-            logging.getLogger(__name__).warning("The disk of %s has no locks: do not start a second run on it.", path)
-        except OSError as error:
-            raise InputError(f"{path} cannot be written: {error.strerror}.") from None
+            self._open()
+        except BaseException:
+            self.close()
+            raise
+
+    def _open(self) -> None:
+        path = self.path
         for leftover in path.glob("*/*.partial"):  # An earlier writer was killed while it wrote these.
             leftover.unlink()
         self.group = cast(Any, zarr.open_group(DurableStore(path), mode="r+"))
         self.checkpoints = Checkpoints(self.work)
+        self.nature_pieces = NaturePieces(self.work)
         self._runs_shape: tuple[int, ...] = self.group["status"].shape  # the grid's axes, and then the repeats
         if self.checkpoints.runs:
             # An earlier writer may have been killed after it wrote a run's status and before it removed the checkpoint.
             finished = np.isin(self.status(), (Status.DONE, Status.DIVERGED))
             self.checkpoints.remove(np.flatnonzero(finished))
         self._queue: deque[Results] = deque()
-        self.backlog = 0  # roughly how many bytes are queued
+        self._nature_queue: deque[tuple[str, int, dict[str, Array]]] = deque()
+        self._bytes_queued = 0  # This and the next only grow, and each is changed by one thread alone.
+        self._bytes_written = 0
+
+    @property
+    def backlog(self) -> int:
+        """About how many bytes are queued."""
+        return self._bytes_queued - self._bytes_written
 
     @classmethod
     def create(cls, path: Path, plan: Plan) -> Self:
@@ -187,16 +193,24 @@ class Writer:
     def put(self, results: Results) -> None:
         """Queue results for the next :meth:`flush`."""
         self._queue.append(results)
-        self.backlog += sum(values.nbytes for values in results.values.values())
+        self._bytes_queued += results.nbytes
+
+    def put_nature_piece(self, key: str, first_cycle: int, arrays: dict[str, Array]) -> None:
+        """Queue a piece of a long nature run."""
+        self._nature_queue.append((key, first_cycle, arrays))
 
     def flush(self) -> None:
         """Write what is queued. If the disk refuses, it stays queued, and the store is as sound as before."""
         batch = list(self._queue)
+        self._lock.require_held()
+        while self._nature_queue:
+            self.nature_pieces.save(*self._nature_queue[0])
+            self._nature_queue.popleft()
         self._write_values(batch)
         self._update_checkpoints(batch)
         for _ in batch:
             self._queue.popleft()
-        self.backlog = 0
+        self._bytes_written += sum(results.nbytes for results in batch)
 
     def _write_values(self, batch: list[Results]) -> None:
         """Write ``status`` last, so that a run that it shows as ended has all its results on the disk."""

@@ -21,7 +21,7 @@ from nenkf_dask.experiment.nature import NatureError
 from nenkf_dask.experiment.paths import Document
 from nenkf_dask.experiment.trial import checked_plan
 from nenkf_dask.models.lorenz96_two_scale import TWO_SCALE, slow_forcing, steps_in_interval
-from nenkf_dask.simulation.nature_run import run_nature_in_pieces
+from nenkf_dask.simulation.nature_run import NatureRun
 from nenkf_dask.store.offline import holds_fit, write_fit
 
 _STRETCHES = 20  # The run is cut into so many, and the scatter of their fits gives the standard errors.
@@ -98,7 +98,7 @@ class OfflineFit:
         # Each stretch is run in pieces of these lengths.
         lengths = [min(_SAMPLES_AT_ONCE, samples - done) for done in range(0, samples, _SAMPLES_AT_ONCE)]
         moments = np.zeros((_STRETCHES, 2 * size + 1, 2 * size + 1))
-        for piece, states in enumerate(run_nature_in_pieces(self._nature, 0, lengths * _STRETCHES)):
+        for piece, states in enumerate(map(NatureRun(self._nature, 0).advance, lengths * _STRETCHES)):
             x, y = np.hsplit(states, [size])
             forcing = slow_forcing(y, model["fast"], model["forcing"], model["h"], model["b"], model["c"])
             v = np.hstack([np.ones((len(states), 1)), x, forcing])

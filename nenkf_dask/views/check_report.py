@@ -20,6 +20,7 @@ from nenkf_dask.views.recommendation import recommendation
 from nenkf_dask.views.terminal import printable
 
 _PROCESS_BYTES = 200e6  # A Python process needs about this much memory once it has loaded Dask and numba.
+_COMPILING_BYTES = 400e6  # at its peak, in a first run with an empty cache
 _MOST_COLUMNS = 6
 
 
@@ -130,7 +131,8 @@ def _cost(plan: Plan, cost: Cost) -> Iterator[tuple[str, str]]:
     about = "about " if cost.pack == "auto" or plan.variants[0].system.sampler else ""
     yield "Tasks", f"{about}{cost.tasks:,} with --pack {cost.pack}"
     run_bytes = max(sizes.run_bytes(variant.system) for variant in plan.variants)
-    yield "Memory", f"{in_bytes(run_bytes)} per run, beside {in_bytes(_PROCESS_BYTES)} per process"
+    per_process = f"{in_bytes(_PROCESS_BYTES)} per process, or {in_bytes(_COMPILING_BYTES)} while it compiles"
+    yield "Memory", f"{in_bytes(run_bytes)} per run, beside {per_process}"
     yield "Disk", f"{in_bytes(plan.disk_bytes)} before compression"
     time = duration(max(cost.seconds, 1))
     yield "Time", f"about {time} on {cost.workers:,} such cores, after the cluster has started"

@@ -26,6 +26,10 @@ def test_a_long_unpacked_run_advises_packing(tmp_path):
     assert advice.startswith("Packing would be about")
 
 
+def test_check_counts_the_compile_in_the_memory_of_a_process():
+    assert "400 MB while it compiles" in nenkf_here("check", SWEEPS / "nile.toml").stdout
+
+
 def test_init_lists_copies_and_never_overwrites(tmp_path):
     listed = nenkf_here("init").stdout
     assert all(re.search(rf"^{file.stem} +\w", listed, re.MULTILINE) for file in SWEEPS.glob("*.toml"))

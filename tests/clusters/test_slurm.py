@@ -1,10 +1,15 @@
 """Runs through a real Slurm."""
 
+import time
+
 import pytest
 import yaml
 from clusters.slurm import MISSING, local_slurm
+from distributed import Security
 from resilience.rig import Paced, advance, assert_sound, undisturbed, until
-from support import ROOT
+from support import ROOT, nenkf_here
+
+from nenkf_dask.store.reading import open_store
 
 pytestmark = pytest.mark.skipif(bool(MISSING), reason=f"Slurm is not installed: no {', '.join(MISSING)}")
 
@@ -22,15 +27,15 @@ def sweep(slurm, tmp_path, start):
     shared = tmp_path / "a folder; $(touch injected)"
     shared.mkdir()
 
-    def sweep(*flags, **settings):
+    def sweep(*flags, command=None, variables=None, **settings):
         configuration = yaml.safe_load((ROOT / "deploy/jobqueue.yaml").read_text())
         local = {"cores": 1, "memory": "2GB", "interface": "lo", "shared-temp-directory": str(shared)}
         configuration["jobqueue"]["slurm"] |= local | settings
         configuration["distributed"] = {"deploy": {"lost-worker-timeout": "1s"}}
         (tmp_path / "jobqueue.yaml").write_text(yaml.safe_dump(configuration))
-        env = slurm.env | {"DASK_CONFIG": str(tmp_path / "jobqueue.yaml")}
-        command = "run", paced.files["grid"], "--out", "out.zarr", "--cluster", "slurm", *flags
-        return start.nenkf(*command, env=env, cwd=tmp_path)
+        env = slurm.env | {"DASK_CONFIG": str(tmp_path / "jobqueue.yaml")} | (variables or {})
+        command = command or ("run", paced.files["grid"], "--out", "out.zarr")
+        return start.nenkf(*command, "--cluster", "slurm", *flags, env=env, cwd=tmp_path)
 
     sweep.paced = paced
     sweep.store = tmp_path / "out.zarr"
@@ -79,3 +84,63 @@ def test_worker_jobs_that_cannot_start_end_the_run(slurm, sweep):
     assert driver.exit_code() == 1, driver.output
     assert "Worker jobs end before they reach the scheduler" in driver.output
     assert not slurm.jobs("PENDING,RUNNING")
+
+
+def test_a_users_filters_hide_no_job_and_a_killed_run_leaves_none(slurm, sweep):
+    filters = {"SQUEUE_STATES": "COMPLETED", "SQUEUE_PARTITION": "other", "SCANCEL_STATE": "RUNNING"}
+    slurm("scontrol", "update", "PartitionName=main", "State=DOWN")
+    try:
+        driver = sweep("--max-jobs", 1, "--no-tls", variables=filters)
+        driver.says("Waiting for workers")
+        first = slurm.jobs("PENDING")
+        time.sleep(3)  # Slurm is asked about the job at least once more.
+        assert slurm.jobs("PENDING") == first != []
+        driver.kill()
+        until(lambda: not slurm.jobs(), seconds=60)
+    finally:
+        slurm("scontrol", "update", "PartitionName=main", "State=UP")
+
+
+def test_a_service_gets_workers_from_the_queue_while_it_has_work(slurm, sweep, tmp_path, client):
+    made = Security.temporary()
+    (tmp_path / "cert.pem").write_text(made.tls_ca_file)
+    (tmp_path / "key.pem").write_text(made.tls_client_key)
+    tls = "--tls-ca-file", "cert.pem", "--tls-cert", "cert.pem", "--tls-key", "key.pem"
+    sweep.paced.hurry()
+    service = sweep("--max-jobs", 1, *tls, command=("serve", "--results", "results", "--port", 0))
+    service.says("Serving")
+    assert not slurm.jobs()
+    done = nenkf_here("submit", sweep.paced.files["grid"], "--pack", "auto", "--wait")  # It finds the certificate too.
+    assert done.returncode == 0, done.stderr
+    assert_sound(tmp_path / "results/grid.zarr", undisturbed("grid", client), finished=True)
+    service.popen.terminate()
+    assert service.exit_code() == 0, service.output
+    assert not slurm.jobs("PENDING,RUNNING")
+
+
+CRASHING_MODEL = """
+import os
+
+def step(x, forcing, t, dt, rate):
+    if rate == 0.5:
+        os._exit(3)
+    return rate * x
+"""
+CRASHING_GRID = """
+cycles = 3
+spinup = 0
+model = { name = "crashing.py:step", size = 1, dt = 1.0, rate = 0.9 }
+initial = { mean = 1.0, std = 1.0 }
+truth = { spinup_time = 2.0 }
+grid = { "model.rate" = [0.9, 0.5, 0.8] }
+"""
+
+
+def test_a_crashing_model_does_not_end_the_mpi_job(slurm, tmp_path):
+    (tmp_path / "crashing.py").write_text(CRASHING_MODEL)
+    (tmp_path / "crash.toml").write_text(CRASHING_GRID)
+    script = ROOT / "deploy/mpi.sbatch"
+    flags = "--parsable", "--ntasks=2", "--export=ALL,INTERFACE=lo,FI_PROVIDER=tcp,FI_TCP_IFACE=lo", "--output=log"
+    slurm("sbatch", *flags, script, "crash.toml", "--out", "out.zarr", cwd=tmp_path)
+    until(lambda: not slurm.jobs(), lambda: (tmp_path / "log").read_text())
+    assert open_store(tmp_path / "out.zarr").status.values.ravel().tolist() == [1, 3, 1], (tmp_path / "log").read_text()

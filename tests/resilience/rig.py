@@ -217,6 +217,8 @@ def saved(store):
             with np.load(file) as checkpoint:
                 if "outer_cycle" in checkpoint:
                     count += int(checkpoint["outer_cycle"])
+                elif "cycle" in checkpoint:
+                    count += int(checkpoint["cycle"]) / 1000  # less than the whole run that takes its place
                 else:
                     count += int(np.isfinite(checkpoint["sampler.log_likelihoods"]).sum())
     except (OSError, ValueError):

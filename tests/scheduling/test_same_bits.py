@@ -7,6 +7,7 @@ from support import PRIOR, local_client, small
 
 from nenkf_dask.experiment.catalogue import FILTERS
 from nenkf_dask.scheduling import packing
+from nenkf_dask.scheduling.work_unit import WorkUnit
 
 OUTPUT = {"output": {"trajectory": True, "crps": True, "rank_histogram": True}}
 NESTED = PRIOR | {"repeats": 3, "cycles": 32, "estimate.filters": 5}
@@ -44,11 +45,17 @@ def test_workers_and_packing(name, run, one_worker):
         xr.testing.assert_identical(run(experiment, pack=pack, client=one_worker), reference)
 
 
-@pytest.mark.parametrize("name", ["likelihood", "every filter, nested"])
+@pytest.mark.parametrize(
+    "name", ["likelihood", "every filter, nested", "grid", "every filter", "every filter, posterior"]
+)
 def test_checkpoints_do_not_show(run, monkeypatch, name):
-    experiment = small(EXPERIMENTS[name] | OUTPUT)
+    shorter = {"filter.initial_spread": 1.0, "output.innovations": True}
+    if name.endswith("posterior"):
+        shorter |= {"grid.filter.method": ["etkf"], "cycles": 3}
+    experiment = small(EXPERIMENTS[name] | OUTPUT | shorter)
     reference = run(experiment)
-    monkeypatch.setattr(packing, "SEGMENT_SECONDS", 0.0)
+    monkeypatch.setattr(packing, "SEGMENT_SECONDS", 0.0)  # Each task then ends after its first stretch,
+    monkeypatch.setattr(WorkUnit, "note_timing", lambda *_, **__: None)  # which without a timing is one cycle.
     xr.testing.assert_identical(run(experiment), reference)
 
 

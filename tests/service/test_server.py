@@ -1,21 +1,28 @@
 """The service as a process, with its clients."""
 
+import itertools
 import json
 import signal
 import socket
 import ssl
+import time
+from collections import Counter
+from pathlib import Path
 
 import dask
 import pytest
+from dask.utils import key_split
 from distributed import Client, Security
 from resilience.rig import KINDS, Paced, advance, assert_sound, saved, undisturbed, until
 from support import SWEEPS, nenkf_here
 
+import nenkf_dask
 from nenkf_dask.clusters.options import ClusterOptions
 from nenkf_dask.service.requests import request
 from nenkf_dask.store.reading import open_store
 
 ADDRESS = r"(?m)^t(cp|ls)://\S+$"
+KINDS_OF_TASK = ("grid-point", "inner-etkf")
 ODD_NAME = "<b>a b;$(c)"
 
 
@@ -176,3 +183,53 @@ def test_a_taken_port_is_refused(tmp_path):
     assert done.returncode == 2
     assert "Choose another --port" in done.stderr
     assert not list(tmp_path.iterdir())
+
+
+def test_daily_work_needs_no_address(tmp_path, start, client):
+    assert "no service running on this machine" in nenkf_here("jobs").stderr
+    paced = Paced(tmp_path)
+    (tmp_path / "bad.toml").write_text("cycles = -1")
+    service = Service(start, tmp_path / "results", "--workers", 2)
+    service.process.says("Serving")
+    refused = nenkf_here("submit", paced.files["grid"], tmp_path / "bad.toml")
+    assert refused.returncode == 2
+    assert "bad.toml" in refused.stderr
+    assert nenkf_dask.jobs() == []
+    for flags, words in ((("--priority", 0), "from 0.01 to 100"), (("--name", "x"), "--name names one job")):
+        assert words in nenkf_here("submit", paced.files["grid"], paced.files["nested"], *flags).stderr
+
+    # Two jobs, whose tasks Dask alone would shuffle on both workers.
+    with Client(service.address, set_as_default=False) as observer:
+        assert nenkf_dask.submit(paced.files["grid"], priority=1.25) == "grid"
+        assert nenkf_dask.submit(paced.files["nested"], "other") == "other"
+        advance([tmp_path / "results/other.zarr", tmp_path / "results/grid.zarr"], service.process)
+        observer.get_task_stream()
+        since = time.time()
+
+        def enough_tasks():
+            tasks = [task for task in observer.get_task_stream(start=since) if key_split(task["key"]) in KINDS_OF_TASK]
+            counts = Counter(key_split(task["key"]) for task in tasks)
+            return tasks if all(counts[kind] > 15 for kind in KINDS_OF_TASK) else None
+
+        tasks = sorted(until(enough_tasks), key=lambda task: (task["worker"], task["startstops"][-1]["start"]))
+    assert len(list(itertools.groupby(key_split(task["key"]) for task in tasks))) <= 6
+
+    assert [(job["name"], job["priority"]) for job in nenkf_dask.jobs()] == [("grid", 1.25), ("other", 1.0)]
+    with pytest.raises(TimeoutError):
+        nenkf_dask.wait("grid", timeout=0, progress=False)
+    assert nenkf_here("cancel", "other").returncode == 0
+    with pytest.raises(nenkf_dask.RunError, match="'other' was cancelled"):
+        nenkf_dask.wait("other", progress=False)
+    with pytest.raises(nenkf_dask.InputError, match="Did you mean 'grid'"):
+        nenkf_dask.wait("gird", progress=False)
+    paced.hurry()
+    done = nenkf_here("submit", paced.files["nested"], paced.files["posterior"], "--pack", "auto", "--wait")
+    assert done.returncode == 0, done.stderr
+    for kind, store in zip(("nested", "posterior"), done.stdout.split(), strict=True):
+        assert_sound(Path(store), undisturbed(kind, client), finished=True)
+    assert nenkf_dask.wait("grid", progress=False)["state"] == "finished"
+
+    second = Service(start, tmp_path / "second", "--workers", 0)
+    assert second.address in nenkf_here("jobs").stderr
+    second.process.kill()
+    assert len(nenkf_dask.jobs()) == 4

@@ -1,12 +1,17 @@
 """What is written where, and what is never overwritten."""
 
+import asyncio
+import os
+
 import numpy as np
 import pytest
 import xarray as xr
 from support import small
+from zarr.core.buffer import default_buffer_prototype
 
 from nenkf_dask import InputError
 from nenkf_dask.experiment.trial import checked_plan
+from nenkf_dask.store.files import DurableStore
 from nenkf_dask.store.writer import Results, Writer
 
 GRID = {"repeats": 2, "grid.noise.sigma": {"start": 2.05, "stop": 2.2, "step": 0.05}}
@@ -57,3 +62,13 @@ def test_results_in_any_order_land_in_their_places_across_chunks(tmp_path):
     expected = np.arange(len(runs)) * 0.5
     expected[runs[-10:]] = np.nan
     np.testing.assert_array_equal(xr.open_zarr(tmp_path / "a.zarr", chunks=None)["rmse"].values.ravel(), expected)
+
+
+def test_both_of_zarrs_ways_to_write_a_chunk_sync_it(tmp_path, monkeypatch):
+    synced = []
+    monkeypatch.setattr(os, "fsync", lambda descriptor: synced.append(os.fstat(descriptor).st_ino))
+    store = DurableStore(tmp_path)
+    chunk = default_buffer_prototype().buffer.from_bytes(b"numbers")
+    asyncio.run(store.set("a", chunk))
+    store.set_sync("b", chunk)
+    assert {(tmp_path / name).stat().st_ino for name in "ab"} <= set(synced)

@@ -1,0 +1,96 @@
+"""Submit, look for and cancel a batch queue's jobs. dask-jobqueue writes their scripts.
+
+Its own commands would not do: they throw away what LSF says of a refusal, and they lose track of a job that Slurm has
+sent to another cluster.
+"""
+
+import asyncio
+import os
+import re
+import shlex
+import subprocess
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+from nenkf_dask import janitor
+
+# A user's defaults for these commands, such as SQUEUE_PARTITION or SCANCEL_STATE, would hide our jobs from them.
+_FILTERING_VARIABLES = ("SQUEUE_", "SCANCEL_")
+_CANCEL_ATTEMPTS = 3
+
+
+class RefusalError(Exception):
+    """The queue did not take a job. The message is what it said."""
+
+
+@dataclass(frozen=True)
+class QueuedJob:
+    """A job that the queue has accepted."""
+
+    id: str
+    cancel_program: str
+    cluster_flags: tuple[str, ...]  # that make Slurm's commands ask the cluster that has the job
+
+    @property
+    def cancel_command(self) -> list[str]:
+        """It needs no environment of its own, so that the janitor can run it too."""
+        return [*_without_filters(), *shlex.split(self.cancel_program), *self.cluster_flags, self.id]
+
+
+def _without_filters() -> list[str]:
+    """The beginning of a command that is to see all of our jobs."""
+    names = [name for name in os.environ if name.startswith(_FILTERING_VARIABLES)]
+    return ["env", *(word for name in names for word in ("-u", name))] if names else []
+
+
+async def _run(command: list[str], text: str = "") -> subprocess.CompletedProcess[str]:
+    """In a session of its own, since a Ctrl-C that cut a submission short would leave us without the job's id."""
+    options: dict[str, Any] = {"capture_output": True, "text": True, "errors": "replace", "start_new_session": True}
+    return await asyncio.to_thread(subprocess.run, command, input=text, check=False, **options)
+
+
+async def submit(job: Any) -> QueuedJob:
+    """Submit one of dask-jobqueue's jobs. It is cancelled when this process ends, even if it is killed."""
+    command = shlex.split(job.submit_command)
+    try:
+        if getattr(job, "use_stdin", False):
+            done = await _run(command, job.job_script())
+        else:
+            with job.job_file() as file:
+                done = await _run([*command, file])
+    except OSError as error:
+        raise RefusalError(str(error)) from None
+    # A site may print a notice with numbers in it before the queue's own line.
+    lines = done.stdout.splitlines()
+    found = re.search(r"(?:Submitted batch job |Job <|Your job )(?P<job_id>\d+)", done.stdout)
+    found = found or re.search(job.job_id_regexp, lines[-1] if lines else "")
+    if done.returncode or found is None:
+        raise RefusalError(" ".join(f"{done.stderr} {done.stdout}".split()) or f"exit status {done.returncode}")
+    cluster = re.search(r"Submitted batch job \d+ on cluster (\S+)", done.stdout)
+    queued = QueuedJob(found["job_id"], job.cancel_command, (f"--clusters={cluster[1]}",) if cluster else ())
+    janitor.run_at_death(queued.cancel_command)
+    return queued
+
+
+async def cancel(job: QueuedJob) -> None:
+    """Cancel a job, if it is still there. If a busy queue does not answer, the janitor tries once more at our end."""
+    with suppress(OSError):
+        for _ in range(_CANCEL_ATTEMPTS):
+            if (await _run(job.cancel_command)).returncode == 0:
+                janitor.forget(job.cancel_command)
+                return
+
+
+async def ended_slurm_jobs(jobs: list[QueuedJob]) -> list[QueuedJob]:
+    """Those that Slurm no longer lists. A cluster that cannot be asked is taken to have all of its jobs still."""
+    ended = []
+    for flags in {job.cluster_flags for job in jobs}:
+        own = [job for job in jobs if job.cluster_flags == flags]
+        query = ["squeue", "--all", "--noheader", "--format=%A", f"--jobs={','.join(job.id for job in own)}", *flags]
+        with suppress(OSError):
+            done = await _run([*_without_filters(), *query])
+            # squeue also fails when asked about a job that it has forgotten, and that is an answer.
+            if done.returncode == 0 or "Invalid job id" in done.stderr:
+                ended += [job for job in own if job.id not in done.stdout.split()]
+    return ended

@@ -1,0 +1,102 @@
+"""One nature run on the cluster.
+
+A nature run is chaotic, so two computations of it might differ. It is therefore computed once, and shared by all the
+runs that need it. A short one is a single task, and never leaves the workers. A long one is a chain of tasks, whose
+pieces the store keeps until the job has finished.
+"""
+
+import asyncio
+
+import numpy as np
+from distributed import Future
+
+from nenkf_dask.arrays import Array
+from nenkf_dask.experiment.nature import Nature
+from nenkf_dask.isolation import CrashError, run_isolated
+from nenkf_dask.scheduling import packing, tasks
+from nenkf_dask.scheduling.paused_run import named_under
+from nenkf_dask.scheduling.pool import Pool, has_failed
+from nenkf_dask.scheduling.tasks import Truth
+from nenkf_dask.simulation.nature_run import NatureState
+from nenkf_dask.store.writer import Writer
+
+
+class RemoteNature:
+    """Its future is that of a :class:`tasks.Truth`. Any number of work units may wait for it at once."""
+
+    def __init__(self, pool: Pool, writer: Writer, nature: Nature, repeat: int) -> None:
+        self._pool = pool
+        self._writer = writer
+        self._nature = nature
+        self._repeat = repeat
+        self._key = nature.key(repeat)
+        self._future: Future | None = None
+        self._lock = asyncio.Lock()
+        self._pieces: list[Array] = []  # of a long run
+        self._saved: NatureState | None = None  # after the last of them, unless that is the end
+        for arrays in writer.nature_pieces.load(self._key):
+            state = named_under("next.", arrays)
+            self._pieces.append(arrays["states"])
+            self._saved = NatureState.from_arrays(state) if state else None
+
+    @property
+    def cycles_kept(self) -> int:
+        """Of a long run, so far."""
+        return sum(map(len, self._pieces))
+
+    async def started(self) -> Future:
+        """The whole truth, or the first piece of a long one. One that was lost is submitted again."""
+        async with self._lock:
+            if self._future is None or has_failed(self._future):
+                self._future = await (self._finish() if self._pieces else self._submit_start())
+            return self._future
+
+    async def finished(self) -> Future:
+        """The whole truth, once :meth:`started` has turned out to give only a piece."""
+        async with self._lock:
+            if self._future and not self._pieces:
+                first_piece = self._future
+                self._future = None
+                self._keep(*await self._pool.gather([first_piece]))
+        return await self.started()
+
+    async def _submit_start(self) -> Future:
+        function = _isolated_nature_run if self._pool.isolates else tasks.nature_run
+        arguments = (self._nature, self._repeat, None, packing.SEGMENT_SECONDS)
+        worker = await self._pool.next_worker()
+        return await self._pool.submit("nature-run", function, *arguments, preferred_worker=worker)
+
+    async def _finish(self) -> Future:
+        """Compute the pieces that are lacking, and put the whole on the cluster."""
+        while self._saved:
+            arguments = (self._nature, self._repeat, self._saved, packing.SEGMENT_SECONDS)
+            try:
+                piece = await self._pool.call("nature-run", tasks.nature_run, *arguments)
+            except CrashError as crash:
+                piece = _crashed(crash)
+            if piece.failure:
+                return await self._pool.put("truth", piece)
+            self._keep(piece)
+        return await self._pool.put("truth", Truth(np.concatenate(self._pieces)))
+
+    def _keep(self, piece: Truth) -> None:
+        if piece.states is None:  # It was lost, and failed when it was computed again. It starts anew.
+            return
+        arrays = {"states": piece.states}
+        if piece.unfinished:
+            arrays |= {f"next.{name}": array for name, array in piece.unfinished.arrays().items()}
+        self._writer.put_nature_piece(self._key, self.cycles_kept, arrays)
+        self._pieces.append(piece.states)
+        self._saved = piece.unfinished
+
+
+def _crashed(crash: CrashError) -> Truth:
+    return Truth(failure=f"The nature run failed. {crash}")
+
+
+def _isolated_nature_run(nature: Nature, repeat: int, saved: NatureState | None, seconds: float) -> Truth:
+    """From a separate process, so that a model that crashes does not kill the worker."""
+    try:
+        return run_isolated(tasks.nature_run, nature, repeat, saved, seconds)
+    except CrashError as crash:
+        return _crashed(crash)

@@ -1,0 +1,97 @@
+"""A long grid point, posterior draw or nature run goes on from where it was stopped."""
+
+import threading
+
+import numpy as np
+import pytest
+import xarray as xr
+from support import PRIOR, small
+
+from nenkf_dask.experiment.trial import checked_plan
+from nenkf_dask.scheduling import driver, packing
+from nenkf_dask.scheduling.pool import Pool
+from nenkf_dask.scheduling.work_unit import WorkUnit
+from nenkf_dask.simulation.stretches import stretches
+from nenkf_dask.store.writer import Writer
+
+LONG = {"cycles": 150, "filter.initial_spread": 1.0, "output": {"trajectory": True, "innovations": True}}
+
+
+@pytest.fixture
+def stopped(client, tmp_path, monkeypatch):
+    """Run an experiment a cycle per task, until ``has_enough(work folder)``. Returns the store."""
+
+    def stopped(experiment, has_enough, pack=1):
+        store = tmp_path / "out.zarr"
+        plan = checked_plan(experiment)
+        stop = threading.Event()
+        with monkeypatch.context() as patch, Writer.create(store, plan) as writer:
+            patch.setattr(packing, "SEGMENT_SECONDS", 0.0)
+            patch.setattr(WorkUnit, "note_timing", lambda *_, **__: None)
+            patch.setattr(driver, "_REPORT_SECONDS", 0.02)
+            patch.setattr(driver, "_STOP_POLL_SECONDS", 0.01)
+            patch.setattr(driver, "_FLUSH_SECONDS", 0.0)
+            last = driver.drive(plan, writer, client, pack, lambda _: has_enough(writer.work) and stop.set(), stop)
+        assert last.state == "stopped"
+        return store
+
+    return stopped
+
+
+@pytest.fixture
+def calls(monkeypatch):
+    """The name and the arguments of each task that runs the model."""
+    made = []
+    original = Pool.call
+
+    def call(pool, name, function, *arguments):
+        made.append((name, arguments))
+        return original(pool, name, function, *arguments)
+
+    monkeypatch.setattr(Pool, "call", call)
+    return made
+
+
+def first_cycles(calls):
+    return [order.first for name, arguments in calls if name != "nature-run" for order in arguments[2]]
+
+
+def test_grid_points(run, stopped, calls):
+    experiment = small(LONG | {"grid.noise.sigma": [1.0, 2.0, 1e9]})
+    store = stopped(experiment, lambda work: len(list(work.glob("run-*.npz"))) == 3, pack=2)
+    calls.clear()
+    continued = run(experiment, store, pack=3)
+    assert {name for name, _ in calls} == {"grid-point"}  # The truth is not computed again either.
+    assert min(first_cycles(calls)) > 0
+    xr.testing.assert_identical(continued, run(experiment))
+    assert not list(store.glob("work/[rn]*.npz"))
+
+
+def test_a_nature_run(run, stopped, calls):
+    experiment = small(LONG | {"cycles": 600})
+    store = stopped(experiment, lambda work: len(list(work.glob("nature-*.npz"))) > 2)
+    pieces = len(list(store.glob("work/nature-*.npz")))
+    calls.clear()
+    continued = run(experiment, store)
+    assert (calls[0][0], calls[0][1][2].cycle) == ("nature-run", pieces)
+    xr.testing.assert_identical(continued, run(experiment))
+
+
+def test_a_posteriors_draws(run, stopped, calls):
+    def has_paused_draws(work):
+        return any(name.startswith("paused.") for file in work.glob("run-*.npz") for name in np.load(file).files)
+
+    experiment = small(LONG | PRIOR | {"estimate.method": "posterior", "estimate.draws": 20})
+    store = stopped(experiment, has_paused_draws)
+    calls.clear()
+    continued = run(experiment, store)
+    assert first_cycles(calls[:1])[0] > 0
+    xr.testing.assert_identical(continued, run(experiment))
+
+
+def test_a_short_run_of_known_pace_is_not_cut():
+    assert list(stretches(range(2500), 3.0, guess=1e-5)) == [range(2500)]
+
+
+def test_blocks_end_at_their_multiples():
+    assert [stretch.stop for stretch in stretches(range(32, 100), 60.0, guess=1e-9, block=32)] == [64, 96, 100]
