@@ -6,7 +6,8 @@ VENV ?= .venv
 PIP_FLAGS ?= --quiet
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint install bench bench-scaling bench-overheads bench-methods bench-systems
+.PHONY: demo test lint install bench bench-scaling bench-overheads bench-methods bench-systems bench-sharing
+.PHONY: test-oldest test-walltime soak
 
 demo: install
 	$(BIN)/nenkf run sweeps/case1-estimate.toml --out demo/estimate.zarr --pack auto --set repeats=4 --set cycles=2500
@@ -15,6 +16,15 @@ demo: install
 
 test: $(VENV)/with-test
 	$(BIN)/pytest -n 2 --dist loadfile $(ARGS)
+
+test-oldest: .venv-oldest/installed
+	.venv-oldest/bin/pytest -n 2 --dist loadfile $(ARGS)
+
+test-walltime: $(VENV)/with-test
+	$(BIN)/pytest -s tests/clusters/walltime.py
+
+soak: $(VENV)/with-test
+	PYTHONPATH=tests $(BIN)/python -m resilience.soak $(ARGS)
 
 lint: $(VENV)/with-lint
 	$(BIN)/ruff check
@@ -32,7 +42,7 @@ bench-methods: .venv-particles/installed
 
 bench-systems: .venv-peers/installed
 
-bench-scaling bench-overheads bench-methods bench-systems: bench-%: install
+bench-scaling bench-overheads bench-methods bench-systems bench-sharing: bench-%: install
 	$(BIN)/python benchmarks/$*.py $(ARGS)
 
 $(BIN)/python:
@@ -46,6 +56,12 @@ $(VENV)/installed: pyproject.toml | $(BIN)/python
 
 $(VENV)/with-%: $(VENV)/installed
 	$(BIN)/python -m pip install $(PIP_FLAGS) --editable '.[$*]'
+	touch $@
+
+.venv-oldest/installed: pyproject.toml
+	$(PYTHON) -m venv .venv-oldest
+	$(PYTHON) tests/oldest.py > .venv-oldest/constraints.txt
+	.venv-oldest/bin/python -m pip install $(PIP_FLAGS) --constraint .venv-oldest/constraints.txt --editable '.[test]'
 	touch $@
 
 .venv-peers/installed:

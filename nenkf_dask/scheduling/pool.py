@@ -142,6 +142,7 @@ class Pool:
 
     def key(self, name: str) -> str:
         """A new task key. The dashboard groups tasks by ``name``."""
+        self.claim.count_task()
         return f"{name}-{self._job_id}-{next(self._task_numbers)}"
 
     async def watch(self) -> None:

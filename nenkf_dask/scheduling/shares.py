@@ -13,7 +13,8 @@ from weakref import WeakKeyDictionary
 from distributed import Client
 
 _TURN_SECONDS = 4.0
-_HORIZON_SECONDS = 12.0  # A deal is judged as if it lasted this long, which keeps workers from changing hands often.
+_HORIZON_SECONDS = 8.0  # A deal is judged as if it lasted this long, which keeps workers from changing hands often.
+_SCHEDULER_SECONDS_PER_TASK = 0.001
 
 
 @dataclass(eq=False)
@@ -25,6 +26,10 @@ class Claim:
     workers: set[str] = field(default_factory=set)  # that it has been dealt
     load: Counter[str] = field(default_factory=Counter)  # its tasks under way, by the worker's address
     served: float = 0.0  # its worker-seconds so far, over its priority
+
+    def count_task(self) -> None:
+        """The scheduler is shared too, so its time counts like a worker's. That matters only for very short tasks."""
+        self.served += _SCHEDULER_SECONDS_PER_TASK / self.priority
 
 
 class Shares:

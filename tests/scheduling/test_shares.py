@@ -59,3 +59,18 @@ def test_a_worker_changes_hands_only_when_its_tasks_have_ended():
     assert shares.usable(old) == shares.usable(new) == []
     old.load.clear()
     assert shares.usable(new) == ["worker"]
+
+
+def test_a_job_of_very_many_tasks_pays_for_the_schedulers_time():
+    shares = Shares()
+    fine, coarse = Claim(1, wanted_threads=99), Claim(1, wanted_threads=99)
+    shares.join(fine, 0.0)
+    shares.join(coarse, 0.0)
+    held = 0
+    for now in range(600):
+        shares.update({"first": 1, "second": 1}, float(now))
+        held += len(shares.usable(fine))
+        for _ in range(500 * len(shares.usable(fine))):
+            fine.count_task()
+    # With x workers it takes 1.5 x seconds in a second, and the other job 2 - x.
+    assert held / 600 == pytest.approx(0.8, rel=0.05)
