@@ -16,14 +16,15 @@ from nenkf_dask.store.reading import open_store
 CYCLES = 2000
 CYCLE_SECONDS = 0.1  # So the point takes 200 s, and the walltime is Slurm's shortest, one minute.
 MODEL = """
-import os, time
+import os, threading, time
 import numpy as np
 
 def step(x, forcing, t, dt):
     if len(x) == 8 and os.path.exists("slow"):
         time.sleep({seconds})
-        with open("times", "a") as log:
-            print(t, file=log)
+        if threading.current_thread().name.startswith("Dask"):  # The driver also times a few cycles, for its advice.
+            with open("times", "a") as log:
+                print(t, file=log)
     return 3.0 * np.sin(2.0 * np.roll(x, 1, axis=1)) + dt * forcing
 """
 EXPERIMENT = """
