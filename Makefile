@@ -6,7 +6,7 @@ VENV ?= .venv
 PIP_FLAGS ?= --quiet
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint install bench bench-scaling bench-overheads bench-methods bench-systems bench-sharing
+.PHONY: demo test lint install bench bench-scaling bench-overheads bench-methods bench-systems bench-sharing bench-sweeps
 .PHONY: test-oldest test-walltime soak
 
 demo: install
@@ -42,7 +42,7 @@ bench-methods: .venv-particles/installed
 
 bench-systems: .venv-peers/installed
 
-bench-scaling bench-overheads bench-methods bench-systems bench-sharing: bench-%: install
+bench-scaling bench-overheads bench-methods bench-systems bench-sharing bench-sweeps: bench-%: install
 	$(BIN)/python benchmarks/$*.py $(ARGS)
 
 $(BIN)/python:

@@ -1,6 +1,6 @@
 # The service and its workers:  docker compose up --detach --scale worker=4
 # Whoever reaches port 8786 can run code in these containers, so it is published on this machine alone.
-# docs/containers.md says more.
+# docs/how-to/containers.md says more.
 
 x-nenkf: &nenkf
   image: nenkf-dask

@@ -86,7 +86,7 @@ def growth() -> None:
         sizes = {"model.size": side**2, "model.side": side, "space.shape": [side, side], "truth.noise.sigma": 1.0}
         lengths = {"cycles": 2, "spinup": 0, "truth.spinup_time": 5.0, "estimate.window": 2, "estimate.filters": 4}
         (variant,) = plan_of("noise-map", sizes | lengths | {"filter.patch": 1}).variants
-        inputs = tasks.twin_inputs(variant.system, variant.nature, [0], run_nature(variant.nature, 0))
+        inputs = tasks.twin_inputs(variant.system, variant.nature, [0], tasks.Truth(run_nature(variant.nature, 0)))
         start = nested_tasks.OuterStep(OuterState.at_prior(variant.system.estimator, 0, 0))
         arguments = (inputs, variant.settings.values, [0], None, start, 0.0)
         timers[side] = lambda arguments=arguments: timed(lambda: nested_tasks.run_segment(*arguments))

@@ -7,12 +7,12 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from nenkf_dask.api import jobs, offline, refine, run, submit, wait
+    from nenkf_dask.api import jobs, offline, refine, report, run, submit, wait
     from nenkf_dask.errors import InputError, RunError
     from nenkf_dask.experiment.experiment import Experiment
 
 __version__ = "0.1.0"
-__all__ = ["Experiment", "InputError", "RunError", "jobs", "offline", "refine", "run", "submit", "wait"]
+__all__ = ["Experiment", "InputError", "RunError", "jobs", "offline", "refine", "report", "run", "submit", "wait"]
 
 # The module of each public name. It is imported on first use, so that the command line starts without importing Dask,
 # and a worker without importing the driver.
@@ -23,6 +23,7 @@ _MODULES = {
     "jobs": "api",
     "offline": "api",
     "refine": "api",
+    "report": "api",
     "run": "api",
     "submit": "api",
     "wait": "api",

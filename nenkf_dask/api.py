@@ -26,6 +26,8 @@ if TYPE_CHECKING:
     import xarray as xr
     from distributed import Client
 
+    from nenkf_dask.views.report import Report
+
 PathLike = str | os.PathLike[str]
 
 _LOADED_BYTES = 2**30  # A larger dataset is returned with its arrays still on the disk.
@@ -52,7 +54,7 @@ def run(
         workers: The size of that cluster; one per core by default.
         pack: Filters or grid points per task, or ``"auto"``. It never changes a result.
         settings: Dotted paths and values that replace the experiment's, as ``--set`` does.
-        reuse: A store of this experiment with another grid or fewer repeats, whose finished runs are copied.
+        reuse: A store of this experiment with other points or fewer repeats, whose finished runs are copied.
         overwrite: Start afresh if ``out`` is already a store.
         progress: Show progress on standard error.
 
@@ -103,6 +105,38 @@ def offline(
     with _store_or_temporary(out) as path:
         OfflineFit(time, settings or {}).fill_store(path)
         return _results(path, out)
+
+
+def report(
+    *stores_or_datasets: "PathLike | xr.Dataset",
+    out: PathLike | None = None,
+    figures: PathLike | None = None,
+    format: Literal["pdf", "svg", "png"] | None = None,
+    best_over: str | Sequence[str] | None = None,
+    title: str = "nenkf report",
+) -> "Report":
+    """The answers and figures of some results, as ``nenkf report`` gives them. A notebook shows what is returned.
+
+    Args:
+        stores_or_datasets: The paths of stores, or what :func:`run`, :func:`refine` and :func:`offline` return.
+        out: An HTML file to write the page to.
+        figures: A folder for a file of each figure and its data. The result's ``figures`` lists those files.
+        format: That of the figures' files; ``"pdf"`` by default.
+        best_over: Paths to tune. The other swept settings are compared, each at its own best values of these.
+        title: The page's heading.
+    """
+    import xarray as xr
+
+    from nenkf_dask.views.best_over import parse_paths
+    from nenkf_dask.views.report import make_report
+
+    if not stores_or_datasets or not all(
+        isinstance(each, str | os.PathLike | xr.Dataset) for each in stores_or_datasets
+    ):
+        raise InputError('report takes stores or whole datasets, as in report("grid.zarr", results).')
+    sources = [each if isinstance(each, xr.Dataset) else local_path(each) for each in stores_or_datasets]
+    page, folder = (None if path is None else local_path(path) for path in (out, figures))
+    return make_report(sources, title, parse_paths(best_over), page, folder, format)
 
 
 def submit(

@@ -13,6 +13,7 @@ FOLDER = _PACKAGE / "sweeps" if (_PACKAGE / "sweeps").is_dir() else _PACKAGE.par
 _NAMED_FILE = re.compile(r'(?<=")[\w-]+\.(?:py|csv)(?=[:"])|\w+\.f90')
 _PACKING_PAYS = "# With --pack auto it runs over twice as fast."
 _COMPILING = re.compile(r"^# +(gfortran .*)", re.MULTILINE)
+_FOLLOWING = re.compile(r"^#   (nenkf .*)", re.MULTILINE)
 
 
 def descriptions() -> dict[str, str]:
@@ -37,6 +38,11 @@ def files_of(name: str) -> list[Path]:
 def compiling_commands(name: str) -> list[str]:
     """What has to be run in a preset's folder before the preset can be, as its comments say."""
     return _COMPILING.findall(files_of(name)[0].read_text("utf-8"))
+
+
+def following_commands(name: str) -> list[str]:
+    """What is worth running after a preset, as its comments say."""
+    return _FOLLOWING.findall(files_of(name)[0].read_text("utf-8"))
 
 
 def packing_pays(name: str) -> bool:

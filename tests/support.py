@@ -1,10 +1,12 @@
 """Small experiments, and the command line as a process or in this one."""
 
+import asyncio
 import contextlib
 import io
 import logging
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from unittest import mock
 
@@ -27,6 +29,12 @@ def local_client(workers, threads):
         Client(cluster, set_as_default=False) as client,
     ):
         yield client
+
+
+def complete(coroutine):
+    """Run a coroutine in a thread of its own, since a browser's driver may have left an event loop in this one."""
+    with ThreadPoolExecutor(1) as pool:
+        return pool.submit(asyncio.run, coroutine).result()
 
 
 def small(settings=None):

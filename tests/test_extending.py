@@ -1,4 +1,4 @@
-"""The examples of docs/extending.md, run as they are written."""
+"""The examples of docs/how-to/extending.md, run as they are written."""
 
 import os
 import re
@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 from support import ROOT, nenkf
 
-PAGE = (ROOT / "docs" / "extending.md").read_text("utf-8")
+PAGE = (ROOT / "docs" / "how-to" / "extending.md").read_text("utf-8")
 BLOCKS = re.findall(r"```(?:python|toml)\n(.*?)```", PAGE, re.DOTALL)
 DENKF, DENKF_EXPERIMENT, DENKF_DECLARATION = BLOCKS[:3]
 PACKAGE_FILES = dict(re.findall(r"`nenkf_dask/(\w+/\w+\.py)`:\n\n```python\n(.*?)```", PAGE, re.DOTALL))

@@ -46,6 +46,8 @@ def init(
             print(command if out == Path() else f"(cd {shlex.quote(str(out))} && {command})")
         packing = ["--pack", "auto"] if presets.packing_pays(preset) else []
         print(shlex.join([*_run_command(files[0]), *packing]))
+        for command in presets.following_commands(preset):
+            print(command)
 
 
 def check(

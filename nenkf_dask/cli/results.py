@@ -9,36 +9,64 @@ from typer import Option
 from nenkf_dask.cli import options
 from nenkf_dask.errors import InputError
 
+BestOver = Annotated[
+    str | None,
+    Option(metavar="PATH,PATH", help="Compare the other swept settings, each at its own best values of these."),
+]
+
 
 def show(
     store: options.Store,
     as_json: Annotated[bool, Option("--json", help="Print the summary as JSON.")] = False,
-    as_csv: Annotated[bool, Option("--csv", help="Print a row per run as CSV.")] = False,
+    as_csv: Annotated[bool, Option("--csv", help="Print a row per run, or per row of --best-over, as CSV.")] = False,
+    best_over: BestOver = None,
 ) -> None:
     """Print a store's answer, also while its run is under way."""
     if as_json and as_csv:
         raise InputError("--json and --csv are two forms of output. Choose one.")
+    from nenkf_dask.store.lock import is_being_written
     from nenkf_dask.store.reading import open_store
+    from nenkf_dask.views.best_over import parse_paths
+    from nenkf_dask.views.csv_files import best_over_csv, runs_csv
     from nenkf_dask.views.summary import summarize
-    from nenkf_dask.views.text import runs_csv, summary_text
+    from nenkf_dask.views.text import summary_text
 
     dataset = open_store(store)
-    if as_csv:
+    if as_csv and best_over is None:
         print(runs_csv(dataset), end="")
+        return
+    summary = summarize(dataset, parse_paths(best_over), is_being_written(store))
+    if as_csv:
+        print(best_over_csv(summary), end="")
     elif as_json:
-        print(json.dumps(summarize(dataset), indent=2), flush=True)
+        print(json.dumps(summary, indent=2), flush=True)
     else:
-        print(summary_text(summarize(dataset)), flush=True)
+        print(summary_text(summary), flush=True)
 
 
 def report(
     stores: Annotated[list[Path], options.path_argument("STORE...", "Stores that runs wrote.")],
-    out: Annotated[Path, options.path_option("REPORT.html", "The file to write.")],
-    title: Annotated[str, Option(metavar="TEXT", help="The report's heading.")] = "nenkf report",
+    out: Annotated[Path | None, options.path_option("REPORT.html", "The page to write, which works offline.")] = None,
+    figures: Annotated[
+        Path | None, options.path_option("DIR", "A folder for a file of each figure, and its data.")
+    ] = None,
+    file_format: Annotated[
+        str | None, Option("--format", metavar="pdf|svg|png", help="Of the files in --figures. [default: pdf]")
+    ] = None,
+    best_over: BestOver = None,
+    title: Annotated[str, Option(metavar="TEXT", help="The page's heading.")] = "nenkf report",
 ) -> None:
-    """Draw the stores' figures in one HTML file that works offline."""
-    from nenkf_dask.views.report import Section, write_report
+    """Draw the stores' figures, in one HTML page or as files for a journal."""
+    if out is None and figures is None:
+        raise InputError("Say what to write: --out REPORT.html for a page, --figures DIR for files, or both.")
+    from nenkf_dask.views.best_over import parse_paths
+    from nenkf_dask.views.report import make_report
     from nenkf_dask.views.terminal import printable
 
-    write_report([Section("", stores)], out, title)
-    print(printable(f"Wrote {out}."))
+    made = make_report(stores, title, parse_paths(best_over), out, figures, file_format)
+    if out:
+        print(printable(f"Wrote {out}."))
+    if figures:
+        lines = [f"Wrote these figures, each with its data as CSV, and {figures / 'captions.csv'}:"]
+        lines += [f"  {file}" for file in made.figures]
+        print(printable("\n".join(lines) if made.figures else "There is no figure yet, since no run has a result."))

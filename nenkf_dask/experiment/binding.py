@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from nenkf_dask.errors import InputError, suggest
-from nenkf_dask.experiment.grid import is_number
+from nenkf_dask.experiment.axis import is_number
 from nenkf_dask.experiment.paths import Document
 from nenkf_dask.experiment.settings import Settings
 from nenkf_dask.methods.calls import Argument, BoundFunction, Kind

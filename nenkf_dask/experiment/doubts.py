@@ -20,6 +20,11 @@ def doubts_about(plan: Plan) -> list[str]:
             "space.coordinates holds longitudes and latitudes, which are taken for a flat plane, with distances in "
             "degrees. Set space.sphere = true for distances in km, or false to keep them so."
         )
+    if not (plan.valid.all() or plan.search):
+        doubts.append(
+            f"{np.count_nonzero(~plan.valid):,} of the points are skipped, because the noise's settings there make no "
+            "covariance matrix. To lose fewer, narrow the ranges."
+        )
     if plan.inputs.record:
         doubts += _overlapping_arrays(plan.inputs.record)
     if not any(_reaches_a_cell(plan, variant) for variant in plan.variants):

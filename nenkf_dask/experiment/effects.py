@@ -27,10 +27,10 @@ def require_effects(plan: Plan) -> None:
             continue
         name = _setting_of(axis.path)
         circumstance = _drops_out(plan, name)
-        if circumstance is None and _changes_nothing(plan, position):
+        if circumstance is None and not axis.is_sampled and _changes_nothing(plan, position):
             circumstance = _overridden_by(name)
         if circumstance is not None:
-            raise InputError(f"grid: {axis.path} has no effect {circumstance}. Remove it from [grid].")
+            raise InputError(f"{axis.table}: {axis.path} has no effect {circumstance}. Remove it from [{axis.table}].")
 
 
 def _setting_of(path: str) -> str:

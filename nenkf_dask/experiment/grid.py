@@ -1,52 +1,19 @@
 """The ``[grid]`` table: each swept path with its values."""
 
-import json
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
 from decimal import Decimal
 from typing import Any
 
+import numpy as np
+
 from nenkf_dask.errors import InputError
 from nenkf_dask.experiment import limits
-from nenkf_dask.experiment.defaults import FILE_OPTIONS
-from nenkf_dask.experiment.paths import dimension
+from nenkf_dask.experiment.axis import Axis, is_number, require_sweepable
+from nenkf_dask.experiment.paths import Document
+from nenkf_dask.experiment.ranges import Span
 from nenkf_dask.experiment.schema import RangeTable
 from nenkf_dask.experiment.validation import validated
-
-# These cannot be swept, because the shape of the store depends on them or they are read once for the whole grid.
-_FIXED = ("repeats", "grid", "output", "space", "inputs", "model.size", "model.time_unit", "truth.model.size")
-_FIXED_OBSERVATIONS = ("file", "columns", "error_columns", "station", "simulate", *FILE_OPTIONS)
-
-
-def is_number(value: Any) -> bool:
-    """Whether a value is an int or a float, and not a bool."""
-    return isinstance(value, int | float) and not isinstance(value, bool)
-
-
-@dataclass(frozen=True)
-class Axis:
-    """One swept path."""
-
-    path: str
-    values: list[Any]
-
-    @property
-    def dimension(self) -> str:
-        """Its name in the store."""
-        return dimension(self.path)
-
-    @property
-    def numeric(self) -> bool:
-        """Whether all its values are single numbers."""
-        return all(map(is_number, self.values))
-
-    @property
-    def labels(self) -> list[Any]:
-        """Its coordinates in the store: numbers and switches as they are, anything else as text."""
-        if self.numeric or all(isinstance(value, bool) for value in self.values):
-            return self.values
-        return [value if isinstance(value, str) else json.dumps(value) for value in self.values]
 
 
 def _decimal(number: float) -> Decimal:
@@ -54,21 +21,12 @@ def _decimal(number: float) -> Decimal:
     return Decimal(str(number))
 
 
-def _is_fixed(path: str) -> bool:
-    """Whether a path cannot be swept."""
-    table = path.split(".")[0]
-    return path in _FIXED or table in _FIXED or path.removeprefix("observations.") in _FIXED_OBSERVATIONS
-
-
 def _length(path: str, entry: Any) -> int:
     """How many values an entry of the grid has. It is a list, or a range that includes its stop."""
     if isinstance(entry, list):
         length = len(entry)
     elif isinstance(entry, Mapping):
-        span = validated(RangeTable, entry, f"grid.{path}")
-        if span.step == 0:
-            raise InputError(f"grid.{path}: step is 0. Give the distance between two values.")
-        length = math.floor((_decimal(span.stop) - _decimal(span.start)) / _decimal(span.step)) + 1
+        length = _length_of_range(f"grid.{path}", validated(RangeTable, entry, f"grid.{path}"))
     else:
         raise InputError(f"grid.{path} should be a list of values or {{ start, stop, step }}, not {entry!r}.")
     if length < 1:
@@ -76,13 +34,37 @@ def _length(path: str, entry: Any) -> int:
     return length
 
 
-def _values(path: str, entry: Any) -> list[Any]:
-    """The checked values of an entry of the grid. A range of whole numbers gives whole numbers."""
+def _length_of_range(label: str, table: RangeTable) -> int:
+    if table.count is not None:
+        if table.step is not None:
+            raise InputError(f"{label} has both step and count. Remove one.")
+        return table.count
+    if table.log:
+        raise InputError(f"{label}: with log = true, give count, the number of values, and no step.")
+    if table.step is None:
+        raise InputError(f"{label}.step is missing. Add it, or else count, the number of values.")
+    if table.step == 0:
+        raise InputError(f"{label}: step is 0. Give the distance between two values.")
+    return math.floor((_decimal(table.stop) - _decimal(table.start)) / _decimal(table.step)) + 1
+
+
+def _range_values(document: Document, path: str, entry: Mapping[str, Any]) -> list[Any]:
+    """A range with a step gives whole numbers if its start and its step are whole."""
+    if "count" in entry:
+        ends = {name: entry[name] for name in ("start", "stop")}
+        span = Span.checked(document, path, f"grid.{path}", ends, is_logarithmic=entry.get("log", False))
+        values = span.values_at(np.linspace(0, 1, entry["count"]))
+        return list(dict.fromkeys(values)) if span.is_whole else values
+    kind = int if isinstance(entry["start"], int) and isinstance(entry["step"], int) else float
+    start = _decimal(entry["start"])
+    step = _decimal(entry["step"])
+    return [kind(start + i * step) for i in range(_length(path, entry))]
+
+
+def _values(document: Document, path: str, entry: Any) -> list[Any]:
+    """The checked values of an entry of the grid."""
     if isinstance(entry, Mapping):
-        kind = int if isinstance(entry["start"], int) and isinstance(entry["step"], int) else float
-        start = _decimal(entry["start"])
-        step = _decimal(entry["step"])
-        entry = [kind(start + i * step) for i in range(_length(path, entry))]
+        entry = _range_values(document, path, entry)
     seen = set()
     for value in entry:
         if not isinstance(value, int | float | str | list):
@@ -94,19 +76,14 @@ def _values(path: str, entry: Any) -> list[Any]:
     return list(entry)
 
 
-def read_axes(grid: Mapping[str, Any] | None, repeats: int) -> list[Axis]:
+def read_grid(document: Document) -> list[Axis]:
     """The axes in the order written. A grid that is too large is refused before it is expanded."""
+    grid = document.get("grid")
     if grid is None:
         return []
     if not grid:
         raise InputError('[grid] is empty. Add a path, such as "noise.sigma" = [1.5, 2.0], or remove the table.')
     for path in grid:
-        if _is_fixed(path):
-            raise InputError(f"grid.{path}: this setting cannot be swept. Run one experiment for each value.")
-    points = math.prod(_length(path, entry) for path, entry in grid.items())
-    if points * repeats > limits.RUNS:
-        raise InputError(
-            f"The grid has {Decimal(points):,.9g} points and {repeats:,} repeats, over the limit of {limits.RUNS:,} "
-            "runs. Take a larger step or fewer repeats, or split it into several experiments."
-        )
-    return [Axis(path, _values(path, entry)) for path, entry in grid.items()]
+        require_sweepable(path, f"grid.{path}")
+    limits.require_runs(math.prod(_length(path, entry) for path, entry in grid.items()), document["repeats"])
+    return [Axis(path, _values(document, path, entry)) for path, entry in grid.items()]

@@ -2,6 +2,7 @@
 
 import hashlib
 import keyword
+import re
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -68,6 +69,12 @@ class InputTable:
             )
 
 
+def rename_keys(error: InputError, table: str) -> str:
+    """A reader's message, which names keys of ``[observations]``, for a file that another table names."""
+    keys = "|".join(("file", "columns", *FILE_OPTIONS))  # Any other word could be the ending of a file's name.
+    return re.sub(rf"\bobservations\.(?=({keys})\b)", f"{table}.", str(error))
+
+
 def shares_observation_file(document: Document) -> bool:
     """Whether the inputs are columns of the file that holds the observations."""
     file = lookup(document, "inputs.file")
@@ -99,9 +106,7 @@ def read_inputs(document: Document, model: Document, observed: "ObservationTable
     try:
         read = read_table(source_of(table, "inputs", folder), options)
     except InputError as error:
-        raise InputError(
-            str(error).replace("observations.", "inputs.").replace("no observations", "no inputs")
-        ) from None
+        raise InputError(rename_keys(error, "inputs").replace("no observations", "no inputs")) from None
 
     start = read.times[0] if observed is None else start_on_clock_of(observed, read, options)
     argument_of = {column: name for name, column in column_of.items()}

@@ -52,6 +52,7 @@ class Inputs:
     files: DeclaredFiles = field(default_factory=DeclaredFiles)
     numbers: dict[str, Array] = field(default_factory=dict)  # by the name of their file, as it was written
     matrices: dict[str, "Matrix"] = field(default_factory=dict)  # the same with their names, unless from a store
+    sample: dict[str, list[float]] = field(default_factory=dict)  # the values of each sampled path at the points
     doubts: list[str] = field(default_factory=list)  # warnings that arose in reading
     outputs: dict[str, int] = field(default_factory=dict)  # of each operator, by its identity
 

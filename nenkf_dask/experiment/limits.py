@@ -1,5 +1,9 @@
 """The largest experiment that is accepted. A slip such as ``step = 1e-9`` is refused before it fills the memory."""
 
+from decimal import Decimal
+
+from nenkf_dask.errors import InputError
+
 RUNS = 5_000_000  # grid points times repeats
 VARIANTS = 20_000  # combinations of the swept settings that are not continuous, such as filter.members
 MEMBERS = 10_000  # of one ensemble
@@ -10,6 +14,15 @@ STEPS = 10**10  # the model steps of a nature run
 DECLARED_BYTES = 2**28
 RUN_BYTES = 8 * 2**30  # the memory of one run
 STORE_BYTES = 2**40
+
+
+def require_runs(points: int, repeats: int) -> None:
+    """Refuse too many runs."""
+    if points * repeats > RUNS:
+        raise InputError(
+            f"The sweep has {Decimal(points):,.9g} points and {repeats:,} repeats, over the limit of {RUNS:,} "
+            "runs. Take fewer points or fewer repeats, or split it into several experiments."
+        )
 
 
 def in_bytes(size: float) -> str:

@@ -12,15 +12,18 @@ Document = dict[str, Any]
 # In these tables a key is itself a path or a name, and may have dots in it. So grid.noise.sigma.start means
 # document["grid"]["noise.sigma"]["start"]. Each table is listed with the fields that may follow such a key.
 _TABLES_WITH_DOTTED_KEYS = {
-    "grid": ("start", "stop", "step"),
+    "grid": ("start", "stop", "step", "count", "log"),
+    "sample.range": ("lower", "upper", "log"),
     "estimate.prior": ("mean", "std", "lower", "upper", "distribution"),
     "observations.columns": (),
     "observations.error_columns": (),
 }
 # These have keys of their own that are named like such fields. So estimate.prior.initial.mean is a whole prior.
-_TABLES_WITH_SUCH_KEYS = ("initial", "model", "filter")
+_TABLES_WITH_SUCH_KEYS = ("initial", "model", "truth.model", "filter")
 
-DATA_PATHS = ("observations.file", "inputs.file")  # From Python, these may hold a DataFrame or an xarray object.
+# From Python, these may hold a DataFrame or an xarray object.
+SERIES_PATHS = ("observations.file", "inputs.file")
+DATA_PATHS = (*SERIES_PATHS, "sample.file")
 
 
 def split_index(path: str) -> tuple[str, int | None]:

@@ -1,11 +1,9 @@
-"""An experiment, checked in full and laid out as grid points.
+"""An experiment, checked in full and laid out as the points of its grid and its sample.
 
 Swept settings are of two kinds. Continuous ones only change a settings vector, so any number of their values is checked
 and run as arrays. Each combination of the others, such as ``filter.members``, is a *variant* with a system of its own.
 """
 
-import itertools
-import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,17 +13,20 @@ from nenkf_dask.arrays import Array
 from nenkf_dask.errors import InputError
 from nenkf_dask.experiment import limits, sizes
 from nenkf_dask.experiment.assembly import build_system, count_outputs
+from nenkf_dask.experiment.axis import is_number
 from nenkf_dask.experiment.catalogue import NOISES
 from nenkf_dask.experiment.defaults import complete, complete_model, static_defaults, with_checks_of_fit
-from nenkf_dask.experiment.grid import is_number, read_axes
+from nenkf_dask.experiment.design import Design
+from nenkf_dask.experiment.grid import read_grid
 from nenkf_dask.experiment.inner_filter import parameters_of, require_takers
 from nenkf_dask.experiment.inputs import ROLES, Inputs
 from nenkf_dask.experiment.model_tables import noise_fault, require_basics
 from nenkf_dask.experiment.nature import Nature, build_nature
 from nenkf_dask.experiment.network import users_operator
 from nenkf_dask.experiment.number_files import with_numbers_from_files
-from nenkf_dask.experiment.paths import DATA_PATHS, Document, changed, leaves, lookup, split_index
+from nenkf_dask.experiment.paths import DATA_PATHS, SERIES_PATHS, Document, changed, leaves, lookup, split_index
 from nenkf_dask.experiment.reading import keep_observations, read_declared_files, read_series
+from nenkf_dask.experiment.sample import read_sample
 from nenkf_dask.experiment.settings import Settings
 from nenkf_dask.experiment.system import System
 from nenkf_dask.experiment.validation import values_of
@@ -65,10 +66,10 @@ class Variant:
 
 
 class Plan:
-    """The runs of an experiment. Points are numbered in C order over ``axes``, and a run is a point and a repeat.
+    """The runs of an experiment. ``design`` numbers the points, and a run is a point and a repeat.
 
     A ``search``, which is its estimate and steps, runs only some points. Those outside a setting's range are then
-    marked in ``valid`` instead of being refused.
+    marked in ``valid`` instead of being refused. So are the points of a Sobol sample whose noise does not exist.
     """
 
     def __init__(self, document: Document, inputs: Inputs, text: str = "", *, search: Document | None = None) -> None:
@@ -79,20 +80,16 @@ class Plan:
             inputs.files = read_declared_files(document, inputs.folder)
         self.written = static_defaults(with_checks_of_fit(_with_functions_named(document, inputs)))
         self.repeats: int = self.written["repeats"]
-        self.axes = read_axes(self.written.get("grid"), self.repeats)
-        self.shape = tuple(len(axis.values) for axis in self.axes)
-        self.points = math.prod(self.shape)
+        self.axes = [*read_grid(self.written), *read_sample(self.written, inputs)]
         self._check_paths()
-        # Both are by the axis's position.
-        self._continuous = {
-            i: np.array(axis.values, float) for i, axis in enumerate(self.axes) if is_continuous(self.written, axis)
-        }
-        self._discrete = [i for i in range(len(self.axes)) if i not in self._continuous]
+        self.design = Design(self.axes, [is_continuous(self.written, axis) for axis in self.axes])
+        self.shape = self.design.shape
+        self.points = self.design.points
+        limits.require_runs(self.points, self.repeats)
         self._read_series()
         self._common_values: Document | None = None  # by path: what is the same in all the variants so far
-        self.variants = self._build_variants()
+        self.variants = [self._build_variant(point) for point in self.design.first_points()]
         self._check_inputs()
-        self._offsets = self._point_offsets()
         self.valid = self._check_points()
         self._check_sizes()
 
@@ -129,7 +126,7 @@ class Plan:
     def true_values(self) -> dict[str, float]:
         """The nature run's value of each swept or estimated path, where it has one that is the same at all points."""
         found = {}
-        for path in (*self.parameters, *(self.axes[i].path for i in self._continuous)):
+        for path in (*self.parameters, *self.design.continuous_paths):
             value, *others = {variant.true_value(path) for variant in self.variants}
             if value is not None and not others:
                 found[path] = value
@@ -137,21 +134,20 @@ class Plan:
 
     def points_of(self, variant: Variant) -> Array:
         """The numbers of a variant's points."""
-        return variant.first_point + self._offsets
+        return self.design.points_of(variant.first_point)
 
     def settings_at(self, variant: Variant, points: Array) -> Array:
         """The settings vectors of some of a variant's points, as rows."""
         vectors = np.tile(variant.settings.values, (len(points), 1))
-        indices = np.unravel_index(points, self.shape or (1,))
-        for i, values in self._continuous.items():
-            slot = variant.settings.slot_of(self.axes[i].path, "grid")
-            vectors[:, slot.places] = values[indices[i], None]
+        for axis, values in self.design.continuous_values(points):
+            slot = variant.settings.slot_of(axis.path, axis.table)
+            vectors[:, slot.places] = values[:, None]
         return vectors
 
     def _check_paths(self) -> None:
         swept = [axis.path for axis in self.axes]
         estimated = list(lookup(self.written, "estimate.prior") or {})
-        require_known_paths(self.written, swept, estimated)
+        require_known_paths(self.written, self.axes, estimated)
         varied = [split_index(path)[0] for path in (*swept, *estimated) if is_parameter(path)]
         keys = [name.removeprefix("filter.") for name in varied if name.startswith("filter.")]
         methods = [str(method) for method in values_of(self.written, "filter.method")]
@@ -163,9 +159,8 @@ class Plan:
         if "inputs" in self.written and lookup(self.written, "inputs.file") is None:
             raise InputError("inputs.file is missing. Add it to the experiment.")
         sources = {path: lookup(self.written, path) for path in DATA_PATHS}
-        if inputs.folder and any(source is not None for source in sources.values()):
-            first_values = {axis.path: axis.values[0] for i, axis in enumerate(self.axes) if i in self._discrete}
-            document = static_defaults(changed(self.written, {"grid": None, **first_values}))
+        if inputs.folder and any(sources[path] is not None for path in SERIES_PATHS):
+            document = self._document_at(0)
             table = read_series(document, inputs)
             if table:
                 places = lookup(document, "observations.locations")
@@ -177,6 +172,10 @@ class Plan:
                 keep_observations(table, document, count_outputs(document, inputs), inputs, places)
         from_python = [path for path, source in sources.items() if not isinstance(source, str | None)]
         self.written = changed(self.written, dict.fromkeys(from_python, "<python>"))
+
+    def _document_at(self, point: int) -> Document:
+        """The experiment with a point's values of the settings that are not continuous, and without its sweep."""
+        return static_defaults(changed(self.written, {"grid": None, "sample": None, **self.design.choices_at(point)}))
 
     @property
     def _input_paths(self) -> list[str]:
@@ -196,24 +195,12 @@ class Plan:
                     f"inputs.columns: neither the model nor the operator has an argument {name!r}. Add it."
                 )
 
-    def _build_variants(self) -> list[Variant]:
-        lengths = [self.shape[i] for i in self._discrete]
-        if math.prod(lengths) > limits.VARIANTS:
-            paths = ", ".join(self.axes[i].path for i in self._discrete)
-            raise InputError(
-                f"The grid has {math.prod(lengths):,} combinations of {paths}, over the limit of {limits.VARIANTS:,} "
-                "for settings that are not continuous. Split the experiment."
-            )
-        combinations = itertools.product(*map(range, lengths))
-        return [self._build_variant(dict(zip(self._discrete, indices, strict=True))) for indices in combinations]
-
-    def _build_variant(self, index_along: dict[int, int]) -> Variant:
-        """The variant at an index along each axis that is not continuous."""
-        chosen = {self.axes[i].path: self.axes[i].values[index] for i, index in index_along.items()}
+    def _build_variant(self, first_point: int) -> Variant:
+        chosen = self.design.choices_at(first_point)
         inputs = self.inputs
         nature = None
         try:
-            document = static_defaults(changed(self.written, {"grid": None, **chosen}))
+            document = self._document_at(first_point)
             stand_ins = self._stand_ins(document)
             document = complete(changed(document, stand_ins), len(inputs.record.times) if inputs.record else None)
             require_basics(document["model"], inputs, "model")
@@ -231,7 +218,6 @@ class Plan:
             raise InputError(f"At the grid point {point}: {error}") from None
         varying = {*chosen, *stand_ins, *self._input_paths}
         self._note_values({path: value for path, value in leaves(document) if path not in varying})
-        first_point = sum(index * math.prod(self.shape[i + 1 :]) for i, index in index_along.items())
         return Variant(system, settings, nature, first_point)
 
     def _note_values(self, values: dict[str, Any]) -> None:
@@ -240,7 +226,7 @@ class Plan:
 
     def _stand_ins(self, document: Document) -> dict[str, Any]:
         """A value for each swept or estimated continuous path, so that it needs none of its own."""
-        candidates = {self.axes[i].path: float(values[len(values) // 2]) for i, values in self._continuous.items()}
+        candidates = self.design.middle_values()
         candidates |= {path: prior["mean"] for path, prior in (lookup(document, "estimate.prior") or {}).items()}
         stand_ins = {}
         for path, value in candidates.items():
@@ -251,27 +237,21 @@ class Plan:
                 stand_ins[path] = value
         return stand_ins
 
-    def _point_offsets(self) -> Array:
-        """How far each of a variant's points lies from its first."""
-        offsets = np.zeros(1, np.intp)
-        for i in self._continuous:
-            stride = math.prod(self.shape[i + 1 :])
-            offsets = (offsets[:, None] + np.arange(self.shape[i]) * stride).ravel()
-        return offsets
-
     def _check_points(self) -> Array:
         """Check the values of the continuous axes, alone and together. Returns which points are valid."""
         valid = np.ones(self.points, bool)
         for variant in self.variants:
             points = self.points_of(variant)
-            for i, values in self._continuous.items():
-                interval = variant.settings.slot_of(self.axes[i].path, "grid").valid
+            for axis, values in self.design.continuous_values(points):
+                interval = variant.settings.slot_of(axis.path, axis.table).valid
                 if not self.search:
-                    interval.require(f"Every value of grid.{self.axes[i].path}", values)
-                valid[points] &= interval.holds(values)[np.unravel_index(points, self.shape)[i]]
+                    interval.require(f"Every value of {axis.table}.{axis.path}", values)
+                valid[points] &= interval.holds(values)
             pieces = 1 + len(points) * len(variant.settings.values) // _NUMBERS_AT_ONCE
             for some_points in np.array_split(points, pieces):
                 valid[some_points] &= self._check_noise(variant, some_points)
+        if not (valid.any() or self.search):
+            raise InputError("sample.range: at no point do the noise's settings make a covariance. Move the ranges.")
         return valid
 
     def _check_noise(self, variant: Variant, points: Array) -> Array:
@@ -282,7 +262,8 @@ class Plan:
         values = self.settings_at(variant, points)[:, noise.function.places]
         distinct, row_of_point = np.unique(values, axis=0, return_inverse=True)
         faults = [noise_fault(noise, row) for row in distinct]
-        if any(faults) and not self.search:
+        is_drawn = lookup(self.written, "sample.range") is not None  # Then the user cannot choose the points.
+        if any(faults) and not (self.search or is_drawn):
             raise InputError(next(filter(None, faults)))
         return np.array([not fault for fault in faults])[row_of_point.ravel()]
 

@@ -29,6 +29,7 @@ def _expects(what: str) -> WrapValidator:
 
 Number = Annotated[float, Field(allow_inf_nan=False)]
 Numbers = Annotated[Number | Annotated[list[Number], Field(min_length=1)], _expects("a number or a list of numbers")]
+NumberAsWritten = Annotated[int | Number, _expects("a number")]  # A whole one stays whole.
 Index = Annotated[int, Field(ge=0)]
 Count = Annotated[int, Field(ge=1)]
 NumbersOrFile = Annotated[Numbers | str, _expects("a number, a list of numbers or a file's name")]
@@ -210,11 +211,32 @@ EstimateTable = _with_keys_of(ESTIMATE_METHODS.values(), _EstimateTable)
 
 
 class RangeTable(Table):
-    """A ``[grid]`` entry of evenly spaced values, ``stop`` included."""
+    """A ``[grid]`` entry of evenly spaced values, ``stop`` included. It has either ``step`` or ``count``."""
 
-    start: Annotated[int | Number, _expects("a number")]
-    stop: Annotated[int | Number, _expects("a number")]
-    step: Annotated[int | Number, _expects("a number")]
+    start: NumberAsWritten
+    stop: NumberAsWritten
+    step: NumberAsWritten | None = None
+    count: Annotated[int, Field(ge=2)] | None = None
+    log: bool = False
+
+
+class SampledRangeTable(Table):
+    """One entry of ``[sample.range]``."""
+
+    lower: NumberAsWritten
+    upper: NumberAsWritten
+    log: bool = False
+
+
+class SampleTable(Table):
+    """``[sample]``: points at which several settings vary at once."""
+
+    points: Count | None = None
+    seed: Index | None = None
+    range: Annotated[dict[str, SampledRangeTable], Field(min_length=1)] | None = None
+    file: Any = None
+    decimal: Literal[".", ","] | None = None
+    encoding: str | None = None
 
 
 # [output] has a switch for the trajectory, and one for each score that is not always computed.
@@ -239,4 +261,5 @@ class Root(Table):
     filter: FilterTable = Field(default_factory=FilterTable)
     estimate: EstimateTable | None = None  # type: ignore[valid-type]
     grid: dict[str, Any] | None = None
+    sample: SampleTable | None = None
     output: OutputTable = Field(default_factory=OutputTable)

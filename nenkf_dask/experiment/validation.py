@@ -8,12 +8,13 @@ from pydantic import BaseModel, ValidationError
 
 from nenkf_dask.errors import InputError, suggest
 from nenkf_dask.experiment.catalogue import FILTERS
-from nenkf_dask.experiment.paths import Document, lookup
+from nenkf_dask.experiment.paths import Document, changed, lookup, split_index
 from nenkf_dask.experiment.schema import FilterTable, Root
 
 Schema = TypeVar("Schema", bound=BaseModel)
 
 _BUILT_IN_FILTER_KEYS = [key for method in FILTERS.values() for key in method.keys]
+_EXAMPLE_ENTRIES = {"estimate.prior": "{ mean = 1.5, std = 0.5 }", "sample.range": "{ lower = 1.0, upper = 3.0 }"}
 _CAUSES_FIRST = {"literal_error": 0, "extra_forbidden": 1}
 _PLAINER_WORDS = {"a valid integer": "a whole number", "a valid ": "a ", "greater than or equal to": "at least"}
 
@@ -56,6 +57,15 @@ def require_valid(document: Document) -> None:
             raise InputError(_unknown_key(f"filter.{key}", key, known))
 
 
+def is_whole_number(path: str) -> bool:
+    """Whether the schema has a setting as a whole number, as it has ``filter.members``."""
+    try:
+        Root.model_validate(changed({}, {split_index(path)[0]: 2.5}))
+    except ValidationError as error:
+        return any(fault["type"] == "int_type" for fault in error.errors())
+    return False
+
+
 def _table_in(annotation: Any) -> type[BaseModel] | None:
     """The table that a field holds, looking through ``| None`` and ``dict[str, ...]``."""
     if isinstance(annotation, type) and not get_args(annotation) and issubclass(annotation, BaseModel):
@@ -70,7 +80,7 @@ def _paths_of(schema: type[BaseModel], prefix: str) -> Iterator[str]:
     for name, field in schema.model_fields.items():
         yield f"{prefix}{name}"
         table = _table_in(field.annotation)
-        if table and name != "prior":
+        if table and name not in ("prior", "range"):
             yield from _paths_of(table, f"{prefix}{name}.")
 
 
@@ -103,7 +113,8 @@ def _message(schema: type[BaseModel], fault: Any, prefix: str) -> str:
         case "too_short":
             return f"{path} is empty. Give it at least one entry, or remove it."
         case "model_type" | "dict_type":
-            example = "{ mean = 1.5, std = 0.5 }" if path.startswith("estimate.prior.") else f"[{path}]"
+            example = _EXAMPLE_ENTRIES.get(".".join(location[:2]), "") if len(location) > 2 else ""
+            example = example or f"[{path}]"
             return f"{path} should be a table, such as {example}, not {given}."
         case "less_than_equal":
             return f"{path} = {given} is over the limit of {fault['ctx']['le']:,}. Choose a smaller value."

@@ -1,17 +1,19 @@
 """The paths that an experiment sweeps or estimates: whether they exist, and which of them are continuous."""
 
 import itertools
+import re
 
 from nenkf_dask.errors import InputError, suggest
+from nenkf_dask.experiment.axis import Axis
 from nenkf_dask.experiment.catalogue import FILTERS, MODELS, NOISES
 from nenkf_dask.experiment.defaults import complete_model
-from nenkf_dask.experiment.grid import Axis
 from nenkf_dask.experiment.inner_filter import CONTINUOUS_KEYS
 from nenkf_dask.experiment.paths import Document, lookup, overlap, split_index
 from nenkf_dask.experiment.schema import FilterTable, ModelTable
-from nenkf_dask.experiment.validation import has_users_filter, known_paths, values_of
+from nenkf_dask.experiment.validation import has_users_filter, is_whole_number, known_paths, values_of
 from nenkf_dask.methods.declarations import Method
 
+_VERBS = {"grid": "swept", "sample": "sampled", "estimate.prior": "estimated"}
 _CONTINUOUS = {
     "noise.phi",
     "initial.mean",
@@ -21,20 +23,58 @@ _CONTINUOUS = {
 }
 
 
-def require_known_paths(written: Document, swept: list[str], estimated: list[str]) -> None:
+def require_known_paths(written: Document, axes: list[Axis], estimated: list[str]) -> None:
     """Refuse a path that does not exist, that cannot be estimated, or that is varied twice."""
-    for path in swept:
-        _require_known(written, path, "grid")
+    for axis in axes:
+        _require_known(written, axis.path, axis.table)
     for path in estimated:
         _require_known(written, path, "estimate.prior")
         name, _ = split_index(path)
         if not _may_be_continuous(written, name):
             advice = "Estimate filter.observation_std." if name == "observations.error_std" else "Sweep it in [grid]."
             raise InputError(f"estimate.prior: {path} is not a continuous setting of the filter or its model. {advice}")
-    for first, second in itertools.combinations([*swept, *estimated], 2):
-        if overlap(first, second):
-            how = "both swept and estimated" if first in swept and second in estimated else f"also in {second}"
-            raise InputError(f"{first} is {how}. Keep it in one place, [grid] or [estimate.prior].")
+    varied = [*((axis.path, axis.table) for axis in axes), *((path, "estimate.prior") for path in estimated)]
+    for (first, first_table), (second, second_table) in itertools.combinations(varied, 2):
+        if not overlap(first, second):
+            continue
+        if first_table == second_table:
+            raise InputError(f"{first} is also in {second}. Keep one of them in [{first_table}].")
+        how = f"both {_VERBS[first_table]} and {_VERBS[second_table]}"
+        raise InputError(f"{first} is {how}. Keep it in one place, [{first_table}] or [{second_table}].")
+
+
+def spelled_as_path(written: Document, name: str) -> str:
+    """The path that a column's name stands for, whatever its letter case, its spaces, and a unit after it.
+
+    A name that stands for no known path stays as it is.
+    """
+
+    def folded(text: str) -> str:
+        return re.sub(r"[\W_]+", "", text.casefold())
+
+    name, index = split_index(re.sub(r"\s*\(.*\)$", "", name))
+    known = [*known_paths(), *(f"filter.{key}" for key in written["filter"])]
+    known += [f"model.{key}" for key in complete_model(written["model"])]
+    matches = [path for path in dict.fromkeys(known) if folded(path) == folded(name)]
+    if len(matches) == 1:
+        name = matches[0]
+    return name if index is None else f"{name}[{index}]"
+
+
+def is_twin(written: Document) -> bool:
+    """Whether the observations are drawn from a nature run."""
+    return lookup(written, "observations.file") is None or bool(lookup(written, "observations.simulate"))
+
+
+def takes_whole_numbers(written: Document, path: str) -> bool:
+    """Whether a setting is a count. A parameter of a user's function is one if it is written as a whole number."""
+    if not is_parameter(path):
+        return is_whole_number(path)
+    owners = _owners(written, path)
+    if None in owners:
+        return isinstance(lookup(written, path), int)
+    key = path.partition(".")[2]
+    return any(option.name == key and option.kind is int for owner in owners if owner for option in owner.options)
 
 
 def is_continuous(written: Document, axis: Axis) -> bool:
@@ -42,8 +82,7 @@ def is_continuous(written: Document, axis: Axis) -> bool:
     name, index = split_index(axis.path)
     if not (axis.numeric and _may_be_continuous(written, name)):
         return False
-    has_truth = lookup(written, "observations.file") is None or lookup(written, "observations.simulate")
-    if name.startswith("initial.") and has_truth:  # There it is the start of the nature run.
+    if name.startswith("initial.") and is_twin(written):  # There it is the start of the nature run.
         return False
     # A user's function gets whole numbers as whole numbers, unless the parameter is written as a float.
     is_users_parameter = None in _owners(written, name)

@@ -9,7 +9,8 @@ them together. With ``fast_dt`` and ``fast_steps`` the step is *split*:
 1. Move x by one step of ``dt``, with y held.
 2. Move y by ``fast_steps`` steps of ``fast_dt``, with x held at its value from before step 1.
 
-The fast steps need not add up to ``dt``. Those that match the paper's results do not: see ``docs/reproduction.md``.
+The fast steps need not add up to ``dt``. Those that match the paper's results do not: see
+``docs/background/reproduction.md``.
 """
 
 import numpy as np

@@ -1,4 +1,4 @@
-"""The files through which a program serves as the model. ``docs/programs.md`` describes them for its author."""
+"""The files through which a program serves as the model. ``docs/how-to/programs.md`` describes them."""
 
 import json
 from pathlib import Path

@@ -31,7 +31,7 @@ def read_numbers(cells: Cells, column: Column, decimal: str | None) -> np.ndarra
     """A column as float64, with NaN for blank cells. `decimal=None` finds the decimal mark."""
     data = column.data
     if is_text(data):
-        numbers = _parse_column(cells, column, decimal or _decimal_mark(cells, column))
+        numbers = _parse_column(cells, column, decimal or decimal_mark(cells, column))
     elif data.dtype == np.float32 and cells.is_time(column):
         # As a time, the 0.1 of single precision means 0.1.
         numbers = data.astype(str).astype(np.float64)
@@ -79,7 +79,7 @@ def _proven_mark(texts: Iterable[str]) -> str | None:
     return None
 
 
-def _decimal_mark(cells: Cells, column: Column) -> str:
+def decimal_mark(cells: Cells, column: Column) -> str:
     """The column's own numbers decide. If they are all like 1,234 or 1.234, the rest of the table may."""
     if proven := _proven_mark(column.data):
         return proven

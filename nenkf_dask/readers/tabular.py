@@ -24,7 +24,7 @@ def tabular_cells(layout: Layout, origin: str, options: ReadOptions) -> Cells:
         raise InputError(f"{origin} has no observations: there are no rows of data below its header.")
     header = layout.header.cells if layout.header else [""] * layout.width
     units = layout.units.cells if layout.units else [""] * layout.width
-    grid = _grid(layout, origin)
+    grid = cell_grid(layout, origin)
     _require_usable_names(layout, grid, origin, options)
 
     names = Names([name or positional_name(index) for index, name in enumerate(header)], origin, by_position=True)
@@ -98,7 +98,7 @@ def _holds_remarks(data: np.ndarray) -> bool:
     return len(texts) > 0 and all(text[0].isalpha() and len(text) > 1 and not text[-1].isdigit() for text in texts)
 
 
-def _grid(layout: Layout, origin: str) -> np.ndarray:
+def cell_grid(layout: Layout, origin: str) -> np.ndarray:
     """The cells as an array (rows, columns). Short rows end in empty cells, as spreadsheets save them."""
     named_width = layout.width
     expected = f"the table has {layout.width} columns"

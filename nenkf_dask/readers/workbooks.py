@@ -23,7 +23,7 @@ _SAMPLE_ROWS = 300
 def workbook_layout(path: Path, options: ReadOptions) -> Layout:
     """The table on the one sheet that has most of the names in the settings."""
     layouts: dict[str, Layout] = {}
-    for sheet, rows in _read_sheets(path, options.decimal or ".").items():
+    for sheet, rows in read_sheets(path, options.decimal or ".").items():
         sample = rows[:_SAMPLE_ROWS]
         places = value_places(sample)
         if places:
@@ -47,7 +47,7 @@ def _expected_names(layout: Layout, options: ReadOptions) -> int:
     return count_expected_names(layout.header, options)
 
 
-def _read_sheets(path: Path, decimal: str) -> dict[str, list[Row]]:
+def read_sheets(path: Path, decimal: str) -> dict[str, list[Row]]:
     """The rows of every worksheet, with their cells as a text table would have them."""
     sheets = {}
     try:

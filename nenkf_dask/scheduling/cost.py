@@ -1,4 +1,4 @@
-"""Predict what a plan will cost, by timing a few cycles and scaling them as ``docs/performance.md`` describes."""
+"""Predict what a plan will cost, by timing a few cycles. ``docs/background/performance.md`` has the model."""
 
 import math
 import time

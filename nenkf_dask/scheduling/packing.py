@@ -26,7 +26,7 @@ _TASK_BYTES = 2**26  # the most memory that the data and the filters of a task s
 
 @dataclass(frozen=True)
 class Overhead:
-    """The processor seconds that a task costs beside its arithmetic, as ``docs/performance.md`` measures them."""
+    """The processor seconds that a task costs beside its arithmetic, from ``make bench-overheads``."""
 
     central: float  # in the driver and the scheduler, which all the workers share
     worker: float

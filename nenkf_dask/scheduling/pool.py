@@ -296,6 +296,7 @@ class Pool:
             return gathering.result()
         finally:
             gathering.cancel()
+            gathering.add_done_callback(_pass_over_error)
             for future in futures:
                 future.release()
 
@@ -339,6 +340,12 @@ class Pool:
             return asking.result()
         finally:
             asking.cancel()
+
+
+def _pass_over_error(task: asyncio.Future[Any]) -> None:
+    """Keep asyncio from logging the error of a task that nobody waits for any more."""
+    if not task.cancelled():
+        task.exception()
 
 
 async def _ends_within(task: asyncio.Future[Any], seconds: float | None) -> bool:

@@ -8,7 +8,7 @@ from pathlib import Path
 from nenkf_dask.scheduling.packing import Pack, parse_pack
 from nenkf_dask.service.requests import checked_priority
 from nenkf_dask.store.files import write_whole
-from nenkf_dask.store.layout import WORK
+from nenkf_dask.store.status import WORK
 
 
 @dataclass(frozen=True)

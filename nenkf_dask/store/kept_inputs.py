@@ -1,4 +1,4 @@
-"""The inputs that a store keeps only in order to run again: declared files, tables of numbers, and series."""
+"""The inputs that a store keeps only in order to run again: declared files, tables of numbers, points and series."""
 
 import io
 import json
@@ -23,6 +23,7 @@ def save(inputs: Inputs, folder: Path) -> None:
     parts: dict[str, dict[str, Any]] = {
         "files": {name: np.frombuffer(content, np.uint8) for name, content in inputs.files.contents.items()},
         "numbers": inputs.numbers,
+        "sample": inputs.sample,
         "series": asdict(inputs.series) if inputs.series else {},
         "pattern": asdict(inputs.pattern) if inputs.pattern else {},
     }
@@ -40,12 +41,12 @@ def load(folder: Path) -> Inputs:
     """What :func:`save` wrote. No code of the user's is run."""
     if not (folder / _FILE).exists():
         return Inputs()
-    parts: dict[str, dict[str, Any]] = {"files": {}, "numbers": {}, "series": {}, "pattern": {}}
+    parts: dict[str, dict[str, Any]] = {"files": {}, "numbers": {}, "sample": {}, "series": {}, "pattern": {}}
     with np.load(folder / _FILE, allow_pickle=False) as archive:
         for position, (part, name) in enumerate(json.loads(str(archive["index"]))):
             parts[part][name] = archive[f"arr_{position}"]
     files = DeclaredFiles({name: array.tobytes() for name, array in parts["files"].items()})
-    inputs = Inputs(files=files, numbers=parts["numbers"])
+    inputs = Inputs(files=files, numbers=parts["numbers"], sample=_with_lists(parts["sample"], *parts["sample"]))
     if parts["series"]:
         inputs.series = InputTable(**_with_lists(parts["series"], "names"))
     if parts["pattern"]:

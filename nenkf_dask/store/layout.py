@@ -1,4 +1,4 @@
-"""The arrays and attributes of a store. ``docs/store.md`` describes them for readers."""
+"""The arrays and attributes of a store. ``docs/reference/store.md`` describes them for readers."""
 
 import json
 import math
@@ -16,14 +16,15 @@ import zarr
 from nenkf_dask import __version__
 from nenkf_dask.estimators.posterior import POSTERIOR
 from nenkf_dask.experiment.added_methods import code_of_added_methods, is_added
+from nenkf_dask.experiment.axis import POINT
 from nenkf_dask.experiment.doubts import doubts_about
 from nenkf_dask.experiment.plan import Plan
 from nenkf_dask.methods.declarations import Output
 from nenkf_dask.simulation.scoring import score_dimensions
 from nenkf_dask.space.points import Points
 from nenkf_dask.store import kept_inputs
-from nenkf_dask.store.provenance import WORK, input_attributes, measurement_arrays
-from nenkf_dask.store.status import FORMAT_VERSION, Status
+from nenkf_dask.store.provenance import input_attributes, measurement_arrays
+from nenkf_dask.store.status import FORMAT_VERSION, WORK, Status
 
 # Chunks of this size make few files of a large grid, and leave little to rewrite when a result arrives.
 _CHUNK_BYTES = 2**18
@@ -84,13 +85,17 @@ def variables(plan: Plan) -> dict[str, Output]:
 
 
 def _coordinates(plan: Plan) -> dict[str, Coordinate]:
-    """Every dimension that a variable may have. Where the grid changes a length, it is the longest."""
+    """Those of every dimension that a variable may have. Where the grid changes a length, it is the longest."""
     systems = [variant.system for variant in plan.variants]
     outer_cycles = max(system.estimator.outer_cycles if system.estimator else 0 for system in systems)
     samplers = [system.sampler for system in systems if system.sampler]
     draws = max((sampler.draws for sampler in samplers), default=0)
     generations = max((sampler.most_generations for sampler in samplers), default=0)
-    coordinates = {axis.dimension: Coordinate(axis.labels, axis.path) for axis in plan.axes}
+    coordinates = {}
+    for axis in plan.axes:
+        coordinates[axis.name] = Coordinate(axis.labels, axis.path)
+        if axis.is_sampled:
+            coordinates[POINT] = Coordinate(range(len(axis.values)), "point of the sample")
     coordinates |= {
         "repeat": Coordinate(range(plan.repeats), "repeat"),
         "parameter": Coordinate(plan.parameters, "estimated setting"),
@@ -205,6 +210,10 @@ def create(folder: Path, plan: Plan) -> None:
     group.create_group(WORK)
     kept_inputs.save(plan.inputs, folder / WORK)
     add_missing_variables(group, plan)
+    if not (plan.valid.all() or plan.search):
+        status: Any = group["status"]
+        of_points = np.where(plan.valid, Status.PENDING, Status.SKIPPED).reshape(*plan.shape, 1)
+        status[...] = np.broadcast_to(of_points, status.shape)
     for array in measurement_arrays(plan.inputs):
         add_values(group, array.name, array.dimensions, array.values, long_name=array.description, **array.attributes)
     space = plan.variants[0].system.filter.space
@@ -217,21 +226,26 @@ def add_missing_variables(group: zarr.Group, plan: Plan) -> bool:
     """Add those of a plan's arrays that the store lacks, with their coordinates, and say whether there were any."""
     missing = [output for output in variables(plan).values() if output.name not in group]
     coordinates = _coordinates(plan)
-    swept = {axis.dimension: axis.path for axis in plan.axes}
-    used_dimensions = set[str]()
+    axes = {axis.name: axis for axis in plan.axes}
+    sampled = [axis.name for axis in plan.axes if axis.is_sampled]
+    used_coordinates = set(sampled)
     for output in missing:
-        dimensions = (*swept, "repeat", *output.dimensions)
+        dimensions = (*plan.design.dimensions, "repeat", *output.dimensions)
         shape = tuple(len(coordinates[dimension].values) for dimension in dimensions)
         # A search marks the runs that it wants, and the rest stay skipped.
         empty = int(Status.SKIPPED) if output is _STATUS and plan.search else 0
         attributes = {"long_name": output.description, **output.attributes}
+        if sampled:
+            attributes["coordinates"] = " ".join(sampled)  # That tells xarray which arrays describe the points.
         add_array(group, output.name, dimensions, shape, output.dtype, empty, **attributes)
-        used_dimensions.update(dimensions)
-    for name in sorted(used_dimensions):
+        used_coordinates.update(dimensions)
+    for name in sorted(used_coordinates):
         if name in group:
             continue
         attributes = {"long_name": coordinates[name].description}
-        if name in swept:
-            attributes["path"] = swept[name]
-        add_values(group, name, (name,), coordinates[name].values, **attributes)
+        dimension = name
+        if name in axes:
+            attributes["path"] = axes[name].path
+            dimension = axes[name].dimension
+        add_values(group, name, (dimension,), coordinates[name].values, **attributes)
     return bool(missing)

@@ -21,11 +21,21 @@ from filelock import FileLock, Timeout
 from nenkf_dask.errors import InputError, RunError
 from nenkf_dask.processes import is_alive, this_process
 from nenkf_dask.store.files import write_whole
+from nenkf_dask.store.status import WORK
 
+_WRITER_FILE = "writer"
 _BEAT_SECONDS = 2.0
 _SILENT_BEATS = 5  # after which a writer is taken for dead
 _NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)
 _NO_SPACE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+
+
+def is_being_written(store: Path) -> bool:
+    """Whether a writer has lately shown a sign of life. That trusts two clocks, so it serves only to choose words."""
+    try:
+        return time.time() - (store / WORK / _WRITER_FILE).stat().st_mtime < _SILENT_BEATS * _BEAT_SECONDS
+    except OSError:
+        return False
 
 
 class StoreBusyError(InputError):
@@ -37,7 +47,7 @@ class StoreLock:
 
     def __init__(self, store: Path, work: Path) -> None:
         self._store = store
-        self._file = work / "writer"
+        self._file = work / _WRITER_FILE
         self._system_lock = FileLock(work / "lock", thread_local=False, fallback_to_soft=False)
         self._released = threading.Event()
         self._has_signed = False

@@ -15,20 +15,22 @@ from zarr.storage import LocalStore
 from nenkf_dask.errors import InputError
 from nenkf_dask.experiment.added_methods import code_of_added_methods
 from nenkf_dask.experiment.defaults import FILE_OPTIONS, static_defaults
-from nenkf_dask.experiment.grid import read_axes
+from nenkf_dask.experiment.grid import read_grid
 from nenkf_dask.experiment.inputs import Inputs
 from nenkf_dask.experiment.measurements import Measurements
 from nenkf_dask.experiment.paths import Document, changed, leaves
 from nenkf_dask.experiment.plan import Plan
+from nenkf_dask.experiment.sample import sampled_axes
 from nenkf_dask.isolation import temporary_process
 from nenkf_dask.methods.introspection import digest
 from nenkf_dask.methods.user_code import UserCode
 from nenkf_dask.models import program
 from nenkf_dask.store import kept_inputs
+from nenkf_dask.store.status import WORK
 
-WORK = "work"  # a group with no arrays, for the lock, the checkpoints and the kept inputs
-
-GRID_PATHS = "grid (its paths, in order)"  # the key of the swept paths in the result of comparable
+# These are keys in the result of comparable.
+GRID_PATHS = "grid (its paths, in order)"
+SAMPLE_POINTS = "sample (its points)"
 
 # How the observations were read does not matter once the numbers are the same.
 _FORM_ONLY = {
@@ -128,7 +130,7 @@ def comparable(document: Document, inputs: Inputs) -> dict[str, Any]:
         code = inputs.code.get(value)
         return f"{code.function} with code {code.digest[:12]}" if code else value
 
-    removed = dict.fromkeys(("grid", *_FORM_ONLY), None)
+    removed = dict.fromkeys(("grid", "sample", *_FORM_ONLY), None)
     settings = {path: content(value) for path, value in leaves(changed(document, removed))}
     for path, data in (("observations.file", inputs.record), ("inputs.file", inputs.series)):
         if data:
@@ -138,11 +140,15 @@ def comparable(document: Document, inputs: Inputs) -> dict[str, Any]:
     for table in ("model", "truth.model"):  # A longer timeout changes no result, and lets the failed runs go on.
         if settings.get(f"{table}.name", settings.get("model.name")) == program.NAME:
             settings.pop(f"{table}.timeout", None)
-    axes = read_axes(document.get("grid"), repeats=1)
+    axes = read_grid(document)
     for axis in axes:
         settings[f"grid.{axis.path}"] = [content(value) for value in axis.values]
     # The order of these paths is that of the store's dimensions and parameters, so it counts too.
     settings[GRID_PATHS] = [axis.path for axis in axes]
+    sampled = sorted(sampled_axes(document, inputs), key=lambda axis: axis.path)
+    if sampled:
+        settings["sample (its paths)"] = [axis.path for axis in sampled]
+        settings[SAMPLE_POINTS] = list(zip(*(axis.values for axis in sampled), strict=True))
     settings["estimate.prior (its paths)"] = list(document.get("estimate", {}).get("prior", {}))
     return settings
 

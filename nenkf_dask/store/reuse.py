@@ -1,4 +1,4 @@
-"""Copy finished runs from the store of an experiment that differs only in its grid and repeats."""
+"""Copy finished runs from the store of an experiment that differs only in its points and repeats."""
 
 import json
 import math
@@ -11,11 +11,18 @@ import zarr
 
 from nenkf_dask.arrays import Array
 from nenkf_dask.errors import InputError
-from nenkf_dask.experiment.grid import is_number
+from nenkf_dask.experiment.axis import is_number
 from nenkf_dask.experiment.paths import Document, lookup
 from nenkf_dask.experiment.plan import Plan
 from nenkf_dask.store.layout import variables
-from nenkf_dask.store.provenance import GRID_PATHS, comparable, differences, require_same_methods, stored_experiment
+from nenkf_dask.store.provenance import (
+    GRID_PATHS,
+    SAMPLE_POINTS,
+    comparable,
+    differences,
+    require_same_methods,
+    stored_experiment,
+)
 from nenkf_dask.store.reading import require_store
 from nenkf_dask.store.status import Status
 from nenkf_dask.store.writer import Results, Writer, by_chunk
@@ -27,11 +34,13 @@ class _Side:
 
     document: Document
     settings: dict[str, Any]  # as comparable gives them
-    shape: tuple[int, ...]  # of its runs: the length of each axis of the grid, and then the repeats
+    shape: tuple[int, ...]  # of its runs: the length of each swept dimension, and then the repeats
 
     @property
     def swept(self) -> list[str]:
-        """The paths of its grid, in order."""
+        """The paths of its grid, in order. A sample counts as one more, whose values are whole points."""
+        if SAMPLE_POINTS in self.settings:
+            return [*self.settings[GRID_PATHS], SAMPLE_POINTS]
         return self.settings[GRID_PATHS]
 
     @property
@@ -41,6 +50,8 @@ class _Side:
 
     def values(self, path: str) -> list[Any]:
         """The values that it gives a path: those of its axis, or else its one value."""
+        if path == SAMPLE_POINTS:
+            return self.settings[path]
         if f"grid.{path}" in self.settings:
             return self.settings[f"grid.{path}"]
         return [self.settings.get(path, lookup(self.document, path))]
@@ -60,7 +71,7 @@ class _Side:
 
 def _key(value: Any) -> Any:
     """A value in a form that can be looked up. The numbers 2 and 2.0 are the same, but 1 and true are not."""
-    return value if is_number(value) else json.dumps(value)
+    return value if is_number(value) or isinstance(value, tuple) else json.dumps(value)
 
 
 def _common_runs(old: _Side, new: _Side) -> tuple[Array, Array]:
@@ -94,7 +105,7 @@ class Reuse:
         self._old = _Side(document, comparable(document, inputs), self._group["status"].shape)
         self._new = _Side(plan.resolved, comparable(plan.resolved, plan.inputs), (*plan.shape, plan.repeats))
 
-        may_differ = {"repeats"}
+        may_differ = {"repeats", SAMPLE_POINTS}
         for path in (*self._old.swept, *self._new.swept):
             # A swept path needs no value outside the grid, so one of the experiments may lack it.
             if path not in self._old.settings or path not in self._new.settings:
@@ -102,7 +113,7 @@ class Reuse:
         lines = differences(self._old.settings_without(may_differ), self._new.settings_without(may_differ))
         if lines:
             raise InputError(
-                "\n".join([f"--reuse: {old} differs in more than its grid and repeats:", *lines])
+                "\n".join([f"--reuse: {old} differs in more than its points and repeats:", *lines])
                 + "\nMake these the same, or run without --reuse."
             )
         require_same_methods(self._group, plan, old)

@@ -1,8 +1,9 @@
-"""The codes of a store's ``status``, and its format version."""
+"""The codes of a store's ``status``, its format version, and the name of its working folder."""
 
 from enum import IntEnum
 
 FORMAT_VERSION = 2
+WORK = "work"  # a group with no arrays, for the lock, the checkpoints and the kept inputs
 
 
 class Status(IntEnum):

@@ -152,7 +152,7 @@ class Writer:
         if lines:
             raise InputError(
                 "\n".join([f"{path} holds a different experiment:", *lines])
-                + f"\nChoose another --out (with --reuse {path} if only the grid or repeats grew), or add --overwrite."
+                + f"\nChoose another --out (with --reuse {path} if only points or repeats grew), or add --overwrite."
             )
         require_same_methods(self.group, plan, path)
 

@@ -19,7 +19,7 @@ from nenkf_dask.experiment.plan import Plan
 from nenkf_dask.store.provenance import stored_plan
 from nenkf_dask.store.reading import open_store
 from nenkf_dask.views.estimates import sound
-from nenkf_dask.views.ranking import best_point, grid_paths
+from nenkf_dask.views.ranking import best_point, swept_dimensions
 
 # The lattice's spacing: one for all the estimated parameters, one for each in their order, or some of them by path.
 Steps = float | Sequence[float] | Mapping[str, float]
@@ -51,7 +51,7 @@ class Lattice:
             step = Decimal(str(self.steps[path]))
             searched[path] = [float(centre + k * step) for k in range(first, last + 1)]
         held = {path: [value] for path, value in self.held.items()}
-        document = changed(self.document, {"grid": searched | held})
+        document = changed(self.document, {"grid": searched | held, "sample": None})
         plan = Plan(document, self.inputs, search={"estimate": self.centre, "steps": self.steps})
 
         indices = np.unravel_index(np.arange(plan.points), plan.shape)
@@ -90,7 +90,7 @@ def _rounded(estimate: float, step: float) -> float:
 
 def _fixed_filter_document(plan: Plan) -> Document:
     """A plan's experiment without its estimate and its grid, in which each estimated parameter can be swept."""
-    document = changed(plan.resolved, {"estimate": None, "grid": None, "output.innovations": None})
+    document = changed(plan.resolved, {"estimate": None, "grid": None, "sample": None, "output.innovations": None})
     # An element such as noise.sigma[0] can be swept only if its vector is written. Where it is not, the prior's mean
     # fills the gap. That leaves the truth as it is: had the truth needed the vector, it would have been written.
     for path, prior in plan.written["estimate"]["prior"].items():
@@ -111,11 +111,11 @@ def lattice_around(store: Path, step: Steps, settings: Mapping[str, Any]) -> Lat
     best = best_point(dataset)
     best_index = best.index if best else {}
     estimates = sound(dataset.isel(best_index), "estimate")  # (repeats, parameters)
-    if (grid_paths(dataset) and not best) or estimates.isnull().all():
+    if (swept_dimensions(dataset) and not best) or estimates.isnull().all():
         raise InputError(f"{store} has no finished estimate yet. Run its experiment to the end first.")
 
     plan = stored_plan(zarr.open_group(store, mode="r"))
-    best_values = {axis.path: axis.values[i] for axis, i in zip(plan.axes, best_index.values(), strict=True)}
+    best_values = {axis.path: axis.values[best_index[axis.dimension]] for axis in plan.axes}
     steps = _steps_by_path(step, plan.parameters)
     means = dict(zip(plan.parameters, estimates.mean("repeat").values.tolist(), strict=True))
     if 3 ** len(steps) * plan.repeats > limits.RUNS:  # A search starts with three values of each parameter.

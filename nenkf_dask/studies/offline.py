@@ -15,8 +15,8 @@ import numpy as np
 
 from nenkf_dask.arrays import Array
 from nenkf_dask.errors import InputError, RunError
+from nenkf_dask.experiment.axis import is_number
 from nenkf_dask.experiment.experiment import Experiment
-from nenkf_dask.experiment.grid import is_number
 from nenkf_dask.experiment.nature import NatureError
 from nenkf_dask.experiment.paths import Document
 from nenkf_dask.experiment.trial import checked_plan

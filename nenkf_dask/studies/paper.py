@@ -14,7 +14,10 @@ from nenkf_dask.studies.lattice import Steps, lattice_around
 from nenkf_dask.studies.offline import OfflineFit
 from nenkf_dask.studies.paper_tables import comparison_tables
 from nenkf_dask.studies.search import Search
-from nenkf_dask.views.report import Section, Table, require_replaceable, write_report
+from nenkf_dask.views.answer import Table
+from nenkf_dask.views.report import require_replaceable, write_page
+from nenkf_dask.views.report.contents import contents_of
+from nenkf_dask.views.report.page import Section, page_html
 
 _QUICK = {"cycles": 100, "spinup": 40, "repeats": 2, "truth.spinup_time": 10.0}
 _SEARCH_CYCLES = 2500  # The paper scores a grid point over so many.
@@ -117,22 +120,20 @@ def reproduce(session: Session, folder: Path, quick: bool) -> list[Table]:
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is not a folder. Choose another --out.")
     require_replaceable(folder / "report.html")
-    sections = [_run_part(session, part, folder, quick) for part in PARTS]
-    datasets = {}
-    for section in sections:
-        for store in section.stores:
-            datasets[store.stem] = open_store(store)
-    tables = comparison_tables(datasets)
+    stores_of_parts = [_run_part(session, part, folder, quick) for part in PARTS]
+    tables = comparison_tables({store.stem: open_store(store) for stores in stores_of_parts for store in stores})
     text = _CITATION
     if quick:
         text += "\n\nThis is the --quick version. Its runs are far too short to agree with the paper."
-    comparison = Section("The paper beside this run", [], text, tables)
-    write_report([comparison, *sections], folder / "report.html", "The paper, reproduced")
+    sections = [Section("The paper beside this run", [], text, tables)]
+    for part, stores in zip(PARTS, stores_of_parts, strict=True):
+        sections.append(Section(part.title, contents_of(stores), part.text))
+    write_page(page_html(sections, "The paper, reproduced"), folder / "report.html")
     return tables
 
 
-def _run_part(session: Session, part: Part, folder: Path, quick: bool) -> Section:
-    """Run a part's presets, its search and its offline fit, and return its section of the report."""
+def _run_part(session: Session, part: Part, folder: Path, quick: bool) -> list[Path]:
+    """Run a part's presets, its search and its offline fit, and return their stores."""
     stores = []
     for name in part.presets:
         settings = (_QUICK | part.quick.get(name, {})) if quick else {}
@@ -154,4 +155,4 @@ def _run_part(session: Session, part: Part, folder: Path, quick: bool) -> Sectio
         store = folder / f"{part.offline.name}.zarr"
         part.offline.request(quick).fill_store(store)
         stores.insert(0, store)  # The report shows it first.
-    return Section(part.title, stores, part.text)
+    return stores

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from nenkf_dask.views.answer import Table
 from nenkf_dask.views.ranking import done
-from nenkf_dask.views.report import Table
 from nenkf_dask.views.summary import summarize
-from nenkf_dask.views.text import plus_minus
+from nenkf_dask.views.wording import plus_minus
 
 
 @dataclass(frozen=True)

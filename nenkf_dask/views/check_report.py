@@ -111,11 +111,18 @@ def _time_and_describe(plan: Plan, pack: Pack, workers: int | None, run_command:
 def _size(plan: Plan) -> Iterator[tuple[str, str]]:
     points = f"{plan.points:,}"
     if plan.axes:
-        shape = " x ".join(f"{len(axis.values):,} {axis.path}" for axis in plan.axes)
-        points += f" ({shape})"
+        lengths = {
+            axis.dimension: f"{len(axis.values):,} {'sampled' if axis.is_sampled else axis.path}" for axis in plan.axes
+        }
+        points += f" ({' x '.join(lengths.values())})"
     yield "Points", points
-    runs_per_variant = plan.points // len(plan.variants) * plan.repeats
-    cycles = runs_per_variant * sum(variant.system.filter_cycles for variant in plan.variants)
+    for axis in plan.axes:
+        if axis.is_sampled:
+            kind = ", in whole numbers" if isinstance(axis.values[0], int) else ""
+            yield "Sampled", f"{axis.path} from {min(axis.values):g} to {max(axis.values):g}{kind}"
+    cycles = plan.repeats * sum(
+        len(plan.points_of(variant)) * variant.system.filter_cycles for variant in plan.variants
+    )
     sampler = plan.variants[0].system.sampler
     about = "about " if sampler else ""
     yield "Runs", f"{plan.points * plan.repeats:,} ({plan.repeats:,} per point), {about}{cycles:,} filter cycles in all"

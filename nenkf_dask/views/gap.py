@@ -8,15 +8,7 @@ import xarray as xr
 
 from nenkf_dask.store.status import Status
 from nenkf_dask.views.ranking import Best, done, grid_paths, loss_sign
-
-
-def student_95(freedom: int) -> float:
-    """The 97.5% point of Student's t, to 0.1%, by the Cornish-Fisher series (Abramowitz and Stegun 26.7.5)."""
-    tabulated = {1: 12.7062, 2: 4.3027}  # where the series is poor
-    if freedom in tabulated:
-        return tabulated[freedom]
-    terms = (1.959964, 2.372271, 2.822499, 2.555850, 1.589534)
-    return sum(term / freedom**power for power, term in enumerate(terms))
+from nenkf_dask.views.statistics import student_95
 
 
 def search_summary(dataset: xr.Dataset, best: Best | None) -> dict[str, Any]:

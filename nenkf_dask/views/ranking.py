@@ -1,7 +1,8 @@
-"""Scores over a grid, and its best point.
+"""Scores over a sweep, and its best point.
 
 Only runs that are done count, and a point where a run diverged or failed is never the best. A *path* is the dotted name
-of a swept setting, such as ``noise.sigma``. Its *dimension* in the store is ``noise_sigma``.
+of a swept setting, such as ``noise.sigma``. Its *dimension* in the store is ``noise_sigma``. The paths of a sample
+share the one dimension ``point``.
 """
 
 import json
@@ -13,13 +14,19 @@ import numpy as np
 import xarray as xr
 
 from nenkf_dask.arrays import Array
+from nenkf_dask.experiment.axis import POINT
 from nenkf_dask.experiment.catalogue import SCORE_OUTPUTS
+from nenkf_dask.experiment.comparability import why_incomparable
 from nenkf_dask.experiment.paths import lookup
 from nenkf_dask.store.status import Status
-from nenkf_dask.views.comparability import why_incomparable
 
 _ROUNDING = 1e-12  # Scores that differ by less than this fraction count as identical.
 _MOST_TIED = 5  # A message about a tie names at most this many values.
+
+# A sample's best lies on the edge if the median of its best few points is within this share of all points from an end.
+_END = 0.125
+_BEST_FEW = 7
+_FEWEST_FOR_AN_EDGE = 50
 
 
 def loss_sign(score: str) -> int:
@@ -30,9 +37,26 @@ def loss_sign(score: str) -> int:
     return 1 if better == "lower" else -1
 
 
+def swept_dimensions(dataset: xr.Dataset) -> list[str]:
+    """Those of the grid, and then that of the sample if there is one."""
+    return [str(name) for name in dataset["status"].dims[:-1]]
+
+
 def grid_paths(dataset: xr.Dataset) -> dict[str, str]:
     """The swept path of each of the grid's dimensions, in order."""
-    return {str(name): dataset[name].attrs["path"] for name in dataset["status"].dims[:-1]}
+    return {name: dataset[name].attrs["path"] for name in swept_dimensions(dataset) if name != POINT}
+
+
+def values_along(dataset: xr.Dataset, dimension: str) -> dict[str, Array]:
+    """The paths that vary along a dimension, with their values. That is one for a grid, and several for a sample."""
+    coordinates = [array for array in dataset.coords.values() if array.dims == (dimension,) and "path" in array.attrs]
+    coordinates.sort(key=lambda array: array.attrs["path"])
+    return {array.attrs["path"]: array.values for array in coordinates}
+
+
+def has_bad_run(status: Array) -> Array:
+    """Whether a run diverged or failed, at each point. ``status`` has a last axis of repeats."""
+    return np.asarray(np.isin(status, (Status.DIVERGED, Status.FAILED)).any(axis=-1))
 
 
 def done(dataset: xr.Dataset, name: str) -> xr.DataArray:
@@ -59,13 +83,21 @@ def over_repeats(values: xr.DataArray) -> xr.Dataset:
 
 def incomparable(dataset: xr.Dataset) -> dict[str, str]:
     """The grid's dimensions along which scores cannot be compared, each with the reason."""
-    reasons = {name: why_incomparable(dataset, name) for name in grid_paths(dataset)}
+    experiment = json.loads(dataset.attrs.get("experiment", "{}"))
+    is_twin = dataset.attrs["score"] == "rmse"
+    reasons = {
+        name: why_incomparable(experiment, path, dataset[name].values.tolist(), is_twin)
+        for name, path in grid_paths(dataset).items()
+    }
     return {name: reason for name, reason in reasons.items() if reason}
 
 
 def point_at(dataset: xr.Dataset, index: Mapping[str, int]) -> dict[str, Any]:
-    """The value of each path at an index into some of the grid's dimensions."""
-    return {dataset[name].attrs["path"]: dataset[name].values[[i]].tolist()[0] for name, i in index.items()}
+    """The value of each path at an index into some of the swept dimensions."""
+    point: dict[str, Any] = {}
+    for name, i in index.items():
+        point |= {path: values[[i]].tolist()[0] for path, values in values_along(dataset, name).items()}
+    return point
 
 
 @dataclass(frozen=True)
@@ -77,6 +109,7 @@ class Best:
     edges: list[str]  # the paths along which it is the smallest or largest value
     where: dict[str, Any]  # by path: the values that all points of the group have
     unranked: dict[str, str]  # by path: why it has no best value
+    losses: Array  # at all points: the mean score, signed so that lower is better; infinite where one cannot be best
 
 
 def best_point(dataset: xr.Dataset, group: Mapping[str, int] | None = None) -> Best | None:
@@ -85,18 +118,17 @@ def best_point(dataset: xr.Dataset, group: Mapping[str, int] | None = None) -> B
     ``group`` has an index into each :func:`incomparable` dimension. The default is the group with the most cycles, and
     otherwise the first that has results.
     """
-    paths = grid_paths(dataset)
-    if not paths:
+    dimensions = swept_dimensions(dataset)
+    if not dimensions:
         return None
     status = dataset["status"].values
-    has_bad_run = np.isin(status, (Status.DIVERGED, Status.FAILED)).any(axis=-1)
-    candidates = (status == Status.DONE).any(axis=-1) & ~has_bad_run
+    candidates = (status == Status.DONE).any(axis=-1) & ~has_bad_run(status)
     if not candidates.any():
         return None
     if group is None:
         group = _default_group(dataset, candidates)
     in_group = np.zeros_like(candidates)
-    in_group[tuple(group.get(name, slice(None)) for name in paths)] = True
+    in_group[tuple(group.get(name, slice(None)) for name in dimensions)] = True
     candidates &= in_group
     if not candidates.any():
         return None
@@ -105,32 +137,45 @@ def best_point(dataset: xr.Dataset, group: Mapping[str, int] | None = None) -> B
 
 def _lowest_loss(dataset: xr.Dataset, losses: Array, group: Mapping[str, int]) -> Best:
     """The point with the lowest loss, and for each path whether that point's value really is the best one."""
-    paths = grid_paths(dataset)
     position = np.unravel_index(losses.argmin(), losses.shape)
-    index = dict(zip(paths, map(int, position), strict=True))
+    index = dict(zip(swept_dimensions(dataset), map(int, position), strict=True))
 
-    unranked = {paths[name]: reason for name, reason in incomparable(dataset).items()}
+    unranked = {dataset[name].attrs["path"]: reason for name, reason in incomparable(dataset).items()}
     point = {}
     edges = []
-    for name, path in paths.items():
-        if path in unranked:
-            continue
-        values = dataset[name].values
-        line_through_best = tuple(slice(None) if other == name else i for other, i in index.items())
-        tie = _tie(values, losses[line_through_best])
-        if tie:
-            unranked[path] = tie
-            continue
-        point[path] = values.tolist()[index[name]]
-        is_numeric = values.dtype.kind in "if"
-        if is_numeric and len(values) > 1 and point[path] in (values.min(), values.max()):
-            edges.append(path)
-    return Best(index=index, point=point, edges=edges, where=point_at(dataset, group), unranked=unranked)
+    for name in index:
+        line = losses[tuple(slice(None) if other == name else i for other, i in index.items())]  # through the best
+        for path, values in values_along(dataset, name).items():
+            if path in unranked:
+                continue
+            tie = _tie(values, line)
+            if tie:
+                unranked[path] = tie
+                continue
+            point[path] = values.tolist()[index[name]]
+            is_on_edge = _crowds_at_an_end(values, line) if name == POINT else is_an_end(values, index[name])
+            if is_on_edge:
+                edges.append(path)
+    return Best(index, point, edges, where=point_at(dataset, group), unranked=unranked, losses=losses)
+
+
+def is_an_end(values: Array, index: int) -> bool:
+    """Whether one of several numbers is their smallest or their largest."""
+    return values.dtype.kind in "if" and len(values) > 1 and values[index] in (values.min(), values.max())
+
+
+def _crowds_at_an_end(values: Array, losses: Array) -> bool:
+    """Whether most of a sample's best points lie at one end of a range. The very best alone could do so by chance."""
+    if np.isfinite(losses).sum() < _FEWEST_FOR_AN_EDGE:
+        return False
+    middle_of_best = np.median(values[np.argsort(losses)[:_BEST_FEW]])
+    low, high = np.quantile(values, [_END, 1 - _END], method="nearest")
+    return bool(low < high and not low < middle_of_best < high)
 
 
 def _default_group(dataset: xr.Dataset, candidates: Array) -> dict[str, int]:
     """The group with the most cycles, and otherwise the first, among those with a point that may be the best."""
-    dimensions = list(grid_paths(dataset))
+    dimensions = swept_dimensions(dataset)
     indices = np.argwhere(candidates)  # a row per point
     group = {}
     for name in incomparable(dataset):
@@ -162,12 +207,13 @@ def _losses(dataset: xr.Dataset, candidates: Array) -> Array:
 
 def _tie(values: Array, losses: Array) -> str | None:
     """In words, which values along a line through the best point share its score. None if it stands alone."""
-    tied = np.isclose(losses, losses.min(), rtol=_ROUNDING, atol=0)
-    if tied.sum() == 1:
+    is_tied = np.isclose(losses, losses.min(), rtol=_ROUNDING, atol=0)
+    tied = list(dict.fromkeys(values[is_tied].tolist()))  # A sample may have a value at several points.
+    if len(tied) == 1:
         return None
-    if tied.all():
+    if is_tied.all():
         return "the scores are identical at all of its values, so it has no effect here"
-    named = [json.dumps(value, ensure_ascii=False) for value in values[tied][:_MOST_TIED].tolist()]
-    if tied.sum() > _MOST_TIED:
-        named.append(f"{tied.sum() - _MOST_TIED:,} more")
+    named = [json.dumps(value, ensure_ascii=False) for value in tied[:_MOST_TIED]]
+    if len(tied) > _MOST_TIED:
+        named.append(f"{len(tied) - _MOST_TIED:,} more")
     return f"the values {', '.join(named[:-1])} and {named[-1]} share the best score"

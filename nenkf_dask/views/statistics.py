@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import xarray as xr
+from scipy.special import stdtrit
 
 from nenkf_dask.views.ranking import over_repeats
 
@@ -11,6 +12,11 @@ from nenkf_dask.views.ranking import over_repeats
 def json_number(value: Any) -> float | None:
     """JSON has neither NaN nor infinity, so those become None."""
     return float(value) if math.isfinite(value) else None
+
+
+def student_95(freedom: int) -> float:
+    """How many standard errors a 95% interval reaches to either side."""
+    return float(stdtrit(freedom, 0.975))
 
 
 def statistics_of(values: xr.DataArray) -> dict[str, Any]:

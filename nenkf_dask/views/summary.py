@@ -2,19 +2,25 @@
 
 import json
 import math
+from collections.abc import Sequence
 from itertools import islice
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from nenkf_dask.experiment.axis import POINT
 from nenkf_dask.store.status import Status
+from nenkf_dask.views.best_over import best_over_summary, tuned_dimensions
 from nenkf_dask.views.calibration import calibration_warnings, old_inflation_warnings
 from nenkf_dask.views.estimate_warnings import estimate_warnings
 from nenkf_dask.views.estimates import estimates_at
 from nenkf_dask.views.gap import search_summary
-from nenkf_dask.views.ranking import Best, best_point, done, grid_paths, incomparable, point_at
+from nenkf_dask.views.importance import sample_summary
+from nenkf_dask.views.ranking import Best, best_point, done, grid_paths, incomparable, point_at, swept_dimensions
+from nenkf_dask.views.rivals import as_good_as
 from nenkf_dask.views.shown_scores import shown_scores
+from nenkf_dask.views.so_far import estimate_so_far
 from nenkf_dask.views.statistics import statistics_of
 from nenkf_dask.views.summary_warnings import summary_warnings
 
@@ -33,14 +39,14 @@ def _listed_points(dataset: xr.Dataset, best: Best | None) -> list[dict[str, int
         return []
     shape = dataset["status"].shape[:-1]
     if math.prod(shape) <= _MOST_POINTS:
-        return [dict(zip(grid_paths(dataset), index, strict=True)) for index in np.ndindex(shape)]
+        return [dict(zip(swept_dimensions(dataset), index, strict=True)) for index in np.ndindex(shape)]
     return [best.index] if best else []
 
 
-def _best(best: Best | None) -> dict[str, Any] | None:
+def _best(dataset: xr.Dataset, best: Best | None) -> dict[str, Any] | None:
     if best is None or not best.point:
         return None
-    entry: dict[str, Any] = {"point": best.point, "edges": best.edges}
+    entry: dict[str, Any] = {"point": best.point, "edges": best.edges, "as_good": as_good_as(dataset, best)}
     if best.where:
         entry["where"] = best.where
     return entry
@@ -71,8 +77,13 @@ def _groups(dataset: xr.Dataset) -> list[dict[str, Any]]:
     return groups
 
 
-def summarize(dataset: xr.Dataset) -> dict[str, Any]:
-    """The counts of runs, the best point, the estimates, and warnings. ``docs/commands.md`` describes the keys."""
+def summarize(dataset: xr.Dataset, best_over: Sequence[str] = (), is_running: bool = False) -> dict[str, Any]:
+    """The counts of runs, the best point, the estimates, and warnings. ``docs/reference/summary.md`` has the keys.
+
+    ``best_over`` are paths to tune at each of the other points. ``is_running`` says that the store is being written.
+    """
+    if best_over:
+        tuned_dimensions(dataset, best_over)  # It refuses what cannot be tuned.
     if dataset.attrs.get("kind") == "offline":
         fit = {str(name): array.values.tolist() for name, array in sorted(dataset.data_vars.items())}
         return {"kind": "offline", **json.loads(dataset.attrs["fit"]), **fit, "warnings": []}
@@ -83,7 +94,7 @@ def summarize(dataset: xr.Dataset) -> dict[str, Any]:
     point = None
     if best:
         point = dataset.isel(best.index)
-    elif not paths:
+    elif not swept_dimensions(dataset):
         point = dataset
     listed = _listed_points(dataset, best)
     summary: dict[str, Any] = {
@@ -92,18 +103,24 @@ def summarize(dataset: xr.Dataset) -> dict[str, Any]:
         "grid": {path: dataset.sizes[name] for name, path in paths.items()},
         "score": dataset.attrs["score"],
         "observations": "file" if "observations" in dataset else "twin",
-        "best": _best(best),
+        "best": _best(dataset, best),
         "unranked": _unranked(dataset, best),
         "groups": _groups(dataset),
         "scores_at": point_at(dataset, best.index) if best else {},
         "scores": {} if point is None else _scores(point),
         "estimates": [{"point": point_at(dataset, index), **estimates_at(dataset.isel(index))} for index in listed],
     }
+    if POINT in dataset.dims:
+        summary["sample"] = sample_summary(dataset, best)
+    if best_over:
+        summary["best_over"] = best_over_summary(dataset, best_over)
+    if "estimate" in dataset and not (status == Status.DONE).any():
+        summary["so_far"] = estimate_so_far(dataset)
     if "refine" in dataset.attrs:
         summary["refine"] = search_summary(dataset, best)
-    warnings = summary_warnings(dataset, summary) + old_inflation_warnings(dataset)
+    warnings = summary_warnings(dataset, summary, is_running) + old_inflation_warnings(dataset)
     if listed:
         warnings += estimate_warnings(dataset, summary["estimates"])
-    if point is not None:
+    if point is not None and not best_over:
         warnings += calibration_warnings(point)
     return summary | {"warnings": warnings}

@@ -12,16 +12,20 @@ from nenkf_dask.views.ranking import done
 from nenkf_dask.views.shown_scores import requested_scores
 
 
-def summary_warnings(dataset: xr.Dataset, summary: dict[str, Any]) -> list[str]:
+def summary_warnings(dataset: xr.Dataset, summary: dict[str, Any], is_running: bool) -> list[str]:
     """Whole sentences, each with its cause and what to do."""
-    of_set_up = json.loads(dataset.attrs.get("doubts", "[]"))
-    return [*of_set_up, *_of_runs(dataset, summary), *_of_scores(dataset), *_of_edges(summary)]
+    warnings = json.loads(dataset.attrs.get("doubts", "[]"))
+    pending = summary["runs"]["pending"]
+    if pending and not is_running:
+        warnings.append(f"The store is not finished: {pending:,} runs are pending.")
+    warnings += [*_of_runs(dataset, summary), *_of_scores(dataset)]
+    if not (pending and is_running):  # While a grid fills in, its best point is mostly the newest.
+        warnings += _of_tuning(summary) if "best_over" in summary else _of_edges(summary)
+    return warnings
 
 
 def _of_runs(dataset: xr.Dataset, summary: dict[str, Any]) -> Iterator[str]:
     runs = summary["runs"]
-    if runs["pending"]:
-        yield f"The store is not finished: {runs['pending']:,} runs are pending."
     for status in (Status.DIVERGED, Status.FAILED):
         word = status.name.lower()
         if not runs[word]:
@@ -31,7 +35,7 @@ def _of_runs(dataset: xr.Dataset, summary: dict[str, Any]) -> Iterator[str]:
         warning = f"{runs[word]:,} of the runs {word}. {commonest.rstrip('.')}."
         if len(reasons) > 1:
             warning += " The others' reasons may differ, and nenkf show --csv lists them."
-        if summary["grid"]:
+        if summary["grid"] or "sample" in summary:
             warning += " A point with such a run cannot be the best."
         yield warning
     if "lost_filters" in dataset:
@@ -57,3 +61,26 @@ def _of_edges(summary: dict[str, Any]) -> Iterator[str]:
     edges = [path for path in summary["grid"] if any(path in best["edges"] for best in best_points)]
     if edges and "refine" not in summary:
         yield f"The best point is on the grid's edge in {', '.join(edges)}. Widen the grid; --reuse keeps what is done."
+    sampled = summary["sample"]["paths"] if "sample" in summary else []
+    edges = [path for path in sampled if any(path in best["edges"] for best in best_points)]
+    if edges:
+        yield f"The best points crowd at an end of the range of {', '.join(edges)}. Better ones may lie beyond it."
+
+
+def _of_tuning(summary: dict[str, Any]) -> Iterator[str]:
+    rows = summary["best_over"]["rows"]
+    edges = Counter(path for row in rows for path in row["edges"])
+    if edges:
+        named = " and ".join(f"{path} ({count:,} of {len(rows):,} rows)" for path, count in edges.items())
+        yield f"The best tuning is on the grid's edge in {named}. A wider grid may give those rows a better score."
+    lost = sum(row["lost"] > 0 for row in rows)
+    if lost:
+        yield (
+            f"In {lost:,} of the rows, a held-out repeat diverged or failed at the tuning that the others chose. "
+            "Their scores are means of the other repeats, and so are too good."
+        )
+    if summary["observations"] == "file":
+        yield (
+            "All repeats see the same observations, so a held-out repeat guards only against lucky random draws. "
+            "A row with more to tune can still fit those observations better by chance."
+        )

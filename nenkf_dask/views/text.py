@@ -1,123 +1,109 @@
-"""A store's answer as text for the terminal, and its runs as CSV."""
+"""A store's answer as text for the terminal. The report's tables share some of its sentences."""
 
 import math
-import re
 from collections.abc import Iterator
-from itertools import groupby
 from typing import Any
 
-import numpy as np
-import pandas as pd
-import xarray as xr
-
-from nenkf_dask.experiment.paths import split_index
-from nenkf_dask.store.status import Status
-from nenkf_dask.views.ranking import done, grid_paths
-from nenkf_dask.views.shown_scores import shown_scores
 from nenkf_dask.views.terminal import printable
+from nenkf_dask.views.wording import interval_text, plus_minus, point_text, score_text, split_off_maps, values_text
 
-_MOST_ELEMENTS = 16  # A setting with more is summed up in one line.
-
-
-def _decimals(spread: float | None) -> int | None:
-    """The decimal places that show two digits of an uncertainty, or None if fixed places do not suit it."""
-    if not spread:
-        return None
-    decimals = 1 - math.floor(math.log10(spread))
-    return decimals if 0 <= decimals <= 8 else None
+_MOST_ROWS = 60  # of --best-over
 
 
-def _rounded_like(spread: float | None, value: float) -> str:
-    decimals = _decimals(spread)
-    return f"{value:.6g}" if decimals is None else f"{value:.{decimals}f}"
+def is_swept(summary: dict[str, Any]) -> bool:
+    """Whether the store has a grid or a sample."""
+    return bool(summary["grid"]) or "sample" in summary
 
 
-def plus_minus(mean: float, spread: float | None) -> str:
-    """``2.214 ± 0.052``, to two digits of the uncertainty."""
-    if not spread:
-        return _rounded_like(spread, mean)
-    uncertainty = f"{spread:.3g}" if _decimals(spread) is None else _rounded_like(spread, spread)
-    return f"{_rounded_like(spread, mean)} ± {uncertainty}"
-
-
-def point_text(point: dict[str, Any]) -> str:
-    """``noise.sigma = 2.15, noise.rho = 0.3``."""
-    parts = []
-    for path, value in point.items():
-        spelled = str(value).lower() if isinstance(value, bool) else value
-        parts.append(f"{path} = {spelled}")
-    return ", ".join(parts)
-
-
-def _runs_line(summary: dict[str, Any]) -> str:
+def runs_line(summary: dict[str, Any]) -> str:
+    """How many runs there are, and what became of them."""
     counts = ", ".join(f"{count:,} {name}" for name, count in summary["runs"].items() if count)
-    if not summary["grid"]:
+    if not is_swept(summary):
         return f"Runs: {counts}"
     shape = [f"{length:,} {path}" for path, length in summary["grid"].items()]
+    if "sample" in summary:
+        shape.append(f"{summary['sample']['points']:,} sampled points")
     if summary["repeats"] > 1:
         shape.append(f"{summary['repeats']:,} repeats")
     return f"Runs: {counts} ({' x '.join(shape)})"
 
 
-def _parameter_line(path: str, estimate: dict[str, Any], has_same_data: bool) -> str:
-    spread = estimate["estimate_std"]
-    lower, upper = (_rounded_like(spread, end) for end in estimate["interval"])
-    line = f"  {path} = {plus_minus(estimate['mean'], spread)}, 90% interval {lower} to {upper}"
+def scatter_name(summary: dict[str, Any]) -> str:
+    """What the difference between the repeats' estimates is. On the same data it is no error bar."""
+    return "sampling noise" if summary["observations"] == "file" else "scatter between repeats"
+
+
+def _parameter_line(path: str, estimate: dict[str, Any], scatter: str) -> str:
+    line = (
+        f"  {path} = {plus_minus(estimate['mean'], estimate['estimate_std'])}, 90% interval {interval_text(estimate)}"
+    )
     notes = []
     if estimate["repeats"] > 1:
-        name = "sampling noise" if has_same_data else "scatter between repeats"
-        notes.append(f"{name} {estimate['std']:.2g}")
+        notes.append(f"{scatter} {estimate['std']:.2g}")
     if estimate["true"] is not None:
         notes.append(f"true {estimate['true']:g}")
     return f"{line}   ({', '.join(notes)})" if notes else line
 
 
-def _map_line(setting: str, estimates: list[dict[str, Any]]) -> str:
-    """One line for the many elements of one setting."""
-    means, spreads, truths = (
-        np.array([each[key] for each in estimates], float) for key in ("mean", "estimate_std", "true")
-    )
-    line = (
-        f"  {setting} has {len(means):,} values from {means.min():.3g} to {means.max():.3g}, "
-        f"with a mean of {means.mean():.3g} and spreads of about {np.median(spreads):.2g}"
-    )
-    if np.ptp(truths) > 0 and np.ptp(means) > 0:
-        line += f"   (correlation with the truth {np.corrcoef(means, truths)[0, 1]:.2f})"
-    return line
+def finished_repeats(entry: dict[str, Any]) -> int:
+    """How many runs an entry of the summary's ``estimates`` rests on."""
+    return next(iter(entry["parameters"].values()))["repeats"]
 
 
-def _estimate_lines(entry: dict[str, Any], has_same_data: bool) -> Iterator[str]:
-    """The estimates at one point, if it has runs that are done."""
-    repeats = next(iter(entry["parameters"].values()))["repeats"]
-    if not repeats:
-        return
-    where = f" at {point_text(entry['point'])}" if entry["point"] else ""
+def estimate_meaning(entry: dict[str, Any]) -> str:
+    """What the numbers of an entry are."""
     meaning = "posterior mean ± standard deviation" if "sampler" in entry else "mean ± the outer filter's spread"
-    if repeats > 1:
-        meaning += f", averaged over {repeats} repeats"
-    yield f"Estimate{where} ({meaning}):"
-    for setting, group in groupby(entry["parameters"].items(), key=lambda item: split_index(item[0])[0]):
-        elements = dict(group)
-        if len(elements) > _MOST_ELEMENTS:
-            yield _map_line(setting, list(elements.values()))
-        else:
-            yield from (_parameter_line(path, estimate, has_same_data) for path, estimate in elements.items())
+    if finished_repeats(entry) > 1:
+        meaning += f", averaged over {finished_repeats(entry)} repeats"
+    return meaning
+
+
+def evidence_text(sampler: dict[str, Any]) -> str:
+    """A posterior's evidence, and the work that it took."""
+    effort = f"{sampler['effective_draws']['mean']:,.0f} effective draws in {sampler['filter_runs']['mean']:,.0f}"
+    return f"log_evidence = {sampler['log_evidence']['mean']:.1f}, from {effort} filter runs"
+
+
+def _at(point: dict[str, Any]) -> str:
+    return f" at {point_text(point)}" if point else ""
+
+
+def _estimate_lines(entry: dict[str, Any], scatter: str) -> Iterator[str]:
+    """The estimates at one point, if it has runs that are done."""
+    if not finished_repeats(entry):
+        return
+    yield f"Estimate{_at(entry['point'])} ({estimate_meaning(entry)}):"
+    listed, maps = split_off_maps(entry["parameters"])
+    yield from (f"  {sentence}" for sentence in maps)
+    yield from (_parameter_line(path, estimate, scatter) for path, estimate in listed.items())
     if "sampler" in entry:
-        sampler = entry["sampler"]
-        effort = f"{sampler['effective_draws']['mean']:,.0f} effective draws in {sampler['filter_runs']['mean']:,.0f}"
-        yield f"  log_evidence = {sampler['log_evidence']['mean']:.1f}, from {effort} filter runs"
+        yield f"  {evidence_text(entry['sampler'])}"
 
 
-def _score_heading(summary: dict[str, Any]) -> str:
+def so_far_heading(so_far: dict[str, Any]) -> str:
+    """What stands above the estimate of runs that are under way."""
+    return f"Estimate so far{_at(so_far['point'])}, {so_far['stage']}"
+
+
+def _so_far_lines(so_far: dict[str, Any]) -> Iterator[str]:
+    yield f"{so_far_heading(so_far)}:"
+    listed, maps = split_off_maps(so_far["parameters"])
+    yield from (f"  {sentence}" for sentence in maps)
+    for path, estimate in listed.items():
+        yield f"  {path} = {plus_minus(estimate['mean'], estimate['estimate_std'])}"
+
+
+def score_heading(summary: dict[str, Any]) -> str:
+    """Whose scores the summary has."""
     heading = "Scores"
     if summary["unranked"]:
         heading += f" at {point_text(summary['scores_at'])}"
-    elif summary["grid"]:
+    elif is_swept(summary):
         heading += " there"
     for entry in summary["estimates"]:
         if entry["point"] == summary["scores_at"]:
             whose = "filter at the posterior mean" if "sampler" in entry else "inner filters while they were learning"
-            heading += f"{',' if summary['grid'] else ''} of the {whose}"
+            heading += f"{',' if is_swept(summary) else ''} of the {whose}"
     return heading
 
 
@@ -126,12 +112,12 @@ def _score_lines(summary: dict[str, Any]) -> Iterator[str]:
     if not scores:
         return
     repeats = scores["log_likelihood"]["repeats"]
-    heading = _score_heading(summary)
+    heading = score_heading(summary)
     if repeats > 1:
         heading += f" (mean ± standard error of {repeats} repeats)"
     yield f"{heading}:"
     for name, score in scores.items():
-        yield f"  {name} = {plus_minus(score['mean'], score['error'])}"
+        yield f"  {name} = {score_text(score)}"
 
 
 def _offline_lines(fit: dict[str, Any]) -> Iterator[str]:
@@ -144,7 +130,8 @@ def _offline_lines(fit: dict[str, Any]) -> Iterator[str]:
         yield f"  at distance {distance} = {plus_minus(*values)}"
 
 
-def _search_lines(search: dict[str, Any], score: str) -> Iterator[str]:
+def search_lines(search: dict[str, Any], score: str) -> Iterator[str]:
+    """What ``refine`` computed, and how far the estimate is from its best point."""
     is_finished = search["outside"] is not None
     ending = f"skipped {search['outside']:,} outside the valid range" if is_finished else "is not finished"
     yield f"The search computed {search['computed']:,} points, and {ending}."
@@ -168,19 +155,70 @@ def _gap_line(gap: dict[str, Any], score: str) -> str:
     return f"{line}."
 
 
-def _ranking_lines(summary: dict[str, Any]) -> Iterator[str]:
-    """The best point or that of each group, and the paths that have no best value."""
+def unranked_lines(summary: dict[str, Any]) -> Iterator[str]:
+    """The paths that have no best value, or why there is no best point at all."""
     so_far = " so far" if summary["runs"]["pending"] else ""
     for path, reason in summary["unranked"].items():
         yield f"No best value of {path}{so_far}: {reason}."
+    if is_swept(summary) and not summary["scores_at"] and not so_far:
+        yield "No best point: none has runs that are done and no run that diverged or failed."
+
+
+def _ranking_lines(summary: dict[str, Any]) -> Iterator[str]:
+    """The best point, or that of each group."""
+    so_far = " so far" if summary["runs"]["pending"] else ""
     if summary["groups"]:
         yield from _group_lines(summary, so_far)
     elif summary["best"]:
         best = summary["best"]
         where = f" where {point_text(best['where'])}" if "where" in best else ""
         yield f"Best point{so_far}{where}, by {summary['score']}: {point_text(best['point'])}"
-    elif not summary["scores_at"]:
-        yield "No best point: none has runs that are done and no run that diverged or failed."
+        yield f"  {as_good_text(summary, with_values=True)}"
+
+
+def as_good_text(summary: dict[str, Any], with_values: bool) -> str:
+    """A sentence on the points that are as good as the best one."""
+    as_good = summary["best"]["as_good"]
+    if as_good is None:
+        return "It takes a second point and a second repeat to tell which points are as good within the error."
+    margin = f"within the error ({as_good['margin']:.2g} in {summary['score']})"
+    if as_good["points"] == 0:
+        return f"No other point is as good {margin}."
+    subject = "1 other point is" if as_good["points"] == 1 else f"{as_good['points']:,} other points are"
+    if not with_values:
+        return f"{subject} as good {margin}."
+    ranges = ", ".join(f"{path} = {values_text(values)}" for path, values in as_good["values"].items())
+    return f"{subject} as good {margin}: {ranges}"
+
+
+def _share_lines(shares: dict[str, float]) -> Iterator[str]:
+    if shares:
+        yield "Which settings matter (the share of the differences between points that each explains by itself):"
+        yield from (f"  {path}: {share:.0%}" for path, share in shares.items())
+
+
+def best_over_heading(summary: dict[str, Any]) -> str:
+    """What stands above the rows of ``--best-over``."""
+    return f"At the best {' and '.join(summary['best_over']['paths'])}, by {summary['score']}"
+
+
+def held_out_text(row: dict[str, Any]) -> str:
+    """A row's score."""
+    lost = f", and {row['lost']} diverged or failed" if row["lost"] else ""
+    return score_text(row["score"]) + lost
+
+
+def _best_over_lines(summary: dict[str, Any]) -> Iterator[str]:
+    rows = summary["best_over"]["rows"]
+    yield f"{best_over_heading(summary)} (each repeat is scored at the tuning that the others chose):"
+    for row in rows[:_MOST_ROWS]:
+        where = f"{point_text(row['where'])}: " if row["where"] else ""
+        tuning = point_text(row["point"]) or "every tuning has a run that diverged or failed"
+        yield f"  {where}{held_out_text(row)}   ({tuning})"
+    if not rows:
+        yield "  No row yet has two repeats that have ended at every tuning."
+    if len(rows) > _MOST_ROWS:
+        yield f"  and {len(rows) - _MOST_ROWS:,} more, which --csv lists"
 
 
 def _group_lines(summary: dict[str, Any], so_far: str) -> Iterator[str]:
@@ -193,7 +231,7 @@ def _group_lines(summary: dict[str, Any], so_far: str) -> Iterator[str]:
     else:
         yield f"For each value of {' and '.join(paths)}:"
     for group in groups:
-        result = f"{score} = {plus_minus(group['score']['mean'], group['score']['error'])}"
+        result = f"{score} = {score_text(group['score'])}"
         if group["point"]:
             result = f"{point_text(group['point'])}   ({result})"
         yield f"  where {point_text(group['where'])}: {result}"
@@ -206,48 +244,18 @@ def summary_text(summary: dict[str, Any]) -> str:
     """The answer in a few lines."""
     if summary.get("kind") == "offline":
         return "\n".join(_offline_lines(summary))
-    lines = [_runs_line(summary)]
+    lines = [runs_line(summary)]
     for entry in summary["estimates"]:
-        lines += _estimate_lines(entry, has_same_data=summary["observations"] == "file")
-    if summary["grid"]:
-        lines += _ranking_lines(summary)
-    lines += _score_lines(summary)
+        lines += _estimate_lines(entry, scatter_name(summary))
+    if summary.get("so_far"):
+        lines += _so_far_lines(summary["so_far"])
+    if "best_over" in summary:
+        lines += _best_over_lines(summary)
+    else:
+        lines += [*unranked_lines(summary), *_ranking_lines(summary), *_score_lines(summary)]
+    if "sample" in summary:
+        lines += _share_lines(summary["sample"]["shares"])
     if "refine" in summary:
-        lines += _search_lines(summary["refine"], summary["score"])
+        lines += search_lines(summary["refine"], summary["score"])
     lines += [f"Warning: {warning}" for warning in summary["warnings"]]
     return printable("\n".join(lines))
-
-
-def _spreadsheet_safe(value: Any) -> Any:
-    """Put a quote before a text that starts like a formula, because a spreadsheet would run it otherwise."""
-    if isinstance(value, str) and re.match(r"\s*[-=+@]", value):
-        return f"'{value}"
-    return value
-
-
-def runs_csv(dataset: xr.Dataset) -> str:
-    """A row per run, with its point, status, scores and estimates. For an offline fit, a row per distance."""
-    if dataset.attrs.get("kind") == "offline":
-        return dataset.drop_dims(["variable", "other_variable"]).to_dataframe().to_csv(lineterminator="\n")
-    status = dataset["status"].values.ravel()
-    indices_of_runs = np.unravel_index(np.arange(status.size), dataset["status"].shape)
-    headings = {**grid_paths(dataset), "repeat": "repeat"}
-    columns: dict[str, Any] = {}
-    for (dimension, heading), indices in zip(headings.items(), indices_of_runs, strict=True):
-        labels = np.array([_spreadsheet_safe(value) for value in dataset[dimension].values.tolist()], object)
-        columns[heading] = labels[indices]
-    columns["status"] = np.array([code.name.lower() for code in Status])[status]
-
-    numbers = {name: dataset[name].values for name in shown_scores(dataset)}
-    if "estimate" in dataset:
-        for i, path in enumerate(dataset["parameter"].values.tolist()):
-            numbers[f"estimate:{path}"] = dataset["estimate"].values[..., i]
-            numbers[f"estimate_std:{path}"] = dataset["estimate_std"].values[..., i]
-    for heading, values in numbers.items():
-        columns[heading] = np.where(status == Status.DONE, values.ravel(), np.nan)
-    columns["reason"] = [_spreadsheet_safe(reason) for reason in dataset["reason"].values.ravel().tolist()]
-    if "estimate_lower" in dataset:  # These come last, so that the older columns keep their places.
-        for i, path in enumerate(dataset["parameter"].values.tolist()):
-            for name in ("estimate_lower", "estimate_upper"):
-                columns[f"{name}:{path}"] = done(dataset, name).values[..., i].ravel()
-    return pd.DataFrame(columns)[status != Status.SKIPPED].to_csv(index=False, lineterminator="\n")

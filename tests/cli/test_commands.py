@@ -70,7 +70,7 @@ def test_the_wheel_holds_the_presets_and_the_report_template(tmp_path):
     subprocess.run([sys.executable, "-m", "build", "--wheel", "--no-isolation", "-o", tmp_path, ROOT], check=True)
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
         wheel.extractall(tmp_path / "site")
-    assert (tmp_path / "site" / "nenkf_dask" / "views" / "report" / "page.html").exists()
+    assert (tmp_path / "site" / "nenkf_dask" / "views" / "html" / "report.html").exists()
     code = "from nenkf_dask import presets; print(presets.FOLDER, *presets.descriptions())"
     printed = subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path / "site", text=True)
     assert printed.split() == [str(tmp_path / "site" / "nenkf_dask" / "sweeps"), *presets.descriptions()]

@@ -1,9 +1,9 @@
 """A job that Slurm sends to another cluster. A real federation needs a database, so stand-ins answer as it does."""
 
-import asyncio
 import os
 
 from dask_jobqueue.slurm import SLURMJob
+from support import complete
 
 from nenkf_dask.clusters import queue_commands
 
@@ -26,4 +26,4 @@ def test_a_job_on_another_cluster_is_seen_and_cancelled(tmp_path, monkeypatch):
         await queue_commands.cancel(job)
         assert await queue_commands.ended_slurm_jobs([job]) == [job]
 
-    asyncio.run(follow())
+    complete(follow())

@@ -16,15 +16,14 @@ from nenkf_dask.store.reading import open_store
 CYCLES = 2000
 CYCLE_SECONDS = 0.1  # So the point takes 200 s, and the walltime is Slurm's shortest, one minute.
 MODEL = """
-import os, threading, time
+import os, time
 import numpy as np
 
 def step(x, forcing, t, dt):
     if len(x) == 8 and os.path.exists("slow"):
         time.sleep({seconds})
-        if threading.current_thread().name.startswith("Dask"):  # The driver also times a few cycles, for its advice.
-            with open("times", "a") as log:
-                print(t, file=log)
+        with open("times", "a") as log:
+            print(os.getpid(), t, file=log)
     return 3.0 * np.sin(2.0 * np.roll(x, 1, axis=1)) + dt * forcing
 """
 EXPERIMENT = """
@@ -69,7 +68,9 @@ def test_a_point_outlasts_its_jobs(tmp_path, start, run):
 
     for how, folder in folders.items():
         xr.testing.assert_equal(open_store(folder / "out.zarr").load(), reference)
-        jumps = np.diff(np.loadtxt(folder / "times"))
+        processes, times = np.loadtxt(folder / "times").T
+        is_worker = np.isin(processes, processes[times > 10])  # The driver times the first few cycles, for its advice.
+        jumps = np.diff(times[is_worker])
         losses = (1 - jumps[jumps <= 0]) * CYCLE_SECONDS
         print(f"{how}: {len(losses)} interruptions lost {losses.round(1).tolist()} s")
         assert len(losses) >= 2

@@ -1,5 +1,6 @@
 """A long grid point, posterior draw or nature run goes on from where it was stopped."""
 
+import re
 import threading
 
 import numpy as np
@@ -78,14 +79,17 @@ def test_a_nature_run(run, stopped, calls):
 
 
 def test_a_posteriors_draws(run, stopped, calls):
-    def has_paused_draws(work):
-        return any(name.startswith("paused.") for file in work.glob("run-*.npz") for name in np.load(file).files)
+    def paused_cycles(work):
+        checkpoints = [dict(np.load(file)) for file in work.glob("run-*.npz")]
+        return {int(saved[name]) for saved in checkpoints for name in saved if re.fullmatch(r"paused.\d+.cycle", name)}
 
     experiment = small(LONG | PRIOR | {"estimate.method": "posterior", "estimate.draws": 20})
-    store = stopped(experiment, has_paused_draws)
+    store = stopped(experiment, lambda work: max(paused_cycles(work), default=0) > 4)
+    saved = paused_cycles(store / "work")
     calls.clear()
     continued = run(experiment, store)
-    assert first_cycles(calls[:1])[0] > 0
+    assert saved
+    assert saved <= set(first_cycles(calls))
     xr.testing.assert_identical(continued, run(experiment))
 
 

@@ -61,7 +61,7 @@ def test_a_large_localized_run_builds_no_square_matrix(method):
     first = nested_tasks.OuterStep(OuterState.at_prior(system.estimator, 0, 0))
 
     def run_once():
-        inputs = tasks.twin_inputs(system, nature, [0], run_nature(nature, 0))
+        inputs = tasks.twin_inputs(system, nature, [0], tasks.Truth(run_nature(nature, 0)))
         return nested_tasks.run_segment(inputs, variant.settings.values, [0], None, first, 1.0)[0]
 
     run_once()  # compiling takes memory too

@@ -1,12 +1,11 @@
 """What is written where, and what is never overwritten."""
 
-import asyncio
 import os
 
 import numpy as np
 import pytest
 import xarray as xr
-from support import small
+from support import complete, small
 from zarr.core.buffer import default_buffer_prototype
 
 from nenkf_dask import InputError
@@ -69,6 +68,6 @@ def test_both_of_zarrs_ways_to_write_a_chunk_sync_it(tmp_path, monkeypatch):
     monkeypatch.setattr(os, "fsync", lambda descriptor: synced.append(os.fstat(descriptor).st_ino))
     store = DurableStore(tmp_path)
     chunk = default_buffer_prototype().buffer.from_bytes(b"numbers")
-    asyncio.run(store.set("a", chunk))
+    complete(store.set("a", chunk))
     store.set_sync("b", chunk)
     assert {(tmp_path / name).stat().st_ino for name in "ab"} <= set(synced)

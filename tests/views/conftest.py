@@ -20,6 +20,11 @@ POSTERIOR = {
     "estimate.draws": 100,
     "estimate.prior.filter.observation_std": {"mean": 1.2, "std": 0.3},
 }
+RANGES = {
+    "noise.sigma": {"lower": 0.1, "upper": 10, "log": True},
+    "filter.inflation": {"lower": 1.0, "upper": 1.3},
+    "model.a0": {"lower": 17, "upper": 21},
+}
 LEVEL = """
 def step(x, forcing, t, dt):
     return x + forcing
@@ -85,6 +90,7 @@ def stores(client, tmp_path_factory):
         "other truth": sigmas | {"noise.sigma": 3.0},
         "diverging": {"grid.noise.sigma": [2.0, 1e5]},
         "cube": {"grid.filter.rotate": [False, True], "grid.filter.inflation": [1.1, 1.0], **sigmas},
+        "sample": {"sample.points": 32, "sample.range": RANGES},
         "filters": PRIOR | {"grid.estimate.filters": [3, 5]},
         "posterior": PRIOR | POSTERIOR | {"grid.filter.members": [20, 30]},
         "plane": PRIOR | MAP | {"space": {"shape": [3, 4]}},

@@ -9,11 +9,12 @@ from support import PRIOR, SWEEPS, nenkf_here, small
 
 from nenkf_dask.estimators.diagnostics import WORDINGS, Diagnosis
 from nenkf_dask.experiment.trial import checked_plan
+from nenkf_dask.views.csv_files import runs_csv
 from nenkf_dask.views.figures.result import Result
 from nenkf_dask.views.figures.selection import charts_of
 from nenkf_dask.views.recommendation import recommendation
 from nenkf_dask.views.summary import summarize
-from nenkf_dask.views.text import runs_csv, summary_text
+from nenkf_dask.views.text import summary_text
 
 NILE = SWEEPS / "nile-posterior.toml"
 

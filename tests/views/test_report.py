@@ -2,13 +2,19 @@
 
 import shutil
 
+import numpy as np
 import pytest
 import zarr
 from support import nenkf_here
 
+import nenkf_dask
 from nenkf_dask.store.layout import consolidate
+from nenkf_dask.store.reading import open_store
 from nenkf_dask.store.status import Status
-from nenkf_dask.views.report import Section, Table, write_report
+from nenkf_dask.views.answer import Table
+from nenkf_dask.views.report import write_page
+from nenkf_dask.views.report.contents import contents_of
+from nenkf_dask.views.report.page import Section, page_html
 
 HOSTILE = "<img src=x onerror=window.attacked=1>$$x$$"
 
@@ -19,7 +25,7 @@ def open_report(page, out):
     page.goto(out.as_uri())
     page.wait_for_selector("body.drawn")
     drawn = page.evaluate("Bokeh.index.roots.filter((view) => view.frame).length")
-    assert drawn == page.locator("figure").count()
+    assert drawn == page.locator(".plot").count()
     return [figure.get_attribute("aria-label") for figure in page.locator("figure").all()]
 
 
@@ -83,7 +89,8 @@ def test_a_users_text_stays_text(stores, page, tmp_path):
     group["reason"][0, :1] = [text]
     consolidate(store)
     out = tmp_path / "report.html"
-    write_report([Section(text, [store], text, [Table(text, [text], [[text]], text)]), Section("Empty", [])], out, text)
+    section = Section(text, contents_of([store]), text, [Table(text, [text], [[text]], text)])
+    write_page(page_html([section, Section("Empty", [])], text), out)
     assert len(open_report(page, out)) == 2
     for selector in ("h1", "h2", "section > p", "caption", "th", "td", ".note", ".warning"):
         assert text in page.locator(selector).first.inner_text()
@@ -101,10 +108,40 @@ def test_a_users_text_stays_text(stores, page, tmp_path):
     assert page.evaluate("""[...Bokeh.index.all_views()].every((view) => view.model.type != "TeX")""")
 
 
+@pytest.mark.parametrize("width", [1400, 700])
+def test_the_answer_comes_first_and_the_figures_fill_the_width(stores, page, tmp_path, width):
+    page.set_viewport_size({"width": width, "height": 900})
+    nenkf_dask.report(stores("sample"), stores("posterior"), out=tmp_path / "report.html")
+    assert open_report(page, tmp_path / "report.html")[:2] == [
+        "Analysis RMSE against each sampled setting",
+        "Which settings matter",
+    ]
+    assert page.locator("figure.multiple .plot").count() == 3
+    assert page.locator("table").first.bounding_box()["y"] < page.locator("figure").first.bounding_box()["y"]
+    assert page.get_by_role("columnheader", name="90% interval").count() == 1
+    right_edges = {}
+    for top, right in page.evaluate(
+        "Bokeh.index.roots.map((view) => view.el.getBoundingClientRect()).map((box) => [box.top, box.right])"
+    ):
+        right_edges[top] = max(right, right_edges.get(top, 0))
+    assert np.median(list(right_edges.values())) > width - 60
+    assert page.evaluate("document.documentElement.scrollWidth") <= width
+
+
+def test_a_notebook_shows_the_page_in_a_frame_that_fits_it(stores, page, tmp_path):
+    report = nenkf_dask.report(open_store(stores("estimate")), stores("curve"), title=f'">{HOSTILE}')
+    (tmp_path / "notebook.html").write_text(f'<meta charset="utf-8">{report._repr_html_()}', "utf-8")
+    page.goto((tmp_path / "notebook.html").as_uri())
+    page.frame_locator("iframe").locator("body.drawn").wait_for()
+    assert page.frame_locator("iframe").locator("h1").inner_text() == f'">{HOSTILE}'
+    assert page.locator("iframe").bounding_box()["height"] > 1000
+    assert "Best point, by rmse" in repr(report)
+
+
 def test_only_a_report_is_replaced(stores, tmp_path):
     out = tmp_path / "report.html"
-    write_report([], out, "First")
-    write_report([], out, "Second")
+    write_page(page_html([], "First"), out)
+    write_page(page_html([], "Second"), out)
     assert "Second" in out.read_text()
     out.write_text("<html>Mine</html>")
     for taken in (out, tmp_path, out / "below.html"):

@@ -9,11 +9,12 @@ import pytest
 import xarray as xr
 from support import PRIOR, nenkf_here, small
 
+from nenkf_dask.views.csv_files import runs_csv
 from nenkf_dask.views.figures.result import Result
 from nenkf_dask.views.figures.selection import charts_of
 from nenkf_dask.views.ranking import best_point
 from nenkf_dask.views.summary import summarize
-from nenkf_dask.views.text import runs_csv, summary_text
+from nenkf_dask.views.text import summary_text
 
 
 def grid(scores, status=None, score="rmse", values=None, reason="The ensemble blew up."):

@@ -12,7 +12,8 @@ A *coupled* step moves x and y together by ``dt``. A *split* step has two more p
 1. Move x by one step of ``dt``, with y held.
 2. Move y by ``fast_steps`` steps of ``fast_dt``, with x held at its value from before step 1.
 
-The fast steps need not add up to ``dt``. Those that match the paper's results do not: see ``docs/reproduction.md``.
+The fast steps need not add up to ``dt``. Those that match the paper's results do not: see
+``docs/background/reproduction.md``.
 """
 
 from typing import Any

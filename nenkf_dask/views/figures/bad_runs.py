@@ -7,7 +7,7 @@ import numpy as np
 from nenkf_dask.arrays import Array
 from nenkf_dask.store.status import Status
 from nenkf_dask.views.figures.chart import Chart, Layer, Scale
-from nenkf_dask.views.figures.placement import drawing_order, value_text
+from nenkf_dask.views.figures.placement import drawing_order, tick_text
 from nenkf_dask.views.figures.result import Result
 
 _MOST_BARS = 16
@@ -30,7 +30,7 @@ def divergence_charts(result: Result) -> Iterator[Chart]:
 
 
 def _range_text(values: Array) -> str:
-    first, last = map(value_text, values[[0, -1]].tolist())
+    first, last = map(tick_text, values[[0, -1]].tolist())
     return first if first == last else f"{first} to {last}"
 
 
@@ -52,4 +52,5 @@ def _stacked_counts(statuses: list[Array], scale: Scale, caption: str) -> Chart:
         layers.append(Layer("bars", sides, word, series, tips))
         bottom = top
     y = Scale("runs", whole=True, span=(0, 1.05 * max(totals)))
-    return Chart("Runs that diverged or failed", scale, y, layers, caption)
+    title = "Runs that diverged or failed"
+    return Chart(title, scale, y, layers, caption, group=title)

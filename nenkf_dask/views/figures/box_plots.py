@@ -1,7 +1,7 @@
 """Box plots of the estimated parameters late in a run, when they should have settled."""
 
 from collections.abc import Iterator
-from itertools import groupby
+from itertools import groupby, islice
 
 import numpy as np
 
@@ -19,8 +19,9 @@ from nenkf_dask.views.figures.result import Result
 # One chart has about this many boxes at most, for the elements of a list or for the points of a grid.
 _MOST_ELEMENTS = 40
 _MOST_POINTS = 12
+_MOST_SETTINGS = 12
 
-_MOST_BY_POINT = 4  # This many parameters get a chart along a dimension of the grid.
+_MOST_BY_POINT = 8  # This many parameters get a chart along a dimension of the grid.
 
 _BOXES_CAPTION = (
     "Ensemble means over the last fifth of the outer cycles, from the finished repeats. Boxes show the median and the "
@@ -56,7 +57,7 @@ def _boxes(samples: list[Array], names: list[str]) -> list[Layer]:
 def boxes_by_element(result: Result, overlays: Overlays, where: str) -> Iterator[Chart]:
     """One chart for each estimated setting, with a box for each of its elements."""
     settings = [split_index(path)[0] for path in result.parameters]
-    for setting, group in groupby(range(len(settings)), key=lambda i: settings[i]):
+    for setting, group in islice(groupby(range(len(settings)), key=lambda i: settings[i]), _MOST_SETTINGS):
         elements = np.array(list(group))
         shown = elements[thinned(len(elements), _MOST_ELEMENTS)]
         paths = [result.parameters[i] for i in shown]
@@ -68,7 +69,9 @@ def boxes_by_element(result: Result, overlays: Overlays, where: str) -> Iterator
             x = Scale("", names=paths, span=(-1.5, 1.5))
         else:
             x = Scale("element", names=[path.removeprefix(setting).strip("[]") for path in paths])
-        yield Chart(f"Late estimates of {setting}", x, Scale(setting), layers, _BOXES_CAPTION + where)
+        yield Chart(
+            f"Late estimates of {setting}", x, Scale(setting), layers, _BOXES_CAPTION + where, group="Late estimates"
+        )
 
 
 def boxes_by_point(result: Result, dimension: str, overlays: Overlays) -> Iterator[Chart]:
@@ -80,9 +83,10 @@ def boxes_by_point(result: Result, dimension: str, overlays: Overlays) -> Iterat
     caption = _BOXES_CAPTION
     if fixed:
         caption += f" At {result.point_text(fixed)}."
+    group = f"The parameters against {axis.path}"
     for i, path in enumerate(paths):
         layers = _boxes([values[i] for values in samples], axis.names)
         if layers:
             layers += reference_lines(result, path, overlays)
             x = Scale(axis.path, names=axis.names)
-            yield Chart(f"{path} against {axis.path}", x, Scale(path), layers, caption)
+            yield Chart(f"{path} against {axis.path}", x, Scale(path), layers, caption, group=group)

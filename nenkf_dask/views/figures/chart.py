@@ -9,6 +9,8 @@ import numpy as np
 
 from nenkf_dask.arrays import Array
 
+_MOST_NUMBERS = 10
+
 
 @dataclass(frozen=True)
 class Scale:
@@ -21,13 +23,26 @@ class Scale:
     ticks: Sequence[float] = ()  # fixed ticks, given if there are few enough values to label each
     span: Sequence[float] = ()  # the two ends, where they do not follow from the data
 
+    @property
+    def ends(self) -> Sequence[float]:
+        """The span, or the one that its categories need. It is empty if the data decide."""
+        return self.span or ((-0.5, len(self.names) - 0.5) if self.names else ())
+
+    @property
+    def labels(self) -> dict[float, str]:
+        """The text at each fixed tick. Of many categories that are only numbers, some are passed over."""
+        if not self.names:
+            return {tick: f"{tick:g}" for tick in self.ticks}
+        stride = math.ceil(len(self.names) / _MOST_NUMBERS) if all(map(str.isdigit, self.names)) else 1
+        return {i: shortened(self.names[i], 28) for i in range(0, len(self.names), stride)}
+
 
 @dataclass(frozen=True)
 class Layer:
     """Things of one kind that a chart shows, such as a line, some dots or some bars.
 
-    ``mark`` names the kind, and is a key of ``styles.STYLES``. ``data`` holds the columns that the kind's Bokeh glyph
-    takes, such as ``x`` and ``y``.
+    ``mark`` names the kind, as ``styles`` lists them. ``data`` holds the columns that the kind's shape takes, such as
+    ``x`` and ``y``.
     """
 
     mark: str
@@ -48,6 +63,7 @@ class Chart:
     caption: str = ""
     colours: Scale | None = None  # of a heat map; the span runs from the bright end to the dark one
     diverging: bool = False  # whether the colours show a sign
+    group: str = ""  # the title of a figure that has this chart and its like as panels
 
     def plain(self) -> dict[str, Any]:
         """The chart as nested dictionaries."""
@@ -60,6 +76,15 @@ class Chart:
         layers = [Layer(**layer) for layer in fields["layers"]]
         arguments: dict[str, Any] = {**fields, **scales, "layers": layers}
         return cls(**arguments)
+
+
+def shortened(text: str, most: int) -> str:
+    """A text on one line of at most ``most`` characters, none of them a control character."""
+    text = " ".join("".join(letter if letter.isprintable() else " " for letter in text).split())
+    if len(text) <= most:
+        return text
+    half = most // 2
+    return f"{text[:half]}…{text[1 - half :]}"
 
 
 def thinned(length: int, most: int, keep: int = 0) -> Array:

@@ -57,7 +57,8 @@ def score_curve(result: Result, dimension: str, score: str, overlays: Overlays) 
     if result.has_best(dimension):
         layers.append(Layer("best", {"x": axis.positions[is_focus], "y": scores.mean[is_focus]}, best_label(result)))
     title = f"{score_title(score)} against {path}"
-    return Chart(title, axis.scale, Scale(score_label(score)), layers, " ".join(sentences))
+    group = f"{score_title(score)} along each swept path"
+    return Chart(title, axis.scale, Scale(score_label(score)), layers, " ".join(sentences), group=group)
 
 
 def _intervals(axis: Placement, mean: Array, half_width: Array, label: str) -> list[Layer]:

@@ -2,6 +2,7 @@
 
 import json
 import re
+from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any
 
@@ -10,8 +11,19 @@ from bokeh import models, palettes
 from bokeh.models.annotations import ColorBar, Legend, LegendItem, Title
 from bokeh.plotting import figure
 
-from nenkf_dask.views.figures.chart import Chart, Layer, Scale
-from nenkf_dask.views.figures.styles import INK, SERIES_COLOURS, SERIES_MARKERS, STYLES
+from nenkf_dask.views.figures.chart import Chart, Layer, Scale, shortened
+from nenkf_dask.views.figures.styles import INK, style_of
+
+_GLYPHS = {  # the method of a Bokeh figure that draws each shape
+    "line": "line",
+    "points": "scatter",
+    "lines": "multi_line",
+    "areas": "patches",
+    "segments": "segment",
+    "rectangles": "quad",
+    "verticals": "vspan",
+    "horizontals": "hspan",
+}
 
 
 def _literal(text: str, most: int = 60) -> str:
@@ -20,11 +32,7 @@ def _literal(text: str, most: int = 60) -> str:
     Bokeh takes some delimiters, such as ``$$``, for the start of mathematics. An invisible word joiner inside each
     delimiter prevents that.
     """
-    text = " ".join(text.split())
-    if len(text) > most:
-        half = most // 2
-        text = f"{text[:half]}…{text[1 - half :]}"
-    return re.sub(r"\$(?=\$)|\\(?=[\[(])", lambda match: f"{match[0]}\N{WORD JOINER}", text)
+    return re.sub(r"\$(?=\$)|\\(?=[\[(])", lambda match: f"{match[0]}\N{WORD JOINER}", shortened(text, most))
 
 
 def _columns(layer: Layer) -> dict[str, Any]:
@@ -42,23 +50,33 @@ def _columns(layer: Layer) -> dict[str, Any]:
     return columns
 
 
-def _style_axis(axis: Any, scale: Scale) -> None:
-    axis.update(axis_label=_literal(scale.label), axis_label_text_font_style="normal", minor_tick_line_color=None)
+def _look(layer: Layer) -> dict[str, Any]:
+    """A layer's style as the keyword arguments of its glyph."""
+    style = style_of(layer)
+    if style.shape not in ("points", "areas", "rectangles"):
+        dashes = " ".join(map(str, style.dashes)) or "solid"
+        return {"line_color": style.colour, "line_alpha": style.opacity, "line_width": style.width, "line_dash": dashes}
+    outline = (style.outline or style.colour) if style.width else None
+    look = {"fill_color": style.colour, "fill_alpha": style.opacity, "line_color": outline, "line_width": style.width}
+    if style.shape == "points":
+        look |= {"marker": style.marker, "size": style.size}
+    return look
+
+
+def _style_axis(axis: Any, scale: Scale, is_panel: bool) -> None:
+    label = _literal(scale.label, 28 if is_panel else 60)
+    axis.update(axis_label=label, axis_label_text_font_style="normal", minor_tick_line_color=None)
     axis.update(axis_label_text_font_size="13px", major_label_text_font_size="12px", axis_label_text_color=INK)
-    if scale.names:
-        axis.ticker = models.FixedTicker(ticks=list(range(len(scale.names))))
-        axis.major_label_overrides = {i: _literal(name, 28) for i, name in enumerate(scale.names)}
-    elif scale.ticks:
-        axis.ticker = models.FixedTicker(ticks=list(scale.ticks))
+    if is_panel:
+        axis.ticker.desired_num_ticks = 4
+    if scale.labels:
+        axis.ticker = models.FixedTicker(ticks=list(scale.labels))
+        axis.major_label_overrides = {position: _literal(text) for position, text in scale.labels.items()}
+    elif scale.kind == "log":
+        axis.formatter = models.CustomJSTickFormatter(code="return String(Number(tick.toPrecision(3)))")
     elif scale.kind == "linear":
         axis.ticker.min_interval = 1 if scale.whole else 0
         axis.formatter.update(power_limit_high=7, power_limit_low=-4)
-
-
-def _legend_columns(longest_label: int) -> int:
-    if longest_label < 15:
-        return 3
-    return 2 if longest_label < 28 else 1
 
 
 def _outline(chart: Chart) -> str:
@@ -68,49 +86,51 @@ def _outline(chart: Chart) -> str:
     return json.dumps([chart.title, asdict(chart.x), asdict(chart.y), colours, layers])
 
 
-def _empty_plot(chart: Chart) -> Any:
-    """A Bokeh figure with the chart's title and axes, and none of its layers yet."""
+def _empty_plot(chart: Chart, is_panel: bool) -> Any:
+    """A Bokeh figure with the chart's title and axes, and none of its layers yet. It is as wide as its place."""
     options: dict[str, Any] = {"x_axis_type": chart.x.kind, "y_axis_type": chart.y.kind}
     for name, scale in (("x_range", chart.x), ("y_range", chart.y)):
-        if scale.span:
-            options[name] = tuple(scale.span)
-        elif scale.names:
-            options[name] = (-0.5, len(scale.names) - 0.5)
+        if scale.ends:
+            options[name] = tuple(scale.ends)
     plot: Any = figure(
-        title=Title(text=_literal(chart.title), text_color=INK),
-        frame_width=340 if chart.colours else 420,
-        frame_height=280,
-        min_border_left=70,
+        title=Title(text=_literal(chart.title), text_color=INK, visible=not is_panel),
+        sizing_mode="stretch_width",
+        frame_height=170 if is_panel else 280,
+        min_border_left=60,
+        min_border_right=12,
         tools="pan,box_zoom,reset,save",
+        toolbar_inner=True,
         **options,
     )
     plot.toolbar.update(logo=None, autohide=True)
     plot.grid.grid_line_color = None if chart.colours else "#eeeeee"
-    _style_axis(plot.xaxis[0], chart.x)
-    _style_axis(plot.yaxis[0], chart.y)
-    longest_name = max(map(len, chart.x.names), default=0)
-    if len(chart.x.names) * longest_name > 48:  # The names would overlap, so they are tilted.
+    _style_axis(plot.xaxis[0], chart.x, is_panel)
+    _style_axis(plot.yaxis[0], chart.y, is_panel)
+    if sum(len(name) + 2 for name in chart.x.labels.values()) > (28 if is_panel else 52):  # They would overlap.
         plot.xaxis.major_label_orientation = 0.6
     return plot
 
 
 class Drawing:
-    """A chart drawn as the Bokeh figure ``plot``, which can follow later changes of the chart's data."""
+    """A chart drawn as the Bokeh figure ``plot``, which can follow later changes of the chart's data.
 
-    def __init__(self, chart: Chart) -> None:
+    Its legend has the entries ``labels``. A panel is smaller than a chart that stands alone, and has no title.
+    """
+
+    def __init__(self, chart: Chart, labels: Sequence[str], is_panel: bool) -> None:
         self._outline = _outline(chart)
         self._sources: list[models.ColumnDataSource] = []
-        self.plot = _empty_plot(chart)
+        self.plot = _empty_plot(chart, is_panel)
         self._colour_mapper = None
         if chart.colours:
             self._colour_mapper = self._add_colour_bar(chart.colours, chart.diverging)
         renderers_by_label: dict[str, list[Any]] = {}
         for layer in chart.layers:
             renderer = self._add_layer(layer)
-            if layer.label:
+            if layer.label in labels:
                 renderers_by_label.setdefault(layer.label, []).append(renderer)
         if renderers_by_label:
-            self._add_legend(renderers_by_label)
+            self._add_legend(renderers_by_label, room=32 if is_panel else 54)
 
     def follow(self, chart: Chart) -> bool:
         """Show a later state of the chart in place, which keeps the reader's zoom. False if it needs a new plot."""
@@ -124,18 +144,13 @@ class Drawing:
 
     def _add_layer(self, layer: Layer) -> Any:
         """Draw a layer, and return its Bokeh renderer."""
-        style = STYLES[layer.mark]
         # Each column feeds the glyph's argument of the same name, except that a heat map's values set the colour.
-        look = style.look | {name: name for name in layer.data if name != "value"}
-        if layer.series is not None:
-            look["color"] = SERIES_COLOURS[layer.series % len(SERIES_COLOURS)]
-            if layer.mark == "estimates":
-                look["marker"] = SERIES_MARKERS[layer.series % len(SERIES_MARKERS)]
+        look = _look(layer) | {name: name for name in layer.data if name != "value"}
         if "value" in layer.data:
-            look["color"] = {"field": "value", "transform": self._colour_mapper}
+            look["fill_color"] = look["line_color"] = {"field": "value", "transform": self._colour_mapper}
         source = models.ColumnDataSource(_columns(layer))
         self._sources.append(source)
-        draw = getattr(self.plot, style.glyph)
+        draw = getattr(self.plot, _GLYPHS[style_of(layer).shape])
         renderer = draw(source=source, **look)
         if layer.tips:
             self.plot.add_tools(models.HoverTool(renderers=[renderer], tooltips="@tip", visible=False))
@@ -153,13 +168,14 @@ class Drawing:
         self.plot.add_layout(bar, "right")
         return mapper
 
-    def _add_legend(self, renderers_by_label: dict[str, list[Any]]) -> None:
+    def _add_legend(self, renderers_by_label: dict[str, list[Any]], room: int) -> None:
+        """``room`` is about the characters that fit in a line."""
         items = []
         for label, renderers in renderers_by_label.items():
-            padded = f"{_literal(label)}\N{EM SPACE}"
+            padded = f"{_literal(label, room - 4)}\N{EM SPACE}"
             items.append(LegendItem(label={"value": padded}, renderers=renderers))
-        longest_label = max(map(len, renderers_by_label))
-        legend = Legend(items=items, ncols=_legend_columns(longest_label), location="top_left")
+        columns = max(1, room // (max(map(len, renderers_by_label)) + 6))
+        legend = Legend(items=items, ncols=columns, location="top_left")
         legend.update(
             border_line_color=None,
             background_fill_color=None,

@@ -18,6 +18,7 @@ from nenkf_dask.views.figures.slices import (
     score_title,
     slice_caption,
     slice_of,
+    useful_span,
 )
 from nenkf_dask.views.ranking import best_point, incomparable, loss_sign
 
@@ -44,7 +45,7 @@ def heat_map(result: Result, dimensions: tuple[str, str], overlays: Overlays) ->
         layers += _estimates_and_truth(result, x.path, y.path, overlays)
     layers += _stars(result, dimensions, x, y)
 
-    span = _colour_span(values, score)
+    span = useful_span(values, score, share=0.75, reach=1.5)
     sentences = [colouring.explanation, *slice_caption(result, indices)]
     if ((values > max(span)) | (values < min(span))).any():
         sentences.append("The poorest points are beyond the colour bar.")
@@ -132,23 +133,6 @@ def _scale_with_room(axis: Placement, estimates: list[Array]) -> Scale:
             low = min(low, np.nanmin(values) - margin)
             high = max(high, np.nanmax(values) + margin)
     return replace(axis.scale, span=[float(low), float(high)])
-
-
-def _colour_span(values: Array, score: str) -> tuple[float, float]:
-    """The ends of the colour bar, from the best value to the worst.
-
-    The bar stops short of a few very poor points, which would otherwise leave all the rest in one colour.
-    """
-    sign = loss_sign(score)
-    losses = sign * values[np.isfinite(values)]
-    if not losses.size:
-        return 0.0, 1.0
-    best, upper_quartile, end = np.quantile(losses, [0, 0.75, 1])
-    if upper_quartile > best:
-        end = min(end, best + 1.5 * (upper_quartile - best))
-    if end <= best:
-        end = best + 1e-3
-    return float(sign * best), float(sign * end)
 
 
 def _from_best_of_line(mean: Array, score: str, axis: int) -> Array:

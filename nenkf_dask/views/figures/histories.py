@@ -18,7 +18,10 @@ _MOST_CYCLES = 300
 _MOST_REPEATS = 30
 _MOST_MEMBERS = 30
 
-_MOST_HISTORIES = 10  # This many parameters get a chart over time.
+_EACH_REPEAT = "The parameters over time, each repeat"
+_ONE_ENSEMBLE = "The parameters over time, one ensemble"
+
+_MOST_HISTORIES = 12  # This many parameters get a chart over time.
 _MANY_PARAMETERS = 30  # Of more than this, as in a map, only a few are shown over time.
 _MOST_ENSEMBLES = 2  # Where there are several repeats, this many also get a chart of one repeat's members.
 
@@ -56,13 +59,13 @@ def history_charts(result: Result, overlays: Overlays, where: str) -> Iterator[C
             caption = f"{theta.sizes['repeat']} of {caption}"
         for i, path in enumerate(paths):
             layers = [_means_of_repeats(theta.isel(parameter=i)), *reference_lines(result, path, overlays)]
-            yield Chart(f"{path} over time, each repeat", x, Scale(path), layers, caption)
+            yield Chart(f"{path} over time, each repeat", x, Scale(path), layers, caption, group=_EACH_REPEAT)
         paths = paths[:_MOST_ENSEMBLES]
 
     caption = f"The parameter ensemble of repeat {int(theta['repeat'][0])}, from the prior on.{where}"
     for i, path in enumerate(paths):
         layers = [*_ensemble(theta.isel(parameter=i, repeat=0)), *reference_lines(result, path, overlays)]
-        yield Chart(f"{path} over time, one ensemble", x, Scale(path), layers, caption)
+        yield Chart(f"{path} over time, one ensemble", x, Scale(path), layers, caption, group=_ONE_ENSEMBLE)
 
 
 def _means_of_repeats(theta: xr.DataArray) -> Layer:

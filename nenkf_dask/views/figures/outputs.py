@@ -99,7 +99,7 @@ def output_charts(result: Result) -> Iterator[Chart]:
     repeats = np.flatnonzero(point["status"].values == Status.DONE)
     if not len(repeats):
         return
-    where = f" At {result.point_text(result.focus)}." if result.paths else ""
+    where = f" At {result.point_text(result.focus)}." if result.focus else ""
     if "analysis_mean" in point:
         run = point.isel(repeat=repeats[0])
         caption = f"Repeat {repeats[0]}.{where}"

@@ -9,9 +9,10 @@ import xarray as xr
 
 from nenkf_dask.experiment.defaults import truth_tables
 from nenkf_dask.experiment.paths import leaves, overlap
+from nenkf_dask.views.best_over import swept_paths
 from nenkf_dask.views.figures.result import Estimates, Result
 from nenkf_dask.views.ranking import Best
-from nenkf_dask.views.text import point_text
+from nenkf_dask.views.wording import point_text
 
 
 @dataclass(frozen=True)
@@ -54,11 +55,11 @@ def _system_settings(result: Result, varied: set[str]) -> dict[str, Any]:
 
 def _are_paired(grid: Result, estimate: Result) -> bool:
     """Whether a grid sweeps what another store estimates, for the same model and truth."""
-    swept = set(grid.paths.values())
+    swept = set(swept_paths(grid.dataset))
     estimated = set(estimate.parameters)
     if not swept & estimated:
         return False
-    varied = swept | estimated | set(estimate.paths.values())
+    varied = swept | estimated | set(swept_paths(estimate.dataset))
     return _system_settings(grid, varied) == _system_settings(estimate, varied)
 
 

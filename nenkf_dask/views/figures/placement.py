@@ -9,16 +9,17 @@ import xarray as xr
 
 from nenkf_dask.arrays import Array
 from nenkf_dask.views.figures.chart import Scale, thinned
+from nenkf_dask.views.wording import value_text
 
 _MOST_NAMES = 24  # An axis of categories has room for about this many labels.
 _MOST_TICKS = 6  # Up to this many whole numbers each get a tick of their own.
 
 
-def value_text(value: Any) -> str:
+def tick_text(value: Any) -> str:
     """A grid's value as an experiment file spells it. In a list of numbers, 1.0 is shortened to 1."""
     if isinstance(value, str) and re.fullmatch(r"\[[-\d., ]+\]", value):
         return re.sub(r"\.0\b", "", value)
-    return str(value).lower() if isinstance(value, bool) else str(value)
+    return value_text(value)
 
 
 @dataclass(frozen=True)
@@ -61,9 +62,12 @@ def drawing_order(values: Array) -> Array:
 
 
 def _suits_a_logarithm(positions: Array) -> bool:
-    """Whether sorted values span a wide range and crowd at its low end."""
+    """Whether sorted values grow by one factor, or else span a wide range and crowd at its low end."""
     if len(positions) <= 2 or positions[0] <= 0:
         return False
+    factors = positions[1:] / positions[:-1]
+    if len(positions) > 3 and np.allclose(factors, factors[0], rtol=1e-3) and positions[-1] > 2 * positions[0]:
+        return True
     return positions[-1] >= 30 * positions[0] and np.median(positions) < positions[-1] / 4
 
 
@@ -80,16 +84,15 @@ def place(coordinate: xr.DataArray, most: int, keep: int) -> Placement:
         most = min(most, _MOST_NAMES)
     order = drawing_order(values)
     indices = order[thinned(len(order), most, keep=int((order == keep).argmax()))]
-    names = [value_text(value) for value in values[indices].tolist()]
+    names = [tick_text(value) for value in values[indices].tolist()]
     if not is_continuous:
         return Placement(indices, np.arange(len(indices), dtype=float), names, Scale(path, names=names))
 
-    positions = values[indices].astype(float)
+    return Placement(indices, values[indices].astype(float), names, numeric_scale(path, values[indices]))
+
+
+def numeric_scale(path: str, values: Array) -> Scale:
+    """The axis for some finite numbers, which are sorted."""
     whole = values.dtype.kind == "i"
-    if _suits_a_logarithm(positions):
-        scale = Scale(path, "log", whole=whole)
-    elif whole and len(positions) <= _MOST_TICKS:
-        scale = Scale(path, whole=True, ticks=positions.tolist())
-    else:
-        scale = Scale(path, whole=whole)
-    return Placement(indices, positions, names, scale)
+    ticks = values.astype(float).tolist() if whole and len(values) <= _MOST_TICKS else []
+    return Scale(path, "log" if _suits_a_logarithm(values) else "linear", whole=whole, ticks=ticks)

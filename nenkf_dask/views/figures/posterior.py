@@ -19,7 +19,7 @@ _MOST_PARAMETERS = 12
 _MOST_PAIRS = 6
 _MOST_DOTS = 1000
 _MOST_POINTS = 40
-_MOST_BY_POINT = 4  # This many parameters get a chart along a dimension of the grid.
+_MOST_BY_POINT = 8  # This many parameters get a chart along a dimension of the grid.
 _BARS = 20
 _WIDEST_VIEW = 8  # in posterior standard deviations to either side, however wide the prior is
 
@@ -67,7 +67,7 @@ def _beside_prior(path: str, draws: Array, prior: Array, true: float | None, cap
     if true is not None:
         layers.append(Layer("true x", {"x": [true]}, "true value"))
     y = Scale("density", span=(0, 1.3 * float(bars.data["top"].max())))
-    return Chart(f"Prior and posterior of {path}", Scale(path), y, layers, caption)
+    return Chart(f"Prior and posterior of {path}", Scale(path), y, layers, caption, group="Priors and posteriors")
 
 
 def _pairs(result: Result, draws: Array, caption: str) -> Iterator[Chart]:
@@ -85,7 +85,7 @@ def _pairs(result: Result, draws: Array, caption: str) -> Iterator[Chart]:
             true = {"x": [result.true_values[first]], "y": [result.true_values[second]]}
             layers.append(Layer("true", true, "true value"))
         text = f"Their correlation is {correlations[i, j]:.2f}. {caption.strip()}".strip()
-        yield Chart(f"{second} against {first}", Scale(first), Scale(second), layers, text)
+        yield Chart(f"{second} against {first}", Scale(first), Scale(second), layers, text, group="Pairs of parameters")
 
 
 def _by_point(result: Result, dimension: str, overlays: Overlays) -> Iterator[Chart]:
@@ -102,4 +102,5 @@ def _by_point(result: Result, dimension: str, overlays: Overlays) -> Iterator[Ch
             Layer("estimates", {"x": axis.positions, "y": means[:, i]}, "estimate"),
             *reference_lines(result, path, overlays),
         ]
-        yield Chart(f"Estimate of {path} against {axis.path}", axis.scale, Scale(path), layers, caption)
+        title = f"Estimate of {path} against {axis.path}"
+        yield Chart(title, axis.scale, Scale(path), layers, caption, group=f"The estimates against {axis.path}")

@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -12,8 +12,8 @@ import xarray as xr
 
 from nenkf_dask.arrays import Array
 from nenkf_dask.store.status import Status
-from nenkf_dask.views.ranking import Best, best_point, done, grid_paths, point_at
-from nenkf_dask.views.text import point_text
+from nenkf_dask.views.ranking import Best, best_point, done, grid_paths, point_at, swept_dimensions, values_along
+from nenkf_dask.views.wording import point_text
 
 _MOST_SERIES = 5  # A grid with more points than this shows the estimates of only one of them.
 
@@ -42,6 +42,7 @@ class Result:
 
     name: str
     dataset: xr.Dataset
+    best_over: Sequence[str] = ()  # the paths to tune at each of the other points
 
     @property
     def offline(self) -> bool:
@@ -75,12 +76,13 @@ class Result:
 
     @cached_property
     def best(self) -> Best | None:
-        """The grid's best point."""
-        return best_point(self.dataset) if self.paths else None
+        """The best point of the grid and the sample."""
+        return None if self.offline else best_point(self.dataset)
 
     def has_best(self, *dimensions: str) -> bool:
         """Whether there is a best value along each of these dimensions."""
-        return self.best is not None and all(self.paths[name] in self.best.point for name in dimensions)
+        paths = [path for name in dimensions for path in values_along(self.dataset, name)]
+        return self.best is not None and all(path in self.best.point for path in paths)
 
     @cached_property
     def focus(self) -> dict[str, int]:
@@ -92,7 +94,7 @@ class Result:
             return self.best.index
         counts = done(self.dataset, "status").count("repeat").values
         position = np.unravel_index(counts.argmax(), counts.shape)
-        return dict(zip(self.paths, map(int, position), strict=True))
+        return dict(zip(swept_dimensions(self.dataset), map(int, position), strict=True))
 
     @property
     def scored_cycles(self) -> ScoredCycles:
@@ -102,9 +104,9 @@ class Result:
     @property
     def focus_text(self) -> str:
         """A sentence that names the point in focus, to end a caption with. It is empty if there is no grid."""
-        if self.has_best(*self.paths):
+        if self.has_best(*self.focus):
             return f" At the best point, {self.point_text(self.focus)}."
-        return f" At {self.point_text(self.focus)}." if self.paths else ""
+        return f" At {self.point_text(self.focus)}." if self.focus else ""
 
     def first_finished_run(self) -> xr.Dataset | None:
         """The first repeat that is done at the point in focus."""
@@ -121,7 +123,7 @@ class Result:
         shape = self.dataset["status"].shape[:-1]
         shown = [self.focus]
         if math.prod(shape) <= _MOST_SERIES:
-            shown = [dict(zip(self.paths, index, strict=True)) for index in np.ndindex(shape)]
+            shown = [dict(zip(self.focus, index, strict=True)) for index in np.ndindex(shape)]
         for index in shown:
             point = self.dataset.isel(index)
             values = dict(zip(self.parameters, done(point, "estimate").values.T, strict=True))

@@ -11,7 +11,7 @@ from nenkf_dask.views.figures.result import Result
 from nenkf_dask.views.ranking import setting_at
 
 _MOST_REPEATS = 30
-_MOST_PARAMETERS = 4
+_MOST_PARAMETERS = 12
 
 
 def sampler_charts(result: Result) -> Iterator[Chart]:
@@ -45,7 +45,8 @@ def sampler_charts(result: Result) -> Iterator[Chart]:
         ]
         if path in result.true_values:
             layers.append(Layer("true y", {"y": [result.true_values[path]]}, "true value"))
-        yield Chart(f"{path} by generation", x, Scale(path), layers, result.focus_text.strip())
+        caption = result.focus_text.strip()
+        yield Chart(f"{path} by generation", x, Scale(path), layers, caption, group="The parameters by generation")
 
 
 def _lines(generations: Array, values: Array, label: str) -> Iterator[Layer]:

@@ -22,7 +22,7 @@ _MOST_REPEATS = 1000
 def score_charts(result: Result, overlays: Overlays) -> Iterator[Chart]:
     """Heat maps of the largest planes, and a curve along each swept dimension."""
     dataset = result.dataset
-    if not result.swept and not result.parameters:
+    if dataset["status"].size == dataset.sizes["repeat"] and not result.parameters:
         yield from _by_repeat(result)
     if not (dataset["status"].values == Status.DONE).any():
         return

@@ -12,8 +12,10 @@ from nenkf_dask.views.figures.pairing import overlays
 from nenkf_dask.views.figures.posterior import posterior_charts
 from nenkf_dask.views.figures.result import Result
 from nenkf_dask.views.figures.sampler import sampler_charts
+from nenkf_dask.views.figures.samples import sample_charts
 from nenkf_dask.views.figures.scores import score_charts
 from nenkf_dask.views.figures.theta import theta_charts
+from nenkf_dask.views.figures.tuned import tuned_charts
 
 
 def charts_of(result: Result, others: Sequence[Result] = ()) -> Iterator[Chart]:
@@ -25,6 +27,8 @@ def charts_of(result: Result, others: Sequence[Result] = ()) -> Iterator[Chart]:
     if result.offline:
         yield from offline_charts(result, added)
         return
+    yield from tuned_charts(result)
+    yield from sample_charts(result, added)
     yield from score_charts(result, added)
     yield from map_charts(result)
     yield from posterior_charts(result, added)

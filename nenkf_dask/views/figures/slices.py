@@ -3,12 +3,13 @@
 import math
 from dataclasses import dataclass
 
+import numpy as np
 import xarray as xr
 
 from nenkf_dask.arrays import Array
 from nenkf_dask.store.status import Status
 from nenkf_dask.views.figures.result import Result
-from nenkf_dask.views.ranking import done, over_repeats
+from nenkf_dask.views.ranking import done, has_bad_run, loss_sign, over_repeats
 
 BAD_RUNS_LABEL = "diverged or failed runs"
 
@@ -50,13 +51,12 @@ def slice_of(result: Result, score: str, indices: dict[str, Array]) -> Slice:
     part = result.dataset[["status", score]].isel(result.focus | indices)
     runs = done(part, score)
     statistics = over_repeats(runs)
-    has_bad_run = part["status"].isin([Status.DIVERGED, Status.FAILED]).any("repeat")
     return Slice(
         runs=runs,
         mean=statistics["mean"].values,
         error=statistics["error"].values,
         count=statistics["count"].values,
-        has_bad_run=has_bad_run.values,
+        has_bad_run=has_bad_run(part["status"].values),
     )
 
 
@@ -64,7 +64,7 @@ def slice_caption(result: Result, indices: dict[str, Array]) -> list[str]:
     """Sentences that say where a slice lies, what it leaves out, and why it has no best value."""
     sentences = []
     fixed = {name: i for name, i in result.focus.items() if name not in indices}
-    if fixed and result.has_best(*result.paths):
+    if fixed and result.has_best(*result.focus):
         sentences.append(f"Slice through the best point at {result.point_text(fixed)}.")
     elif fixed:
         sentences.append(f"Slice at {result.point_text(fixed)}.")
@@ -79,6 +79,24 @@ def slice_caption(result: Result, indices: dict[str, Array]) -> list[str]:
         if result.best and path in result.best.unranked:
             sentences.append(f"No best value of {path}: {result.best.unranked[path]}.")
     return sentences
+
+
+def useful_span(values: Array, score: str, share: float, reach: float) -> tuple[float, float]:
+    """The ends of a scale for some scores, from the best to the worst.
+
+    It stops short of a few very poor scores, which would otherwise crowd all the rest together. It is at most ``reach``
+    times as long as the best ``share`` of them need.
+    """
+    sign = loss_sign(score)
+    losses = sign * values[np.isfinite(values)]
+    if not losses.size:
+        return 0.0, 1.0
+    best, typical, end = np.quantile(losses, [0, share, 1])
+    if typical > best:
+        end = min(end, best + reach * (typical - best))
+    if end <= best:
+        end = best + 1e-3
+    return float(sign * best), float(sign * end)
 
 
 def best_label(result: Result) -> str:

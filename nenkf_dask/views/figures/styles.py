@@ -1,7 +1,12 @@
-"""How each kind of layer looks. The colours are Okabe and Ito's, which colour-blind readers can tell apart."""
+"""How each kind of layer looks, on a page and in a file alike.
 
-from dataclasses import dataclass
-from typing import Any
+The colours are Okabe and Ito's, which colour-blind readers can tell apart.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Literal
+
+from nenkf_dask.views.figures.chart import Layer
 
 BLUE = "#0072B2"
 ORANGE = "#E69F00"
@@ -13,42 +18,59 @@ INK = "#222222"
 
 # A layer's ``series`` counts into these.
 SERIES_COLOURS = (BLUE, ORANGE, GREEN, PURPLE, SKY, RED)
-SERIES_MARKERS = ("square", "circle", "triangle", "diamond", "inverted_triangle", "plus")
+_SERIES_MARKERS = ("square", "circle", "triangle", "diamond", "inverted_triangle", "plus")
+
+# Each shape takes these columns of a layer's data, and "value" too if it is coloured by one:
+#   line, points: x, y      lines, areas: xs, ys      segments: x0, y0, x1, y1
+#   rectangles: left, right, bottom, top      verticals: x      horizontals: y
+Shape = Literal["line", "points", "lines", "areas", "segments", "rectangles", "verticals", "horizontals"]
 
 
 @dataclass(frozen=True)
 class Style:
-    """How one kind of layer is drawn."""
+    """How one kind of layer is drawn. Lengths are in a screen's pixels."""
 
-    glyph: str  # the method of a Bokeh figure that draws it
-    look: dict[str, Any]  # keyword arguments of that method
+    shape: Shape
+    colour: str = BLUE
+    opacity: float = 1.0
+    width: float = 0.0  # of a line, or of the outline of a marker or a rectangle
+    outline: str = ""  # its colour, if that is another
+    dashes: tuple[int, ...] = ()
+    marker: str = "circle"
+    size: float = 4.5  # of the marker
 
 
 # The keys are the values that a layer's ``mark`` can have.
-STYLES = {
-    "line": Style("line", {"color": BLUE, "line_width": 2}),
-    "true line": Style("line", {"color": INK, "line_width": 1.2}),
-    "lines": Style("multi_line", {"color": BLUE, "line_width": 1, "line_alpha": 0.7}),
-    "faint lines": Style("multi_line", {"color": "#777777", "line_width": 0.7, "line_alpha": 0.45}),
-    "band": Style("patches", {"color": BLUE, "fill_alpha": 0.2, "line_color": None}),
-    "dots": Style("scatter", {"color": BLUE, "size": 4.5}),
-    "faint dots": Style("scatter", {"color": BLUE, "size": 4.5, "fill_alpha": 0.4, "line_alpha": 0}),
-    "coloured dots": Style("scatter", {"size": 7}),
-    "estimates": Style(
-        "scatter", {"color": ORANGE, "marker": "circle", "size": 8, "line_color": INK, "line_width": 0.7}
-    ),
-    "best": Style("scatter", {"color": RED, "marker": "star", "size": 17, "line_color": INK, "line_width": 0.6}),
-    "true": Style(
-        "scatter", {"color": "white", "marker": "circle_cross", "size": 12, "line_color": INK, "line_width": 1.5}
-    ),
-    "bad": Style("scatter", {"color": RED, "marker": "x", "size": 8, "line_width": 1.5}),
-    "whiskers": Style("segment", {"color": BLUE, "line_width": 1.3}),
-    "bars": Style("quad", {"color": BLUE, "line_color": "white", "line_width": 0.5}),
-    "boxes": Style("quad", {"color": BLUE, "fill_alpha": 0.2}),
-    "cells": Style("quad", {"line_width": 1}),
-    "x marks": Style("vspan", {"color": ORANGE, "line_alpha": 0.7}),
-    "true x": Style("vspan", {"color": INK, "line_width": 1.2}),
-    "true y": Style("hspan", {"color": INK, "line_width": 1.2}),
-    "best y": Style("hspan", {"color": RED, "line_width": 2, "line_dash": [8, 5]}),
-    "offline y": Style("hspan", {"color": GREEN, "line_width": 2.5, "line_dash": [2, 4]}),
+_STYLES = {
+    "line": Style("line", width=2),
+    "true line": Style("line", INK, width=1.2),
+    "lines": Style("lines", opacity=0.7, width=1),
+    "faint lines": Style("lines", "#777777", opacity=0.45, width=0.7),
+    "band": Style("areas", opacity=0.2),
+    "dots": Style("points", size=5),
+    "faint dots": Style("points", opacity=0.4),
+    "coloured dots": Style("points", size=7),
+    "estimates": Style("points", ORANGE, width=0.7, outline=INK, size=8),
+    "best": Style("points", RED, width=0.6, outline=INK, marker="star", size=17),
+    "true": Style("points", "white", width=1.5, outline=INK, marker="circle_cross", size=12),
+    "bad": Style("points", RED, width=1.5, marker="x", size=8),
+    "whiskers": Style("segments", width=1.3),
+    "bars": Style("rectangles", width=0.5, outline="white"),
+    "boxes": Style("rectangles", opacity=0.2, width=1),
+    "cells": Style("rectangles", width=1),
+    "x marks": Style("verticals", ORANGE, opacity=0.7, width=1),
+    "true x": Style("verticals", INK, width=1.2),
+    "true y": Style("horizontals", INK, width=1.2),
+    "best y": Style("horizontals", RED, width=2, dashes=(8, 5)),
+    "offline y": Style("horizontals", GREEN, width=2.5, dashes=(2, 4)),
 }
+
+
+def style_of(layer: Layer) -> Style:
+    """That of its kind, with the colour and the marker of its series."""
+    style = _STYLES[layer.mark]
+    if layer.series is None:
+        return style
+    number = layer.series % len(SERIES_COLOURS)
+    marker = _SERIES_MARKERS[number] if layer.mark == "estimates" else style.marker
+    return replace(style, colour=SERIES_COLOURS[number], marker=marker)

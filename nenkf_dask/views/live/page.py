@@ -1,41 +1,40 @@
-"""One browser's page: the table of jobs, and the figures of the chosen one."""
+"""One browser's page: the table of jobs, and the answer and the figures of the chosen one."""
 
 import json
 from collections import Counter
-from dataclasses import dataclass
 from html import escape
 from typing import Any
 
 from bokeh.document import Document
-from bokeh.models import Column, Row
+from bokeh.models import Column
 from bokeh.models.widgets import Div, Select
 
 from nenkf_dask.scheduling.progress import duration
+from nenkf_dask.views import html
 from nenkf_dask.views.figures.chart import Chart
-from nenkf_dask.views.figures.drawing import Drawing
 from nenkf_dask.views.figures.styles import BLUE
 from nenkf_dask.views.live.board import Board, Entry, is_active
+from nenkf_dask.views.live.gallery import Gallery
 
 _REFRESH_MILLISECONDS = 500
 _HEADER = ("Job", "State", "Progress", "Runs", "Filter cycles/s", "Time left", "Diverged", "Failed", "")
-_NO_SNAPSHOT = '{"summary": "Waiting for the figures.", "charts": []}'
+_NO_SNAPSHOT = '{"answer": {"notes": ["Waiting for the figures."]}, "charts": []}'
 _STYLE = f"""
     :host {{ font-size: 14px; }}
     .bk-clearfix {{ width: 100%; }}
-    .jobs {{ max-height: 15em; overflow-y: auto; }}
-    table {{ border-collapse: collapse; font-variant-numeric: tabular-nums; }}
-    th, td {{ text-align: left; padding: 4px 24px 4px 8px; border-bottom: 1px solid #ddd; white-space: nowrap; }}
-    td:last-child {{ white-space: normal; overflow-wrap: anywhere; }}
+    .jobs {{ max-height: 15em; overflow: auto; }}
+    .jobs table {{ width: 100%; border-collapse: collapse; font-variant-numeric: tabular-nums; }}
+    .jobs th, .jobs td {{ text-align: left; padding: 4px 8px; border-bottom: 1px solid #ddd; }}
+    .jobs td:not(:first-child, :last-child) {{ white-space: nowrap; }}
+    .jobs td:last-child {{ overflow-wrap: anywhere; }}
     tr.chosen {{ background: #e1eef7; }}
-    progress {{ width: 160px; accent-color: {BLUE}; }}
-    pre {{ font-size: 13px; margin: 0; white-space: pre-wrap; overflow-wrap: anywhere; }}
-    small {{ display: block; color: #555; padding: 0 30px 0 65px; }}
+    progress {{ width: 10vw; accent-color: {BLUE}; }}
 """
 
 
 def _text(**options: Any) -> Div:
     """A block of HTML. Whatever a user wrote is escaped before it goes in."""
-    return Div(disable_math=True, stylesheets=[_STYLE], **options)
+    return Div(disable_math=True, stylesheets=[_STYLE, html.render("answer.css")], **options)
 
 
 def _row(name: str, entry: Entry, chosen: bool) -> str:
@@ -68,22 +67,6 @@ def _names(entries: dict[str, Entry]) -> dict[str, str]:
     return names
 
 
-@dataclass(frozen=True)
-class _Figure:
-    """A drawn chart over its caption."""
-
-    drawing: Drawing
-    caption: Div
-    column: Column
-
-
-def _new_figure(chart: Chart) -> _Figure:
-    drawing = Drawing(chart)
-    drawing.plot.border_fill_color = None
-    caption = _text(width=510)
-    return _Figure(drawing, caption, Column(children=[drawing.plot, caption]))
-
-
 class Page:
     """Fills a document, and keeps it up to date. Until the reader chooses a job, it follows the running ones."""
 
@@ -93,14 +76,13 @@ class Page:
         self._automatic_key = ""  # of the job that the page last chose by itself
         self._shown_key = ""
         self._shown_snapshot = ""
-        self._drawn: dict[str, _Figure] = {}
+        self._gallery = Gallery()
         self._table = _text(name="jobs", sizing_mode="stretch_width")
-        self._summary = _text(name="summary", sizing_mode="stretch_width")
+        self._answer = _text(name="answer", sizing_mode="stretch_width")
         self._choice = Select(title="Show job", name="choice", width=320, visible=False)
-        self._figures = Row(sizing_mode="stretch_width", styles={"flex-wrap": "wrap"})
         self._choice.on_change("value", self._choose)
         document.title = "Dask: nenkf"
-        children: list[Any] = [self._table, self._choice, self._figures, self._summary]
+        children: list[Any] = [self._table, self._choice, self._answer, self._gallery.layout]
         document.add_root(Column(children=children, sizing_mode="stretch_width"))
         document.add_periodic_callback(self._refresh, _REFRESH_MILLISECONDS)
         self._refresh()
@@ -135,18 +117,8 @@ class Page:
         return self._following and not is_active(shown.progress) and is_active(candidate.progress)
 
     def _show(self, key: str, snapshot: str) -> None:
-        """Show a job's snapshot. Plots of the same job are updated in place if possible, to keep the reader's zoom."""
         content = json.loads(snapshot or _NO_SNAPSHOT)
-        earlier = self._drawn if key == self._shown_key else {}
-        self._drawn = {}
+        self._answer.text = html.render("answer.html", answer=content["answer"])
+        self._gallery.show([Chart.from_plain(chart) for chart in content["charts"]], is_same_job=key == self._shown_key)
         self._shown_key = key
         self._shown_snapshot = snapshot
-        for chart in map(Chart.from_plain, content["charts"]):
-            name = f"{chart.title} {chart.x.label}"
-            figure = earlier.get(name)
-            if figure is None or not figure.drawing.follow(chart):
-                figure = _new_figure(chart)
-            figure.caption.text = f"<small>{escape(chart.caption)}</small>"
-            self._drawn[name] = figure
-        self._figures.children = [figure.column for figure in self._drawn.values()]
-        self._summary.text = f"<pre>{escape(content['summary'])}</pre>"

@@ -1,30 +1,35 @@
-"""A store's summary and charts as JSON, taken seldom enough not to slow its run."""
+"""A store's answer and charts as JSON, taken seldom enough not to slow its run."""
 
 import json
 import time
-from itertools import islice
+from dataclasses import asdict
+from itertools import groupby
 from pathlib import Path
 from typing import NamedTuple
 
 from nenkf_dask.scheduling.progress import Progress
 
-_MOST_CHARTS = 9
+_MOST_CHARTS = 9  # No further figure is begun after so many.
 _LEAST_SECONDS = 1.0  # Snapshots are at least this far apart.
 _REST_FACTOR = 4  # The rest after a snapshot is this many times as long as the snapshot took.
 _WRITE_SECONDS = 3.0  # Progress that was reported has reached the store after this long.
 
 
-def _snapshot(store: Path) -> dict[str, object]:
+def _snapshot(store: Path, is_running: bool) -> dict[str, object]:
     # These are imported here so that a run that nobody watches never loads xarray or the figures.
     from nenkf_dask.store.reading import open_store
+    from nenkf_dask.views.answer import answer_of
     from nenkf_dask.views.figures.result import Result
     from nenkf_dask.views.figures.selection import charts_of
     from nenkf_dask.views.summary import summarize
-    from nenkf_dask.views.text import summary_text
 
     dataset = open_store(store)
-    charts = [chart.plain() for chart in islice(charts_of(Result(store.stem, dataset)), _MOST_CHARTS)]
-    return {"summary": summary_text(summarize(dataset)), "charts": charts}
+    charts = []
+    for _, group in groupby(charts_of(Result(store.stem, dataset)), key=lambda chart: chart.group or chart.title):
+        charts += [chart.plain() for chart in group]
+        if len(charts) >= _MOST_CHARTS:
+            break
+    return {"answer": asdict(answer_of(summarize(dataset, is_running=is_running))), "charts": charts}
 
 
 class _Stage(NamedTuple):
@@ -57,7 +62,7 @@ class Snapshots:
         return may_have_changed and time.monotonic() >= self._next_time
 
     def take(self, progress: Progress) -> str:
-        """The ``summary`` and ``charts`` of the store as it is now."""
+        """The ``answer`` and ``charts`` of the store as it is now."""
         started = time.monotonic()
         is_first = self._shown is None
         if _stage(progress) != self._shown:
@@ -65,10 +70,10 @@ class Snapshots:
             self._shown_since = started
         self._is_written = progress.state != "running" or started - self._shown_since > _WRITE_SECONDS
         try:
-            snapshot = _snapshot(self._store)
+            snapshot = _snapshot(self._store, is_running=progress.state in ("waiting", "running"))
         except Exception as error:
             cause = error if self._store.exists() else "it has been moved or deleted"
-            snapshot = {"summary": f"The job's store cannot be read: {cause}", "charts": []}
+            snapshot = {"answer": {"notes": [f"The job's store cannot be read: {cause}"]}, "charts": []}
         now = time.monotonic()
         rest = 0 if is_first else _REST_FACTOR * (now - started)  # the first one is slow only for its imports
         self._next_time = now + max(_LEAST_SECONDS, rest)

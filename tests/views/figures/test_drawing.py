@@ -17,7 +17,7 @@ def chart_titled(title, store):
 def test_a_drawing_follows_its_chart_through_json(stores):
     curve = chart_titled("Analysis RMSE against noise.sigma", stores("curve"))
     history = chart_titled("noise.sigma over time, each repeat", stores("estimate"))
-    drawing = Drawing(curve)
+    drawing = Drawing(curve, labels=[], is_panel=False)
     sent = json.dumps(curve.plain(), default=lambda array: array.tolist())
     assert drawing.follow(Chart.from_plain(json.loads(sent)))
     assert not drawing.follow(history)

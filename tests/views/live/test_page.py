@@ -84,6 +84,8 @@ def test_both_kinds_of_job_advance(client, page, tmp_path):
         page.get_by_label("Show job").select_option(label="nested")
         seen = wait_for_more(page, "one ensemble", wait_for_more(page, "one ensemble"))
         page.get_by_role("row", name="nested running").wait_for()
+        page.get_by_text("Estimate so far").wait_for()
+        assert page.locator(".warning").count() == 0
         page.get_by_role("row", name="sweep stopped").wait_for()
         page.reload()
         page.get_by_label("Show job").wait_for()
@@ -130,7 +132,7 @@ def test_a_users_scheduler_behind_a_prefix_is_sent_the_figures(remote, stores, p
     with publishing(remote, HOSTILE, stores("curve")) as publish:
         publish(Progress("cancelled"))
     page.get_by_role("row", name="cancelled").wait_for()
-    assert page.get_by_role("row").count() == 3
+    assert page.locator(".jobs").get_by_role("row").count() == 3
 
 
 def test_the_page_names_nothing_by_an_absolute_address(client):

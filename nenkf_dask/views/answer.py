@@ -1,0 +1,163 @@
+"""A store's answer as tables, which stand at the top of the report and of the live page."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from nenkf_dask.views import text
+from nenkf_dask.views.wording import (
+    interval_text,
+    plus_minus,
+    point_text,
+    score_text,
+    split_off_maps,
+    value_text,
+    values_text,
+)
+
+Summary = dict[str, Any]
+
+_MOST_ROWS = 60
+
+
+@dataclass(frozen=True)
+class Table:
+    """A table of plain texts."""
+
+    title: str
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    note: str = ""
+
+
+@dataclass(frozen=True)
+class Answer:
+    """Its texts hold no markup and may come from a user."""
+
+    tables: list[Table] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+
+def answer_of(summary: Summary) -> Answer:
+    """The same content as ``nenkf show`` prints."""
+    if summary.get("kind") == "offline":
+        return Answer([_offline_fit(summary)])
+    tables = [*_estimates(summary), *_estimate_so_far(summary)]
+    notes = [f"{text.runs_line(summary)}."]
+    if "best_over" in summary:
+        tables.append(_best_over(summary))
+    else:
+        tables += [*_best_point(summary), *_groups(summary), *_scores(summary)]
+        notes += text.unranked_lines(summary)
+    if "refine" in summary:
+        notes += text.search_lines(summary["refine"], summary["score"])
+    return Answer(tables, notes, summary["warnings"])
+
+
+def _table(title: str, rows: list[dict[str, str]], notes: Sequence[str] = ()) -> Table:
+    """A table of rows that are given by heading. A column with nothing in it is left out."""
+    headings = dict.fromkeys(heading for row in rows for heading in row)
+    header = [heading for heading in headings if any(row.get(heading) for row in rows)]
+    cells = [[row.get(heading, "") for heading in header] for row in rows[:_MOST_ROWS]]
+    if len(rows) > _MOST_ROWS:
+        notes = [*notes, f"{len(rows) - _MOST_ROWS:,} more rows are left out, which nenkf show --json lists."]
+    return Table(title, header, cells, " ".join(notes))
+
+
+def _cells(point: dict[str, Any]) -> dict[str, str]:
+    return {path: value_text(value) for path, value in point.items()}
+
+
+def _estimates(summary: Summary) -> Iterator[Table]:
+    entries = [entry for entry in summary["estimates"] if text.finished_repeats(entry)]
+    if not entries:
+        return
+    rows = []
+    notes = [f"Each estimate is the {' or the '.join(dict.fromkeys(map(text.estimate_meaning, entries)))}."]
+    for entry in entries:
+        listed, maps = split_off_maps(entry["parameters"])
+        rows += [_cells(entry["point"]) | _estimate_cells(summary, path, estimate) for path, estimate in listed.items()]
+        where = f"At {point_text(entry['point'])}, " if entry["point"] else ""
+        notes += [f"{where}{sentence}." for sentence in maps]
+    if len(entries) == 1 and "sampler" in entries[0]:
+        notes.append(f"The sampler found {text.evidence_text(entries[0]['sampler'])}.")
+    yield _table("Estimate", rows, notes)
+
+
+def _estimate_cells(summary: Summary, path: str, estimate: dict[str, Any]) -> dict[str, str]:
+    return {
+        "Setting": path,
+        "Estimate": plus_minus(estimate["mean"], estimate["estimate_std"]),
+        "90% interval": interval_text(estimate),
+        text.scatter_name(summary).capitalize(): f"{estimate['std']:.2g}" if estimate["repeats"] > 1 else "",
+        "True": "" if estimate["true"] is None else f"{estimate['true']:g}",
+        "Warning": ", ".join(estimate["diagnostics"]),
+    }
+
+
+def _estimate_so_far(summary: Summary) -> Iterator[Table]:
+    so_far = summary.get("so_far")
+    if so_far:
+        listed, maps = split_off_maps(so_far["parameters"])
+        rows = [
+            {"Setting": path, "Mean ± spread": plus_minus(estimate["mean"], estimate["estimate_std"])}
+            for path, estimate in listed.items()
+        ]
+        yield _table(text.so_far_heading(so_far), rows, [f"{sentence}." for sentence in maps])
+
+
+def _best_point(summary: Summary) -> Iterator[Table]:
+    best = summary["best"]
+    if not best or summary["groups"]:
+        return
+    as_good = best["as_good"]
+    shares = summary["sample"]["shares"] if "sample" in summary else {}
+    rows = []
+    for path in dict.fromkeys([*shares, *best["point"]]):
+        if path in best["point"]:
+            row = {
+                "Setting": path,
+                "Best value": value_text(best["point"][path]),
+                "As good within the error": values_text(as_good["values"][path]) if as_good else "",
+                "Share of the differences": f"{shares[path]:.0%}" if path in shares else "",
+            }
+            rows.append(row)
+    so_far = " so far" if summary["runs"]["pending"] else ""
+    yield _table(f"Best point{so_far}, by {summary['score']}", rows, [text.as_good_text(summary, with_values=False)])
+
+
+def _groups(summary: Summary) -> Iterator[Table]:
+    if summary["groups"]:
+        rows = [
+            _cells(group["where"] | group["point"]) | {summary["score"]: score_text(group["score"])}
+            for group in summary["groups"]
+        ]
+        yield _table(f"The best point for each value of {' and '.join(summary['groups'][0]['where'])}", rows)
+
+
+def _best_over(summary: Summary) -> Table:
+    rows = []
+    for row in summary["best_over"]["rows"]:
+        tuning = {f"best {path}": value for path, value in _cells(row["point"]).items()}
+        rows.append(_cells(row["where"]) | {summary["score"]: text.held_out_text(row)} | tuning)
+    note = "Each repeat is scored at the tuning that the other repeats chose. The ± is the standard error."
+    return _table(text.best_over_heading(summary), rows, [note])
+
+
+def _scores(summary: Summary) -> Iterator[Table]:
+    scores = {name: score for name, score in summary["scores"].items() if name != "log_evidence"}
+    if scores:
+        repeats = scores["log_likelihood"]["repeats"]
+        heading = f"Mean ± standard error of {repeats} repeats" if repeats > 1 else "Value"
+        yield _table(
+            text.score_heading(summary), [{"Score": name, heading: score_text(scores[name])} for name in scores]
+        )
+
+
+def _offline_fit(fit: Summary) -> Table:
+    quantities = {name: (fit[name], fit[f"{name}_error"]) for name in ("a0", "a1")}
+    for distance, pair in enumerate(zip(fit["covariance"], fit["covariance_error"], strict=True)):
+        quantities[f"covariance of the residuals at distance {distance}"] = pair
+    rows = [{"Quantity": name, "Value ± standard error": plus_minus(*pair)} for name, pair in quantities.items()]
+    return _table(f"Fit of U = a0 + a1 x over {fit['time']:,g} time units", rows)

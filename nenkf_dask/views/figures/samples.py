@@ -1,0 +1,117 @@
+"""A sample's score against each of its settings, and which of them matter."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from nenkf_dask.arrays import Array
+from nenkf_dask.experiment.axis import POINT
+from nenkf_dask.experiment.paths import lookup
+from nenkf_dask.views.figures.chart import Chart, Layer, Scale, thinned
+from nenkf_dask.views.figures.pairing import Overlays
+from nenkf_dask.views.figures.placement import numeric_scale
+from nenkf_dask.views.figures.result import Result
+from nenkf_dask.views.figures.slices import (
+    BAD_RUNS_LABEL,
+    Slice,
+    best_label,
+    score_label,
+    score_title,
+    slice_of,
+    useful_span,
+)
+from nenkf_dask.views.importance import bins_of, shares
+from nenkf_dask.views.ranking import values_along
+
+_MOST_POINTS = 1500
+_MOST_SETTINGS = 16
+
+
+def sample_charts(result: Result, overlays: Overlays) -> Iterator[Chart]:
+    """The charts of the sample at the grid's best point, with the settings that matter most first."""
+    dataset = result.dataset
+    if POINT not in dataset.dims:
+        return
+    indices = thinned(dataset.sizes[POINT], _MOST_POINTS, keep=result.focus[POINT])
+    scores = slice_of(result, dataset.attrs["score"], {POINT: indices})
+    if not scores.count.any():
+        return
+    columns = values_along(dataset, POINT)
+    share_of = shares(dataset, result.best)
+    paths = list(share_of or columns)[:_MOST_SETTINGS]
+    for path in paths:
+        chart = _against_setting(result, path, columns[path][indices], scores, indices)
+        matching = [estimates for estimates in overlays.estimates if path in estimates.values]
+        for series, estimates in enumerate(matching, 2):
+            chart.layers.append(
+                Layer("x marks", {"x": estimates.values[path]}, f"estimates, {estimates.label}", series)
+            )
+        yield chart
+    if share_of:
+        yield _shares(result, {path: share_of[path] for path in paths})
+
+
+def _where(result: Result) -> str:
+    on_grid = {name: i for name, i in result.focus.items() if name != POINT}
+    return f" At {result.point_text(on_grid)}." if on_grid else ""
+
+
+def _against_setting(result: Result, path: str, values: Array, scores: Slice, indices: Array) -> Chart:
+    score = result.dataset.attrs["score"]
+    best_end, worst_end = useful_span(scores.mean, score, share=0.5, reach=4.0)
+    low, high = sorted((best_end, worst_end))
+    is_finite = np.isfinite(values)
+    is_sound = (scores.count > 0) & ~scores.has_bad_run & is_finite
+    is_within = is_sound & (low <= scores.mean) & (scores.mean <= high)
+    is_beyond = is_sound & ~is_within
+    is_bad = scores.has_bad_run & is_finite
+
+    rows = zip(indices[is_within], values[is_within], scores.mean[is_within], strict=True)
+    tips = [f"point {index}, {path} = {value}: {score} {mean:.5g}" for index, value, mean in rows]
+    layers = [Layer("faint dots", {"x": values[is_within], "y": scores.mean[is_within]}, "points", tips=tips)]
+    if is_sound.any():
+        layers.append(_medians(values[is_sound], scores.mean[is_sound]))
+    for mark, chosen, label, series in (("dots", is_beyond, "off the scale", 3), ("bad", is_bad, BAD_RUNS_LABEL, None)):
+        if chosen.any():
+            layers.append(Layer(mark, {"x": values[chosen], "y": np.full(chosen.sum(), worst_end)}, label, series))
+    if path in result.true_values:
+        layers.append(Layer("true x", {"x": [result.true_values[path]]}, "true value"))
+    if result.best and path in result.best.point:
+        is_best = (indices == result.focus[POINT]) & is_finite
+        layers.append(Layer("best", {"x": values[is_best], "y": scores.mean[is_best]}, best_label(result)))
+
+    caption = (
+        "Each dot is the mean of one point's repeats. The other settings differ from dot to dot, which scatters them."
+    )
+    if len(indices) < result.dataset.sizes[POINT]:
+        caption += f" Only {len(indices):,} of the {result.dataset.sizes[POINT]:,} points are shown."
+    caption += _where(result)
+    if not is_finite.all():
+        caption += " Infinite values are left out."
+    x = numeric_scale(path, np.unique(values[is_finite]))
+    if lookup(result.experiment, f"sample.range.{path}.log"):
+        x = replace(x, kind="log")
+    margin = 0.05 * (high - low)
+    y = Scale(score_label(score), span=(low - margin, high + margin))
+    title = score_title(score)
+    return Chart(f"{title} against {path}", x, y, layers, caption, group=f"{title} against each sampled setting")
+
+
+def _medians(values: Array, means: Array) -> Layer:
+    bins = bins_of(values)
+    x, y = ([np.median(column[bins == number]) for number in range(bins.max() + 1)] for column in (values, means))
+    return Layer("line", {"x": x, "y": y}, "median", series=1)
+
+
+def _shares(result: Result, share_of: dict[str, float]) -> Chart:
+    names = list(share_of)[::-1]  # The largest is on top.
+    percentages = np.array([100 * share_of[path] for path in names])
+    y = np.arange(len(names))
+    sides = {"left": np.zeros(len(names)), "right": percentages, "bottom": y - 0.35, "top": y + 0.35}
+    bars = Layer("bars", sides, tips=[f"{path}: {share_of[path]:.0%}" for path in names])
+    caption = (
+        "The share of the variance of the points' ranks that each setting explains by itself, over the sampled ranges. "
+        f"What settings do only together is not counted.{_where(result)}"
+    )
+    return Chart("Which settings matter", Scale("share in %", span=(0, 100)), Scale("", names=names), [bars], caption)

@@ -1,0 +1,92 @@
+"""Read the stores or datasets of a report, and work out the summary and the figures of each."""
+
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from nenkf_dask.errors import InputError
+from nenkf_dask.store.lock import is_being_written
+from nenkf_dask.store.reading import open_store
+from nenkf_dask.views.best_over import swept_paths
+from nenkf_dask.views.figures.panels import Figure, figures_of
+from nenkf_dask.views.figures.result import Result
+from nenkf_dask.views.figures.selection import charts_of
+from nenkf_dask.views.summary import summarize
+
+Source = Path | xr.Dataset
+
+
+@dataclass(frozen=True)
+class Content:
+    """All that a report shows of one store."""
+
+    result: Result
+    summary: dict[str, Any]
+    figures: list[Figure]
+
+
+def contents_of(sources: Sequence[Source], best_over: Sequence[str] = ()) -> list[Content]:
+    """A store that is named twice is shown once. ``best_over`` applies to those that sweep all of its paths."""
+    distinct = {source.resolve() if isinstance(source, Path) else id(source): source for source in sources}
+    sources = list(distinct.values())
+    datasets = []
+    for source in sources:
+        with _reading(source):
+            datasets.append(open_store(source) if isinstance(source, Path) else _checked(source))
+    are_tuned = [set(best_over) <= set(swept_paths(dataset)) for dataset in datasets]
+    if not any(are_tuned):
+        are_tuned = [True] * len(datasets)  # The first summary then says what is wrong.
+    results = [
+        Result(name, dataset, best_over if is_tuned else ())
+        for name, dataset, is_tuned in zip(_names(sources), datasets, are_tuned, strict=True)
+    ]
+    summaries = []
+    for source, result in zip(sources, results, strict=True):
+        with _reading(source):
+            is_running = isinstance(source, Path) and is_being_written(source)
+            summaries.append(summarize(result.dataset, result.best_over, is_running))
+    return [
+        Content(result, summary, list(figures_of(charts_of(result, results))))
+        for result, summary in zip(results, summaries, strict=True)
+    ]
+
+
+def _checked(dataset: xr.Dataset) -> xr.Dataset:
+    has_runs = "status" in dataset and dataset["status"].dims[-1:] == ("repeat",)
+    if "versions" not in dataset.attrs or not (has_runs or dataset.attrs.get("kind") == "offline"):
+        raise InputError(
+            "This dataset is not the whole result of a run. Give what run returned, or its store. To show a part, "
+            "select with lists, as in results.sel(repeat=[0, 1])."
+        )
+    return dataset
+
+
+@contextmanager
+def _reading(source: Source) -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except (OSError, KeyError, ValueError, RuntimeError) as error:
+        name = source if isinstance(source, Path) else "A dataset"
+        raise InputError(f"{name} is damaged, and cannot be read ({error}). Leave it out.") from error
+
+
+def _names(sources: Sequence[Source]) -> list[str]:
+    """The shortest endings of the paths that tell them apart. A dataset is known by its place among the sources."""
+    split_paths = []
+    for number, source in enumerate(sources, 1):
+        if isinstance(source, Path):
+            split_paths.append(Path(os.path.abspath(source).removesuffix(".zarr")).parts)
+        else:
+            split_paths.append((f"results {number}" if len(sources) > 1 else "results",))
+    for depth in range(1, max(map(len, split_paths), default=0) + 1):
+        names = ["/".join(parts[-depth:]) for parts in split_paths]
+        if len(set(names)) == len(names):
+            return names
+    return [f"{parts[-1]} ({number})" for number, parts in enumerate(split_paths, 1)]
