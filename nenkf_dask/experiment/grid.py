@@ -12,7 +12,7 @@ from nenkf_dask.experiment import limits
 from nenkf_dask.experiment.axis import Axis, is_number, require_sweepable
 from nenkf_dask.experiment.paths import Document
 from nenkf_dask.experiment.ranges import Span
-from nenkf_dask.experiment.schema import RangeTable
+from nenkf_dask.experiment.schema import RangeTable, Root
 from nenkf_dask.experiment.validation import validated
 
 
@@ -83,7 +83,11 @@ def read_grid(document: Document) -> list[Axis]:
         return []
     if not grid:
         raise InputError('[grid] is empty. Add a path, such as "noise.sigma" = [1.5, 2.0], or remove the table.')
-    for path in grid:
+    for path, entry in grid.items():
+        if path in Root.model_fields and is_number(entry):
+            raise InputError(
+                f"{path} = {entry} stands below [grid], and so belongs to it. Move it above the first table."
+            )
         require_sweepable(path, f"grid.{path}")
     limits.require_runs(math.prod(_length(path, entry) for path, entry in grid.items()), document["repeats"])
     return [Axis(path, _values(document, path, entry)) for path, entry in grid.items()]

@@ -19,6 +19,7 @@ from nenkf_dask.experiment.input_table import rename_keys
 from nenkf_dask.experiment.inputs import Inputs
 from nenkf_dask.experiment.paths import Document
 from nenkf_dask.experiment.ranges import Span
+from nenkf_dask.experiment.validation import refuse_keys
 from nenkf_dask.experiment.varied_paths import is_twin, spelled_as_path, takes_whole_numbers
 from nenkf_dask.locations import local_path
 
@@ -66,7 +67,7 @@ def read_sample(document: Document, inputs: Inputs) -> list[Axis]:
 
 def _from_ranges(document: Document) -> dict[str, list[float]]:
     table = document["sample"]
-    _refuse(table, ("decimal", "encoding"), "without sample.file")
+    refuse_keys(table, "sample", ("decimal", "encoding"), "without sample.file")
     if "range" not in table:
         raise InputError(
             '[sample] needs a table [sample.range] with entries such as "noise.sigma" = { lower = 1.0, upper = 3.0 }, '
@@ -97,7 +98,7 @@ def _from_file(document: Document, inputs: Inputs) -> dict[str, list[float]]:
     from nenkf_dask.readers.points import read_points  # The readers import pandas, which is slow.
 
     table = document["sample"]
-    _refuse(table, ("points", "seed", "range"), "beside sample.file, which lists the points")
+    refuse_keys(table, "sample", ("points", "seed", "range"), "beside sample.file, which lists the points")
     source = table["file"]
     if isinstance(source, str):
         source = local_path(source, inputs.folder or Path())
@@ -117,9 +118,3 @@ def _from_file(document: Document, inputs: Inputs) -> dict[str, list[float]]:
             values = [int(value) for value in values]
         columns[path] = values
     return columns
-
-
-def _refuse(table: Document, keys: tuple[str, ...], circumstance: str) -> None:
-    for key in keys:
-        if key in table:
-            raise InputError(f"sample.{key} has no effect {circumstance}. Remove it.")

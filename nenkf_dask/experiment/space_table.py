@@ -8,6 +8,7 @@ import numpy as np
 from nenkf_dask.arrays import Array
 from nenkf_dask.errors import InputError
 from nenkf_dask.experiment.paths import Document
+from nenkf_dask.experiment.validation import refuse_keys
 from nenkf_dask.methods.declarations import POSITIVE
 from nenkf_dask.space.grid import Grid, line, ring
 from nenkf_dask.space.interface import Space
@@ -45,14 +46,8 @@ def rows_of_coordinates(path: str, rows: list[Any]) -> Array:
     return locations
 
 
-def _refuse(table: Document, keys: tuple[str, ...], beside: str) -> None:
-    for key in keys:
-        if key in table:
-            raise InputError(f"space.{key} has no effect beside space.{beside}. Remove it.")
-
-
 def _grid(table: Document) -> Grid:
-    _refuse(table, ("sphere",), "shape")
+    refuse_keys(table, "space", ["sphere"], "beside space.shape")
     shape = tuple(table["shape"])
 
     def per_axis(key: str, default: Any) -> tuple[Any, ...]:
@@ -69,7 +64,7 @@ def _grid(table: Document) -> Grid:
 
 
 def _points(table: Document) -> Points:
-    _refuse(table, ("periodic", "spacing"), "coordinates")
+    refuse_keys(table, "space", ["periodic", "spacing"], "beside space.coordinates")
     coordinates = rows_of_coordinates("space.coordinates", table["coordinates"])
     if not table.get("sphere"):
         return Points(coordinates, table.get("fields", 1))

@@ -1,7 +1,7 @@
 """Check a document against the schema, and say what is wrong in one plain message."""
 
 import reprlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, TypeVar, get_args
 
 from pydantic import BaseModel, ValidationError
@@ -55,6 +55,13 @@ def require_valid(document: Document) -> None:
     for key in document.get("filter", {}):
         if key not in known:
             raise InputError(_unknown_key(f"filter.{key}", key, known))
+
+
+def refuse_keys(table: Document, name: str, keys: Iterable[str], circumstance: str) -> None:
+    """Refuse any of these keys in the table of that name."""
+    for key in keys:
+        if key in table:
+            raise InputError(f"{name}.{key} has no effect {circumstance}. Remove it.")
 
 
 def is_whole_number(path: str) -> bool:

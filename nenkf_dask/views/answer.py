@@ -124,7 +124,10 @@ def _best_point(summary: Summary) -> Iterator[Table]:
             }
             rows.append(row)
     so_far = " so far" if summary["runs"]["pending"] else ""
-    yield _table(f"Best point{so_far}, by {summary['score']}", rows, [text.as_good_text(summary, with_values=False)])
+    notes = [text.as_good_text(summary, with_values=False)]
+    if shares:
+        notes.append(text.unexplained_text(shares))
+    yield _table(f"Best point{so_far}, by {summary['score']}", rows, notes)
 
 
 def _groups(summary: Summary) -> Iterator[Table]:

@@ -75,7 +75,7 @@ def tuned_dimensions(dataset: xr.Dataset, paths: Sequence[str]) -> list[str]:
     if dataset.sizes["repeat"] < 2:
         raise InputError(
             "--best-over needs two repeats or more, to choose on some and score on the others. Run the experiment "
-            "again with more repeats; --reuse keeps what is done."
+            "again with --set repeats=4, --reuse and this store, and another --out."
         )
     return dimensions
 

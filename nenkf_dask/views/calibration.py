@@ -8,6 +8,7 @@ import xarray as xr
 
 from nenkf_dask.experiment.paths import lookup
 from nenkf_dask.store.status import Status
+from nenkf_dask.views.wording import in_some_runs
 
 # A filter that judges its errors rightly has a normalized innovation (the mean squared innovation over its predicted
 # variance) of 1. A warning needs a value beyond one of these limits, and also farther from 1 than chance explains.
@@ -38,12 +39,6 @@ def _chance_limit(count: np.ndarray, deviations: float) -> np.ndarray:
     return (1 - variance + deviations * np.sqrt(variance)) ** 3
 
 
-def _in_some_runs(flagged: np.ndarray) -> str:
-    if len(flagged) == 1:
-        return ""
-    return f" in {flagged.sum():,} of {len(flagged):,} runs"
-
-
 def _too_sure(runs: xr.Dataset) -> str:
     ratio = runs["normalized_innovation"].values
     rmse = runs["rmse"].values
@@ -59,7 +54,7 @@ def _too_sure(runs: xr.Dataset) -> str:
     else:
         return ""
     return (
-        f"The filter is far too sure of itself{_in_some_runs(surprised | lost)}: {evidence}. It may have lost the "
+        f"The filter is far too sure of itself{in_some_runs(surprised | lost)}: {evidence}. It may have lost the "
         "truth, and its scores and estimates should not be trusted. Try more noise, inflation or members, "
         "localization, or a larger observation error."
     )
@@ -71,7 +66,7 @@ def _too_unsure(runs: xr.Dataset) -> str:
     if not unsure.any():
         return ""
     return (
-        f"The filter is far too unsure of itself{_in_some_runs(unsure)}: its squared innovations are only "
+        f"The filter is far too unsure of itself{in_some_runs(unsure)}: its squared innovations are only "
         f"{ratio[unsure].mean():.2g} times as large as it predicts. Try less noise or inflation, or a smaller "
         "observation error."
     )
@@ -83,7 +78,7 @@ def _growing_spread(runs: xr.Dataset) -> str:
     if not grown.any() or not _inflates(runs):
         return ""
     return (
-        f"The spread is running away{_in_some_runs(grown)}: it ends at {final_spread[grown].mean():.3g}, far above its "
+        f"The spread is running away{in_some_runs(grown)}: it ends at {final_spread[grown].mean():.3g}, far above its "
         "mean. Inflation does that to a variable that the observations hardly constrain and the model does not damp. "
         "Lower the inflation or the localization's half-width, or use noise instead."
     )
@@ -97,7 +92,7 @@ def _many_rejected(runs: xr.Dataset) -> str:
     if not many.any():
         return ""
     return (
-        f"The filter rejected {shares[many].mean():.0%} of the observations{_in_some_runs(many)}. One that has lost "
+        f"The filter rejected {shares[many].mean():.0%} of the observations{in_some_runs(many)}. One that has lost "
         "the truth rejects the very values that would bring it back. Raise observations.reject, noise or the errors."
     )
 

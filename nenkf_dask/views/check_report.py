@@ -9,6 +9,7 @@ from nenkf_dask.errors import InputError
 from nenkf_dask.experiment import sizes
 from nenkf_dask.experiment.doubts import column_ranges, doubts_about
 from nenkf_dask.experiment.limits import in_bytes
+from nenkf_dask.experiment.paths import lookup
 from nenkf_dask.experiment.plan import Plan
 from nenkf_dask.experiment.system import System
 from nenkf_dask.isolation import CrashError, run_isolated, temporary_process
@@ -119,7 +120,9 @@ def _size(plan: Plan) -> Iterator[tuple[str, str]]:
     for axis in plan.axes:
         if axis.is_sampled:
             kind = ", in whole numbers" if isinstance(axis.values[0], int) else ""
-            yield "Sampled", f"{axis.path} from {min(axis.values):g} to {max(axis.values):g}{kind}"
+            written = lookup(plan.written, f"sample.range.{axis.path}")
+            lower, upper = (written["lower"], written["upper"]) if written else (min(axis.values), max(axis.values))
+            yield "Sampled", f"{axis.path} from {lower:g} to {upper:g}{kind}"
     cycles = plan.repeats * sum(
         len(plan.points_of(variant)) * variant.system.filter_cycles for variant in plan.variants
     )

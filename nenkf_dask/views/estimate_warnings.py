@@ -11,6 +11,7 @@ from nenkf_dask.estimators.diagnostics import WORDINGS, Diagnosis
 from nenkf_dask.estimators.posterior import POSTERIOR, TOLERATED_ROUGHNESS
 from nenkf_dask.store.status import Status
 from nenkf_dask.views.recommendation import MANY_PARAMETERS, SHORT_RECORD
+from nenkf_dask.views.wording import in_some_runs
 
 Entries = list[dict[str, Any]]  # the summary's estimates, by point
 
@@ -99,13 +100,10 @@ def _of_posteriors(dataset: xr.Dataset) -> Iterator[str]:
     def values(name: str) -> np.ndarray:
         return dataset[name].values[is_posterior]
 
-    def in_some(flagged: np.ndarray) -> str:
-        return "" if len(flagged) == 1 else f" in {flagged.sum():,} of {len(flagged):,} runs"
-
     unconverged = values("converged") == 0
     if unconverged.any():
         yield (
-            f"The sampler has not converged{in_some(unconverged)}: it stopped at estimate.max_runs, after "
+            f"The sampler has not converged{in_some_runs(unconverged)}: it stopped at estimate.max_runs, after "
             f"{values('filter_runs')[unconverged].max():,} filter runs, with as few as "
             f"{values('effective_draws')[unconverged].min():.0f} effective draws. Do not trust the estimate or the "
             "evidence. Raise estimate.max_runs, narrow the priors, or estimate fewer parameters."
@@ -116,7 +114,7 @@ def _of_posteriors(dataset: xr.Dataset) -> Iterator[str]:
     if rough.any():
         typical = np.median(roughness[rough])
         yield (
-            f"The log-likelihood is rough{in_some(rough)}: it scatters by about {typical:.2g} between neighbouring "
+            f"The log-likelihood is rough{in_some_runs(rough)}: it scatters by about {typical:.2g} between neighbouring "
             "values, as it does in a chaotic model without noise or with too few members. The posterior was made about "
             f"{np.sqrt(typical / TOLERATED_ROUGHNESS):.2g} times as wide to allow for that, so its interval is only "
             "approximate, and log_evidence is uncertain by several times the scatter. More members make it smoother."
@@ -133,7 +131,7 @@ def _of_posteriors(dataset: xr.Dataset) -> Iterator[str]:
     atypical = ~(values("log_likelihood") >= lowest_expected) & ~unconverged  # It is NaN if that run was lost.
     if atypical.any():
         yield (
-            f"The filter at the posterior mean does much worse than at the draws{in_some(atypical)}, so the mean and "
+            f"The filter at the posterior mean does much worse than at the draws{in_some_runs(atypical)}, so the mean and "
             "the scores there do not stand for the posterior. It may be curved or have several peaks: see the "
             "report's figures, and publish the draws."
         )

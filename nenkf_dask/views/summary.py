@@ -121,6 +121,6 @@ def summarize(dataset: xr.Dataset, best_over: Sequence[str] = (), is_running: bo
     warnings = summary_warnings(dataset, summary, is_running) + old_inflation_warnings(dataset)
     if listed:
         warnings += estimate_warnings(dataset, summary["estimates"])
-    if point is not None and not best_over:
+    if point is not None and not best_over:  # With best_over, that point is not shown.
         warnings += calibration_warnings(point)
     return summary | {"warnings": warnings}

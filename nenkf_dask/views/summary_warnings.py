@@ -7,6 +7,7 @@ from typing import Any
 
 import xarray as xr
 
+from nenkf_dask.experiment.paths import lookup
 from nenkf_dask.store.status import Status
 from nenkf_dask.views.ranking import done
 from nenkf_dask.views.shown_scores import requested_scores
@@ -20,7 +21,9 @@ def summary_warnings(dataset: xr.Dataset, summary: dict[str, Any], is_running: b
         warnings.append(f"The store is not finished: {pending:,} runs are pending.")
     warnings += [*_of_runs(dataset, summary), *_of_scores(dataset)]
     if not (pending and is_running):  # While a grid fills in, its best point is mostly the newest.
-        warnings += _of_tuning(summary) if "best_over" in summary else _of_edges(summary)
+        warnings += (
+            _of_tuning(summary) if "best_over" in summary else [*_of_edges(summary), *_of_sparseness(dataset, summary)]
+        )
     return warnings
 
 
@@ -65,6 +68,18 @@ def _of_edges(summary: dict[str, Any]) -> Iterator[str]:
     edges = [path for path in sampled if any(path in best["edges"] for best in best_points)]
     if edges:
         yield f"The best points crowd at an end of the range of {', '.join(edges)}. Better ones may lie beyond it."
+
+
+def _of_sparseness(dataset: xr.Dataset, summary: dict[str, Any]) -> Iterator[str]:
+    """A likelihood's peak is often far narrower than the gaps of a sample, whose best point then estimates nothing."""
+    is_drawn = lookup(json.loads(dataset.attrs["experiment"]), "sample.range") is not None
+    if not (is_drawn and summary["observations"] == "file" and summary["best"]):
+        return
+    if summary["best"]["as_good"]["points"] < len(summary["sample"]["paths"]):
+        yield (
+            "The sample is too sparse to find the likelihood's peak, so its best point may lie far from it. "
+            "Narrow the ranges, add points, or estimate these settings with a posterior."
+        )
 
 
 def _of_tuning(summary: dict[str, Any]) -> Iterator[str]:

@@ -182,6 +182,8 @@ def as_good_text(summary: dict[str, Any], with_values: bool) -> str:
     if as_good is None:
         return "It takes a second point and a second repeat to tell which points are as good within the error."
     margin = f"within the error ({as_good['margin']:.2g} in {summary['score']})"
+    if as_good["points"] == 0 and "sample" in summary:
+        return f"No other point is as good {margin}, so there may be better values between the points."
     if as_good["points"] == 0:
         return f"No other point is as good {margin}."
     subject = "1 other point is" if as_good["points"] == 1 else f"{as_good['points']:,} other points are"
@@ -195,6 +197,13 @@ def _share_lines(shares: dict[str, float]) -> Iterator[str]:
     if shares:
         yield "Which settings matter (the share of the differences between points that each explains by itself):"
         yield from (f"  {path}: {share:.0%}" for path, share in shares.items())
+        yield f"  {unexplained_text(shares)}"
+
+
+def unexplained_text(shares: dict[str, float]) -> str:
+    """Where this is large, a setting with a small share may still matter greatly."""
+    rest = max(0.0, 1 - sum(shares.values()))
+    return f"The other {rest:.0%} of the differences come from settings that act together, and from chance."
 
 
 def best_over_heading(summary: dict[str, Any]) -> str:

@@ -57,6 +57,11 @@ def values_text(values: list[Any]) -> str:
     return (" to " if are_numbers else " or ").join(map(value_text, values))
 
 
+def in_some_runs(flagged: np.ndarray) -> str:
+    """The part of a warning that says how many of the runs (runs,) it is about. It is empty for a single run."""
+    return "" if len(flagged) == 1 else f" in {flagged.sum():,} of {len(flagged):,} runs"
+
+
 def split_off_maps(parameters: dict[str, Any]) -> tuple[dict[str, Any], list[str]]:
     """The estimates that are listed one by one, and a sentence for each setting that has too many elements for that."""
     by_setting: dict[str, dict[str, Any]] = {}

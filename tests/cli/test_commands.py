@@ -16,6 +16,11 @@ def test_init_prints_the_command_with_packing_where_that_pays(tmp_path):
     assert "--pack" not in nenkf_here("init", "lorenz96-localization", "--out", tmp_path).stdout
 
 
+def test_init_prints_the_commands_that_follow_a_preset(tmp_path):
+    *_, run, show, report = nenkf_here("init", "lorenz96-ensemble-size", "--out", tmp_path).stdout.splitlines()
+    assert [line.split()[1] for line in (run, show, report)] == ["run", "show", "report"]
+
+
 def test_a_long_unpacked_run_advises_packing(tmp_path):
     command = [*NENKF, "run", SWEEPS / "case1-estimate.toml", "--out", tmp_path / "out.zarr", "--workers", "1"]
     command += ["--set", "estimate.window=1", "--set", "repeats=1"]

@@ -148,6 +148,7 @@ def test_a_sample_of_estimates_can_be_refined(run, client, tmp_path):
         ('[grid]\n"noise.sigma" = { start = 1, stop = 2, step = 0.5, count = 3 }', "both step and count"),
         ('[grid]\n"noise.sigma" = { start = 1, stop = 2, count = 1 }', "at least 2"),
         ('[grid]\n"noise.sigma" = { start = 1, stop = 2, count = 1000000000000 }', "over the limit"),
+        ('[grid]\n"noise.sigma" = [1, 2]\nrepeats = 4', "Move it above the first table"),
         ("[sample]", "needs a table [sample.range]"),
         ("[sample]\npoints = 4\nrange = {}", "sample.range is empty"),
         ('[sample.range]\n"noise.sigma" = { lower = 1, upper = 2 }', "sample.points is missing"),

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from scipy import stats
-from support import nenkf_here, small
+from support import SWEEPS, nenkf_here, small
 
 from nenkf_dask import InputError
 from nenkf_dask.experiment.sample import sobol
@@ -132,6 +132,13 @@ def test_a_sample_says_what_matters_and_when_its_best_points_crowd_at_an_end(sco
     assert summary["warnings"] == [
         "The best points crowd at an end of the range of noise.sigma. Better ones may lie beyond it."
     ]
+
+
+@pytest.mark.parametrize(("largest", "is_sparse"), [(200, False), (20_000, True)])
+def test_a_sample_that_misses_a_likelihoods_peak_says_so(run, largest, is_sparse):
+    ranges = {path: {"lower": 10, "upper": largest} for path in ("noise.sigma", "filter.observation_std")}
+    summary = summarize(run(SWEEPS / "nile.toml", settings={"grid": None, "sample": {"points": 64, "range": ranges}}))
+    assert any("too sparse" in warning for warning in summary["warnings"]) == is_sparse
 
 
 @pytest.mark.parametrize("name", ["estimate", "posterior"])

@@ -62,6 +62,10 @@ def test_a_users_text_stays_text_in_a_name_a_label_and_a_csv(stores, tmp_path):
     assert pd.read_csv(tmp_path / "figures" / "captions.csv")["store"][1] == "'-$(x) é"
 
 
+def test_best_over_applies_to_the_stores_that_it_suits(stores):
+    assert repr(nenkf_dask.report(stores("sample"), stores("cube"), best_over="noise.sigma")).count("At the best") == 1
+
+
 def test_only_our_own_files_are_replaced(stores, tmp_path):
     (pdf,) = nenkf_dask.report(stores("curve"), figures=tmp_path).figures
     first = pdf.read_bytes()

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from nenkf_dask.arrays import Array
+from nenkf_dask.estimators.interface import INTERVAL
 from nenkf_dask.views.estimates import interval_ends
 from nenkf_dask.views.figures.chart import Chart, Layer, Scale, thinned
 from nenkf_dask.views.figures.layers import histogram, whiskers
@@ -21,7 +22,7 @@ _MOST_DOTS = 1000
 _MOST_POINTS = 40
 _MOST_BY_POINT = 8  # This many parameters get a chart along a dimension of the grid.
 _BARS = 20
-_WIDEST_VIEW = 8  # in posterior standard deviations to either side, however wide the prior is
+_WIDEST_VIEW = 5  # in posterior standard deviations to either side, however wide the prior is
 
 
 def posterior_charts(result: Result, overlays: Overlays) -> Iterator[Chart]:
@@ -66,7 +67,16 @@ def _beside_prior(path: str, draws: Array, prior: Array, true: float | None, cap
     layers = [bars, Layer("line", {"x": x, "y": prior_density}, "prior", series=1)]
     if true is not None:
         layers.append(Layer("true x", {"x": [true]}, "true value"))
-    y = Scale("density", span=(0, 1.3 * float(bars.data["top"].max())))
+    tallest = float(bars.data["top"].max())
+    lower, upper = np.quantile(draws, INTERVAL)
+    height = [1.15 * tallest]
+    label = "mean and 90% interval"
+    layers.append(Layer("whiskers", {"x0": [lower], "x1": [upper], "y0": height, "y1": height}, label))
+    layers.append(Layer("dots", {"x": [draws.mean()], "y": height}, label))
+    y = Scale("density", span=(0, 1.3 * tallest))
+    caption = (
+        f"The histogram holds {len(draws):,} draws from the posterior, and the curve is the prior. {caption}".strip()
+    )
     return Chart(f"Prior and posterior of {path}", Scale(path), y, layers, caption, group="Priors and posteriors")
 
 
@@ -84,7 +94,7 @@ def _pairs(result: Result, draws: Array, caption: str) -> Iterator[Chart]:
         if first in result.true_values and second in result.true_values:
             true = {"x": [result.true_values[first]], "y": [result.true_values[second]]}
             layers.append(Layer("true", true, "true value"))
-        text = f"Their correlation is {correlations[i, j]:.2f}. {caption.strip()}".strip()
+        text = f"Each dot is a draw. The correlation is {correlations[i, j]:.2f}. {caption.strip()}".strip()
         yield Chart(f"{second} against {first}", Scale(first), Scale(second), layers, text, group="Pairs of parameters")
 
 

@@ -29,7 +29,9 @@ _TWO_COLUMNS = 174 * _MM
 _CHART_HEIGHT = 60 * _MM
 _PANEL_HEIGHT = 44 * _MM
 _LEGEND_ROW = 4 * _MM
-_CHARACTER = 1.5 * _MM  # about the width of one in a legend
+_CHARACTER = 1.3 * _MM  # about the width of one in a legend
+_DIGIT = 1.55 * _MM  # in a tick's label
+_Y_LABELS = 14 * _MM  # the width of those of the y axis
 _POINTS_PER_PIXEL = 0.55  # A style's lengths shrink with the figure.
 _MILLISECONDS_PER_DAY = 86_400_000
 
@@ -51,6 +53,10 @@ _SETTINGS: Any = {
     "xtick.labelsize": 7,
     "ytick.labelsize": 7,
     "legend.fontsize": 7,
+    "legend.frameon": False,
+    "legend.columnspacing": 1.0,
+    "legend.handlelength": 1.6,
+    "legend.handletextpad": 0.5,
     "axes.linewidth": 0.6,
     "axes.formatter.useoffset": False,
     "text.parse_math": False,  # A user's $ is a dollar sign.
@@ -74,13 +80,13 @@ def render(figure: Figure, file_format: str) -> bytes:
 
 def _canvas(figure: Figure) -> Canvas:
     count = len(figure.panels)
-    columns = min(count, 4 if count % 4 == 0 or count > 9 else 3)
+    columns = {4: 2, 7: 4, 8: 4}.get(count, min(count, 3) if count < 13 else 4)
     rows = math.ceil(count / columns)
     width = _TWO_COLUMNS if figure.is_multiple else _ONE_COLUMN
     canvas = Canvas(layout="constrained")
     for number, chart in enumerate(figure.panels):
         axes = canvas.add_subplot(rows, columns, number + 1)
-        _draw_chart(canvas, axes, chart, is_panel=figure.is_multiple)
+        _draw_chart(canvas, axes, chart, room=int((width / columns - _Y_LABELS) / _DIGIT))
         if figure.is_multiple:
             axes.set_title(f"({string.ascii_lowercase[number]})", loc="left")
     legend_rows = _add_legend(canvas, [layer for chart in figure.panels for layer in chart.layers], width)
@@ -89,7 +95,8 @@ def _canvas(figure: Figure) -> Canvas:
     return canvas
 
 
-def _draw_chart(canvas: Canvas, axes: Axes, chart: Chart, is_panel: bool) -> None:
+def _draw_chart(canvas: Canvas, axes: Axes, chart: Chart, room: int) -> None:
+    """``room`` is how many characters fit along the x axis."""
     axes.set_xscale("log" if chart.x.kind == "log" else "linear")
     axes.set_yscale("log" if chart.y.kind == "log" else "linear")
     colours = _colours(chart.colours, chart.diverging) if chart.colours else None
@@ -102,9 +109,9 @@ def _draw_chart(canvas: Canvas, axes: Axes, chart: Chart, is_panel: bool) -> Non
         axes.set_xlim(*chart.x.ends)
     if chart.y.ends:
         axes.set_ylim(*chart.y.ends)
-    _label_axis(axes.xaxis, chart.x, most_ticks=4 if is_panel else 6)
-    _label_axis(axes.yaxis, chart.y, most_ticks=5 if is_panel else 6)
-    if sum(len(name) + 2 for name in chart.x.labels.values()) > (24 if is_panel else 44):  # They would overlap.
+    _label_axis(axes.xaxis, chart.x, most_ticks=min(6, room // 6))
+    _label_axis(axes.yaxis, chart.y, most_ticks=5)
+    if _characters(axes.xaxis) > room:  # The labels would overlap.
         for label in axes.get_xticklabels():
             label.set(rotation=35, horizontalalignment="right", rotation_mode="anchor")
     if colours and chart.colours:
@@ -112,6 +119,13 @@ def _draw_chart(canvas: Canvas, axes: Axes, chart: Chart, is_panel: bool) -> Non
         bar.ax.yaxis.set_major_formatter(ticker.StrMethodFormatter("{x:.5g}"))
     else:
         axes.spines[["top", "right"]].set_visible(False)
+
+
+def _characters(axis: Any) -> int:
+    """How many characters an axis needs, for its labels with a gap after each."""
+    low, high = sorted(axis.get_view_interval())
+    ticks = [tick for tick in axis.get_majorticklocs() if low <= tick <= high]
+    return sum(len(label) + 1 for label in axis.get_major_formatter().format_ticks(ticks))
 
 
 def _colours(scale: Scale, diverging: bool) -> ScalarMappable:
@@ -123,7 +137,7 @@ def _colours(scale: Scale, diverging: bool) -> ScalarMappable:
 
 
 def _label_axis(axis: Any, scale: Scale, most_ticks: int) -> None:
-    axis.set_label_text(shortened(scale.label, 8 * most_ticks))
+    axis.set_label_text(shortened(scale.label, 40))
     if scale.kind == "datetime":
         axis.set_major_locator(dates.AutoDateLocator(minticks=3, maxticks=most_ticks + 1))
         axis.set_major_formatter(dates.ConciseDateFormatter(axis.get_major_locator()))
@@ -222,7 +236,7 @@ def _add_legend(canvas: Canvas, layers: list[Layer], width: float) -> int:
     columns = max(1, int(width / (_CHARACTER * (max(map(len, labels)) + 6))))
     handles: list[Any] = [tuple(by_mark.values()) for by_mark in keys.values()]
     # The texts are set afterwards, since Matplotlib would drop an entry whose label starts with an underscore.
-    legend = canvas.legend(handles, ["?"] * len(labels), loc="outside lower center", ncols=columns, frameon=False)
+    legend = canvas.legend(handles, ["?"] * len(labels), loc="outside lower center", ncols=columns)
     for text, label in zip(legend.get_texts(), labels, strict=True):
         text.set_text(label)
     return math.ceil(len(labels) / columns)

@@ -45,7 +45,7 @@ def sampler_charts(result: Result) -> Iterator[Chart]:
         ]
         if path in result.true_values:
             layers.append(Layer("true y", {"y": [result.true_values[path]]}, "true value"))
-        caption = result.focus_text.strip()
+        caption = f"The sampler's estimate after each generation, which should settle.{result.focus_text}"
         yield Chart(f"{path} by generation", x, Scale(path), layers, caption, group="The parameters by generation")
 
 

@@ -55,7 +55,7 @@ _STYLES = {
     "true": Style("points", "white", width=1.5, outline=INK, marker="circle_cross", size=12),
     "bad": Style("points", RED, width=1.5, marker="x", size=8),
     "whiskers": Style("segments", width=1.3),
-    "bars": Style("rectangles", width=0.5, outline="white"),
+    "bars": Style("rectangles", width=0.5),
     "boxes": Style("rectangles", opacity=0.2, width=1),
     "cells": Style("rectangles", width=1),
     "x marks": Style("verticals", ORANGE, opacity=0.7, width=1),

@@ -12,7 +12,7 @@ import xarray as xr
 from nenkf_dask.errors import InputError
 from nenkf_dask.store.lock import is_being_written
 from nenkf_dask.store.reading import open_store
-from nenkf_dask.views.best_over import swept_paths
+from nenkf_dask.views.best_over import tuned_dimensions
 from nenkf_dask.views.figures.panels import Figure, figures_of
 from nenkf_dask.views.figures.result import Result
 from nenkf_dask.views.figures.selection import charts_of
@@ -31,14 +31,14 @@ class Content:
 
 
 def contents_of(sources: Sequence[Source], best_over: Sequence[str] = ()) -> list[Content]:
-    """A store that is named twice is shown once. ``best_over`` applies to those that sweep all of its paths."""
+    """A store that is named twice is shown once. ``best_over`` applies to those that can be tuned over its paths."""
     distinct = {source.resolve() if isinstance(source, Path) else id(source): source for source in sources}
     sources = list(distinct.values())
     datasets = []
     for source in sources:
         with _reading(source):
             datasets.append(open_store(source) if isinstance(source, Path) else _checked(source))
-    are_tuned = [set(best_over) <= set(swept_paths(dataset)) for dataset in datasets]
+    are_tuned = [_can_be_tuned(dataset, best_over) for dataset in datasets]
     if not any(are_tuned):
         are_tuned = [True] * len(datasets)  # The first summary then says what is wrong.
     results = [
@@ -54,6 +54,13 @@ def contents_of(sources: Sequence[Source], best_over: Sequence[str] = ()) -> lis
         Content(result, summary, list(figures_of(charts_of(result, results))))
         for result, summary in zip(results, summaries, strict=True)
     ]
+
+
+def _can_be_tuned(dataset: xr.Dataset, paths: Sequence[str]) -> bool:
+    try:
+        return bool(paths and tuned_dimensions(dataset, paths))
+    except InputError:
+        return False
 
 
 def _checked(dataset: xr.Dataset) -> xr.Dataset:
