@@ -114,8 +114,9 @@ def _of_posteriors(dataset: xr.Dataset) -> Iterator[str]:
     if rough.any():
         typical = np.median(roughness[rough])
         yield (
-            f"The log-likelihood is rough{in_some_runs(rough)}: it scatters by about {typical:.2g} between neighbouring "
-            "values, as it does in a chaotic model without noise or with too few members. The posterior was made about "
+            f"The log-likelihood is rough{in_some_runs(rough)}: it scatters by about {typical:.2g} between "
+            "neighbouring values, as it does in a chaotic model without noise or with too few members. "
+            "The posterior was made about "
             f"{np.sqrt(typical / TOLERATED_ROUGHNESS):.2g} times as wide to allow for that, so its interval is only "
             "approximate, and log_evidence is uncertain by several times the scatter. More members make it smoother."
         )
@@ -131,7 +132,7 @@ def _of_posteriors(dataset: xr.Dataset) -> Iterator[str]:
     atypical = ~(values("log_likelihood") >= lowest_expected) & ~unconverged  # It is NaN if that run was lost.
     if atypical.any():
         yield (
-            f"The filter at the posterior mean does much worse than at the draws{in_some_runs(atypical)}, so the mean and "
-            "the scores there do not stand for the posterior. It may be curved or have several peaks: see the "
+            f"The filter at the posterior mean does much worse than at the draws{in_some_runs(atypical)}, so the "
+            "mean and the scores there do not stand for the posterior. It may be curved or have several peaks: see the "
             "report's figures, and publish the draws."
         )
