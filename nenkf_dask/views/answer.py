@@ -111,7 +111,7 @@ def _best_point(summary: Summary) -> Iterator[Table]:
     best = summary["best"]
     if not best or summary["groups"]:
         return
-    as_good = best["as_good"]
+    as_good = summary["as_good"]
     shares = summary["sample"]["shares"] if "sample" in summary else {}
     rows = []
     for path in dict.fromkeys([*shares, *best["point"]]):

@@ -43,10 +43,10 @@ def _listed_points(dataset: xr.Dataset, best: Best | None) -> list[dict[str, int
     return [best.index] if best else []
 
 
-def _best(dataset: xr.Dataset, best: Best | None) -> dict[str, Any] | None:
+def _best(best: Best | None) -> dict[str, Any] | None:
     if best is None or not best.point:
         return None
-    entry: dict[str, Any] = {"point": best.point, "edges": best.edges, "as_good": as_good_as(dataset, best)}
+    entry: dict[str, Any] = {"point": best.point, "edges": best.edges}
     if best.where:
         entry["where"] = best.where
     return entry
@@ -103,7 +103,8 @@ def summarize(dataset: xr.Dataset, best_over: Sequence[str] = (), is_running: bo
         "grid": {path: dataset.sizes[name] for name, path in paths.items()},
         "score": dataset.attrs["score"],
         "observations": "file" if "observations" in dataset else "twin",
-        "best": _best(dataset, best),
+        "best": _best(best),
+        "as_good": as_good_as(dataset, best) if best and best.point else None,
         "unranked": _unranked(dataset, best),
         "groups": _groups(dataset),
         "scores_at": point_at(dataset, best.index) if best else {},

@@ -7,9 +7,8 @@ from typing import Any
 
 import xarray as xr
 
-from nenkf_dask.experiment.paths import lookup
 from nenkf_dask.store.status import Status
-from nenkf_dask.views.ranking import done
+from nenkf_dask.views.ranking import done, setting_at
 from nenkf_dask.views.shown_scores import requested_scores
 
 
@@ -72,10 +71,10 @@ def _of_edges(summary: dict[str, Any]) -> Iterator[str]:
 
 def _of_sparseness(dataset: xr.Dataset, summary: dict[str, Any]) -> Iterator[str]:
     """A likelihood's peak is often far narrower than the gaps of a sample, whose best point then estimates nothing."""
-    is_drawn = lookup(json.loads(dataset.attrs["experiment"]), "sample.range") is not None
+    is_drawn = setting_at(dataset, "sample.range") is not None
     if not (is_drawn and summary["observations"] == "file" and summary["best"]):
         return
-    if summary["best"]["as_good"]["points"] < len(summary["sample"]["paths"]):
+    if summary["as_good"]["points"] < len(summary["sample"]["paths"]):
         yield (
             "The sample is too sparse to find the likelihood's peak, so its best point may lie far from it. "
             "Narrow the ranges, add points, or estimate these settings with a posterior."

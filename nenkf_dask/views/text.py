@@ -178,7 +178,7 @@ def _ranking_lines(summary: dict[str, Any]) -> Iterator[str]:
 
 def as_good_text(summary: dict[str, Any], with_values: bool) -> str:
     """A sentence on the points that are as good as the best one."""
-    as_good = summary["best"]["as_good"]
+    as_good = summary["as_good"]
     if as_good is None:
         return "It takes a second point and a second repeat to tell which points are as good within the error."
     margin = f"within the error ({as_good['margin']:.2g} in {summary['score']})"

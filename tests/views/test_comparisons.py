@@ -96,7 +96,7 @@ def test_with_two_points_being_as_good_is_the_paired_t_test(scored, gap):
     rng = np.random.default_rng(1)
     rmse = 5 + rng.standard_normal(8) + 0.1 * rng.standard_normal((2, 8)) + [[0], [gap]]
     summary = summarize(scored({"repeats": 8, "grid.noise.sigma": [1.0, 2.0]}, lambda _: rmse))
-    assert summary["best"]["as_good"]["points"] == (stats.ttest_rel(*rmse).pvalue > 0.05)
+    assert summary["as_good"]["points"] == (stats.ttest_rel(*rmse).pvalue > 0.05)
 
 
 def test_a_point_that_lost_the_truth_once_is_not_as_good_for_its_large_error(scored):
@@ -104,13 +104,13 @@ def test_a_point_that_lost_the_truth_once_is_not_as_good_for_its_large_error(sco
     rmse[4, 0] = 9.0
     summary = summarize(scored({"repeats": 4, "grid.noise.sigma": [1.0, 2.0, 3.0, 4.0, 5.0]}, lambda _: rmse))
     assert "2 other points are as good within the error" in summary_text(summary)
-    assert summary["best"]["as_good"]["values"] == {"noise.sigma": [2.0, 4.0]}
+    assert summary["as_good"]["values"] == {"noise.sigma": [2.0, 4.0]}
 
 
 def test_on_real_data_the_points_as_good_are_the_likelihood_ratio_region(stores):
     results = open_store(stores("nile")).load()
     results["log_likelihood"][:] = [[-1.9], [0.0], [-1.95]]
-    assert summarize(results)["best"]["as_good"]["values"] == {"noise.sigma": [5.0, 40.0]}
+    assert summarize(results)["as_good"]["values"] == {"noise.sigma": [5.0, 40.0]}
 
 
 def test_the_shares_are_those_of_a_known_sum():

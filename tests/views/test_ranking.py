@@ -141,11 +141,10 @@ def test_a_sweep_of_the_length_in_the_terminal_in_json_and_on_the_live_page(run,
     assert summary["best"] is None
     assert summary["scores_at"] == {"cycles": 100}
     assert [group["score"]["mean"] for group in summary["groups"]] == dataset["log_likelihood"].values.ravel().tolist()
-    live = _snapshot(store)
-    assert live["summary"] == nenkf_here("show", store).stdout.rstrip()
-    assert "No best value of cycles" in live["summary"]
-    assert "Best point" not in live["summary"]
-    assert "Widen" not in live["summary"]
+    for answer in (nenkf_here("show", store).stdout, str(_snapshot(store, is_running=False)["answer"])):
+        assert "No best value of cycles" in answer
+        assert "Best point" not in answer
+        assert "Widen" not in answer
     assert {layer["mark"] for chart in live["charts"] for layer in chart["layers"]} == {"line", "dots"}
 
 
