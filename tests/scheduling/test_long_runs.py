@@ -54,7 +54,8 @@ def calls(monkeypatch):
 
 
 def first_cycles(calls):
-    return [order.first for name, arguments in calls if name != "nature-run" for order in arguments[2]]
+    of_filters = [arguments for name, arguments in calls if name not in ("nature-run", "posterior-update")]
+    return [order.first for arguments in of_filters for order in arguments[2]]
 
 
 def test_grid_points(run, stopped, calls):

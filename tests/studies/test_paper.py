@@ -32,7 +32,7 @@ def test_quick_paper(client, tmp_path, monkeypatch):
     page = (tmp_path / "report.html").read_text("utf-8")
     assert all(title in page for title in ("Covariance of the residuals", "Case IV", "noise.rho over time"))
     assert all(title in page for title in ("<th>Coupled truth</th>", "<th>Split truth</th>", "offline-split"))
-    monkeypatch.setattr(paper, "write_report", lambda *_: None)  # Drawing it again would only take time.
+    monkeypatch.setattr(paper, "contents_of", lambda _: [])  # Drawing it again would only take time.
     second = nenkf_here(*arguments)
     assert second.stdout == first.stdout
     assert "Dashboard" not in second.stderr

@@ -35,7 +35,8 @@ def test_a_posterior_leads_with_its_interval_and_names_the_sampling_noise(run):
     assert pd.read_csv(io.StringIO(runs_csv(result)))["estimate_upper:noise.sigma"].mean() == pytest.approx(upper)
 
     chart = next(chart for chart in charts_of(Result("nile", result)) if chart.title.startswith("Prior and"))
-    bars, prior = (layer.data for layer in chart.layers)
+    bars, prior, interval, _ = (layer.data for layer in chart.layers)
+    np.testing.assert_allclose([*interval["x0"], *interval["x1"]], [lower, upper], rtol=0.04)
     assert bars["top"] @ (bars["right"] - bars["left"]) == pytest.approx(1)
     variance = np.log1p((30 / 50) ** 2)
     density = np.exp(-((np.log(prior["x"] / 50) + variance / 2) ** 2) / (2 * variance)) / prior["x"]

@@ -141,7 +141,8 @@ def test_a_sweep_of_the_length_in_the_terminal_in_json_and_on_the_live_page(run,
     assert summary["best"] is None
     assert summary["scores_at"] == {"cycles": 100}
     assert [group["score"]["mean"] for group in summary["groups"]] == dataset["log_likelihood"].values.ravel().tolist()
-    for answer in (nenkf_here("show", store).stdout, str(_snapshot(store, is_running=False)["answer"])):
+    live = _snapshot(store, is_running=False)
+    for answer in (nenkf_here("show", store).stdout, str(live["answer"])):
         assert "No best value of cycles" in answer
         assert "Best point" not in answer
         assert "Widen" not in answer
