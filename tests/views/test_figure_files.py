@@ -13,7 +13,8 @@ from support import nenkf_here
 import nenkf_dask
 from nenkf_dask.store.reading import open_store
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+# Matplotlib warns of a layout that does not fit. Its older versions also use names that pyparsing has deprecated.
+pytestmark = [pytest.mark.filterwarnings(rule) for rule in ("error::UserWarning", "ignore:.* deprecated")]
 
 KINDS = ("estimate", "curve", "diverging", "cube", "posterior", "sphere", "covariances", "nile", "sample")
 
