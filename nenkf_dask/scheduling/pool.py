@@ -305,7 +305,11 @@ class Pool:
             # The waiting is done here, because Dask's gather leaves tracebacks in the log if it is cancelled in a wait.
             for future in futures:
                 await future.exception()
-            return await self.client.gather(list(futures), direct=False, asynchronous=True)
+            # Dask merges the gathers of a client into one request. Cancelling that would fail those of other jobs,
+            # and, if it has not been sent yet, every later one too.
+            fetching = asyncio.ensure_future(self.client.gather(list(futures), direct=False, asynchronous=True))
+            fetching.add_done_callback(_pass_over_error)
+            return await asyncio.shield(fetching)
         except (KilledWorker, EnsemblesLostError, CancelledError) as error:
             raise WorkLostError(fatal=isinstance(error, KilledWorker)) from None
         except asyncio.CancelledError:

@@ -1,5 +1,6 @@
 """Workers that Dask pauses, and arguments too large for a graph."""
 
+import asyncio
 import logging
 import os
 import signal
@@ -77,3 +78,21 @@ def test_arguments_that_die_with_their_workers_are_sent_again(run, tmp_path, mon
         drive(experiment, tmp_path / "out.zarr", client, watch)
     assert not pids
     xr.testing.assert_equal(open_store(tmp_path / "out.zarr").load(), reference)
+
+
+def test_a_job_that_is_stopped_while_it_fetches_results_harms_no_other():
+    async def stop_one_of_two(client, ticks):
+        stopped, other = pool.Pool(client, 1.0), pool.Pool(client, 1.0)
+        futures = [await each.put("value", ticks) for each in (stopped, other)]
+        for future in futures:
+            await future.exception()
+        doomed = asyncio.ensure_future(stopped.gather(futures[:1]))
+        wanted = asyncio.ensure_future(other.gather(futures[1:]))
+        for _ in range(ticks):
+            await asyncio.sleep(0)
+        doomed.cancel()
+        await asyncio.wait([doomed, wanted])
+        return None if wanted.cancelled() else wanted.result()
+
+    with local_client(workers=1, threads=1) as client:
+        assert [client.sync(stop_one_of_two, client, ticks) for ticks in range(8)] == [[ticks] for ticks in range(8)]
