@@ -135,7 +135,8 @@ def report(
     ):
         raise InputError('report takes stores or whole datasets, as in report("grid.zarr", results).')
     sources = [each if isinstance(each, xr.Dataset) else local_path(each) for each in stores_or_datasets]
-    page, folder = (None if path is None else local_path(path) for path in (out, figures))
+    page = None if out is None else local_path(out)
+    folder = None if figures is None else local_path(figures)
     return make_report(sources, title, parse_paths(best_over), page, folder, format)
 
 

@@ -22,7 +22,7 @@ from nenkf_dask.views.ranking import (
     loss_sign,
     point_at,
     swept_dimensions,
-    values_along,
+    swept_paths,
 )
 from nenkf_dask.views.statistics import json_number, statistics_of
 
@@ -32,9 +32,7 @@ class Tuned:
     """One of the remaining points, at its best tuning."""
 
     index: dict[str, int]  # along the remaining dimensions
-    tuning: dict[
-        str, int
-    ]  # along the tuned ones: the best on all repeats. It is empty if no tuning is free of bad runs
+    tuning: dict[str, int]  # along the tuned ones: the best on all repeats, or empty if every tuning has a bad run
     held_out: Array  # (repeats,): each repeat's score at the tuning that the others chose, or NaN
     lost: int  # held-out repeats that diverged or failed, or for which the others had no sound tuning
     flattered: float  # the mean score of ``tuning`` on the repeats that chose it
@@ -49,13 +47,6 @@ def parse_paths(paths: str | Sequence[str] | None) -> list[str]:
     if not found:
         raise InputError("--best-over is empty. Name the paths to tune, such as filter.inflation,filter.localization.")
     return found
-
-
-def swept_paths(dataset: xr.Dataset) -> dict[str, str]:
-    """The dimension of each swept or sampled path."""
-    if "status" not in dataset:
-        return {}
-    return {path: name for name in swept_dimensions(dataset) for path in values_along(dataset, name)}
 
 
 def tuned_dimensions(dataset: xr.Dataset, paths: Sequence[str]) -> list[str]:

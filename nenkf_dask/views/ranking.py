@@ -54,6 +54,13 @@ def values_along(dataset: xr.Dataset, dimension: str) -> dict[str, Array]:
     return {array.attrs["path"]: array.values for array in coordinates}
 
 
+def swept_paths(dataset: xr.Dataset) -> dict[str, str]:
+    """The dimension of each swept or sampled path."""
+    if "status" not in dataset:
+        return {}
+    return {path: name for name in swept_dimensions(dataset) for path in values_along(dataset, name)}
+
+
 def has_bad_run(status: Array) -> Array:
     """Whether a run diverged or failed, at each point. ``status`` has a last axis of repeats."""
     return np.asarray(np.isin(status, (Status.DIVERGED, Status.FAILED)).any(axis=-1))

@@ -1,4 +1,4 @@
-"""Which method of estimation suits an experiment. ``docs/how-to/choosing.md`` has the evidence."""
+"""Which method of estimation suits an experiment. ``docs/background/evidence.md`` has the evidence."""
 
 from nenkf_dask.estimators.posterior import POSTERIOR
 from nenkf_dask.experiment.plan import Plan

@@ -12,6 +12,7 @@ from bokeh.models.annotations import ColorBar, Legend, LegendItem, Title
 from bokeh.plotting import figure
 
 from nenkf_dask.views.figures.chart import Chart, Layer, Scale, shortened
+from nenkf_dask.views.figures.panels import Figure, legend_entries
 from nenkf_dask.views.figures.styles import INK, style_of
 
 _GLYPHS = {  # the method of a Bokeh figure that draws each shape
@@ -190,3 +191,9 @@ class Drawing:
             click_policy="hide",
         )
         self.plot.add_layout(legend, "below")
+
+
+def drawings_of(shown: Figure) -> list[Drawing]:
+    """One for each panel of a figure."""
+    panels = zip(shown.panels, legend_entries(shown), strict=True)
+    return [Drawing(chart, labels, shown.is_multiple) for chart, labels in panels]

@@ -9,9 +9,8 @@ import xarray as xr
 
 from nenkf_dask.experiment.defaults import truth_tables
 from nenkf_dask.experiment.paths import leaves, overlap
-from nenkf_dask.views.best_over import swept_paths
 from nenkf_dask.views.figures.result import Estimates, Result
-from nenkf_dask.views.ranking import Best
+from nenkf_dask.views.ranking import Best, swept_paths
 from nenkf_dask.views.wording import point_text
 
 

@@ -24,12 +24,17 @@ class Figure:
         return len(self.panels) > 1
 
 
+def alike(charts: Iterable[Chart]) -> Iterator[list[Chart]]:
+    """Each stretch of consecutive charts of one kind."""
+    for _, members in groupby(charts, key=lambda chart: chart.group or chart.title):
+        yield list(members)
+
+
 def figures_of(charts: Iterable[Chart]) -> Iterator[Figure]:
     """The figures of a store's charts, in their order."""
-    for group, members in groupby(charts, key=lambda chart: chart.group or chart.title):
-        panels = list(members)
+    for panels in alike(charts):
         if len(panels) >= _FEWEST_PANELS and panels[0].group:
-            yield _multiple(group, panels)
+            yield _multiple(panels[0].group, panels)
         else:
             yield from (Figure(chart.title, chart.caption, [replace(chart, caption="")]) for chart in panels)
 

@@ -204,7 +204,10 @@ def _draw_layer(axes: Axes, layer: Layer, x_unit: float, colours: ScalarMappable
             ends = ends[np.isfinite(ends).all(axis=1)]
             return axes.add_collection(LineCollection(list(ends.reshape(-1, 2, 2)), **_line_look(style)))
         case "rectangles":
-            left, right, bottom, top = x("left"), x("right"), data["bottom"], data["top"]
+            left = x("left")
+            right = x("right")
+            bottom = data["bottom"]
+            top = data["top"]
             corners = np.column_stack([left, bottom, right, bottom, right, top, left, top]).reshape(-1, 4, 2)
             look = _fill_look(style) if shades is None else {"facecolor": shades, "edgecolor": shades, "linewidth": 0.2}
             return axes.add_collection(PolyCollection(list(corners), **look))

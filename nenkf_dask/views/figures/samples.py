@@ -100,7 +100,9 @@ def _against_setting(result: Result, path: str, values: Array, scores: Slice, in
 
 def _medians(values: Array, means: Array) -> Layer:
     bins = bins_of(values)
-    x, y = ([np.median(column[bins == number]) for number in range(bins.max() + 1)] for column in (values, means))
+    in_bins = [bins == number for number in range(bins.max() + 1)]
+    x = [np.median(values[in_bin]) for in_bin in in_bins]
+    y = [np.median(means[in_bin]) for in_bin in in_bins]
     return Layer("line", {"x": x, "y": y}, "median", series=1)
 
 

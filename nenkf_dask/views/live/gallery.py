@@ -8,8 +8,8 @@ from bokeh.models import Column, Row
 from bokeh.models.widgets import Div
 
 from nenkf_dask.views.figures.chart import Chart
-from nenkf_dask.views.figures.drawing import Drawing
-from nenkf_dask.views.figures.panels import Figure, figures_of, legend_entries
+from nenkf_dask.views.figures.drawing import Drawing, drawings_of
+from nenkf_dask.views.figures.panels import Figure, figures_of
 
 # These are the sizes that the report has.
 _FIGURES = {"flex-wrap": "wrap", "gap": "16px"}
@@ -37,10 +37,7 @@ class _Drawn:
 
 
 def _draw(figure: Figure) -> _Drawn:
-    entries = legend_entries(figure)
-    drawings = [
-        Drawing(chart, labels, figure.is_multiple) for chart, labels in zip(figure.panels, entries, strict=True)
-    ]
+    drawings = drawings_of(figure)
     for drawing in drawings:
         drawing.plot.border_fill_color = None
     caption = _small_text()

@@ -3,7 +3,6 @@
 import json
 import time
 from dataclasses import asdict
-from itertools import groupby
 from pathlib import Path
 from typing import NamedTuple
 
@@ -19,13 +18,14 @@ def _snapshot(store: Path, is_running: bool) -> dict[str, object]:
     # These are imported here so that a run that nobody watches never loads xarray or the figures.
     from nenkf_dask.store.reading import open_store
     from nenkf_dask.views.answer import answer_of
+    from nenkf_dask.views.figures.panels import alike
     from nenkf_dask.views.figures.result import Result
     from nenkf_dask.views.figures.selection import charts_of
     from nenkf_dask.views.summary import summarize
 
     dataset = open_store(store)
     charts = []
-    for _, group in groupby(charts_of(Result(store.stem, dataset)), key=lambda chart: chart.group or chart.title):
+    for group in alike(charts_of(Result(store.stem, dataset))):
         charts += [chart.plain() for chart in group]
         if len(charts) >= _MOST_CHARTS:
             break
