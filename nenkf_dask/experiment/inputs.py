@@ -36,6 +36,10 @@ MODEL = Role("model", "file.py:step", ("x", "forcing", "t", "dt"), ("rng",), MOD
 FILTER = Role("filter", "file.py:analyse", ("ensemble", "predicted", "observed"), ("rng", "localization"), FILTERS)
 OPERATOR = Role("operator", "file.py:observe", ("x", "t"), (), OPERATORS)
 
+# The rules by which an experiment is read. A store keeps the edition that it was begun with, and is continued under it,
+# so that runs of two meanings never meet. Stores of formats 1 and 2 have edition 2. ``editions`` lists the changes.
+EDITION = 3
+
 ROLES = {"model.name": MODEL, "truth.model.name": MODEL, "filter.method": FILTER, "observations.operator": OPERATOR}
 
 
@@ -55,6 +59,7 @@ class Inputs:
     sample: dict[str, list[float]] = field(default_factory=dict)  # the values of each sampled path at the points
     doubts: list[str] = field(default_factory=list)  # warnings that arose in reading
     outputs: dict[str, int] = field(default_factory=dict)  # of each operator, by its identity
+    edition: int = EDITION
 
     @property
     def record(self) -> Measurements | None:
