@@ -16,6 +16,10 @@ class RunError(RuntimeError):
     """A run could not go on. What it had finished is in its store. Exit code 1."""
 
 
+class DifferenceError(Exception):
+    """Compiled code does not give what the Python function that it stands in for does. The text says where."""
+
+
 class StoppedError(RunError):
     """A run was asked to stop, and did."""
 

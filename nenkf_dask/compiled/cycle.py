@@ -264,11 +264,11 @@ def _operator_works(
     model: Dynamics, network: Network, ensemble: Array, predicted: Array, settings: Array, t: float
 ) -> bool:
     """Fill ``predicted``, unless Python has done so."""
-    if network.operator == 0:
+    if network.operator.address == 0:
         return True
     put_inputs(model.input_starts, model.input_values, model.input_places, settings, t)
     arrays = (ensemble, predicted, settings, model.work)
-    return call_works(network.operator, network.fallback, arrays, (model.members, t, model.dt, np.uint64(0)))
+    return call_works(network.operator, arrays, (model.members, t, model.dt, np.uint64(0)))
 
 
 @helper

@@ -13,26 +13,44 @@ from nenkf_dask.arrays import Array
 from nenkf_dask.compiled.jit import helper, inlined, kernel
 from nenkf_dask.compiled.layout import aligned_zeros, kernel_ready, padded
 from nenkf_dask.compiled.models.convention import WORK_ARRAYS, call_step
-from nenkf_dask.compiled.models.steps import CompiledStep
+from nenkf_dask.compiled.models.referee import Referee
 from nenkf_dask.compiled.noise import CIRCULANT, NO_NOISE, STRUCTURES, advance_noise, covariance_root
 from nenkf_dask.compiled.random import FIRST_NOISE, MODEL_NOISE, MODEL_SEED, fill_normal, next_bits, open_stream
 from nenkf_dask.filters.status import FAILED, RUNNING
+from nenkf_dask.models.clock import Clock, time_before
 from nenkf_dask.models.input_series import InputSeries
 from nenkf_dask.models.interface import BoundModel
 from nenkf_dask.noise.interface import BoundNoise
 
 _DRAWS_AT_ONCE = 4096  # as many as stay in the processor's first cache while every filter reads them
 
+_time_before = inlined(time_before)
+
+
+class Callee(NamedTuple):
+    """A model or an operator as a kernel calls it. The fields are those of its :class:`Referee`."""
+
+    address: int
+    fallback: int
+    countdown: Array
+
+    @classmethod
+    def of(cls, referee: Referee | None) -> "Callee":
+        """Without a referee there is nothing to call, and the address is 0."""
+        if referee is None:
+            return cls(0, 0, np.zeros(1, np.intp))
+        return cls(referee.address, referee.fallback, referee.countdown)
+
 
 class Dynamics(NamedTuple):
     """A model with its noise, and the memory to run it in."""
 
-    step: int  # the model's address
-    fallback: int  # that of the same model in Python, for a step that fails in compiled code; or 0
+    step: Callee
     size: int
     variables: int
     members: int
     dt: float
+    clock: Clock
     structure: int
     model_place: int  # where the model's values begin in a settings vector
     noise_place: int
@@ -48,7 +66,7 @@ class Dynamics(NamedTuple):
 
     @classmethod
     def allocate(
-        cls, model: BoundModel, noise: BoundNoise | None, step: CompiledStep, members: int, filters: int
+        cls, model: BoundModel, noise: BoundNoise | None, step: Referee, members: int, filters: int
     ) -> "Dynamics":
         """Make room for ``filters`` ensembles of ``members``."""
         size = model.size
@@ -58,12 +76,12 @@ class Dynamics(NamedTuple):
         steps_at_once = max(1, _DRAWS_AT_ONCE // (size * width))
         inputs = model.inputs or InputSeries(np.zeros(0), np.zeros((0, 0)), np.zeros(0))
         return cls(
-            step=step.address,
-            fallback=step.fallback,
+            step=Callee.of(step),
             size=size,
             variables=model.variables,
             members=members,
             dt=model.dt,
+            clock=model.clock,
             structure=structure,
             model_place=model.function.start,
             noise_place=noise.function.start if noise else 0,
@@ -115,12 +133,10 @@ def forecast(
                     break
                 if model.structure != NO_NOISE:
                     advance_noise(noise, model.structure, root, phi, model.draws, (step - done) * model.size)
-                t = end - (steps - step) * model.dt
+                t = _time_before(model.clock, end, steps - step)
                 if len(model.input_places):
                     put_inputs(model.input_starts, model.input_values, model.input_places, settings[f], t)
-                if not call_works(
-                    model.step, model.fallback, arrays, (model.members, t, model.dt, seed + np.uint64(step))
-                ):
+                if not call_works(model.step, arrays, (model.members, t, model.dt, seed + np.uint64(step))):
                     status[f] = FAILED
 
 
@@ -140,11 +156,15 @@ def put_inputs(starts: Array, values: Array, places: Array, settings: Array, t: 
 
 
 @inlined
-def call_works(address: int, fallback: int, arrays: tuple[Array, ...], numbers: tuple[Any, ...]) -> bool:
-    """Call a model or an operator. One that fails in compiled code is tried again in Python, which can say why."""
-    if call_step(address, arrays, numbers) == 0:
+def call_works(callee: Callee, arrays: tuple[Array, ...], numbers: tuple[Any, ...]) -> bool:
+    """Call a model or an operator. Its referee gets a call that is due for a comparison, and one that fails."""
+    if callee.fallback == 0:
+        return call_step(callee.address, arrays, numbers) == 0
+    callee.countdown[0] -= 1
+    if callee.countdown[0] >= 0 and call_step(callee.address, arrays, numbers) == 0:
         return True
-    return fallback != 0 and call_step(fallback, arrays, numbers) == 0
+    callee.countdown[0] = call_step(callee.fallback, arrays, numbers)
+    return callee.countdown[0] >= 0
 
 
 @kernel
@@ -160,7 +180,7 @@ def step_with_noise(
                 noise[n, member] = phi * noise[n, member] + gain * coloured[step, member, n]
         put_inputs(model.input_starts, model.input_values, model.input_places, settings, times[step])
         arrays = (ensemble, noise, settings[model.model_place :], model.work)
-        if not call_works(model.step, model.fallback, arrays, (model.members, times[step], model.dt, seeds[step])):
+        if not call_works(model.step, arrays, (model.members, times[step], model.dt, seeds[step])):
             return False
     return True
 

@@ -6,7 +6,10 @@ one that is written, checks for NaN hold, and the bits do not depend on the proc
 """
 
 import hashlib
+import itertools
+import os
 import pickle
+import secrets
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from types import SimpleNamespace
@@ -14,6 +17,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import serialize
+from numba.core.bytecode import FunctionIdentity
 from numba.core.caching import NullCache
 from numba.core.ccallback import CFunc
 from numba.core.codegen import JITCodeLibrary
@@ -29,6 +33,20 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False}
 # Only a callback is called by its address, so the others need no wrapper for C.
 _NO_CFUNC: dict[str, Any] = {"no_cfunc_wrapper": True, **_OPTIONS}
+
+
+def _start_unique_numbering() -> None:
+    """Give this process's functions symbols that no other process's have.
+
+    numba tells functions of one name apart by a counter that starts at 1 in each process, and of two cached functions
+    with the same symbol, the first to be loaded runs for both (numba's issue 10486).
+    """
+    FunctionIdentity._unique_ids = itertools.count(secrets.randbits(62))
+
+
+_start_unique_numbering()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_start_unique_numbering)
 
 
 class _Cache(NullCache):

@@ -53,7 +53,7 @@ def bind_declared(
     """Bind a built-in method's function to the table at ``path``. Its numbers lie in the order of its declaration."""
     start = len(settings.values)
     arguments = []
-    texts = []
+    constants = []
     for setting in method.settings:
         place = len(settings.values) - start
         length = _add_setting(setting, table.get(setting.name), f"{path}.{setting.name}", size, settings)
@@ -64,11 +64,11 @@ def bind_declared(
     kinds = {option.name: option.kind for option in method.options}
     for name, value in checked_options(method, table, settings.prefix + path).items():
         if kinds[name] is str:
-            texts.append((name, value))
+            constants.append((name, value))
         else:
             arguments.append(Argument(name, _KINDS[kinds[name]], len(settings.values) - start))
             settings.add_constants(value)
-    return BoundFunction(function, tuple(arguments), tuple(texts), start)
+    return BoundFunction(function, tuple(arguments), tuple(constants), start)
 
 
 def _add_setting(setting: Setting, value: Any, path: str, size: int, settings: Settings) -> int | None:
@@ -90,11 +90,11 @@ def bind_users(code: UserCode | None, parameters: Document, path: str, settings:
     """Bind a user's function, or None for a program. Each parameter is passed on as the kind that was written."""
     start = len(settings.values)
     arguments = []
-    texts = []
+    constants: list[tuple[str, str | int]] = []
     for name, value in sorted(parameters.items()):
         place = len(settings.values) - start
-        if isinstance(value, str):
-            texts.append((name, value))
+        if isinstance(value, str) or is_beyond_floats(value):
+            constants.append((name, value))
         elif isinstance(value, int):  # a count or a switch, which is not continuous
             arguments.append(Argument(name, _KINDS[type(value)], place))
             settings.add_constants(value)
@@ -105,7 +105,12 @@ def bind_users(code: UserCode | None, parameters: Document, path: str, settings:
             shape = _shape_of_numbers(value, f"{settings.prefix}{path}.{name}")
             arguments.append(Argument(name, "array", place, shape))
             settings.add(f"{path}.{name}", value, FINITE, length=int(np.prod(shape)))
-    return BoundFunction(code, tuple(arguments), tuple(texts), start)
+    return BoundFunction(code, tuple(arguments), tuple(constants), start)
+
+
+def is_beyond_floats(value: Any) -> bool:
+    """Whether a value is a whole number so large that floats no longer tell it from its neighbours."""
+    return isinstance(value, int) and abs(value) > 2**53
 
 
 def _shape_of_numbers(value: Any, path: str) -> tuple[int, ...]:
@@ -113,6 +118,11 @@ def _shape_of_numbers(value: Any, path: str) -> tuple[int, ...]:
         array = np.array(value)
     except ValueError:  # The rows differ in length.
         array = np.array(None)
+    if any(map(is_beyond_floats, np.array(value, object).flat)):
+        raise InputError(
+            f"{path} has a whole number above 2**53, which a list would round, since it arrives as an array of floats. "
+            "Give that number a key of its own."
+        )
     if array.dtype.kind not in "biuf" or array.size == 0:
         raise InputError(f"{path} should be a number, a text or a rectangular list of numbers, not {value!r}.")
     return array.shape

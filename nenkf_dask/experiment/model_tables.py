@@ -104,8 +104,8 @@ def _sharing(own: BoundFunction, model: BoundFunction, wanted: list[str] | None)
     for argument in model.arguments:
         if wanted is None or argument.name in wanted:
             arguments.append(replace(argument, start=model.start + argument.start))
-    texts = [(name, text) for name, text in model.texts if wanted is None or name in wanted]
-    return BoundFunction(own.source, tuple(arguments), (*own.texts, *texts))
+    constants = [(name, value) for name, value in model.constants if wanted is None or name in wanted]
+    return BoundFunction(own.source, tuple(arguments), (*own.constants, *constants))
 
 
 def _program(table: Document, parameters: Document, inputs: Inputs, path: str) -> Program:

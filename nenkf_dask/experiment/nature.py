@@ -8,7 +8,7 @@ import numpy as np
 from nenkf_dask.arrays import Array
 from nenkf_dask.errors import InputError, RunError
 from nenkf_dask.experiment import limits
-from nenkf_dask.experiment.assembly import last_input_time
+from nenkf_dask.experiment.assembly import last_input_time, with_clock
 from nenkf_dask.experiment.catalogue import MODELS
 from nenkf_dask.experiment.defaults import complete_model, truth_tables
 from nenkf_dask.experiment.initial import InitialState, initial_state, is_estimated
@@ -50,6 +50,7 @@ class Nature:
     shared: bool
     operator: BoundFunction | None  # a user's, with the truth's parameters
     pattern: Measurements | None  # whose times take the place of even intervals
+    compiled: bool  # whether kernels may run
 
     def schedule(self, cycles: Array) -> tuple[Array, Array]:
         """For each of these cycles, the steps that lead to it, and its time."""
@@ -69,7 +70,8 @@ class Nature:
         lengths = (self.spinup_steps, self.steps, self.cycles, self.kept)
         draws = (self.seed, 0 if self.shared else repeat)
         arrays = (self.settings.values, self.start.mean, self.start.std)
-        return digest(repr((model, program, noise, lengths, draws)), *(array.tobytes() for array in arrays))[:20]
+        key = digest(repr((model, program, noise, lengths, draws)), *(array.tobytes() for array in arrays))[:20]
+        return key if self.compiled else digest(key)[:20]
 
 
 def build_nature(written: Document, document: Document, system: System, inputs: Inputs) -> Nature:
@@ -114,7 +116,7 @@ def build_nature(written: Document, document: Document, system: System, inputs: 
             "Lower cycles, observations.every or truth.spinup_time, or raise dt."
         )
     nature = Nature(
-        model=model,
+        model=with_clock(model, inputs),
         noise=noise,
         settings=settings,
         start=_start(model, initial_state(document, inputs)),
@@ -126,6 +128,7 @@ def build_nature(written: Document, document: Document, system: System, inputs: 
         shared=table["shared"],
         operator=operator,
         pattern=inputs.pattern,
+        compiled=system.compiled,
     )
     if inputs.series:
         _, (first, last) = nature.schedule(np.array([0, cycles - 1]))

@@ -251,6 +251,7 @@ class Root(Table):
     repeats: Annotated[int, Field(ge=1, le=limits.RUNS)] = 1
     cycles: Annotated[int, Field(ge=1, le=limits.CYCLES)] | None = None
     spinup: Index = 0
+    compiled: bool = True
     model: ModelTable
     noise: NoiseTable | None = None  # type: ignore[valid-type]
     space: SpaceTable | None = None

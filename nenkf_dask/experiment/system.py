@@ -34,6 +34,7 @@ class System:
     initial_spread: float | None  # of a twin's first ensemble; with none, its members are far-apart true states
     score_names: tuple[str, ...]
     keeps_trajectory: bool
+    compiled: bool  # whether kernels may run
 
     @property
     def members(self) -> int:

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from nenkf_dask.arrays import Array
 from nenkf_dask.filters.localization import Localization, analyse_each_patch
-from nenkf_dask.methods.calls import BoundFunction, Caller
+from nenkf_dask.methods.calls import BoundFunction, Caller, NeedsSeedError
 from nenkf_dask.methods.declarations import Method
 
 
@@ -37,7 +38,7 @@ class Analysis:
 
     def __init__(self, function: BoundFunction) -> None:
         self._caller = Caller(function)
-        self.draws = self._caller.draws  # whether its result may depend on the seed
+        self.may_draw = self._caller.may_draw
         self.localizes_itself = self._caller.takes("localization")
 
     def __call__(
@@ -51,17 +52,23 @@ class Analysis:
     ) -> Array:
         """The new ensemble. ``values`` is the filter's part of a settings vector."""
 
-        def analyse(ensemble: Array, predicted: Array, observed: Array, **more: Any) -> Array:
-            with self._caller.keywords(values, seed) as keywords:
+        def analyse(seed: int | None, ensemble: Array, predicted: Array, observed: Array, **more: Any) -> Array:
+            def call(function: Callable[..., Any]) -> Any:
                 # The function gets copies, so that it may change them in place.
-                new = self._caller.function(ensemble.copy(), predicted.copy(), observed.copy(), **keywords, **more)
+                return function(ensemble.copy(), predicted.copy(), observed.copy(), **more)
+
+            new = self._caller.run(call, values, seed)
             return self._caller.checked(new, ensemble.shape, "the new ensemble: real numbers of shape (members, size)")
 
+        arrays = (ensemble, predicted, observed)
         if self.localizes_itself:
-            return analyse(ensemble, predicted, observed, localization=localization)
+            return analyse(seed, *arrays, localization=localization)
         if localization is None:
-            return analyse(ensemble, predicted, observed)
-        return analyse_each_patch(analyse, ensemble, predicted, observed, localization, self.draws)
+            return analyse(seed, *arrays)
+        try:
+            return analyse_each_patch(partial(analyse, None), *arrays, localization, keep_far_observations=False)
+        except NeedsSeedError:
+            return analyse_each_patch(partial(analyse, seed), *arrays, localization, keep_far_observations=True)
 
 
 def mean_and_anomalies(ensemble: Array) -> tuple[Array, Array]:

@@ -6,23 +6,30 @@ point, and an estimate writes θ into a few places. A :class:`BoundFunction` kno
 
 import inspect
 import math
-import threading
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
 
 from nenkf_dask.arrays import Array
-from nenkf_dask.methods.introspection import describe, undecorated
+from nenkf_dask.methods.introspection import describe, undecorated, used_by
+from nenkf_dask.methods.seeding import OwnGenerator, seeded, watched
 from nenkf_dask.methods.user_code import UserCode
 
 Kind = Literal["float", "int", "bool", "array"]
 
+# What compiled code may take a function's place: code that is compared with it, none, or any, as in edition 2.
+StandInRule = Literal["compared", "none", "trusted"]
+
 _CONVERSIONS: dict[str, Callable[[Any], Any]] = {"float": float, "int": int, "bool": bool, "array": np.asarray}
-_global_generator_lock = threading.Lock()
+_loaded: set[tuple[str, ...]] = set()  # the identities of the users' code that this process has run
+
+
+class NeedsSeedError(Exception):
+    """A function drew random numbers in a call that was given no seed."""
 
 
 class ReturnError(ValueError):
@@ -56,8 +63,9 @@ class BoundFunction:
 
     source: Callable[..., Any] | UserCode | None  # None for a program, which has only the arguments
     arguments: tuple[Argument, ...] = ()
-    texts: tuple[tuple[str, str], ...] = ()  # the keyword arguments that are not numbers
+    constants: tuple[tuple[str, str | int], ...] = ()  # the keyword arguments that a float cannot hold, such as texts
     start: int = 0  # of its numbers in a settings vector
+    stand_in: StandInRule = "compared"
 
     @property
     def count(self) -> int:
@@ -75,6 +83,13 @@ class BoundFunction:
         return self.source if isinstance(self.source, UserCode) else None
 
     @property
+    def name(self) -> str:
+        """The function's name after its module's, for messages."""
+        if isinstance(self.source, UserCode):
+            return f"{self.source.module}:{self.source.function}"
+        return f"{getattr(self.source, '__module__', '')}:{getattr(self.source, '__name__', '')}"
+
+    @property
     def identity(self) -> str:
         """A text that is equal for equal functions with equal layouts."""
         if isinstance(self.source, UserCode):
@@ -83,17 +98,24 @@ class BoundFunction:
             function = ("", "")
         else:
             function = (self.source.__module__, self.source.__qualname__)
-        return repr((function, self.arguments, self.texts))
+        return repr((function, self.arguments, self.constants))
 
     def load(self) -> Callable[..., Any]:
-        """The function itself. This runs a user's file."""
+        """The function itself. This runs a user's file, whose draws are the same in every process."""
         assert self.source is not None
-        return self.source.load() if isinstance(self.source, UserCode) else self.source
+        if not isinstance(self.source, UserCode):
+            return self.source
+        if self.source.pickled or self.source.identity in _loaded:  # Then no file is run.
+            return self.source.load()
+        with seeded(0):
+            function = self.source.load()
+        _loaded.add(self.source.identity)
+        return function
 
     def keywords(self, values: Array) -> dict[str, Any]:
         """The keyword arguments that ``values`` stand for."""
         numbers = {argument.name: _CONVERSIONS[argument.kind](argument.entries(values)) for argument in self.arguments}
-        return numbers | dict(self.texts)
+        return numbers | dict(self.constants)
 
 
 class Caller:
@@ -104,25 +126,50 @@ class Caller:
         self._bound = bound
         self._parameters = inspect.signature(self.function).parameters
         self._takes_rng = self.takes("rng")
-        mentions_random = bound.user_code is not None and "random" in "".join(bound.user_code.sources.values())
-        self._uses_global_generator = mentions_random and not self._takes_rng
-        self.draws = self._takes_rng or mentions_random  # whether its result may depend on the seed
+        self.may_draw = self._takes_rng or bound.user_code is not None
+        used = used_by(self.function) if bound.user_code else []
+        self._own_generators = tuple(item for item in used if isinstance(item, OwnGenerator))
+        self._has_drawn = bool(self._own_generators)
 
     def takes(self, name: str) -> bool:
         """Whether the function names an argument."""
         return name in self._parameters
 
-    @contextmanager
-    def keywords(self, values: Array, seed: int) -> Iterator[dict[str, Any]]:
-        """The keyword arguments for calls that are made within the ``with`` block."""
+    def run(self, work: Callable[[Callable[..., Any]], Any], values: Array, seed: int | None) -> Any:
+        """The result of ``work(function)``, in which the function has its keyword arguments and draws from ``seed``.
+
+        Without a seed, a function that draws raises NeedsSeedError.
+        """
+        if seed is None and (self._takes_rng or self._own_generators):
+            raise NeedsSeedError
+        attempt = partial(self._attempt, work, values, seed)
+        if self._bound.user_code is None:
+            return attempt()
+        if seed is None or not self._has_drawn:
+            result, may_have_drawn = watched(attempt)
+            if not may_have_drawn:
+                return result
+        with seeded(seed or 0, self._own_generators) as use:
+            result = attempt()
+        self._has_drawn |= use.drew
+        if seed is None and use.drew:
+            raise NeedsSeedError
+        return result
+
+    @np.errstate(all="ignore")  # An overflow is a diverged run, and is counted as one.
+    def _attempt(self, work: Callable[[Callable[..., Any]], Any], values: Array, seed: int | None) -> Any:
         keywords = self._bound.keywords(values)
         if self._takes_rng:
             keywords["rng"] = np.random.default_rng(seed)
-        with ExitStack() as stack:
-            stack.enter_context(np.errstate(all="ignore"))  # An overflow is a diverged run, and is counted as one.
-            if self._uses_global_generator:
-                stack.enter_context(_seeded_global_generator(seed))
-            yield keywords
+        arrays = [argument.name for argument in self._bound.arguments if argument.kind == "array"]
+        if not arrays:
+            return work(partial(self.function, **keywords))
+
+        def with_copies(*arguments: Any, **more: Any) -> Any:
+            """The function may change an array in place, and the next call still gets it as it was written."""
+            return self.function(*arguments, **more, **keywords | {name: keywords[name].copy() for name in arrays})
+
+        return work(with_copies)
 
     def checked(self, result: Any, shape: tuple[int | str, ...], meaning: str) -> Array:
         """``result`` as an array of floats. ``meaning`` says what it should be, for the error if it is not."""
@@ -134,19 +181,6 @@ class Caller:
         returned = "nothing" if result is None else f"{np.asarray(result).dtype} of shape {np.shape(result)}"
         expected = str(shape).replace("'", "")
         raise ReturnError(f"{place}{name} returned {returned}. It should return {meaning} = {expected}")
-
-
-@contextmanager
-def _seeded_global_generator(seed: int) -> Iterator[None]:
-    """Seed the functions of ``np.random`` for a while."""
-    legacy: Any = np.random
-    with _global_generator_lock:
-        before = legacy.get_bit_generator()
-        legacy.set_bit_generator(np.random.PCG64(seed))
-        try:
-            yield
-        finally:
-            legacy.set_bit_generator(before)
 
 
 def explain(error: BaseException, function: BoundFunction | None = None) -> str:

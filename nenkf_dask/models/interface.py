@@ -9,13 +9,16 @@ import numpy as np
 from nenkf_dask.arrays import Array
 from nenkf_dask.methods.calls import BoundFunction, Caller
 from nenkf_dask.methods.declarations import Method
+from nenkf_dask.models.clock import Clock, time_before
 from nenkf_dask.models.input_series import InputSeries, with_inputs
 from nenkf_dask.models.program import Program
 
 ModelTable = dict[str, Any]  # [model] or [truth.model], with its defaults
 
+_WHOLE_STEPS = Clock(0.0, 1.0, 1.0)
+
 # One step: (x, forcing, t, dt, values, seed) -> the new x. The values are the model's part of a settings vector.
-Step = Callable[[Array, Array, float, float, Array, int], Array]
+Step = Callable[[Array, Array, float, float, Array, int | None], Array]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,10 +54,11 @@ class BoundModel:
     per_member: bool = False  # The function takes one state vector, and is called for each member.
     inputs: InputSeries | None = None
     program: Program | None = None  # which takes the place of a function
+    clock: Clock = _WHOLE_STEPS  # It is set once the experiment's first time is known.
 
     def step_times(self, steps: int, end_time: float) -> Array:
         """The times (steps,) at which the steps that arrive at ``end_time`` begin."""
-        return end_time - (steps - np.arange(steps)) * self.dt
+        return time_before(self.clock, end_time, steps - np.arange(steps))
 
     def program_keys(self, settings: Array, times: Array, seed: int) -> dict[str, Any]:
         """What a program is told about the steps that start at ``times``. An input has a value for each step."""
@@ -72,17 +76,18 @@ class BoundModel:
         """The model's own function, which is loaded now. What it returns is checked."""
         caller = Caller(self.function)
 
-        def step_all(x: Array, forcing: Array, t: float, dt: float, values: Array, seed: int) -> Array:
-            with caller.keywords(values, seed) as keywords:
-                new = caller.function(x.copy(), forcing.copy(), t, dt, **keywords)
+        def step_all(x: Array, forcing: Array, t: float, dt: float, values: Array, seed: int | None) -> Array:
+            new = caller.run(lambda step: step(x.copy(), forcing.copy(), t, dt), values, seed)
             return caller.checked(new, x.shape, "the new x: real numbers of shape (rows, size)")
 
-        def step_each(x: Array, forcing: Array, t: float, dt: float, values: Array, seed: int) -> Array:
-            new = np.empty(x.shape)
-            with caller.keywords(values, seed) as keywords:
+        def step_each(x: Array, forcing: Array, t: float, dt: float, values: Array, seed: int | None) -> Array:
+            def step_rows(step: Callable[..., Any]) -> Array:
+                new = np.empty(x.shape)
                 for row in range(len(x)):
-                    state = caller.function(x[row].copy(), forcing[row].copy(), t, dt, **keywords)
+                    state = step(x[row].copy(), forcing[row].copy(), t, dt)
                     new[row] = caller.checked(state, x[row].shape, "the new x: real numbers of shape (size,)")
-            return new
+                return new
+
+            return caller.run(step_rows, values, seed)
 
         return step_each if self.per_member else step_all

@@ -33,6 +33,18 @@ def _rows(size: int) -> int:
     return 5 if size == 3 else 3
 
 
+def _scale(mean: Array, std: Array) -> Array:
+    """How much each variable may be expected to vary."""
+    return np.where(std > 0, std, np.where(mean != 0, 0.1 * abs(mean), 0.1))
+
+
+def states_near(mean: Array, std: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+    """A few states and a small forcing, as (rows, size). They lie above the mean, so that what is positive stays so."""
+    shape = (_rows(len(mean)), len(mean))
+    scale = _scale(mean, std)
+    return mean + scale * rng.uniform(0.05, 0.5, shape), scale * rng.uniform(0.0, 0.01, shape)
+
+
 def _trial_step(model: BoundModel, t: float, settings: Array) -> TrialStep:
     program = model.program
     if program:
@@ -85,15 +97,10 @@ def mixed_members(model: BoundModel, mean: Array, std: Array, t: float, settings
     owner = model.program or code
     if owner and (owner.per_member or owner.coupled_members):
         return ""
-    generator = np.random.default_rng(0)
-    shape = (_rows(model.size), model.size)
-    scale = np.where(std > 0, std, np.where(mean != 0, 0.1 * abs(mean), 0.1))
-    # The members lie above the mean, so that quantities that have to be positive are.
-    x = mean + scale * generator.uniform(0.05, 0.5, shape)
-    forcing = scale * generator.uniform(0.0, 0.01, shape)
+    x, forcing = states_near(mean, std, np.random.default_rng(0))
     try:
         with np.errstate(all="ignore"):
-            sign = _sign_of_mixing(_trial_step(model, t, settings), x, forcing, scale)
+            sign = _sign_of_mixing(_trial_step(model, t, settings), x, forcing, _scale(mean, std))
     except (Exception, SystemExit):  # These states are outside the model's domain, which shows nothing.
         return ""
     if not sign:

@@ -1,6 +1,7 @@
 """A user's operator, ``observe(x, t, **parameters)``, which takes states (rows, size) to (rows, outputs)."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -17,11 +18,12 @@ def load_operator(function: BoundFunction) -> Observer:
     per_member = function.user_code is not None and function.user_code.per_member
 
     def observe(x: Array, t: float, settings: Array) -> Array:
-        with caller.keywords(settings[function.places], seed=0) as keywords:
+        def observe_rows(operator: Callable[..., Any]) -> Any:
             if per_member:
-                outputs = np.array([caller.function(state.copy(), t, **keywords) for state in x])
-            else:
-                outputs = caller.function(x.copy(), t, **keywords)
+                return np.array([operator(state.copy(), t) for state in x])
+            return operator(x.copy(), t)
+
+        outputs = caller.run(observe_rows, settings[function.places], seed=0)
         if np.shape(outputs) == (len(x),):
             outputs = np.reshape(outputs, (-1, 1))
         count = np.shape(outputs)[1] if np.ndim(outputs) == 2 and len(outputs) == len(x) else "outputs"

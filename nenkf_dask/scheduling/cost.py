@@ -16,7 +16,7 @@ from nenkf_dask.filters.status import FAILED
 from nenkf_dask.scheduling import packing
 from nenkf_dask.scheduling.packing import IN_GRAPH, SEGMENT_SECONDS, SUBMITTED, Pack
 from nenkf_dask.simulation.batch import Batch
-from nenkf_dask.simulation.nature_run import run_nature
+from nenkf_dask.simulation.nature_run import NatureRun, run_nature
 from nenkf_dask.simulation.repeat_data import RepeatData
 from nenkf_dask.simulation.sampling import for_likelihood_alone
 
@@ -189,8 +189,9 @@ def _time_variant(plan: Plan, variant: Variant, filters: int) -> _Timing:
         short = replace(nature, cycles=system.cycles, spinup_steps=min(nature.spinup_steps, _TRIAL_SPINUP_STEPS))
         run_nature(replace(short, cycles=1, spinup_steps=0), 0)  # This loads the kernel, which is not to be timed.
         started = time.perf_counter()
-        data = RepeatData.twin(system, short, run_nature(short, 0), 0)
-        step_seconds = (time.perf_counter() - started) / _model_steps(short)
+        run = NatureRun(short, 0)
+        data = RepeatData.twin(system, short, run.advance(short.cycles), 0)
+        step_seconds = (time.perf_counter() - started - run.seconds_of_comparing) / _model_steps(short)
         nature_run_seconds = step_seconds * _model_steps(nature)
     else:
         assert plan.inputs.measurements is not None
@@ -223,7 +224,7 @@ def _time_cycle(batch: Batch, system: System, filters: int) -> float:
         end = min(system.cycles, cycle + length)
         batch.advance(cycle, end)
         cycle = end
-    return (time.perf_counter() - started) / (cycle * filters)
+    return (time.perf_counter() - started - batch.seconds_of_comparing) / (cycle * filters)
 
 
 def _model_steps(nature: Nature) -> int:

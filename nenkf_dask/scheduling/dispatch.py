@@ -8,6 +8,7 @@ import asyncio
 import itertools
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,14 +17,17 @@ from distributed import Future
 from nenkf_dask.arrays import Array
 from nenkf_dask.errors import RunError
 from nenkf_dask.experiment.system import System
+from nenkf_dask.isolation import CrashError
 from nenkf_dask.scheduling import packing, tasks
 from nenkf_dask.scheduling.nested import NestedRuns
 from nenkf_dask.scheduling.nested_run import NestedRun
 from nenkf_dask.scheduling.paused_run import PausedRun
 from nenkf_dask.scheduling.points import GridPoints
+from nenkf_dask.scheduling.pool import WorkLostError
 from nenkf_dask.scheduling.posterior import Posterior
 from nenkf_dask.scheduling.remote_inputs import NatureRunCache, RemoteInputs
 from nenkf_dask.scheduling.work_unit import Job, WorkUnit
+from nenkf_dask.simulation.rehearsal import rehearsals_of, rehearse
 
 # With a user's code, this many "pilot points" from all over the grid run first. If all their runs fail, the job stops.
 _PILOT_POINTS = 12
@@ -101,15 +105,23 @@ class Dispatcher:
             await asyncio.gather(*self._active, return_exceptions=True)
 
     async def _prepare_workers(self) -> None:
-        """Ask for workers and wait for the first. Then have those that will get work load the kernels."""
+        """Ask for workers and wait for the first. Then have those that will get work load the kernels.
+
+        Raises DifferenceError if the user's functions give other results once they are compiled.
+        """
         pool = self._job.pool
         pack = self._job.pack
         filters = max(packing.filters_at_once(variant.system) for variant in self._plan.variants)
         self._request_threads(1 if pack == "auto" else math.ceil(filters / pack))
         await pool.wait_for_workers()
+        if not any(variant.system.compiled for variant in self._plan.variants):
+            return
         # The first worker is left out, because it is about to get a nature run.
         for worker in pool.own_workers[1 : self._runs_left * filters]:
             self._kernel_loads.append(await pool.submit("load-kernels", tasks.load_kernels, preferred_worker=worker))
+        if rehearsals := rehearsals_of(self._plan):
+            with suppress(CrashError, WorkLostError):  # The runs compare too, and they know how to try again.
+                await pool.call("compare-compiled", rehearse, rehearsals)
 
     def _choose_pilot_points(self) -> Array:
         """A mask (points,) of the points that run first, to show whether a user's code fails everywhere."""

@@ -43,7 +43,7 @@ class Analyser:
         self._system = system
         self._shortcut = shortcut
         self._analysis = Analysis(inner.function)
-        self.draws = self._analysis.draws  # whether its result may depend on the seed
+        self.may_draw = self._analysis.may_draw
         self._columns = system.model.variables + (system.model.size if inner.update_noise else 0)
         self._patches = None
         if inner.localization:

@@ -14,8 +14,7 @@ from nenkf_dask.filters.divergence import blown_up_variables
 from nenkf_dask.filters.status import DIVERGED, RUNNING
 from nenkf_dask.simulation import scoring
 from nenkf_dask.simulation.cycle import Cycler, NumpyCycler
-from nenkf_dask.simulation.forecast import NumpyForecaster
-from nenkf_dask.simulation.program_forecast import ProgramForecaster
+from nenkf_dask.simulation.program_forecast import ProgramForecaster, plain_forecaster
 from nenkf_dask.simulation.repeat_data import RepeatData
 from nenkf_dask.simulation.state import FilterStates, Snapshots, members_of
 from nenkf_dask.streams import Purpose
@@ -118,10 +117,28 @@ class Batch:
 
     def _advance(self, first: int, last: int) -> Window:
         if self._other_scores or self.system.keeps_trajectory:
-            return self._advance_with_snapshots(first, last)
-        predictions = self._cycler.run(first, last, None)
-        no_trajectory = np.zeros((*self.states.status.shape, 0, self.system.model.size))
-        return self._window(predictions, no_trajectory, no_trajectory)
+            window = self._advance_with_snapshots(first, last)
+        else:
+            no_trajectory = np.zeros((*self.states.status.shape, 0, self.system.model.size))
+            window = self._window(self._cycler.run(first, last, None), no_trajectory, no_trajectory)
+        if last == self.system.cycles:
+            self._compare_at_end()
+        return window
+
+    @property
+    def seconds_of_comparing(self) -> float:
+        """The time so far that went into comparing compiled code with Python."""
+        return sum(referee.seconds for referee in self._cycler.referees)
+
+    def _compare_at_end(self) -> None:
+        """Compare compiled code with Python on each filter's last states. Raises DifferenceError."""
+        model = self.system.model
+        end_time = float(next(iter(self.data.values())).times[self.system.cycles - 1])
+        for referee in (referee for referee in self._cycler.referees if referee.compares):
+            t = end_time if referee.is_operator else float(model.step_times(1, end_time)[0])
+            for r, f in np.argwhere(self.states.status == RUNNING):
+                ensemble = members_of(self.states.ensembles[r, f], self.system.members)
+                referee.check(ensemble[:, : model.variables], ensemble[:, model.variables :], self.settings[r, f], t)
 
     def _advance_with_snapshots(self, first: int, last: int) -> Window:
         system = self.system
@@ -186,9 +203,8 @@ class Batch:
     def _choose_cycler(self, keys: Array, numpy_only: bool) -> Cycler:
         system = self.system
         arguments = (system, list(self.data.values()), self.settings, keys, self.states)
-        if numpy_only and not system.model.program:
-            forecaster = NumpyForecaster(system.model, system.noise, system.members)
-            return NumpyCycler(*arguments, forecaster)
+        if numpy_only or not system.compiled:
+            return NumpyCycler(*arguments, plain_forecaster(system.model, system.noise, system.members))
         from nenkf_dask.simulation.fast_paths import fastest_cycler  # Only a worker should start numba.
 
         return fastest_cycler(*arguments)

@@ -11,14 +11,13 @@ from nenkf_dask.compiled import forecast as forecast_kernel
 from nenkf_dask.compiled.analysis.dense import is_large
 from nenkf_dask.compiled.analysis.observing import Network
 from nenkf_dask.compiled.layout import aligned_zeros, kernel_ready, padded
-from nenkf_dask.compiled.models.operators import CompiledOperator
-from nenkf_dask.compiled.models.steps import compiled_step
+from nenkf_dask.compiled.models.operators import referee_of_operator
+from nenkf_dask.compiled.models.steps import referee_of_model
 from nenkf_dask.compiled.scores import Totals
 from nenkf_dask.estimators.interface import Predictions
 from nenkf_dask.experiment.system import System
 from nenkf_dask.filters.divergence import has_blown_up
 from nenkf_dask.filters.status import DIVERGED, RUNNING
-from nenkf_dask.simulation.compiled_forecasts import note_failures
 from nenkf_dask.simulation.cycle import OPERATOR_GAVE_NAN, groups_of
 from nenkf_dask.simulation.forecast import Forecaster
 from nenkf_dask.simulation.repeat_data import RepeatData
@@ -41,16 +40,17 @@ class CompiledCycler:
         self, system: System, data: Sequence[RepeatData], settings: Array, keys: Array, states: FilterStates
     ) -> None:
         network = system.network
-        repeats, filters, numbers = settings.shape
+        repeats, filters, _ = settings.shape
         self._system = system
         self._states = states
-        self._step = compiled_step(system.model, system.members)
+        self._step = referee_of_model(system.model, system.members, settings[0, 0])
         noise = None if self._is_given_forecasts else system.noise
         self._dynamics = forecast_kernel.Dynamics.allocate(system.model, noise, self._step, system.members, filters)
         self._operator = None
         if not network.is_direct:
-            size = system.model.size
-            self._operator = CompiledOperator(network.observer(), network.function, size, network.sites, numbers)
+            observing = (network.observer(), network.function, network.sites)
+            self._operator = referee_of_operator(*observing, system.model, system.members, settings[0, 0])
+        self.referees = [referee for referee in (self._step, self._operator) if referee]
         self._analysis = self._allocate_analysis()
         self._dense = None
         if is_large(network.count, system.members):
@@ -87,7 +87,7 @@ class CompiledCycler:
             full_covariance=system.estimator is not None and not system.estimator.diagonal,
         )
         if self._operator and not self._is_given_predictions():
-            network = network._replace(operator=self._operator.address, fallback=self._operator.fallback)
+            network = network._replace(operator=forecast_kernel.Callee.of(self._operator))
         return cycle_kernel.Analysis.allocate(
             self._dynamics,
             network,
@@ -112,9 +112,9 @@ class CompiledCycler:
         cycle_kernel.assimilate(*self._arguments(first, last, record))
         if self._dense and self._dense.error:
             raise self._dense.error
-        note_failures(self._step.failures, states.ensembles, states.status, states.reason)
+        for referee in self.referees:
+            referee.explain_failures(states.ensembles, states.status, states.reason)
         if self._operator:
-            note_failures(self._operator.failures, states.ensembles, states.status, states.reason)
             self._blame_operator_for_nan()
         elif snapshots:
             snapshots.predicted[...] = snapshots.forecasts[..., self._system.network.sites, :]

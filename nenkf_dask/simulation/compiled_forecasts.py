@@ -7,8 +7,8 @@ import numpy as np
 from nenkf_dask.arrays import Array
 from nenkf_dask.compiled import forecast as forecast_kernel
 from nenkf_dask.compiled.layout import kernel_ready
-from nenkf_dask.compiled.models.steps import compiled_step
-from nenkf_dask.filters.status import FAILED
+from nenkf_dask.compiled.models.referee import Referee
+from nenkf_dask.compiled.models.steps import referee_of_model
 from nenkf_dask.models.interface import BoundModel
 from nenkf_dask.noise.interface import BoundNoise
 from nenkf_dask.simulation.forecast import Group, NumpyForecaster
@@ -17,19 +17,12 @@ from nenkf_dask.simulation.stacking import StackedModel, sharing_parameters
 _STACKED_NOISE = 2**22  # the most numbers of noise that are kept for the steps of one stacked forecast
 
 
-def note_failures(failures: dict[int, str], ensembles: Array, status: Array, reason: Array) -> None:
-    """Give a reason to each filter whose model or operator has just failed. ``failures`` has them by address."""
-    if failures:
-        for index in map(tuple, np.argwhere((status == FAILED) & (reason == ""))):
-            reason[index] = failures.pop(ensembles[index].ctypes.data, "")
-
-
 class CompiledForecaster:
-    """A :class:`Forecaster` for the noise structures that have a kernel."""
+    """A :class:`Forecaster` for the noise structures that have a kernel. ``settings`` are those of one group."""
 
-    def __init__(self, model: BoundModel, noise: BoundNoise | None, members: int, filters: int) -> None:
-        self._step = compiled_step(model, members)
-        self._dynamics = forecast_kernel.Dynamics.allocate(model, noise, self._step, members, filters)
+    def __init__(self, model: BoundModel, noise: BoundNoise | None, members: int, settings: Array) -> None:
+        self.referee = referee_of_model(model, members, settings[0])
+        self._dynamics = forecast_kernel.Dynamics.allocate(model, noise, self.referee, members, len(settings))
 
     def prepare(self, group: Group, is_first_cycle: bool) -> None:
         """See :class:`Forecaster`."""
@@ -39,20 +32,20 @@ class CompiledForecaster:
         """See :class:`Forecaster`."""
         arrays = (group.ensembles, group.settings, group.status, group.key)
         forecast_kernel.forecast_alone(self._dynamics, *arrays, cycle, steps, end_time)
-        note_failures(self._step.failures, group.ensembles, group.status, group.reason)
+        self.referee.explain_failures(group.ensembles, group.status, group.reason)
 
     def free_run(self, group: Group, first_cycle: int, steps: Array, times: Array, out: Array) -> None:
         """See :class:`Forecaster`."""
         arrays = (group.ensembles, group.settings, group.status, group.key)
         forecast_kernel.free_run(self._dynamics, *arrays, first_cycle, steps, times, out)
-        note_failures(self._step.failures, group.ensembles, group.status, group.reason)
+        self.referee.explain_failures(group.ensembles, group.status, group.reason)
 
 
 class StackingForecaster(CompiledForecaster):
     """A :class:`Forecaster` for a model in Python. A kernel draws the noise, and one call steps many ensembles."""
 
-    def __init__(self, model: BoundModel, noise: BoundNoise | None, members: int, filters: int) -> None:
-        super().__init__(model, noise, members, filters)
+    def __init__(self, model: BoundModel, noise: BoundNoise | None, members: int, settings: Array) -> None:
+        super().__init__(model, noise, members, settings)
         self._model = model
         self._has_noise = noise is not None
         self._stacked = StackedModel(model, members)
@@ -70,16 +63,16 @@ class StackingForecaster(CompiledForecaster):
             forecast_kernel.noise_of_steps(self._dynamics, *arrays, cycle, forcings)
         times = self._model.step_times(steps, end_time)
         for filters in sets:
-            self._stacked.take_steps(group, filters, forcings, times)
+            self._stacked.take_steps(group, filters, forcings, times, cycle)
 
 
 class MixedForecaster(NumpyForecaster):
     """A :class:`Forecaster` for any other noise. NumPy colours the draws, and a kernel takes the steps."""
 
-    def __init__(self, model: BoundModel, noise: BoundNoise | None, members: int) -> None:
+    def __init__(self, model: BoundModel, noise: BoundNoise | None, members: int, settings: Array) -> None:
         super().__init__(model, noise, members)
-        self._compiled_step = compiled_step(model, members)
-        self._dynamics = forecast_kernel.Dynamics.allocate(model, None, self._compiled_step, members, filters=1)
+        self.referee: Referee = referee_of_model(model, members, settings[0])
+        self._dynamics = forecast_kernel.Dynamics.allocate(model, None, self.referee, members, filters=1)
 
     def _take_steps(
         self, ensemble: Array, settings: Array, phi: float, coloured: Array, times: Array, seeds: Array
@@ -87,4 +80,4 @@ class MixedForecaster(NumpyForecaster):
         coloured = kernel_ready(coloured)
         if forecast_kernel.step_with_noise(self._dynamics, ensemble, settings, phi, coloured, times, seeds):
             return ""
-        return self._compiled_step.failures.pop(ensemble.ctypes.data)
+        return self.referee.why_failed(ensemble)

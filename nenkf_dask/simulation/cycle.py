@@ -1,7 +1,7 @@
 """The filter cycle in NumPy: forecast, observe, and analyse. It serves every method, and defines them."""
 
 from collections.abc import Iterator, Sequence
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
@@ -20,6 +20,9 @@ from nenkf_dask.simulation.stacking import StackedOperator
 from nenkf_dask.simulation.state import FilterStates, Snapshots, members_of
 from nenkf_dask.streams import CyclePurpose
 
+if TYPE_CHECKING:
+    from nenkf_dask.compiled.models.referee import Referee
+
 OPERATOR_GAVE_NAN = "The operator gave NaN or infinity for a member's forecast at cycle {cycle}."
 
 
@@ -28,6 +31,7 @@ class Cycler(Protocol):
 
     own_scores: frozenset[str]  # It adds to the totals of these itself. The others are computed from snapshots.
     forecaster: Forecaster | None  # if it has one apart from the analysis
+    referees: list["Referee"]  # of the model and the operator, where a kernel calls them
 
     def run(self, first: int, last: int, snapshots: Snapshots | None) -> Predictions:
         """Run the cycles ``range(first, last)``. Without an outer filter, the predictions have no cycles."""
@@ -70,6 +74,7 @@ class NumpyCycler:
         shortcut: Shortcut | None = None,
     ) -> None:
         self.forecaster: Forecaster | None = forecaster
+        self.referees = [forecaster.referee] if forecaster.referee else []
         self._system = system
         self._data = data
         self._settings = settings
@@ -140,7 +145,7 @@ class NumpyCycler:
     def _assimilate(self, group: Group, comparisons: dict[int, Comparison], cycle: int) -> None:
         """Turn each of these filters' forecasts into its analysis. One that blows up keeps its forecast."""
         system = self._system
-        seed = streams.cycle_seed(group.key, CyclePurpose.ANALYSIS_SEED, cycle) if self._analyse.draws else 0
+        seed = streams.cycle_seed(group.key, CyclePurpose.ANALYSIS_SEED, cycle) if self._analyse.may_draw else 0
         rotation = None
         if system.filter.rotate:
             rotation = draw_rotation(streams.cycle_generator(group.key, CyclePurpose.ROTATION, cycle), system.members)

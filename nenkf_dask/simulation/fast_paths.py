@@ -10,7 +10,7 @@ import numpy as np
 
 from nenkf_dask.arrays import Array
 from nenkf_dask.compiled.analysis.patches import letkf
-from nenkf_dask.compiled.models.operators import traced_operator
+from nenkf_dask.compiled.models.operators import compiled_operator
 from nenkf_dask.compiled.models.steps import compiled_step
 from nenkf_dask.compiled.noise import STRUCTURES
 from nenkf_dask.experiment.system import System
@@ -46,21 +46,22 @@ def has_compiled_cycle(system: System) -> bool:
     return not inner.localization or (is_on_a_row and system.network.is_direct)
 
 
-def fastest_forecaster(model: BoundModel, noise: BoundNoise | None, members: int, filters: int) -> Forecaster:
-    """For groups of up to ``filters`` ensembles."""
+def fastest_forecaster(model: BoundModel, noise: BoundNoise | None, members: int, settings: Array) -> Forecaster:
+    """For groups like the one with these ``settings`` (filters, numbers)."""
     if model.program:
         return ProgramForecaster(model, noise, members)
     if not has_compiled_noise(noise):
-        return MixedForecaster(model, noise, members)
-    if _stacking_may_pay(model, members, filters):
-        return StackingForecaster(model, noise, members, filters)
-    return CompiledForecaster(model, noise, members, filters)
+        return MixedForecaster(model, noise, members, settings)
+    if _stacking_may_pay(model, members, len(settings)):
+        return StackingForecaster(model, noise, members, settings)
+    return CompiledForecaster(model, noise, members, settings)
 
 
 def _stacking_may_pay(model: BoundModel, members: int, filters: int) -> bool:
     """This choice changes no bit, so it may look at the batch's size."""
     is_small = members * model.variables <= _STACKED_NUMBERS
-    return filters > 1 and is_small and compiled_step(model, members).runs_in_python and may_be_stacked(model.function)
+    runs_in_python = compiled_step(model, members).compiled is None
+    return filters > 1 and is_small and runs_in_python and may_be_stacked(model.function)
 
 
 def _stacking_operator_may_pay(system: System, filters: int) -> bool:
@@ -68,7 +69,7 @@ def _stacking_operator_may_pay(system: System, filters: int) -> bool:
     function = system.network.function
     if function is None or filters < _FEWEST_FOR_STACKED_OPERATOR or not may_be_stacked(function):
         return False
-    return isinstance(traced_operator(function, system.model.size, system.network.sites), str)
+    return compiled_operator(function, system.model.size, system.network.sites).compiled is None
 
 
 def fastest_cycler(
@@ -82,7 +83,7 @@ def fastest_cycler(
         stacks = _stacking_may_pay(system.model, system.members, filters) or _stacking_operator_may_pay(system, filters)
         if not stacks:
             return CompiledCycler(*arguments)
-    forecaster = fastest_forecaster(system.model, system.noise, system.members, filters)
+    forecaster = fastest_forecaster(system.model, system.noise, system.members, settings[0, :filters])
     if is_compiled:
         return AlternatingCycler(*arguments, forecaster)
     return NumpyCycler(*arguments, forecaster, letkf if system.filter.method == "etkf" else None)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
@@ -15,6 +15,9 @@ from nenkf_dask.models.interface import BoundModel, Step
 from nenkf_dask.noise.interface import BoundNoise, advance
 from nenkf_dask.simulation.state import members_of
 from nenkf_dask.streams import CyclePurpose
+
+if TYPE_CHECKING:
+    from nenkf_dask.compiled.models.referee import Referee
 
 _DRAWS_AT_ONCE = 2**16
 
@@ -34,6 +37,10 @@ class Group:
 class Forecaster(Protocol):
     """What moves a group forward. There is one in NumPy and a compiled one, and they draw the same numbers."""
 
+    @property
+    def referee(self) -> "Referee | None":
+        """That of the model's compiled step, if it has one."""
+
     def prepare(self, group: Group, is_first_cycle: bool) -> None:
         """Take note of the group's settings. Before the first cycle, also draw each member's noise from N(0, Σ)."""
 
@@ -46,6 +53,8 @@ class Forecaster(Protocol):
 
 class NumpyForecaster:
     """A :class:`Forecaster` for any model and noise."""
+
+    referee: "Referee | None" = None
 
     def __init__(self, model: BoundModel, noise: BoundNoise | None, members: int) -> None:
         self._model = model

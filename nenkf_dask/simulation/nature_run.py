@@ -10,8 +10,8 @@ from nenkf_dask.compiled.layout import aligned_zeros, kernel_ready, padded
 from nenkf_dask.experiment.nature import Nature, NatureError
 from nenkf_dask.filters.divergence import blown_up_variables
 from nenkf_dask.filters.status import FAILED
-from nenkf_dask.simulation.forecast import Group
-from nenkf_dask.simulation.program_forecast import ProgramForecaster
+from nenkf_dask.simulation.forecast import Forecaster, Group
+from nenkf_dask.simulation.program_forecast import ProgramForecaster, plain_forecaster
 from nenkf_dask.streams import Purpose
 
 
@@ -28,11 +28,9 @@ class NatureRun:
     """One repeat's truth, from its spin-up or from a ``saved`` state. The spin-up is part of the first cycle."""
 
     def __init__(self, nature: Nature, repeat: int, saved: NatureState | None = None) -> None:
-        from nenkf_dask.simulation.fast_paths import fastest_forecaster  # Only a worker should start numba.
-
         self._nature = nature
-        self._forecaster = fastest_forecaster(nature.model, nature.noise, members=1, filters=1)
         self._group = _one_member(nature, 0 if nature.shared else repeat)
+        self._forecaster = _forecaster_of(nature)
         self.cycle = 0
         if saved:
             self.cycle = int(saved.cycle)
@@ -49,7 +47,17 @@ class NatureRun:
             raise NatureError(f"The nature run failed: {self._group.reason[0]}")
         _require_finite(truth, cycles)
         self.cycle += length
+        referee = self._forecaster.referee
+        if length and self.cycle == self._nature.cycles and referee and referee.compares:
+            model = self._nature.model
+            x, forcing = np.hsplit(self._group.ensembles[:, :, 0], [model.variables])
+            referee.check(x, forcing, self._group.settings[0], float(model.step_times(1, times[-1])[0]))
         return truth
+
+    @property
+    def seconds_of_comparing(self) -> float:
+        """The time so far that went into comparing compiled code with Python."""
+        return self._forecaster.referee.seconds if self._forecaster.referee else 0.0
 
     def saved(self) -> NatureState:
         """Its state now."""
@@ -61,6 +69,14 @@ class NatureRun:
 def run_nature(nature: Nature, repeat: int) -> Array:
     """The true state at each observation time, as (cycles, kept variables)."""
     return NatureRun(nature, repeat).advance(nature.cycles)
+
+
+def _forecaster_of(nature: Nature) -> Forecaster:
+    if not nature.compiled:
+        return plain_forecaster(nature.model, nature.noise, members=1)
+    from nenkf_dask.simulation.fast_paths import fastest_forecaster  # Only a worker should start numba.
+
+    return fastest_forecaster(nature.model, nature.noise, 1, nature.settings.values[None])
 
 
 def _one_member(nature: Nature, repeat: int) -> Group:

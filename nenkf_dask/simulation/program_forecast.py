@@ -60,3 +60,8 @@ class ProgramForecaster(NumpyForecaster):
         if address not in self._folders:
             self._folders[address] = (ProgramFolder(self._model.program, group.folders[f]), group.folders[f : f + 1])
         return self._folders[address][0]
+
+
+def plain_forecaster(model: BoundModel, noise: BoundNoise | None, members: int) -> NumpyForecaster:
+    """The forecaster that uses no kernel."""
+    return ProgramForecaster(model, noise, members) if model.program else NumpyForecaster(model, noise, members)

@@ -12,6 +12,7 @@ from nenkf_dask.experiment.measurements import Measurements
 from nenkf_dask.experiment.nature import Nature, NatureError
 from nenkf_dask.experiment.system import System
 from nenkf_dask.methods.calls import explain
+from nenkf_dask.models.clock import time_before
 from nenkf_dask.streams import Purpose
 
 
@@ -33,7 +34,8 @@ class RepeatData:
         if system.initial:
             steps[0] = system.initial.steps
         factors = None if measurements.errors is None else np.nan_to_num(measurements.errors[used], nan=1.0)
-        return cls(steps, measurements.analysis_times[used], measurements.values[used], None, factors)
+        times = time_before(system.model.clock, measurements.analysis_times[used], 0)
+        return cls(steps, times, measurements.values[used], None, factors)
 
     @classmethod
     def twin(cls, system: System, nature: Nature, truth: Array, repeat: int) -> Self:
@@ -44,7 +46,8 @@ class RepeatData:
             interval = nature.steps * nature.model.dt
             steps = np.full(system.cycles, round(interval / system.model.dt))
             steps[0] = 0
-            data = cls(steps, np.arange(system.cycles) * interval, np.zeros((1, system.network.count)), None)
+            times = time_before(system.model.clock, np.arange(system.cycles) * interval, 0)
+            data = cls(steps, times, np.zeros((1, system.network.count)), None)
         rng = streams.generator(system.seed, repeat, Purpose.OBSERVATION_ERROR)
         observations = system.network.errors.draw(rng, system.cycles)
         if data.error_factors is not None:

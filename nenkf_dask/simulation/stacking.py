@@ -3,6 +3,7 @@
 A call of NumPy costs about the same for 30 rows as for 300, so this is many times faster. But a filter's bits must not
 depend on which others share its task, and some functions do look at all the rows: an adaptive solver chooses one step
 size for them, and a matrix product may round by their number. So each number of rows is tried before it is used.
+A stacked call gets no seed, so one in which the model draws fails, and single calls are made instead.
 """
 
 from collections.abc import Callable
@@ -10,22 +11,23 @@ from typing import Any
 
 import numpy as np
 
+from nenkf_dask import streams
 from nenkf_dask.arrays import Array
 from nenkf_dask.experiment.system import System
 from nenkf_dask.filters.divergence import has_blown_up
 from nenkf_dask.filters.status import DIVERGED, FAILED, RUNNING
-from nenkf_dask.methods.calls import BoundFunction, Caller, explain
+from nenkf_dask.methods.calls import BoundFunction, explain
 from nenkf_dask.models.input_series import with_inputs
 from nenkf_dask.models.interface import BoundModel
 from nenkf_dask.simulation.forecast import Group
 from nenkf_dask.simulation.state import members_of
+from nenkf_dask.streams import CyclePurpose
 
 
 def may_be_stacked(function: BoundFunction) -> bool:
     """Whether nothing that is known beforehand speaks against it."""
     code = function.user_code
-    needs_calls_of_its_own = code is not None and (code.coupled_members or code.per_member)
-    return not (needs_calls_of_its_own or Caller(function).draws)
+    return code is None or not (code.coupled_members or code.per_member)
 
 
 def sharing_parameters(function: BoundFunction, group: Group) -> list[list[int]]:
@@ -87,7 +89,7 @@ class StackedModel:
         self._step_together = _Stacker(self._step)
 
     @np.errstate(all="ignore")  # An overflow is a diverged run, and is counted as one.
-    def take_steps(self, group: Group, filters: list[int], forcings: Array, times: Array) -> None:
+    def take_steps(self, group: Group, filters: list[int], forcings: Array, times: Array, cycle: int) -> None:
         """Step some filters with equal parameters from each of the times, in place.
 
         ``forcings`` is (steps, all the group's filters, members, size).
@@ -95,17 +97,18 @@ class StackedModel:
         model = self._model
         states = group.ensembles[:, : model.variables, : self._members].mT
         x = np.ascontiguousarray(states[filters])
-        for forcing, t in zip(forcings[:, filters], times.tolist(), strict=True):
+        for step, (forcing, t) in enumerate(zip(forcings[:, filters], times.tolist(), strict=True)):
             values = with_inputs(group.settings[filters[0]], model.inputs, t)[model.function.places]
             # A state that has blown up is a divergence, whatever the model would make of it.
             is_sound = np.isfinite(x).all(axis=(1, 2)) & (group.status[filters] == RUNNING)
-            new = self._step_together([x[is_sound], forcing[is_sound]], t, model.dt, values, 0)
+            new = self._step_together([x[is_sound], forcing[is_sound]], t, model.dt, values, None)
             if new is not None:
                 x[is_sound] = new
                 continue
+            seed = (streams.cycle_seed(group.key, CyclePurpose.MODEL_SEED, cycle) + step) % 2**64
             for i in np.flatnonzero(is_sound):
                 try:
-                    x[i] = self._step(x[i], forcing[i], t, model.dt, values, 0)
+                    x[i] = self._step(x[i], forcing[i], t, model.dt, values, seed)
                 except (Exception, SystemExit) as error:
                     group.status[filters[i]] = FAILED
                     group.reason[filters[i]] = explain(error, model.function)
@@ -120,7 +123,7 @@ class StackedOperator:
         self._observe = system.network.observer()
         self._observe_together = _Stacker(self._observe)
         function = system.network.function
-        self._stacked_function = function if function and may_be_stacked(function) else None
+        self._stacked_function = function if function and system.compiled and may_be_stacked(function) else None
 
     @np.errstate(all="ignore")
     def observe(self, group: Group, t: float) -> dict[int, Array]:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from nenkf_dask.errors import InputError
+from nenkf_dask.errors import DifferenceError, InputError
 from nenkf_dask.experiment import sizes
 from nenkf_dask.experiment.doubts import column_ranges, doubts_about
 from nenkf_dask.experiment.limits import in_bytes
@@ -17,23 +17,22 @@ from nenkf_dask.scheduling.advice import cost_if_packing_pays
 from nenkf_dask.scheduling.cost import Cost, predict_cost
 from nenkf_dask.scheduling.packing import Pack
 from nenkf_dask.scheduling.progress import duration
+from nenkf_dask.simulation.rehearsal import rehearsals_of, rehearse, with_stand_ins
 from nenkf_dask.views.recommendation import recommendation
 from nenkf_dask.views.terminal import printable
 
 _PROCESS_BYTES = 200e6  # A Python process needs about this much memory once it has loaded Dask and numba.
 _COMPILING_BYTES = 400e6  # at its peak, in a first run with an empty cache
 _MOST_COLUMNS = 6
+_SWITCHED_OFF = "in Python, since compiled = false"
 
 
-def _code(plan: Plan) -> Iterator[tuple[str, str]]:
+def _code(plan: Plan, difference: str) -> Iterator[tuple[str, str]]:
     """A label and a text for each function, program and file that the user supplied."""
     system = plan.variants[0].system
     code = system.model.function.user_code
     if code:
-        from nenkf_dask.compiled.models.steps import compiled_step  # Importing this starts numba.
-
-        how = compiled_step(system.model, system.members).how
-        yield "Model", f"{code.module}:{code.function} took a trial step; it runs {how}"
+        yield "Model", f"{code.module}:{code.function} took a trial step; it runs {_how_model_runs(system)}"
     if system.model.program:
         yield "Model", f"{shlex.join(system.model.program.command)} took a trial step"
     filters = dict.fromkeys(variant.system.filter.method for variant in plan.variants)
@@ -44,19 +43,29 @@ def _code(plan: Plan) -> Iterator[tuple[str, str]]:
     code = plan.inputs.code.get(system.network.operator)
     if code:
         yield "Operator", f"{code.module}:{code.function} observed trial states; it runs {_how_operator_runs(system)}"
+    if difference:
+        yield "Compiled", f"differs from Python, which runs instead. {difference}"
     if plan.inputs.files:
         yield "Files", _shortened(list(plan.inputs.files.contents))
 
 
+def _how_model_runs(system: System) -> str:
+    if not system.compiled:
+        return _SWITCHED_OFF
+    from nenkf_dask.compiled.models.steps import compiled_step  # Importing this starts numba.
+
+    return compiled_step(system.model, system.members).how
+
+
 def _how_operator_runs(system: System) -> str:
-    from nenkf_dask.compiled.models.operators import traced_operator
+    if not system.compiled:
+        return _SWITCHED_OFF
+    from nenkf_dask.compiled.models.operators import compiled_operator
     from nenkf_dask.simulation.fast_paths import has_compiled_cycle
 
-    assert system.network.function is not None
     if not has_compiled_cycle(system):
         return "in Python, as this filter's cycle does"
-    traced = traced_operator(system.network.function, system.model.size, system.network.sites)
-    return f"in Python. Tracing fails: {traced}" if isinstance(traced, str) else "traced, on vectors of members"
+    return compiled_operator(system.network.function, system.model.size, system.network.sites).how
 
 
 def _series(plan: Plan) -> Iterator[tuple[str, str]]:
@@ -103,8 +112,16 @@ def timed_outlook(plan: Plan, pack: Pack, workers: int | None, run_command: list
 
 def _time_and_describe(plan: Plan, pack: Pack, workers: int | None, run_command: list[str]) -> str:
     """The experiment's inputs, size and cost, a line each."""
-    cost = predict_cost(plan, pack, workers)
-    rows = [*_code(plan), *_series(plan), *_size(plan), *_cost(plan, cost), *_packing_advice(plan, cost, run_command)]
+    difference = ""
+    try:
+        rehearse(rehearsals_of(plan))
+        cost = predict_cost(plan, pack, workers)
+    except DifferenceError as error:
+        difference = str(error)
+        plan = with_stand_ins(plan, "none")
+        cost = predict_cost(plan, pack, workers)
+    rows = [*_code(plan, difference), *_series(plan), *_size(plan), *_cost(plan, cost)]
+    rows += _packing_advice(plan, cost, run_command)
     rows += [("Warning", doubt) for doubt in doubts_about(plan)]
     return printable("\n".join(f"{label + ':':14}{text}" for label, text in rows))
 

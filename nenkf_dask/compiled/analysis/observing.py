@@ -17,6 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nenkf_dask.arrays import Array
+from nenkf_dask.compiled.forecast import Callee
 from nenkf_dask.compiled.jit import helper
 from nenkf_dask.compiled.lanes import load, splat, store
 from nenkf_dask.compiled.layout import LANES, aligned_zeros, kernel_ready, padded
@@ -28,8 +29,7 @@ _LOG_TWO_PI = math.log(2 * math.pi)
 class Network(NamedTuple):
     """What is observed, and memory for the comparison."""
 
-    operator: int  # its address. It is 0 for direct observations, and where Python applies it before the kernel runs.
-    fallback: int  # as a model has one
+    operator: Callee  # Its address is 0 for direct observations, and where Python applies it before the kernel runs.
     observed: Array  # (observations,): the variable that each one measures, or with an operator the row of its result
     correlation: Array  # (observations, observations): C. It has no rows if the errors are independent.
     factor: Array  # (observations, observations): the factors of C, with the missing observations uncorrelated
@@ -44,8 +44,7 @@ class Network(NamedTuple):
         if correlation is None:
             correlation = np.zeros((0, 0))
         return cls(
-            operator=0,
-            fallback=0,
+            operator=Callee.of(None),
             observed=kernel_ready(observed, np.intp),
             correlation=kernel_ready(correlation),
             factor=aligned_zeros(len(correlation), padded(count)),

@@ -6,7 +6,9 @@ The result stands in for ``BoundModel.numpy_step`` of ``nenkf_dask.models.interf
 
 import inspect
 import math
+import uuid
 import warnings
+from functools import partial
 from types import FunctionType
 from typing import Any
 
@@ -16,6 +18,7 @@ from numba.extending import overload
 
 from nenkf_dask.compiled.jit import callback
 from nenkf_dask.compiled.layout import LANES
+from nenkf_dask.compiled.models.branches import Branches
 from nenkf_dask.compiled.models.convention import STEP_SIGNATURE, view
 from nenkf_dask.methods.calls import Argument
 from nenkf_dask.methods.introspection import digest, frozen_digest, global_names, is_users_function, rebuilt
@@ -51,11 +54,11 @@ def _roll_along_axis(a: Any, shift: Any, axis: Any) -> Any:
     return roll
 
 
-def _jitted(function: FunctionType) -> Any:
+def _jitted(function: FunctionType, branches: Branches) -> Any:
     """One of the user's functions under numba. One that names ``random``, as in ``np.random``, is refused."""
     if "random" in global_names(function.__code__):
         raise TypeError(_RANDOM)
-    return numba.njit(boundscheck=True)(function)
+    return numba.njit(boundscheck=True, pipeline_class=branches.compiler())(function)
 
 
 def _require_not_random(item: Any) -> Any:
@@ -82,7 +85,7 @@ def _caller(model: BoundModel, function: Any) -> Any:
     numba has no ``**keywords``, so the call is written out as source code, with every argument in its position.
     """
     sources = {parameter.name: _source_of_argument(parameter) for parameter in model.function.arguments}
-    sources |= {name: repr(text) for name, text in model.function.texts}
+    sources |= {name: repr(value) for name, value in model.function.constants}
     namespace: dict[str, Any] = {"function": function}
     arguments = ["x", "forcing", "t", "dt"]
     declared = list(inspect.signature(function.py_func).parameters.values())
@@ -111,14 +114,18 @@ def _caller(model: BoundModel, function: Any) -> Any:
     return call_per_member
 
 
-# Each model gets a copy of _step in which these three names have its own values. Here they are placeholders.
+# Each model gets a copy of _step in which these four names have its own values. Here they are placeholders.
 call: Any = None  # what _caller returns
+has_new_branch: Any = None
 SIZE = 0  # of the state
 COUNT = 0  # of the model's values
 
 
 def _step(state: Any, noise: Any, values: Any, work: Any, members: int, t: float, dt: float, seed: int) -> int:
-    """The C function. A kernel has a column for each member and a user's model a row, so it transposes both ways."""
+    """The C function. A kernel has a column for each member and a user's model a row, so it transposes both ways.
+
+    A step that takes a new branch fails, which leaves it to the referee. That sets ``work[0]`` to let it through.
+    """
     width = (members + LANES - 1) // LANES * LANES
     x = view(state, (SIZE, width))
     forcing = view(noise, (SIZE, width))
@@ -135,6 +142,8 @@ def _step(state: Any, noise: Any, values: Any, work: Any, members: int, t: float
         return 1
     if new.shape != (members, SIZE):
         return 1
+    if has_new_branch() and view(work, (1,))[0] == 0:
+        return 1
     for i in range(members):
         for n in range(SIZE):
             x[n, i] = new[i, n]
@@ -150,22 +159,25 @@ def _name_in_cache(model: BoundModel, function: Any) -> str | None:
     contents = frozen_digest(function)
     if contents is None:
         return None
-    form = repr((function.__module__, model.size, model.function.arguments, model.function.texts, model.per_member))
+    bound = model.function
+    form = repr((function.__module__, model.size, bound.arguments, bound.constants, model.per_member))
     return digest(contents, form)[:24]
 
 
-def compile_step(model: BoundModel) -> Any:
-    """The model as a C function, or None if it has to run in Python. It is cached on disk, like the kernels."""
+def compile_step(model: BoundModel) -> tuple[Any, Branches] | None:
+    """The model as a C function with its branches, or None if it has to run in Python. It is cached on disk."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             function = model.function.load()
-            jitted = rebuilt(function, _jitted, _require_not_random)
-            names = {"call": _caller(model, jitted), "SIZE": model.size, "COUNT": model.function.count}
-            step = FunctionType(_step.__code__, globals() | names)
+            name = _name_in_cache(model, function)
+            branches = Branches(name or uuid.uuid4().hex)
+            jitted = rebuilt(function, partial(_jitted, branches=branches), _require_not_random)
+            names = {"call": _caller(model, jitted), "has_new_branch": branches.has_new()}
+            step = FunctionType(_step.__code__, globals() | names | {"SIZE": model.size, "COUNT": model.function.count})
             try:
-                return callback(step, STEP_SIGNATURE, _name_in_cache(model, function), allocates=True)
+                return callback(step, STEP_SIGNATURE, name, allocates=True), branches
             except ImportError:  # The cached code names a module that this process lacks, as a worker may.
-                return callback(step, STEP_SIGNATURE, None, allocates=True)
+                return callback(step, STEP_SIGNATURE, None, allocates=True), branches
     except Exception:  # numba raises errors of many types for code that it cannot compile.
         return None

@@ -51,10 +51,11 @@ class Tape:
 
     def __init__(self) -> None:
         self.entries: dict[Operation, int] = {}  # each with its number
+        self.most_operations = _MOST_OPERATIONS
 
     def add(self, operation: Operation) -> "Symbol":
         """The symbol of an operation's result."""
-        if len(self.entries) > _MOST_OPERATIONS:
+        if len(self.entries) > self.most_operations:
             raise TypeError(f"it takes over {_MOST_OPERATIONS:,} operations for each member")
         entry = self.entries.setdefault(operation, len(self.entries))
         return Symbol(self, entry)
