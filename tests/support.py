@@ -6,10 +6,12 @@ import io
 import logging
 import subprocess
 import sys
+import textwrap
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from unittest import mock
 
+import numpy as np
 from distributed import Client, LocalCluster
 
 from nenkf_dask import Experiment
@@ -88,5 +90,42 @@ def compiled_step_of(model, x, forcing, values):
     state[:, :rows], noise[:, :rows] = x.T, forcing.T
     arrays = state, noise, values, aligned_zeros(WORK_ARRAYS, *state.shape)
     pointers = [array.ctypes.data_as(NUMBERS) for array in arrays]
-    assert C_STEP(compiled_step(model, rows).address)(*pointers, rows, 0.0, model.dt, 0) == 0
+    assert C_STEP(compiled_step(model, rows).compiled.address)(*pointers, rows, 0.0, model.dt, 0) == 0
     return state[:, :rows].T
+
+
+def own_model(folder, source, settings=None, name="mine"):
+    """A short twin experiment whose model is the function ``step`` of this source, with two variables."""
+    (folder / f"{name}.py").write_text("import math\nimport numpy as np\n" + textwrap.dedent(source))
+    base = Experiment(
+        seed=3,
+        cycles=30,
+        model={"name": f"{folder / name}.py:step", "size": 2, "dt": 1.0},
+        noise={"sigma": 0.5},
+        initial={"mean": 1.0, "std": 0.5},
+        truth={"spinup_time": 2.0},
+        filter={"members": 10, "initial_spread": 0.5},
+        output={"trajectory": True},
+    )
+    return base.with_settings(settings or {})
+
+
+def batch_of(plan, points=None):
+    """The filters of some points of a plan's first variant, in this process and before their first cycle."""
+    from nenkf_dask.simulation.batch import Batch
+    from nenkf_dask.simulation.nature_run import run_nature
+    from nenkf_dask.simulation.repeat_data import RepeatData
+
+    variant = plan.variants[0]
+    if variant.nature:
+        data = RepeatData.twin(variant.system, variant.nature, run_nature(variant.nature, 0), 0)
+    else:
+        data = RepeatData.measured(variant.system, plan.inputs.measurements)
+    points = plan.points_of(variant) if points is None else np.array(points)
+    return Batch(variant.system, {0: data}, plan.settings_at(variant, points))
+
+
+def analysis_means(plan, points=None):
+    """Those of the whole run, as (points, cycles, size)."""
+    batch = batch_of(plan, points)
+    return batch.advance(0, batch.system.cycles).analysis_mean[0]

@@ -126,15 +126,18 @@ class _LinkedOnly(JITCodeLibrary):
         return SimpleNamespace(set_env=lambda name, environment: None)
 
 
-class _HelperCompiler(Compiler):
+class HelperCompiler(Compiler):
+    """For a function that only compiled code calls."""
+
     def define_pipelines(self) -> Any:
+        """numba's usual ones, into a library that is only linked."""
         self.state.library = _LinkedOnly(self.state.targetctx.codegen(), self.state.func_id.func_qualname)
         return super().define_pipelines()
 
 
 def helper(function: Function, *, forceinline: bool = False) -> Function:
     """Compile a function that only kernels call. It is cached as part of them."""
-    options = {"no_cpython_wrapper": True, "forceinline": forceinline, "pipeline_class": _HelperCompiler, **_NO_CFUNC}
+    options = {"no_cpython_wrapper": True, "forceinline": forceinline, "pipeline_class": HelperCompiler, **_NO_CFUNC}
     dispatcher = numba.njit(**options)(function)
     get_call_template = dispatcher.get_call_template
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from support import PRIOR, small
 
-from nenkf_dask.compiled.models.operators import traced_operator
+from nenkf_dask.compiled.models.operators import compiled_operator
 from nenkf_dask.experiment.trial import checked_plan
 from nenkf_dask.filters.status import DIVERGED, FAILED, RUNNING
 from nenkf_dask.simulation.batch import Batch
@@ -48,8 +48,8 @@ def results(system, data, vectors, numpy_only=False):
 @pytest.mark.parametrize("settings", [{}, PRIOR])
 def test_the_compiled_cycle_gives_what_numpy_does(tmp_path, first, settings):
     system, data, vectors = set_up(tmp_path, first, settings=settings)
-    traced = traced_operator(system.network.function, 8, system.network.sites)
-    assert isinstance(traced, str) == (first == IN_PYTHON)
+    stand_in = compiled_operator(system.network.function, 8, system.network.sites)
+    assert (stand_in.compiled is None) == (first == IN_PYTHON)
     expected = results(system, data, vectors, numpy_only=True)
     found = results(system, data, vectors)
     assert (found.pop("reason") == "").all()

@@ -12,10 +12,12 @@ import numpy as np
 from llvmlite import ir as llvm
 from numba import types
 from numba.core import ir
-from numba.core.compiler import Compiler, DefaultPassBuilder
+from numba.core.compiler import Compiler
 from numba.core.compiler_machinery import FunctionPass, register_pass
 from numba.core.untyped_passes import InlineInlinables
 from numba.extending import intrinsic
+
+from nenkf_dask.compiled.jit import HelperCompiler
 
 MOST_BLOCKS = 4096
 
@@ -61,10 +63,10 @@ class Branches:
     def compiler(self) -> type[Compiler]:
         """A ``pipeline_class`` for numba, whose functions mark their blocks in this table."""
 
-        class MarkingCompiler(Compiler):
+        class MarkingCompiler(HelperCompiler):
             def define_pipelines(compiler) -> Any:
                 compiler.state.branches = self
-                pipeline = DefaultPassBuilder.define_nopython_pipeline(compiler.state)
+                (pipeline,) = super().define_pipelines()
                 pipeline.add_pass_after(_MarkBlocks, InlineInlinables)
                 pipeline.finalize()
                 return [pipeline]

@@ -16,15 +16,26 @@ import numba
 import numpy as np
 from numba.extending import overload
 
-from nenkf_dask.compiled.jit import callback
+from nenkf_dask.compiled.jit import HelperCompiler, callback
 from nenkf_dask.compiled.layout import LANES
 from nenkf_dask.compiled.models.branches import Branches
 from nenkf_dask.compiled.models.convention import STEP_SIGNATURE, view
 from nenkf_dask.methods.calls import Argument
-from nenkf_dask.methods.introspection import digest, frozen_digest, global_names, is_users_function, rebuilt
+from nenkf_dask.methods.introspection import (
+    digest,
+    frozen_digest,
+    global_names,
+    is_users_function,
+    nested_code,
+    rebuilt,
+    used_by,
+)
 from nenkf_dask.models.interface import BoundModel
 
 _RANDOM = "numba has its own random numbers, which the model's seed would not reach"
+_MOST_BYTECODE = 8000  # bytes, which is about a hundred long lines. Beyond that, compiling can take minutes.
+_NO_WRAPPERS: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_linked = numba.njit(pipeline_class=HelperCompiler, **_NO_WRAPPERS)
 
 
 @overload(np.roll)
@@ -58,7 +69,7 @@ def _jitted(function: FunctionType, branches: Branches) -> Any:
     """One of the user's functions under numba. One that names ``random``, as in ``np.random``, is refused."""
     if "random" in global_names(function.__code__):
         raise TypeError(_RANDOM)
-    return numba.njit(boundscheck=True, pipeline_class=branches.compiler())(function)
+    return numba.njit(boundscheck=True, pipeline_class=branches.compiler(), **_NO_WRAPPERS)(function)
 
 
 def _require_not_random(item: Any) -> Any:
@@ -97,11 +108,11 @@ def _caller(model: BoundModel, function: Any) -> Any:
         namespace[name_of_default] = parameter.default
         arguments.append(sources.get(parameter.name, name_of_default))
     exec(f"def call(x, forcing, t, dt, values): return function({', '.join(arguments)})", namespace)
-    call = numba.njit(namespace["call"])
+    call = _linked(namespace["call"])
     if not model.per_member:
         return call
 
-    @numba.njit
+    @_linked
     def call_per_member(x: Any, forcing: Any, t: float, dt: float, values: Any) -> Any:
         new = np.empty_like(x)
         for member in range(len(x)):
@@ -164,12 +175,20 @@ def _name_in_cache(model: BoundModel, function: Any) -> str | None:
     return digest(contents, form)[:24]
 
 
+def _bytecode_size(function: Any) -> int:
+    """The bytes of a function's bytecode, with that of the user's functions that it calls."""
+    functions = filter(is_users_function, used_by(function))
+    return sum(len(code.co_code) for each in functions for code in nested_code(each.__code__))
+
+
 def compile_step(model: BoundModel) -> tuple[Any, Branches] | None:
     """The model as a C function with its branches, or None if it has to run in Python. It is cached on disk."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             function = model.function.load()
+            if _bytecode_size(function) > _MOST_BYTECODE:
+                return None
             name = _name_in_cache(model, function)
             branches = Branches(name or uuid.uuid4().hex)
             jitted = rebuilt(function, partial(_jitted, branches=branches), _require_not_random)

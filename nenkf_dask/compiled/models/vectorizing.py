@@ -23,6 +23,12 @@ from nenkf_dask.methods.introspection import digest
 
 _MEMBER_INPUTS = ("x", "forcing")  # the inputs that differ between members
 _INDEX = ir.IntType(64)
+_INLINE = ("add", "sub", "mul", "div", "maximum", "minimum", "<", "<=", ">", ">=", "==", "!=", "where", "sqrt", "fabs")
+
+# What a program costs to compile, where a plain operation counts 1. The time grows faster than the cost.
+_COST_OF_MEMORY = 4  # of a load or a store
+_COST_OF_CALL = 12  # of a function of the C library
+_MOST_COST = 15_000
 
 
 class _StepArguments(NamedTuple):
@@ -160,8 +166,26 @@ def _step(state: Any, noise: Any, values: Any, work: Any, members: int, t: float
     return run_program((state, noise, values, width, t, dt))
 
 
+def _cost(program: Program) -> int:
+    """That of the operations which the results depend on."""
+    cost = _COST_OF_MEMORY * len(program.results)
+    needed = set(program.results)
+    for entry in reversed(range(len(program.operations))):
+        name, arguments, _ = program.operations[entry]
+        if entry not in needed:
+            continue
+        needed.update(arguments)
+        if name in _MEMBER_INPUTS:
+            cost += _COST_OF_MEMORY
+        else:
+            cost += _COST_OF_CALL if arguments and name not in _INLINE else 1
+    return cost
+
+
 def vectorize(program: Program) -> Any:
     """The program as a C function. It is cached on disk."""
+    if _cost(program) > _MOST_COST:
+        raise TypeError("it is so large that its trace would take long to compile")
 
     @intrinsic
     def run_this_program(_typing: Any, tuple_type: Any) -> Any:
