@@ -11,13 +11,12 @@ from typing import TYPE_CHECKING, Any, Literal
 from nenkf_dask.clusters.options import ClusterOptions
 from nenkf_dask.errors import InputError
 from nenkf_dask.experiment.experiment import Experiment
-from nenkf_dask.experiment.plan import Plan
-from nenkf_dask.experiment.trial import checked_plan
 from nenkf_dask.locations import local_path, store_path
 from nenkf_dask.scheduling.packing import parse_pack
 from nenkf_dask.service import requests
 from nenkf_dask.service.names import require_name
 from nenkf_dask.session import Session
+from nenkf_dask.store.planning import edition_for, plan_of
 from nenkf_dask.store.reading import open_store
 from nenkf_dask.studies.offline import OfflineFit
 from nenkf_dask.views.terminal import Terminal
@@ -48,7 +47,8 @@ def run(
     """Run an experiment, or continue it, and return its results.
 
     Args:
-        experiment: An :class:`Experiment`, or the path of a TOML file.
+        experiment: An :class:`Experiment`, the path of a TOML file, or that of a store, whose own experiment, code
+            and data are then run.
         out: The Zarr store to fill. Without one the results are only returned, and a stopped run is lost.
         client: A Dask client to run on. Without one, a cluster on this machine lasts for the call.
         workers: The size of that cluster; one per core by default.
@@ -62,7 +62,7 @@ def run(
         InputError: The experiment or an argument is wrong. Nothing was written.
         RunError: The run could not go on. What it finished is in ``out``, and the same call continues it.
     """
-    plan = _plan(experiment, settings)
+    plan = plan_of(experiment, settings, None if out is None else edition_for(store_path(out), overwrite))
     with _store_or_temporary(out) as path, _session(client, workers, pack, progress) as session:
         old_store = None if reuse is None else local_path(reuse)
         session.run(plan, path, reuse=old_store, overwrite=overwrite)
@@ -161,9 +161,9 @@ def submit(
             )
         name = Path(experiment).stem
     require_name(name)
-    arguments = (name, _plan(experiment, settings), parse_pack(pack), requests.checked_priority(priority))
+    options = (parse_pack(pack), requests.checked_priority(priority))
     with requests.service_client(ClusterOptions(scheduler=scheduler)) as service:
-        service.submit(*arguments)
+        service.submit(name, plan_of(experiment, settings, service.request("edition", name)), *options)
     return name
 
 
@@ -190,14 +190,6 @@ def wait(
     return job
 
 
-def _plan(experiment: Experiment | PathLike, settings: Mapping[str, Any] | None) -> Plan:
-    if not isinstance(experiment, Experiment):
-        experiment = Experiment.load(experiment, settings)
-    elif settings:
-        experiment = experiment.with_settings(settings)
-    return checked_plan(experiment)
-
-
 @contextmanager
 def _store_or_temporary(out: PathLike | None) -> Iterator[Path]:
     """The path of the store to write: ``out``, or else one that is deleted after the ``with`` block."""
@@ -216,7 +208,7 @@ def _session(client: "Client | None", workers: int | None, pack: object, progres
 
 def _results(path: Path, out: PathLike | None) -> "xr.Dataset":
     """The store's dataset. It is read into memory if it is small, or if the store is a temporary one."""
-    dataset = open_store(path)
+    dataset = open_store(path, is_checked=True)
     if out is None or dataset.nbytes < _LOADED_BYTES:
         return dataset.load()
     return dataset

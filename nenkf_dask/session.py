@@ -5,6 +5,7 @@ the live page. The command line and the Python functions both work through a ses
 """
 
 import threading
+import warnings
 from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
@@ -22,9 +23,10 @@ from nenkf_dask.scheduling.advice import PackingAdviser
 from nenkf_dask.scheduling.driver import drive
 from nenkf_dask.scheduling.packing import Pack
 from nenkf_dask.scheduling.progress import Progress
+from nenkf_dask.store.provenance import edition_warnings
 from nenkf_dask.store.reuse import Reuse
 from nenkf_dask.store.status import Status
-from nenkf_dask.store.writer import Writer, is_free, require_writable
+from nenkf_dask.store.writer import LockedStore, Writer, is_free, require_writable
 from nenkf_dask.views.live import install_page, publishing
 from nenkf_dask.views.terminal import Terminal
 
@@ -33,6 +35,11 @@ class Session:
     """Runs plans one after another. Setting ``stop`` ends the current one cleanly, with a StoppedError."""
 
     def __init__(self, options: ClusterOptions, client: Client | None, pack: Pack, progress: bool) -> None:
+        if client is not None and client.asynchronous:
+            raise InputError(
+                "The client is asynchronous, and this call would block its event loop for ever. Give a Client without "
+                "asynchronous=True, or call from another thread, as with await asyncio.to_thread(nenkf_dask.run, ...)."
+            )
         self.stop = threading.Event()
         self.terminal = Terminal(progress)
         # These functions are each called once, when the cluster is at work and this thread has time to spare.
@@ -73,19 +80,35 @@ class Session:
             if is_free(out):
                 writer = self._create_store(stack, plan, out)
             elif overwrite:
-                old_writer = stack.enter_context(Writer(out))
-                writer = self._create_store(stack, plan, out, replacing=old_writer)
+                writer = self._create_store(stack, plan, out, replacing=stack.enter_context(LockedStore(out)))
             else:
                 writer = stack.enter_context(Writer.resume(out, plan))
                 if _has_work(writer):
                     self.terminal.say(f"Continuing {out}.")
+            self.warn_about(plan, writer)
             if reusable:
+                if reusable.lost.sentence():
+                    self._warn(f"{reuse} is damaged: {reusable.lost.sentence()} They are not copied.")
                 try:
                     copied = reusable.copy_to(writer)
                     self.terminal.say(f"Copied {copied:,} finished runs from {reuse}.")
                 except OSError as error:
                     raise RunError(f"{reuse} cannot be copied to {out}: {error.strerror or error}.") from error
             self.finish(plan, writer)
+
+    def warn_about(self, plan: Plan, writer: Writer) -> None:
+        """Say what a store that was just opened had lost, and whether it keeps an earlier release's meaning."""
+        for loss in writer.losses:
+            self._warn(f"{writer.path} was damaged: {loss}")
+        for warning in edition_warnings(plan):
+            self._warn(warning)
+
+    def _warn(self, text: str) -> None:
+        """A session that shows no progress still warns."""
+        if self.terminal.enabled:
+            self.terminal.say(f"Warning: {text}")
+        else:
+            warnings.warn(text, stacklevel=2)
 
     def finish(self, plan: Plan, writer: Writer) -> None:
         """Run what a store lacks."""
@@ -109,14 +132,12 @@ class Session:
         if last.state == "stopped":
             raise StoppedError(f"Stopped at {last.fraction:.0%}. What was finished is in {writer.path}.")
 
-    def _create_store(self, stack: ExitStack, plan: Plan, out: Path, replacing: Writer | None = None) -> Writer:
+    def _create_store(self, stack: ExitStack, plan: Plan, out: Path, replacing: LockedStore | None = None) -> Writer:
         """A new store, which ``stack`` closes. The disk is left as it is until the cluster is known to work."""
         require_writable(out)
         self.connect()
         with writing(out):
-            if replacing:
-                replacing.discard()
-            return stack.enter_context(Writer.create(out, plan))
+            return stack.enter_context(Writer.create(out, plan, replacing))
 
 
 def _has_work(writer: Writer) -> bool:

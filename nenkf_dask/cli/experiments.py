@@ -13,13 +13,12 @@ if TYPE_CHECKING:
     from nenkf_dask.experiment.plan import Plan
 
 
-def read_plan(file: Path, assignments: list[str] | None) -> "Plan":
-    """The checked experiment of a command line."""
-    from nenkf_dask.experiment.experiment import Experiment, parse_assignments
-    from nenkf_dask.experiment.trial import checked_plan
+def read_plan(file: Path, assignments: list[str] | None, edition: int | None = None) -> "Plan":
+    """The checked experiment of a command line. ``edition`` is that of the store that it is to continue."""
+    from nenkf_dask.experiment.experiment import parse_assignments
+    from nenkf_dask.store.planning import plan_of
 
-    settings = parse_assignments(assignments or ())
-    return checked_plan(Experiment.load(file, settings))
+    return plan_of(file, parse_assignments(assignments or ()), edition)
 
 
 def _run_command(file: Path) -> list[str]:
@@ -93,7 +92,9 @@ def run(
     overwrite: Annotated[bool, Option("--overwrite", help="Start afresh if STORE exists.")] = False,
 ) -> None:
     """Run an experiment and print its answer. The same command continues a stopped run."""
-    plan = read_plan(file, assignments)
+    from nenkf_dask.store.planning import edition_for
+
+    plan = read_plan(file, assignments, edition_for(out, overwrite))
     if not (cluster.joins or cluster.cluster):
         from nenkf_dask.clusters.forking import start_template
 

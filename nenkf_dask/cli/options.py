@@ -40,7 +40,7 @@ def store_option(metavar: str, text: str) -> Any:
     return Option(metavar=metavar, help=text, show_default=False, parser=_parser(store_path))
 
 
-File = Annotated[Path, path_argument("FILE", "The experiment, a TOML file.")]
+File = Annotated[Path, path_argument("FILE", "The experiment: a TOML file, or a store that holds it.")]
 Store = Annotated[Path, path_argument("STORE", "A store that a run wrote.")]
 Assignments = Annotated[
     list[str] | None,

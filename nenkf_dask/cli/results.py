@@ -1,6 +1,7 @@
 """The commands that read stores."""
 
 import json
+import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -25,17 +26,21 @@ def show(
     if as_json and as_csv:
         raise InputError("--json and --csv are two forms of output. Choose one.")
     from nenkf_dask.store.lock import is_being_written
-    from nenkf_dask.store.reading import open_store
+    from nenkf_dask.store.reading import losses_of, open_store, reading
     from nenkf_dask.views.best_over import parse_paths
     from nenkf_dask.views.csv_files import best_over_csv, runs_csv
     from nenkf_dask.views.summary import summarize
     from nenkf_dask.views.text import summary_text
 
-    dataset = open_store(store)
-    if as_csv and best_over is None:
-        print(runs_csv(dataset), end="")
-        return
-    summary = summarize(dataset, parse_paths(best_over), is_being_written(store))
+    with reading(store):
+        dataset = open_store(store)
+        if as_csv:
+            for loss in losses_of(dataset):
+                print(f"Warning: {loss}", file=sys.stderr)
+        if as_csv and best_over is None:
+            print(runs_csv(dataset), end="")
+            return
+        summary = summarize(dataset, parse_paths(best_over), is_being_written(store))
     if as_csv:
         print(best_over_csv(summary), end="")
     elif as_json:
@@ -64,6 +69,8 @@ def report(
     from nenkf_dask.views.terminal import printable
 
     made = make_report(stores, title, parse_paths(best_over), out, figures, file_format)
+    for loss in made._losses():
+        print(printable(f"Warning: {loss}"), file=sys.stderr)
     if out:
         print(printable(f"Wrote {out}."))
     if figures:

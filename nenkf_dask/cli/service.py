@@ -92,8 +92,11 @@ def submit(
 
     checked_pack = parse_pack(pack)
     checked_priority(priority)
-    plans = {job: _plan_of(file, assignments, len(files)) for job, file in _files_by_job(files, name).items()}
+    files_by_job = _files_by_job(files, name)
     with service_client(cluster) as service:
+        plans = {}
+        for job, file in files_by_job.items():
+            plans[job] = _plan_of(file, assignments, service.request("edition", job), len(files))
         for job, plan in plans.items():
             print(service.submit(job, plan, checked_pack, priority), flush=True)
             print(f"Submitted {job}. Follow it with nenkf jobs, or on the service's dashboard.", file=sys.stderr)
@@ -114,9 +117,9 @@ def _files_by_job(files: list[Path], name: str | None) -> dict[str, Path]:
     return by_job
 
 
-def _plan_of(file: Path, assignments: list[str] | None, files: int) -> "Plan":
+def _plan_of(file: Path, assignments: list[str] | None, edition: int | None, files: int) -> "Plan":
     try:
-        return read_plan(file, assignments)
+        return read_plan(file, assignments, edition)
     except InputError as error:
         if files == 1:
             raise

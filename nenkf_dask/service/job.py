@@ -19,9 +19,12 @@ from nenkf_dask.scheduling.driver import drive, flush
 from nenkf_dask.scheduling.progress import Progress, State
 from nenkf_dask.scheduling.tracker import ProgressTracker
 from nenkf_dask.service.markers import JobMarkers, Submission
+from nenkf_dask.store.comparison import require_same_rules
+from nenkf_dask.store.contents import Contents
 from nenkf_dask.store.lock import StoreBusyError
-from nenkf_dask.store.provenance import require_same_methods, stored_plan
+from nenkf_dask.store.provenance import edition_warnings
 from nenkf_dask.store.status import Status
+from nenkf_dask.store.stored_plans import stored_plan
 from nenkf_dask.store.writer import Writer
 from nenkf_dask.views.live import publishing
 
@@ -101,14 +104,18 @@ class ServiceJob:
         Failed runs and failed or cancelled jobs are tried again when a job is submitted, but not merely because the
         service has restarted.
         """
-        plan = stored_plan(writer.group)
+        plan = stored_plan(self.store)
+        if not just_submitted:
+            writer.repair(plan)
+        for warning in (*(f"The store was damaged: {loss}" for loss in writer.losses), *edition_warnings(plan)):
+            self._say(f"{self.name}: {warning}")
         has_pending_runs = (writer.status() == Status.PENDING).any()
         self.progress = _stored_progress(plan, writer)
         retries_failed_runs = just_submitted and self.progress.failed > 0
         every_run_failed = self.progress.failed >= self.progress.runs
         if not (has_pending_runs or retries_failed_runs or every_run_failed):
             return replace(self.progress, state="finished")
-        require_same_methods(writer.group, plan, self.store)
+        require_same_rules(Contents(self.store), plan)
         if not just_submitted:
             failure = self._markers.failure
             if failure:

@@ -20,6 +20,7 @@ from nenkf_dask.service.job import ServiceJob
 from nenkf_dask.service.markers import JobMarkers, Submission
 from nenkf_dask.service.names import require_name
 from nenkf_dask.service.requests import EXTENSION, checked_priority, no_such_job
+from nenkf_dask.store.metadata import stored_edition
 from nenkf_dask.store.writer import Writer, is_free
 
 
@@ -70,7 +71,12 @@ class Service:
         if version != __version__:
             refusal = f"The service has nenkf-dask {__version__}, and this is {version}. Install that version."
             return {"refused": refusal}
-        handlers: dict[str, Callable[..., Any]] = {"submit": self.submit, "jobs": self.jobs, "cancel": self.cancel}
+        handlers: dict[str, Callable[..., Any]] = {
+            "edition": self.edition,
+            "submit": self.submit,
+            "jobs": self.jobs,
+            "cancel": self.cancel,
+        }
         try:
             handler = handlers[request]
             arguments = pickle.loads(payload)
@@ -81,6 +87,11 @@ class Service:
             return {"failed": f"The service cannot write in {self._results}: {error.strerror or error}."}
         except RunError as error:
             return {"failed": str(error)}
+
+    def edition(self, name: str) -> int | None:
+        """The edition by which to read the experiment of this job, or None if it has no store yet."""
+        require_name(name)
+        return stored_edition(self._results / f"{name}.zarr")
 
     def submit(self, name: str, experiment: tuple[Any, ...], pack: Pack, priority: float = 1.0) -> str:
         """Start a job, or continue the store of the same experiment. Returns the store's path.

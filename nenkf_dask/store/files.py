@@ -23,10 +23,13 @@ def write_whole(path: Path, data: bytes) -> None:
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
-    # The new name also has to be on the disk before a status says that the run is done. That takes a sync of the
-    # folder, which not every system can do.
+    _sync_folder(path.parent)  # The new name also has to be on the disk before a status says that the run is done.
+
+
+def _sync_folder(path: Path) -> None:
+    """Put a folder's list of names on the disk, which not every system can do."""
     with suppress(OSError):
-        folder = os.open(path.parent, os.O_RDONLY)
+        folder = os.open(path, os.O_RDONLY)
         try:
             os.fsync(folder)
         finally:
@@ -35,12 +38,19 @@ def write_whole(path: Path, data: bytes) -> None:
 
 @contextmanager
 def whole_folder(path: Path) -> Iterator[Path]:
-    """A draft to fill, which then becomes ``path`` in one step. It replaces nothing but an empty folder."""
+    """A draft to fill, which then is synced and becomes ``path``. It replaces nothing but an empty folder."""
     target = path.resolve()
     draft = target.with_name(f".{uuid.uuid4().hex}.partial")
     try:
         yield draft
+        for entry in (*draft.rglob("*"), draft):
+            if entry.is_dir():
+                _sync_folder(entry)
+            else:
+                with entry.open("rb+") as file:
+                    os.fsync(file.fileno())
         draft.rename(target)
+        _sync_folder(target.parent)
     finally:
         shutil.rmtree(draft, ignore_errors=True)
 
@@ -67,12 +77,13 @@ class DurableStore(LocalStore):
             raise errors[0]
 
     async def set(self, key: str, value: Buffer) -> None:
-        """Write one chunk."""
+        """Write one file."""
         await asyncio.to_thread(self.set_sync, key, value)
 
     def set_sync(self, key: str, value: Buffer) -> None:
         """The same, for Zarr's fused pipeline, which calls this from threads of its own."""
         try:
+            (self.root / key).parent.mkdir(exist_ok=True)
             write_whole(self.root / key, value.to_bytes())
         except OSError as error:
             if self._errors is None:

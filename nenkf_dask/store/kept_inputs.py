@@ -14,8 +14,10 @@ from nenkf_dask.experiment.inputs import Inputs
 from nenkf_dask.experiment.measurements import Measurements
 from nenkf_dask.methods.declared_files import DeclaredFiles
 from nenkf_dask.store.files import write_whole
+from nenkf_dask.store.status import WORK
 
 _FILE = "inputs.npz"
+KEPT_INPUTS = f"{WORK}/{_FILE}"
 
 
 def save(inputs: Inputs, folder: Path) -> None:
@@ -35,6 +37,12 @@ def save(inputs: Inputs, folder: Path) -> None:
     buffer = io.BytesIO()
     np.savez_compressed(buffer, *(np.asarray(value) for _, _, value in entries), index=np.array(index))
     write_whole(folder / _FILE, buffer.getvalue())
+
+
+def size(store: Path) -> int:
+    """The bytes of a store's file, or 0 if it has none."""
+    file = store / KEPT_INPUTS
+    return file.stat().st_size if file.exists() else 0
 
 
 def load(folder: Path) -> Inputs:

@@ -1,10 +1,9 @@
 """The arrays and attributes of a store. ``docs/reference/store.md`` describes them for readers."""
 
+import itertools
 import json
 import math
-import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from importlib.metadata import version
 from pathlib import Path
@@ -14,17 +13,21 @@ import numpy as np
 import zarr
 
 from nenkf_dask import __version__
+from nenkf_dask.errors import InputError
 from nenkf_dask.estimators.posterior import POSTERIOR
 from nenkf_dask.experiment.added_methods import code_of_added_methods, is_added
 from nenkf_dask.experiment.axis import POINT
 from nenkf_dask.experiment.doubts import doubts_about
-from nenkf_dask.experiment.plan import Plan
+from nenkf_dask.experiment.plan import Plan, Variant
 from nenkf_dask.methods.declarations import Output
 from nenkf_dask.simulation.scoring import score_dimensions
 from nenkf_dask.space.points import Points
 from nenkf_dask.store import kept_inputs
-from nenkf_dask.store.provenance import input_attributes, measurement_arrays
-from nenkf_dask.store.status import FORMAT_VERSION, WORK, Status
+from nenkf_dask.store.checksums import CHECKSUM, digest_of
+from nenkf_dask.store.files import write_whole
+from nenkf_dask.store.metadata import METADATA_COPY, METADATA_FILE, Metadata, read_metadata
+from nenkf_dask.store.provenance import FixedArray, edition_warnings, input_attributes, measurement_arrays
+from nenkf_dask.store.status import CHECKSUMS, FORMAT_VERSION, WORK, Status
 
 # Chunks of this size make few files of a large grid, and leave little to rewrite when a result arrives.
 _CHUNK_BYTES = 2**18
@@ -60,9 +63,9 @@ class Coordinate:
     description: str
 
 
-def variables(plan: Plan) -> dict[str, Output]:
-    """The arrays that a plan's runs fill, as its methods declare them."""
-    system = plan.variants[0].system
+def variables(variants: Sequence[Variant]) -> dict[str, Output]:
+    """The arrays that the runs of these variants fill, as their methods declare them."""
+    system = variants[0].system
     outputs = [_STATUS, _REASON]
     verified = "analysis against the truth" if system.has_truth else "forecast against the observations"
     for score in system.scores:
@@ -72,7 +75,7 @@ def variables(plan: Plan) -> dict[str, Output]:
             is_shown = output.in_summary and not output.dimensions and is_added(score)
             attributes = output.attributes | ({"in_summary": 1} if is_shown else {})
             outputs.append(replace(output, description=description, attributes=attributes))
-    for variant in plan.variants:
+    for variant in variants:
         if variant.system.estimator:
             outputs += variant.system.estimator.method.outputs
         if variant.system.sampler:
@@ -84,9 +87,9 @@ def variables(plan: Plan) -> dict[str, Output]:
     return {output.name: output for output in outputs}
 
 
-def _coordinates(plan: Plan) -> dict[str, Coordinate]:
-    """Those of every dimension that a variable may have. Where the grid changes a length, it is the longest."""
-    systems = [variant.system for variant in plan.variants]
+def coordinates_of(plan: Plan, variants: Sequence[Variant]) -> dict[str, Coordinate]:
+    """The labels of every dimension that a variable may have. Where these variants differ, the longest counts."""
+    systems = [variant.system for variant in variants]
     outer_cycles = max(system.estimator.outer_cycles if system.estimator else 0 for system in systems)
     samplers = [system.sampler for system in systems if system.sampler]
     draws = max((sampler.draws for sampler in samplers), default=0)
@@ -152,7 +155,7 @@ def add_array(
         dimension_names=dimensions,
         chunk_key_encoding={"name": "default", "separator": "."},  # A folder per chunk would double the inodes.
         attributes=attributes,
-        overwrite=True,  # An upgrade that was cut short may have left an array that the store does not list.
+        overwrite=True,  # A repair replaces what is left of an array.
     )
 
 
@@ -164,25 +167,17 @@ def add_values(group: zarr.Group, name: str, dimensions: tuple[str, ...], values
     array[...] = values
 
 
-@contextmanager
-def _quiet() -> Iterator[None]:
-    """Silence Zarr's warnings about consolidated metadata, and about the lock and the checkpoints in the store."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", message="Consolidated metadata")
-        warnings.filterwarnings("ignore", message="Object at .* is not recognized")
-        yield
+def save_metadata(folder: Path, metadata: Metadata) -> None:
+    """Write the root's file, without which xarray warns each time that it opens the store, and then its copy."""
+    write_whole(folder / METADATA_FILE, metadata.as_root())
+    if metadata.has_checksums:
+        write_whole(folder / METADATA_COPY, metadata.as_root())
 
 
-def consolidate(folder: Path) -> None:
-    """Gather the metadata in one file, without which xarray warns each time it opens the store."""
-    with _quiet():
-        zarr.consolidate_metadata(folder)
-
-
-def set_attribute(group: zarr.Group, name: str, value: str | int) -> None:
-    """Change one attribute of a whole store."""
-    with _quiet():
-        group.attrs[name] = value
+def consolidate(folder: Path, **attributes: str | int) -> None:
+    """Gather the arrays' metadata in the root's file, and change these attributes of the whole store."""
+    metadata = read_metadata(folder)
+    save_metadata(folder, replace(metadata, attributes=metadata.attributes | attributes))
 
 
 def versions() -> str:
@@ -195,18 +190,20 @@ def create(folder: Path, plan: Plan) -> None:
     """Lay out an empty store in ``folder``."""
     attributes = {
         "format_version": FORMAT_VERSION,
+        "edition": plan.inputs.edition,
         "experiment": json.dumps(plan.resolved),
         "experiment_file": plan.text,
         "versions": versions(),
         "score": plan.score,
         "true_values": json.dumps(plan.true_values()),
         "added_methods": json.dumps(code_of_added_methods(plan)),
-        "doubts": json.dumps(doubts_about(plan)),
+        "doubts": json.dumps(doubts_about(plan) + edition_warnings(plan)),
         **input_attributes(plan.inputs),
     }
     if plan.search:
         attributes["refine"] = json.dumps(plan.search)
     group = zarr.create_group(folder, attributes=attributes)
+    _require_distinct_folders(folder, plan)
     group.create_group(WORK)
     kept_inputs.save(plan.inputs, folder / WORK)
     add_missing_variables(group, plan)
@@ -214,21 +211,35 @@ def create(folder: Path, plan: Plan) -> None:
         status: Any = group["status"]
         of_points = np.where(plan.valid, Status.PENDING, Status.SKIPPED).reshape(*plan.shape, 1)
         status[...] = np.broadcast_to(of_points, status.shape)
-    for array in measurement_arrays(plan.inputs):
-        add_values(group, array.name, array.dimensions, array.values, long_name=array.description, **array.attributes)
-    space = plan.variants[0].system.filter.space
-    if isinstance(space, Points):
-        add_values(group, "location", ("cell", "axis"), space.coordinates, long_name="coordinates of the cell")
+    fixed = fixed_arrays(plan)
+    for array in fixed.values():
+        add_fixed(group, array)
+    names = list(variables(plan.variants))
+    dimensions = (*plan.design.dimensions, "repeat", "checked_variable")
+    shape = (*plan.shape, plan.repeats, len(names))
+    digests = {name: digest_of(array.values) for name, array in fixed.items()}
+    size = kept_inputs.size(folder)
+    add_array(group, CHECKSUMS, dimensions, shape, CHECKSUM, variables=names, fixed=digests, kept_inputs=size)
     consolidate(folder)
 
 
-def add_missing_variables(group: zarr.Group, plan: Plan) -> bool:
-    """Add those of a plan's arrays that the store lacks, with their coordinates, and say whether there were any."""
-    missing = [output for output in variables(plan).values() if output.name not in group]
-    coordinates = _coordinates(plan)
-    axes = {axis.name: axis for axis in plan.axes}
+def _require_distinct_folders(folder: Path, plan: Plan) -> None:
+    """Refuse two swept paths whose coordinates would share a folder, on a disk that ignores case."""
+    if not (folder / METADATA_FILE.upper()).exists():
+        return
+    for first, second in itertools.combinations(plan.axes, 2):
+        if first.name.casefold() == second.name.casefold():
+            raise InputError(
+                f"{first.path} and {second.path} would share one folder of the store, since this disk ignores the "
+                "case of letters. Rename one of the two."
+            )
+
+
+def add_missing_variables(group: zarr.Group, plan: Plan) -> None:
+    """Add those of the runs' arrays that the store lacks."""
+    missing = [output for output in variables(plan.variants).values() if output.name not in group]
+    coordinates = coordinates_of(plan, plan.variants)
     sampled = [axis.name for axis in plan.axes if axis.is_sampled]
-    used_coordinates = set(sampled)
     for output in missing:
         dimensions = (*plan.design.dimensions, "repeat", *output.dimensions)
         shape = tuple(len(coordinates[dimension].values) for dimension in dimensions)
@@ -238,14 +249,24 @@ def add_missing_variables(group: zarr.Group, plan: Plan) -> bool:
         if sampled:
             attributes["coordinates"] = " ".join(sampled)  # That tells xarray which arrays describe the points.
         add_array(group, output.name, dimensions, shape, output.dtype, empty, **attributes)
-        used_coordinates.update(dimensions)
-    for name in sorted(used_coordinates):
-        if name in group:
-            continue
-        attributes = {"long_name": coordinates[name].description}
-        dimension = name
-        if name in axes:
-            attributes["path"] = axes[name].path
-            dimension = axes[name].dimension
-        add_values(group, name, (dimension,), coordinates[name].values, **attributes)
-    return bool(missing)
+
+
+def fixed_arrays(plan: Plan) -> dict[str, FixedArray]:
+    """The arrays that no run changes, by name: the coordinates, a user's observations and the cells' locations."""
+    coordinates = coordinates_of(plan, plan.variants)
+    arrays = measurement_arrays(plan.inputs)
+    for axis in plan.axes:
+        arrays.append(FixedArray(axis.name, (axis.dimension,), axis.labels, axis.path, {"path": axis.path}))
+    used = {name for output in variables(plan.variants).values() for name in output.dimensions}
+    used |= {"repeat", POINT}.intersection(coordinates)
+    for name in sorted(used):
+        arrays.append(FixedArray(name, (name,), coordinates[name].values, coordinates[name].description))
+    space = plan.variants[0].system.filter.space
+    if isinstance(space, Points):
+        arrays.append(FixedArray("location", ("cell", "axis"), space.coordinates, "coordinates of the cell"))
+    return {array.name: array for array in arrays}
+
+
+def add_fixed(group: zarr.Group, array: FixedArray) -> None:
+    """Write one of those, in place of any array of its name."""
+    add_values(group, array.name, array.dimensions, array.values, long_name=array.description, **array.attributes)

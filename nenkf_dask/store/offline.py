@@ -11,7 +11,7 @@ from nenkf_dask.errors import InputError, writing
 from nenkf_dask.experiment.paths import Document
 from nenkf_dask.store import layout
 from nenkf_dask.store.files import whole_folder
-from nenkf_dask.store.reading import format_version
+from nenkf_dask.store.metadata import stored_attributes
 from nenkf_dask.store.status import FORMAT_VERSION
 from nenkf_dask.store.writer import is_free, require_writable
 
@@ -43,10 +43,7 @@ def holds_fit(out: Path, record: Document) -> bool:
 
 def _stored_record(path: Path) -> Document | None:
     """The settings of the fit at a path, or None if something else is there."""
-    if not format_version(path):
-        return None
-    attributes = zarr.open_group(path, mode="r").attrs
-    return json.loads(str(attributes.get("fit", "null")))
+    return json.loads(stored_attributes(path).get("fit", "null"))
 
 
 def write_fit(out: Path, record: Document, fit: dict[str, Array]) -> None:

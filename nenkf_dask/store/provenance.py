@@ -3,46 +3,44 @@
 import base64
 import hashlib
 import json
-from collections.abc import Mapping
+import zipfile
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
-import zarr
-from zarr.storage import LocalStore
 
 from nenkf_dask.errors import InputError
-from nenkf_dask.experiment.added_methods import code_of_added_methods
 from nenkf_dask.experiment.defaults import FILE_OPTIONS, static_defaults
-from nenkf_dask.experiment.grid import read_grid
-from nenkf_dask.experiment.inputs import Inputs
+from nenkf_dask.experiment.editions import changed_meanings
+from nenkf_dask.experiment.inputs import EDITION, Inputs
 from nenkf_dask.experiment.measurements import Measurements
-from nenkf_dask.experiment.paths import Document, changed, leaves
+from nenkf_dask.experiment.model_tables import declared_names
+from nenkf_dask.experiment.paths import Document, lookup
 from nenkf_dask.experiment.plan import Plan
-from nenkf_dask.experiment.sample import sampled_axes
-from nenkf_dask.isolation import temporary_process
 from nenkf_dask.methods.introspection import digest
 from nenkf_dask.methods.user_code import UserCode
-from nenkf_dask.models import program
 from nenkf_dask.store import kept_inputs
+from nenkf_dask.store.contents import Contents
+from nenkf_dask.store.kept_inputs import KEPT_INPUTS
+from nenkf_dask.store.metadata import edition_in
 from nenkf_dask.store.status import WORK
 
-# These are keys in the result of comparable.
-GRID_PATHS = "grid (its paths, in order)"
+SAMPLE_PATHS = "sample (its paths)"
 SAMPLE_POINTS = "sample (its points)"
 
 # How the observations were read does not matter once the numbers are the same.
-_FORM_ONLY = {
+FORM_ONLY = (
     "model.time_unit",
     *(f"observations.{key}" for key in ("columns", "error_columns", "station", *FILE_OPTIONS)),
     *(f"inputs.{key}" for key in ("columns", *FILE_OPTIONS)),
-}
+)
+MEASUREMENT_ARRAYS = ("observations", "time", "elapsed", "column", "observed_variable", "observation_errors", "date")
 
 
 @dataclass(frozen=True)
-class InputArray:
-    """One of the arrays in which a store keeps a user's observations."""
+class FixedArray:
+    """An array that is written when the store is made, such as a coordinate or a user's observations."""
 
     name: str
     dimensions: tuple[str, ...]
@@ -51,8 +49,39 @@ class InputArray:
     attributes: dict[str, str] = field(default_factory=dict)
 
 
+@dataclass(frozen=True)
+class InputDigests:
+    """What an experiment's code and data contain, in words that are equal if the contents are."""
+
+    of_names: dict[str, str]  # by the name that the experiment has for a function or for a file of numbers
+    of_settings: dict[str, Any]  # by a path, or by other words that a message can show
+
+    @classmethod
+    def of(cls, inputs: Inputs) -> "InputDigests":
+        """The digests of the inputs that have been read."""
+        of_names = {name: f"{code.function} with code {code.digest[:12]}" for name, code in inputs.code.items()}
+        for name, numbers in inputs.numbers.items():
+            of_names[name] = f"data {digest(str(numbers.shape), numbers.tobytes())[:12]}"
+        of_settings: dict[str, Any] = {}
+        for path, data in (("observations.file", inputs.record), ("inputs.file", inputs.series)):
+            if data:
+                of_settings[path] = f"data {data.digest[:12]}"
+        for name, file in inputs.files.contents.items():
+            of_settings[f"the file {name}"] = f"data {hashlib.sha256(file).hexdigest()[:12]}"
+        if inputs.sample:
+            paths = sorted(inputs.sample)
+            points = np.array([inputs.sample[path] for path in paths], float)
+            of_settings[SAMPLE_PATHS] = paths
+            of_settings[SAMPLE_POINTS] = f"{points.shape[1]} points, data {digest(points.tobytes())[:12]}"
+        return cls(of_names, of_settings)
+
+    def content(self, value: Any) -> Any:
+        """A setting's value, with the digest in place of the name of a function or a file."""
+        return self.of_names.get(value, value) if isinstance(value, str) else value
+
+
 def input_attributes(inputs: Inputs) -> dict[str, str]:
-    """The attributes that hold a user's models and filters, and the digest of a user's observations."""
+    """The attributes that hold a user's models and filters, and the digests of all the inputs."""
     records = {}
     for name, code in inputs.code.items():
         record = {name: value for name, value in vars(code).items() if name != "files"}
@@ -61,123 +90,101 @@ def input_attributes(inputs: Inputs) -> dict[str, str]:
         records[name] = record
     return {
         "models": json.dumps(records),
+        "input_digests": json.dumps(vars(InputDigests.of(inputs))),
         "observations_digest": inputs.measurements.digest if inputs.measurements else "",
     }
 
 
-def measurement_arrays(inputs: Inputs) -> list[InputArray]:
+def measurement_arrays(inputs: Inputs) -> list[FixedArray]:
     """The arrays that hold a user's observations. A twin experiment has none."""
     data = inputs.measurements
     if data is None:
         return []
     arrays = [
-        InputArray("observations", ("time", "column"), data.values, "observations"),
-        InputArray("time", ("time",), data.times, "model time of the observations"),
-        InputArray("elapsed", ("time",), data.elapsed, "model time since the first observation, on whole steps"),
-        InputArray("column", ("column",), data.columns, "column of the observations"),
-        InputArray("observed_variable", ("column",), data.variables, "state variable that the column measures"),
+        FixedArray("observations", ("time", "column"), data.values, "observations"),
+        FixedArray("time", ("time",), data.times, "model time of the observations"),
+        FixedArray("elapsed", ("time",), data.elapsed, "model time since the first observation, on whole steps"),
+        FixedArray("column", ("column",), data.columns, "column of the observations"),
+        FixedArray("observed_variable", ("column",), data.variables, "state variable that the column measures"),
     ]
     if data.errors is not None:
-        arrays.append(InputArray("observation_errors", ("time", "column"), data.errors, "each value's own error"))
+        arrays.append(FixedArray("observation_errors", ("time", "column"), data.errors, "each value's own error"))
     if data.dates is not None:
         microseconds = data.dates.astype("datetime64[us]").astype(np.int64)
         attributes = {"units": "microseconds since 1970-01-01", "calendar": "proleptic_gregorian"}
-        arrays.append(InputArray("date", ("time",), microseconds, "date", attributes))
+        arrays.append(FixedArray("date", ("time",), microseconds, "date", attributes))
     return arrays
 
 
-def stored_experiment(group: zarr.Group) -> tuple[Document, Inputs]:
-    """A store's experiment with its inputs. No code of the user's is run."""
-    attributes: Mapping[str, Any] = group.attrs
-    inputs = kept_inputs.load(cast(LocalStore, group.store).root / WORK)
-    for name, record in json.loads(attributes["models"]).items():
-        inputs.keywords[name] = record.pop("keywords")
-        record["pickled"] = base64.b64decode(record["pickled"])
-        inputs.code[name] = UserCode(**record, files=inputs.files)
-    if attributes["observations_digest"]:
-        inputs.measurements = _stored_measurements(group)
-    return _with_todays_defaults(json.loads(attributes["experiment"])), inputs
-
-
-def _stored_measurements(group: Any) -> Measurements:
+def stored_measurements(store: Contents) -> Measurements:
     """Read back what :func:`measurement_arrays` gave."""
     return Measurements(
-        columns=group["column"][...].tolist(),
-        variables=group["observed_variable"][...].tolist(),
-        times=group["time"][...],
-        elapsed=group["elapsed"][...],
-        values=group["observations"][...],
-        dates=group["date"][...].astype("datetime64[us]") if "date" in group else None,
-        errors=group["observation_errors"][...] if "observation_errors" in group else None,
+        columns=store.read("column").tolist(),
+        variables=store.read("observed_variable").tolist(),
+        times=store.read("time"),
+        elapsed=store.read("elapsed"),
+        values=store.read("observations"),
+        dates=store.read("date").astype("datetime64[us]") if "date" in store else None,
+        errors=store.read("observation_errors") if "observation_errors" in store else None,
     )
 
 
-def _with_todays_defaults(document: Document) -> Document:
-    """A stored experiment, as this release would write it. The writer may have known fewer keys, or other scores."""
+def stored_document(store: Contents) -> Document:
+    """A store's experiment, as this release would write it. The writer may have known fewer keys, or other scores."""
+    if "experiment" not in store.attributes:
+        raise InputError(f"{store.path} holds other results than those of an experiment. Give the store of a run.")
+    document = json.loads(store.attributes["experiment"])
     asked_for = {name: True for name, is_on in document.get("output", {}).items() if is_on}
     return static_defaults(document | {"output": asked_for})
 
 
-def comparable(document: Document, inputs: Inputs) -> dict[str, Any]:
-    """Each setting that results depend on, by path. Code and data count by their content, not by their file's name."""
-
-    def content(value: Any) -> Any:
-        if not isinstance(value, str):
-            return value
-        if value in inputs.numbers:
-            numbers = inputs.numbers[value]
-            return f"data {digest(str(numbers.shape), numbers.tobytes())[:12]}"
-        code = inputs.code.get(value)
-        return f"{code.function} with code {code.digest[:12]}" if code else value
-
-    removed = dict.fromkeys(("grid", "sample", *_FORM_ONLY), None)
-    settings = {path: content(value) for path, value in leaves(changed(document, removed))}
-    for path, data in (("observations.file", inputs.record), ("inputs.file", inputs.series)):
-        if data:
-            settings[path] = f"data {data.digest[:12]}"
-    for name, file in inputs.files.contents.items():
-        settings[f"the file {name}"] = f"data {hashlib.sha256(file).hexdigest()[:12]}"
-    for table in ("model", "truth.model"):  # A longer timeout changes no result, and lets the failed runs go on.
-        if settings.get(f"{table}.name", settings.get("model.name")) == program.NAME:
-            settings.pop(f"{table}.timeout", None)
-    axes = read_grid(document)
-    for axis in axes:
-        settings[f"grid.{axis.path}"] = [content(value) for value in axis.values]
-    # The order of these paths is that of the store's dimensions and parameters, so it counts too.
-    settings[GRID_PATHS] = [axis.path for axis in axes]
-    sampled = sorted(sampled_axes(document, inputs), key=lambda axis: axis.path)
-    if sampled:
-        settings["sample (its paths)"] = [axis.path for axis in sampled]
-        settings[SAMPLE_POINTS] = list(zip(*(axis.values for axis in sampled), strict=True))
-    settings["estimate.prior (its paths)"] = list(document.get("estimate", {}).get("prior", {}))
-    return settings
+def stored_digests(store: Contents) -> InputDigests:
+    """The digests of a store's inputs. From format 3 on they are known even if the inputs themselves are lost."""
+    if "input_digests" in store.attributes:
+        return InputDigests(**json.loads(store.attributes["input_digests"]))
+    digests = InputDigests.of(_kept_inputs(store))
+    if store.attributes["observations_digest"]:
+        digests.of_settings["observations.file"] = f"data {store.attributes['observations_digest'][:12]}"
+    return digests
 
 
-def differences(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> list[str]:
-    """A line for each setting that differs between two results of :func:`comparable`."""
-
-    def shown(value: Any) -> str:
-        text = "not set" if value is None else json.dumps(value)
-        return text if len(text) < 70 else f"{text[:32]} ... {text[-32:]}"
-
-    paths = [path for path in {**stored, **wanted} if stored.get(path) != wanted.get(path)]
-    return [f"  {path}: {shown(stored.get(path))} in the store, {shown(wanted.get(path))} here" for path in paths]
-
-
-def require_same_methods(group: zarr.Group, plan: Plan, store: Path) -> None:
-    """Refuse to mix a store's results with those of an added method that has been edited since."""
-    stored = json.loads(str(group.attrs.get("added_methods", "{}")))
-    edited = [file for file, code in code_of_added_methods(plan).items() if stored.get(file, code) != code]
-    if edited:
-        raise InputError(
-            f"{store} was computed with another version of {' and '.join(edited)}, so it can be neither continued nor "
-            "reused. Undo the edit, or start afresh: choose another --out, or add --overwrite."
-        )
+def stored_inputs(store: Contents) -> Inputs:
+    """All that a store's experiment read, with its edition. No code of the user's is run."""
+    inputs = _kept_inputs(store)
+    if store.attributes["observations_digest"]:
+        inputs.measurements = stored_measurements(store)
+    if InputDigests.of(inputs) != stored_digests(store):
+        raise _lost_inputs(store.path)
+    return inputs
 
 
-def stored_plan(group: zarr.Group) -> Plan:
-    """The plan that a store was made from."""
-    search = json.loads(str(group.attrs.get("refine", "null")))
-    document, inputs = stored_experiment(group)
-    with temporary_process():  # An operator is tried in it.
-        return Plan(document, inputs, str(group.attrs["experiment_file"]), search=search)
+def _kept_inputs(store: Contents) -> Inputs:
+    """A store's inputs without its observations."""
+    try:
+        inputs = kept_inputs.load(store.path / WORK)
+    except (OSError, ValueError, EOFError, zipfile.BadZipFile):
+        raise _lost_inputs(store.path) from None
+    document = stored_document(store)
+    are_needed = "sample" in document or "inputs" in document or lookup(document, "observations.simulate")
+    if (are_needed or declared_names(document["model"])) and not kept_inputs.size(store.path):
+        raise _lost_inputs(store.path)
+    inputs.edition = edition_in(store.attributes)
+    for name, record in json.loads(store.attributes["models"]).items():
+        inputs.keywords[name] = record.pop("keywords")
+        record["pickled"] = base64.b64decode(record["pickled"])
+        inputs.code[name] = UserCode(**record, files=inputs.files)
+    return inputs
+
+
+def _lost_inputs(store: Path) -> InputError:
+    return InputError(
+        f"{store} has lost some of its experiment's inputs, which are in {KEPT_INPUTS} and in its observations. "
+        "Copy the whole store again, or run the experiment's own file."
+    )
+
+
+def edition_warnings(plan: Plan) -> list[str]:
+    """What a plan of an earlier edition means that the same experiment would not mean today."""
+    sentences = changed_meanings(plan) if plan.inputs.edition < EDITION else []
+    advice = "This store keeps the meaning of the earlier release, and --overwrite gives today's."
+    return [f"{sentence} {advice}" for sentence in sentences]

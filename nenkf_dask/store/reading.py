@@ -2,49 +2,117 @@
 
 import json
 import os
-from pathlib import Path
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
 from nenkf_dask.errors import InputError
 from nenkf_dask.locations import local_path
-from nenkf_dask.store.status import FORMAT_VERSION
+from nenkf_dask.store.contents import Contents
+from nenkf_dask.store.damage import has_lost_kept_inputs, lost_fixed_arrays, lost_runs
+from nenkf_dask.store.kept_inputs import KEPT_INPUTS
+from nenkf_dask.store.status import Status
 
 if TYPE_CHECKING:
     import xarray as xr
 
+# Of a larger variable, a reader checks only that its files are there. A writer and --reuse check every value.
+_CHECKED_BYTES = 2**26
 
-def format_version(path: Path) -> int | None:
-    """The format of the store at a path, or None if there is none of ours."""
-    try:
-        attributes = json.loads((path / "zarr.json").read_bytes())["attributes"]
-        return int(attributes["format_version"]) if "versions" in attributes else None
-    except (OSError, ValueError, KeyError, TypeError):
-        return None
-
-
-def require_store(path: Path) -> None:
-    """Refuse a path that holds no store that this release can read."""
-    found = format_version(path)
-    if found is None:
-        cause = "is not a store of nenkf-dask" if os.path.lexists(path) else "does not exist"
-        raise InputError(f"{path} {cause}. Give the folder that was --out of a run.")
-    if found > FORMAT_VERSION:
-        raise InputError(f"{path} has store format {found}, and this release reads up to {FORMAT_VERSION}. Upgrade it.")
+# Our arrays have these dimensions in this order, after those of the runs and before any other.
+_LEADING_DIMENSIONS = ("outer_cycle", "generation", "draw", "cycle", "time", "cell", "member")
+_DAMAGED = "The store is damaged:"
+_ADVICE = "Run its experiment again with the same --out"
 
 
-def open_store(path: str | os.PathLike[str]) -> "xr.Dataset":
-    """A store as a dataset whose arrays load on use.
+def require_fixed_arrays(store: Contents) -> None:
+    """Refuse a store whose runs could be mislabelled, or whose observations are not all there."""
+    lost = lost_fixed_arrays(store)
+    if lost:
+        advice = f"{_ADVICE}, which restores them." if "status" in store else "Delete it, and make the fit again."
+        raise InputError(f"{store.path} is damaged: the values of {', '.join(lost)} are lost or changed. {advice}")
 
-    ``status`` is loaded at once. A writer writes it last, so every run that it shows as done has all its results.
+
+def open_store(path: str | os.PathLike[str], *, is_checked: bool = False) -> "xr.Dataset":
+    """A store as a dataset whose numbers load on use. Every run that its ``status`` shows as done has its results.
+
+    A run that has lost values is shown as pending, and the attribute ``doubts`` says so. ``is_checked`` spares that
+    check, for a store whose writer has made it.
     """
     import xarray as xr
-    from zarr.storage import LocalStore
 
-    folder = local_path(path)
-    require_store(folder)
+    store = Contents(local_path(path))
+    has_runs = store.attributes.get("kind") != "offline"
+    if has_runs and "repeat" not in store.dimensions("status"):
+        raise _not_whole(str(store.path))
+    require_fixed_arrays(store)
+    lost = lost_runs(store, _CHECKED_BYTES) if has_runs and not is_checked else None
     # Given a path in place of a store, xarray would interpret it, and take one with "::" in it for a URL.
-    store = LocalStore(folder.absolute(), read_only=True)
-    dataset = xr.open_zarr(store, chunks=None, decode_times=xr.coders.CFDatetimeCoder(time_unit="us"))
-    if "status" in dataset:
-        dataset["status"].load()
-    return dataset
+    dataset = xr.open_zarr(store.files, chunks=None, decode_times=xr.coders.CFDatetimeCoder(time_unit="us"))
+    if not has_runs:
+        return dataset
+    dataset["status"] = dataset["status"].copy(data=lost.status if lost else store.read("status"))
+    for name, variable in list(dataset.variables.items()):
+        if store.array(str(name)).dtype.kind == "T":  # xarray cannot put NaN into NumPy's StringDType, as where does.
+            dataset[name] = xr.Variable(variable.dims, store.read(str(name)).astype(object), variable.attrs)
+    doubts = []
+    if lost and lost.sentence():
+        doubts.append(f"{_DAMAGED} {lost.sentence()} They count as pending. {_ADVICE} to compute them.")
+    if has_lost_kept_inputs(store):
+        doubts.append(f"{_DAMAGED} {KEPT_INPUTS} is lost or cut. {_ADVICE}, which restores it.")
+    if doubts:
+        dataset.attrs["doubts"] = json.dumps(doubts + json.loads(dataset.attrs.get("doubts", "[]")))
+    return _in_stored_form(dataset)
+
+
+def losses_of(dataset: "xr.Dataset") -> list[str]:
+    """Those of a dataset's doubts that say what its store has lost."""
+    return [doubt for doubt in json.loads(dataset.attrs.get("doubts", "[]")) if doubt.startswith(_DAMAGED)]
+
+
+@contextmanager
+def reading(name: object) -> Iterator[None]:
+    """Turn the errors of results that lack a part, or have a cut file that was not checked, into one message."""
+    try:
+        yield
+    except (InputError, BrokenPipeError):
+        raise
+    except (OSError, KeyError, ValueError, RuntimeError) as error:
+        raise InputError(f"{name} is damaged, and cannot be read ({error}). {_ADVICE}, or leave it out.") from error
+
+
+def checked_dataset(dataset: "xr.Dataset") -> "xr.Dataset":
+    """Results that have been through a user's hands, in the form that :func:`open_store` gives."""
+    if "versions" not in dataset.attrs:
+        raise _not_whole("This dataset")
+    if dataset.attrs.get("kind") == "offline":
+        return dataset
+    if "status" not in dataset or "repeat" not in dataset["status"].dims:
+        raise _not_whole("This dataset")
+    dataset = _in_stored_form(dataset)
+    status = dataset["status"]
+    score = "log_evidence" if "log_evidence" in dataset and "theta" not in dataset else dataset.attrs["score"]
+    is_lost = (status == Status.DONE) & dataset[score].isnull()
+    return dataset.assign(status=status.where(~is_lost, Status.PENDING).astype("int8"))
+
+
+def _not_whole(name: str) -> InputError:
+    return InputError(
+        f"{name} is not the whole result of a run. Give what run returned, or its store. To show a part, "
+        "select with lists, as in results.sel(repeat=[0, 1])."
+    )
+
+
+def _in_stored_form(dataset: "xr.Dataset") -> "xr.Dataset":
+    """A dataset with the order of dimensions and the codes that a run writes, on which the views rely."""
+    for name in ("status", "diagnostics"):
+        if name in dataset and dataset[name].dtype.kind == "f":  # xarray's where has put NaN into them.
+            dataset = dataset.assign({name: dataset[name].fillna(0).astype("int8")})
+    grid = list(json.loads(dataset.attrs.get("experiment", "{}")).get("grid", {}))
+
+    def place(name: object) -> int:
+        path = dataset[name].attrs.get("path")
+        return grid.index(path) if path in grid else len(grid) + (name == "repeat")
+
+    run_dimensions = sorted(dataset["status"].dims, key=place)
+    return dataset.transpose(*run_dimensions, *_LEADING_DIMENSIONS, ..., missing_dims="ignore")

@@ -1,72 +1,41 @@
-"""Copy finished runs from the store of an experiment that differs only in its points and repeats."""
+"""Copy finished runs from the store of an experiment that differs only in its points and repeats.
+
+The old runs are found by their coordinates, so xarray may have sorted, selected or transposed them.
+"""
 
 import json
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
-import zarr
 
 from nenkf_dask.arrays import Array
 from nenkf_dask.errors import InputError
-from nenkf_dask.experiment.axis import is_number
-from nenkf_dask.experiment.paths import Document, lookup
-from nenkf_dask.experiment.plan import Plan
-from nenkf_dask.store.layout import variables
-from nenkf_dask.store.provenance import (
-    GRID_PATHS,
-    SAMPLE_POINTS,
-    comparable,
-    differences,
-    require_same_methods,
-    stored_experiment,
-)
-from nenkf_dask.store.reading import require_store
-from nenkf_dask.store.status import Status
-from nenkf_dask.store.writer import Results, Writer, by_chunk
+from nenkf_dask.experiment.axis import POINT, Axis, is_number
+from nenkf_dask.experiment.defaults import complete
+from nenkf_dask.experiment.paths import changed, lookup, overlap
+from nenkf_dask.experiment.plan import Plan, Variant
+from nenkf_dask.store import layout
+from nenkf_dask.store.comparison import Defaults, Setup, default_arguments, differences, require_same_rules
+from nenkf_dask.store.contents import Contents
+from nenkf_dask.store.damage import lost_runs
+from nenkf_dask.store.provenance import SAMPLE_PATHS, SAMPLE_POINTS
+from nenkf_dask.store.reading import require_fixed_arrays
+from nenkf_dask.store.status import FINISHED, FORMAT_VERSION, WORK, Status
+from nenkf_dask.store.writer import Results, Writer
+
+_BATCH_BYTES = 2**26  # of the values that are copied before they are written
 
 
 @dataclass(frozen=True)
-class _Side:
-    """One of the two experiments: the old or the new."""
+class _Labels:
+    """The values of one swept path, of the sample's points or of the repeats, in one of the two stores."""
 
-    document: Document
-    settings: dict[str, Any]  # as comparable gives them
-    shape: tuple[int, ...]  # of its runs: the length of each swept dimension, and then the repeats
-
-    @property
-    def swept(self) -> list[str]:
-        """The paths of its grid, in order. A sample counts as one more, whose values are whole points."""
-        if SAMPLE_POINTS in self.settings:
-            return [*self.settings[GRID_PATHS], SAMPLE_POINTS]
-        return self.settings[GRID_PATHS]
-
-    @property
-    def repeats(self) -> int:
-        """The runs at each point."""
-        return self.shape[-1]
-
-    def values(self, path: str) -> list[Any]:
-        """The values that it gives a path: those of its axis, or else its one value."""
-        if path == SAMPLE_POINTS:
-            return self.settings[path]
-        if f"grid.{path}" in self.settings:
-            return self.settings[f"grid.{path}"]
-        return [self.settings.get(path, lookup(self.document, path))]
-
-    def stride(self, path: str) -> int:
-        """How far apart the numbers of two runs are that have neighbouring values of a path."""
-        if path not in self.swept:
-            return 0
-        return math.prod(self.shape[self.swept.index(path) + 1 :])
-
-    def settings_without(self, paths: set[str]) -> dict[str, Any]:
-        """Its settings without these paths, and without its grid."""
-        return {
-            path: value for path, value in self.settings.items() if path not in paths and not path.startswith("grid")
-        }
+    values: Sequence[Any]
+    stride: int  # how far apart the numbers of two runs are that have neighbouring values
 
 
 def _key(value: Any) -> Any:
@@ -74,71 +43,164 @@ def _key(value: Any) -> Any:
     return value if is_number(value) or isinstance(value, tuple) else json.dumps(value)
 
 
-def _common_runs(old: _Side, new: _Side) -> tuple[Array, Array]:
+def _strides(dimensions: Sequence[str], shape: Sequence[int]) -> dict[str, int]:
+    return {name: math.prod(shape[axis + 1 :]) for axis, name in enumerate(dimensions)}
+
+
+def _new_labels(plan: Plan, setup: Setup) -> dict[str, _Labels]:
+    """The labels of a plan's runs, by path."""
+    strides = _strides((*plan.design.dimensions, "repeat"), (*plan.shape, plan.repeats))
+    labels = {"repeat": _Labels(range(plan.repeats), strides["repeat"])}
+    for axis in setup.grid:
+        labels[axis.path] = _Labels([setup.digests.content(value) for value in axis.values], strides[axis.name])
+    if sampled := sorted((axis for axis in plan.axes if axis.is_sampled), key=lambda axis: axis.path):
+        labels[SAMPLE_POINTS] = _Labels(list(zip(*(axis.values for axis in sampled), strict=True)), strides[POINT])
+    return labels
+
+
+def _old_labels(store: Contents, setup: Setup) -> dict[str, _Labels]:
+    """The labels of a store's runs, by path. A dimension that was selected down to one value has no stride."""
+    strides = _strides(store.dimensions("status"), store.array("status").shape)
+    labels = {"repeat": _Labels(_coordinate(store, "repeat"), strides.get("repeat", 0))}
+    for axis in setup.grid:
+        value_of = dict(zip(axis.labels, axis.values, strict=True))
+        found = _coordinate(store, axis.name)
+        if not value_of.keys() >= set(found):
+            raise InputError(f"--reuse: {axis.name} in {store.path} has values that its experiment did not sweep.")
+        values = [setup.digests.content(value_of[label]) for label in found]
+        labels[axis.path] = _Labels(values, strides.get(axis.name, 0))
+    if sampled := setup.digests.of_settings.get(SAMPLE_PATHS):
+        columns = [_coordinate(store, Axis(path, []).name) for path in sampled]
+        labels[SAMPLE_POINTS] = _Labels(list(zip(*columns, strict=True)), strides.get(POINT, 0))
+    return labels
+
+
+def _coordinate(store: Contents, name: str) -> list[Any]:
+    return store.read(name).ravel().tolist()
+
+
+def _common_runs(old: dict[str, _Labels], new: dict[str, _Labels]) -> tuple[Array, Array]:
     """The runs that both experiments have, as their numbers in the old store and in the new one."""
-    # Start from the repeats that both have, and combine them with the common values of one path after another.
-    old_runs = np.arange(min(old.repeats, new.repeats))
-    new_runs = old_runs.copy()
-    for path in dict.fromkeys((*old.swept, *new.swept)):
-        old_index_of = {_key(value): index for index, value in enumerate(old.values(path))}
+    old_runs = np.zeros(1, np.intp)
+    new_runs = np.zeros(1, np.intp)
+    for path in new:
+        old_index_of = {_key(value): index for index, value in enumerate(old[path].values)}
         old_indices = []
         new_indices = []
-        for index, value in enumerate(new.values(path)):
+        for index, value in enumerate(new[path].values):
             if _key(value) in old_index_of:
                 old_indices.append(old_index_of[_key(value)])
                 new_indices.append(index)
-        old_runs = np.add.outer(old.stride(path) * np.array(old_indices, np.intp), old_runs).ravel()
-        new_runs = np.add.outer(new.stride(path) * np.array(new_indices, np.intp), new_runs).ravel()
+        old_runs = np.add.outer(old[path].stride * np.array(old_indices, np.intp), old_runs).ravel()
+        new_runs = np.add.outer(new[path].stride * np.array(new_indices, np.intp), new_runs).ravel()
     return old_runs, new_runs
+
+
+def _settings_at(setup: Setup, choices: dict[str, Any], plan: Plan, defaults: Defaults) -> dict[str, Any]:
+    """An experiment's settings with every default, at some values of the paths that are not continuous."""
+    document = changed(setup.document, {"grid": None, "sample": None, **choices})
+    return setup.as_it_runs(defaults, complete(document, len(plan.inputs.record.times) if plan.inputs.record else None))
 
 
 class Reuse:
     """An old store that has been checked against a new plan."""
 
     def __init__(self, old: Path, plan: Plan) -> None:
-        require_store(old)
         self._plan = plan
-        self._group = cast(Any, zarr.open_group(old, mode="r"))
-        if "experiment" not in self._group.attrs:
-            raise InputError(f"--reuse: {old} holds no experiment's runs.")
-        document, inputs = stored_experiment(self._group)
-        self._old = _Side(document, comparable(document, inputs), self._group["status"].shape)
-        self._new = _Side(plan.resolved, comparable(plan.resolved, plan.inputs), (*plan.shape, plan.repeats))
+        self._store = Contents(old)
+        self._old = Setup.of_store(self._store)
+        self._new = Setup.of_plan(plan)
+        require_fixed_arrays(self._store)
+        defaults = default_arguments(plan.inputs)
+        old_labels = _old_labels(self._store, self._old)
+        new_labels = _new_labels(plan, self._new)
+        # Where only one of the two sweeps a path, the other has a single value of it.
+        for labels, setup in ((old_labels, self._old), (new_labels, self._new)):
+            settings = setup.as_it_runs(defaults)
+            for path in {**old_labels, **new_labels}.keys() - labels.keys():
+                labels[path] = _Labels([settings.get(path, lookup(setup.document, path))], 0)
+        self._old_runs, self._new_runs = _common_runs(old_labels, new_labels)
+        is_common = np.zeros(plan.points, bool)
+        is_common[self._new_runs // plan.repeats] = True
+        self._variants = [variant for variant in plan.variants if is_common[plan.points_of(variant)].any()]
+        for variant in self._variants or plan.variants[:1]:
+            self._require_same_settings(variant, defaults)
+        require_same_rules(self._store, plan)
+        self._places = self._places_within_runs() if self._variants else {}
+        self.lost = lost_runs(self._store)
 
+    def _require_same_settings(self, variant: Variant, defaults: Defaults) -> None:
+        """Refuse two experiments whose common runs in this variant would differ."""
+        plan = self._plan
+        choices = {}
+        for path in {axis.path for axis in self._old.grid if "[" not in axis.path} - {axis.path for axis in plan.axes}:
+            choices[path] = lookup(self._new.document, path)
+        choices |= plan.design.choices_at(variant.first_point)
+        old = _settings_at(self._old, choices, plan, defaults)
+        new = _settings_at(self._new, choices, plan, defaults)
+        swept = {axis.path for axis in (*self._old.grid, *plan.axes)}
         may_differ = {"repeats", SAMPLE_POINTS}
-        for path in (*self._old.swept, *self._new.swept):
-            # A swept path needs no value outside the grid, so one of the experiments may lack it.
-            if path not in self._old.settings or path not in self._new.settings:
+        for path in swept:
+            # Its written value does not reach the filters, unless that gives a list its length or its other entries.
+            is_list = isinstance(old.get(path), list) or isinstance(new.get(path), list)
+            if not is_list:
                 may_differ.add(path)
-        lines = differences(self._old.settings_without(may_differ), self._new.settings_without(may_differ))
-        if lines:
+            for other in swept - {path}:
+                if overlap(path, other):
+                    raise InputError(
+                        f"--reuse: one experiment sweeps {path} and the other {other}, so their points cannot be "
+                        "matched. Sweep the same in both, or run without --reuse."
+                    )
+        for path in may_differ:
+            old.pop(path, None)
+            new.pop(path, None)
+        if lines := differences(old, new):
             raise InputError(
-                "\n".join([f"--reuse: {old} differs in more than its points and repeats:", *lines])
+                "\n".join([f"--reuse: {self._store.path} differs in more than its points and repeats:", *lines])
                 + "\nMake these the same, or run without --reuse."
             )
-        require_same_methods(self._group, plan, old)
+
+    def _places_within_runs(self) -> dict[str, dict[str, list[int]]]:
+        """For each variable to copy, where the new labels along each of its own dimensions lie in the old store."""
+        store = self._store
+        coordinates = layout.coordinates_of(self._plan, self._variants)
+        # An earlier release wrote fewer variables, but only xarray leaves out one that the writer knew.
+        may_lack_some = store.attributes["format_version"] < FORMAT_VERSION and (store.path / WORK).is_dir()
+        places: dict[str, dict[str, list[int]]] = {}
+        for name, output in layout.variables(self._variants).items():
+            if name == "status" or (name not in store and may_lack_some):
+                continue
+            places[name] = {}
+            is_rounded = output.dtype is float and store.array(name).dtype != np.float64
+            is_whole = set(store.own_dimensions(name)) == set(output.dimensions) and not is_rounded
+            for dimension in output.dimensions if is_whole else ():
+                index_of = {label: index for index, label in enumerate(_coordinate(store, dimension))}
+                places[name][dimension] = [index_of.get(label, -1) for label in coordinates[dimension].values]
+                is_whole &= -1 not in places[name][dimension]
+            if not is_whole:
+                raise InputError(
+                    f"--reuse: {store.path} holds only a part of each run's {name}. Give the store that the run wrote, "
+                    "or run without --reuse."
+                )
+        return places
 
     def copy_to(self, writer: Writer, *, with_failed: bool = False) -> int:
-        """Copy the runs that the new store still lacks, and return their number."""
-        finished = [Status.DONE, Status.DIVERGED]
-        worth_copying = [*finished, Status.FAILED] if with_failed else finished
-        old_runs, new_runs = _common_runs(self._old, self._new)
-        old_status = self._group["status"][...].ravel()[old_runs]
-        new_status = writer.status().ravel()[new_runs]
-        wanted = np.isin(old_status, worth_copying) & ~np.isin(new_status, finished)
-        old_runs = old_runs[wanted]
-        new_runs = new_runs[wanted]
+        """Copy the whole runs that the new store still lacks, and return their number."""
+        worth_copying = [*FINISHED, Status.FAILED] if with_failed else FINISHED
+        old_status = self.lost.status.ravel()[self._old_runs]
+        new_status = writer.status().ravel()[self._new_runs]
+        wanted = np.isin(old_status, worth_copying) & ~np.isin(new_status, FINISHED)
+        old_runs = self._old_runs[wanted]
+        new_runs = self._new_runs[wanted]
 
         writer.upgrade(self._plan)
-        names = [name for name in variables(self._plan) if name in self._group]  # An earlier release wrote fewer.
-        names.sort(key=lambda name: name == "status")  # The status goes last, since it says that the rest is there.
-        for name in names:
-            source = self._group[name]
-            # The old grid may have made a dimension longer, such as that of the cycles. The excess is left behind.
-            shape_of_one_run = writer.group[name].shape[len(self._new.shape) :]
-            within_run = tuple(slice(length) for length in shape_of_one_run)
-            for part in by_chunk(source, self._old.shape, old_runs):
-                block = source[part.box + within_run]
-                writer.put(Results(new_runs[part.rows], {name: block[part.places]}))
-                writer.flush()
+        for name, places in self._places.items():
+            axes = [1 + self._store.own_dimensions(name).index(dimension) for dimension in places]
+            for rows, values in self._store.of_runs(name, old_runs):
+                values = values.transpose(0, *axes)[(slice(None), *np.ix_(*places.values()))]
+                writer.put(Results(new_runs[rows], {name: values}))
+                if writer.backlog > _BATCH_BYTES:
+                    writer.flush()
+        writer.put(Results(new_runs, {"status": old_status[wanted]}))  # It goes last, since it says that all is there.
+        writer.flush()
         return len(new_runs)

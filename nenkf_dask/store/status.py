@@ -1,9 +1,10 @@
-"""The codes of a store's ``status``, its format version, and the name of its working folder."""
+"""The codes of a store's ``status``, its format version, and the names in its working folder."""
 
 from enum import IntEnum
 
-FORMAT_VERSION = 2
-WORK = "work"  # a group with no arrays, for the lock, the checkpoints and the kept inputs
+FORMAT_VERSION = 3
+WORK = "work"  # a group for the lock, the checkpoints, the kept inputs and the checksums
+CHECKSUMS = f"{WORK}/checksums"
 
 
 class Status(IntEnum):
@@ -14,3 +15,6 @@ class Status(IntEnum):
     DIVERGED = 2
     FAILED = 3
     SKIPPED = 4  # by a search that did not need the point, or found it outside a setting's range
+
+
+FINISHED = (Status.DONE, Status.DIVERGED)  # These are results, whereas a run that failed is tried again.

@@ -1,11 +1,11 @@
 """The one writer of a store. Results are queued from any thread, and written in batches with ``status`` last."""
 
+import json
 import os
 import shutil
 import uuid
 from collections import defaultdict, deque
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import astuple, dataclass, field
 from pathlib import Path
 from typing import Any, Self, cast
 
@@ -13,15 +13,22 @@ import numpy as np
 import zarr
 
 from nenkf_dask.arrays import Array
-from nenkf_dask.errors import InputError
+from nenkf_dask.errors import InputError, writing
 from nenkf_dask.experiment.plan import Plan
 from nenkf_dask.store import layout
 from nenkf_dask.store.checkpoints import Checkpoints, NaturePieces
+from nenkf_dask.store.checksums import CHECKSUM, checksums
+from nenkf_dask.store.comparison import require_same_experiment
+from nenkf_dask.store.contents import Contents, by_chunk
+from nenkf_dask.store.damage import lost_runs
 from nenkf_dask.store.files import DurableStore, whole_folder
 from nenkf_dask.store.lock import StoreLock
-from nenkf_dask.store.provenance import comparable, differences, require_same_methods, stored_experiment
-from nenkf_dask.store.reading import format_version, require_store
-from nenkf_dask.store.status import FORMAT_VERSION, Status
+from nenkf_dask.store.metadata import is_store, require_store, stored_attributes
+from nenkf_dask.store.provenance import edition_warnings
+from nenkf_dask.store.repair import not_continuable, restore_fixed_parts, restore_metadata
+from nenkf_dask.store.status import CHECKSUMS, FINISHED, FORMAT_VERSION, WORK, Status
+
+_HISTORY = "history."  # A checkpoint has an array of this name and a variable's, for each variable that has a history.
 
 
 @dataclass(frozen=True)
@@ -62,12 +69,16 @@ class _Destination:
 
 
 @dataclass(frozen=True)
-class RunsInChunk:
-    """Those of a list of runs that lie in one chunk of an array."""
+class _History:
+    """What an unfinished run has written of one variable. Its checkpoint is good only if the store still has that."""
 
-    rows: Array  # their positions in that list
-    box: tuple[slice, ...]  # the smallest part of the grid and the repeats that holds them all
-    places: tuple[Array, ...]  # their indices within the box, along each of its dimensions
+    length: int  # along the first of the dimensions that one run has
+    checksum: int
+
+    def extended(self, piece: Array) -> "_History":
+        """The history with further entries (length, ...)."""
+        total = self.checksum + int(checksums(piece[None])[0])
+        return _History(self.length + len(piece), total & np.iinfo(CHECKSUM).max)
 
 
 def is_free(path: Path) -> bool:
@@ -82,92 +93,24 @@ def require_writable(path: Path) -> None:
         raise InputError(f"{path} cannot be written: {folder} is not a folder that you may write in.")
 
 
-class Writer:
-    """An existing store, locked."""
+class LockedStore:
+    """An existing store that no other run can write, however damaged it is."""
 
     def __init__(self, path: Path) -> None:
-        if format_version(path) is None and not is_free(path):
+        if not (is_store(path) or is_free(path)):
             raise InputError(f"{path} exists and is not a store of nenkf-dask. Choose another --out.")
-        require_store(path)
-        self.path = path
-        self.work = path / layout.WORK
-        if not self.work.is_dir():
+        if stored_attributes(path) or is_free(path):
+            require_store(path)
+        if stored_attributes(path).get("kind") == "offline":
             raise InputError(f"{path} holds other results than those of an experiment. Choose another --out.")
-        self._lock = StoreLock(path, self.work)
-        try:
-            self._open()
-        except BaseException:
-            self.close()
-            raise
-
-    def _open(self) -> None:
-        path = self.path
-        for leftover in path.glob("*/*.partial"):  # An earlier writer was killed while it wrote these.
-            leftover.unlink()
-        self.group = cast(Any, zarr.open_group(DurableStore(path), mode="r+"))
-        self.checkpoints = Checkpoints(self.work)
-        self.nature_pieces = NaturePieces(self.work)
-        self._runs_shape: tuple[int, ...] = self.group["status"].shape  # the grid's axes, and then the repeats
-        if self.checkpoints.runs:
-            # An earlier writer may have been killed after it wrote a run's status and before it removed the checkpoint.
-            finished = np.isin(self.status(), (Status.DONE, Status.DIVERGED))
-            self.checkpoints.remove(np.flatnonzero(finished))
-        self._queue: deque[Results] = deque()
-        self._nature_queue: deque[tuple[str, int, dict[str, Array]]] = deque()
-        self._bytes_queued = 0  # This and the next only grow, and each is changed by one thread alone.
-        self._bytes_written = 0
-
-    @property
-    def backlog(self) -> int:
-        """About how many bytes are queued."""
-        return self._bytes_queued - self._bytes_written
-
-    @classmethod
-    def create(cls, path: Path, plan: Plan) -> Self:
-        """Make an empty store. It appears whole or not at all, and replaces nothing but an empty folder."""
-        try:
-            with whole_folder(path) as draft:
-                layout.create(draft, plan)
-        except OSError:
-            # If a store is there now, another process made it first. Then the lock and the comparison below decide.
-            if format_version(path) is None:
-                raise
-        return cls.resume(path, plan)
-
-    @classmethod
-    def resume(cls, path: Path, plan: Plan) -> Self:
-        """Open the store of this same experiment."""
-        writer = cls(path)
-        try:
-            writer._require_experiment(plan)
-        except InputError:
-            writer.close()
-            raise
-        return writer
-
-    def _require_experiment(self, plan: Plan) -> None:
-        path = self.path
-        document, inputs = stored_experiment(self.group)
-        lines = differences(comparable(document, inputs), comparable(plan.resolved, plan.inputs))
-        if lines:
-            raise InputError(
-                "\n".join([f"{path} holds a different experiment:", *lines])
-                + f"\nChoose another --out (with --reuse {path} if only points or repeats grew), or add --overwrite."
-            )
-        require_same_methods(self.group, plan, path)
-
-    def upgrade(self, plan: Plan) -> None:
-        """Bring an earlier release's store to today's format. Its runs read as NaN in the arrays that are added."""
-        has_added = layout.add_missing_variables(zarr.open_group(self.path, mode="r+"), plan)
-        if has_added:
-            layout.consolidate(self.path)
-            self.group = cast(Any, zarr.open_group(DurableStore(self.path), mode="r+"))
-        if format_version(self.path) != FORMAT_VERSION:
-            layout.set_attribute(self.group, "format_version", FORMAT_VERSION)
+        self.path = path
+        self.work = path / WORK
+        self._lock = StoreLock(path, self.work) if self.work.is_dir() else None  # Without it no run can be writing.
 
     def close(self) -> None:
         """Give up the lock. What is still queued is not written."""
-        self._lock.release()
+        if self._lock:
+            self._lock.release()
 
     def __enter__(self) -> Self:
         return self
@@ -178,9 +121,142 @@ class Writer:
     def discard(self) -> None:
         """Delete the store, and close it. It is renamed first, so that no half-deleted store is ever at its path."""
         target = self.path.resolve()
-        doomed = target.rename(target.with_name(f".{uuid.uuid4().hex}.partial"))
+        doomed = target.with_name(f".{uuid.uuid4().hex}.partial")
+        try:
+            target.rename(doomed)
+        except PermissionError:  # Windows cannot rename a folder with an open file, such as the lock's.
+            self.close()
+            target.rename(doomed)
         self.close()
         shutil.rmtree(doomed)
+
+
+class Writer(LockedStore):
+    """A store that is open for results. :meth:`resume` also makes sure that what it shows as finished is there."""
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(path)
+        try:
+            self._open()
+        except BaseException:
+            self.close()
+            raise
+
+    def _open(self) -> None:
+        path = self.path
+        store = Contents(path)
+        has_all_parts = store.metadata.has_checksums or store.attributes["format_version"] < FORMAT_VERSION
+        if not (self._lock and has_all_parts):
+            raise not_continuable(path)
+        for pattern in ("*/*.partial", f"{CHECKSUMS}/*.partial"):  # An earlier writer was killed while it wrote these.
+            for leftover in path.glob(pattern):
+                leftover.unlink()
+        with writing(path):
+            restore_metadata(store)
+        self._open_group()
+        self.checkpoints = Checkpoints(self.work)
+        self.nature_pieces = NaturePieces(self.work)
+        self.losses: list[str] = []  # a sentence for each kind of thing that the store had lost
+        self._checked_variables = store.array(CHECKSUMS).attrs["variables"] if store.metadata.has_checksums else []
+        self._histories: dict[int, dict[str, _History]] = {}  # of the runs with a checkpoint, by run and variable
+        self._runs_shape: tuple[int, ...] = self.group["status"].shape  # the grid's axes, and then the repeats
+        self._queue: deque[Results] = deque()
+        self._nature_queue: deque[tuple[str, int, dict[str, Array]]] = deque()
+        self._bytes_queued = 0  # This and the next only grow, and each is changed by one thread alone.
+        self._bytes_written = 0
+
+    def _open_group(self) -> None:
+        self.group = cast(Any, zarr.open_group(DurableStore(self.path), mode="r+", zarr_format=3))
+
+    @property
+    def backlog(self) -> int:
+        """About how many bytes are queued."""
+        return self._bytes_queued - self._bytes_written
+
+    @classmethod
+    def create(cls, path: Path, plan: Plan, replacing: LockedStore | None = None) -> Self:
+        """Make an empty store. It appears whole or not at all, in place of an empty folder or of ``replacing``."""
+        try:
+            with whole_folder(path) as draft:
+                layout.create(draft, plan)
+                if replacing:
+                    replacing.discard()
+        except OSError:
+            # If a store is there now, another process made it first. Then the lock and the comparison below decide.
+            if replacing or not is_store(path):
+                raise
+            return cls.resume(path, plan)
+        return cls(path)
+
+    @classmethod
+    def resume(cls, path: Path, plan: Plan) -> Self:
+        """Open the store of this same experiment, and repair it."""
+        writer = cls(path)
+        try:
+            require_same_experiment(Contents(path), plan)
+            writer.repair(plan)
+        except BaseException:
+            writer.close()
+            raise
+        return writer
+
+    def repair(self, plan: Plan) -> None:
+        """Restore what the store has lost and its plan knows, and mark the runs that have lost values as pending."""
+        with writing(self.path):
+            self.losses = restore_fixed_parts(Contents(self.path), plan)
+            self._open_group()
+            store = Contents(self.path)
+            lost = lost_runs(store)
+            status = lost.status.reshape(plan.points, plan.repeats).copy()
+            if not plan.search:
+                status[~plan.valid] = Status.SKIPPED  # A lost chunk has made them pending.
+            changed_runs = np.flatnonzero(status.ravel() != store.read("status").ravel())
+            # The status goes first, since a cut chunk is what shows a loss in a store without checksums.
+            self._remove_cut_chunks(store, "status/")
+            self._write(_Destination("status", 0, ()), changed_runs, status.ravel()[changed_runs])
+            if len(lost.runs):
+                self.losses.append(f"{lost.sentence()} They are computed again.")
+            unfinished = np.flatnonzero(np.isin(status, (Status.PENDING, Status.FAILED)))
+            for name in layout.variables(plan.variants):
+                if name in store:
+                    deque(store.of_runs(name, unfinished), maxlen=0)  # Reading finds the chunks that are cut.
+            self._remove_cut_chunks(store, "")
+            self._take_up_checkpoints(np.isin(status, FINISHED).ravel())
+            doubts = json.loads(store.attributes.get("doubts", "[]"))
+            if new_doubts := [warning for warning in edition_warnings(plan) if warning not in doubts]:
+                layout.consolidate(self.path, doubts=json.dumps(doubts + new_doubts))
+
+    def _remove_cut_chunks(self, store: Contents, prefix: str) -> None:
+        for key in store.files.cut:
+            if key.startswith(prefix):
+                (self.path / key).unlink(missing_ok=True)
+
+    def _take_up_checkpoints(self, is_finished: Array) -> None:
+        """Keep the checkpoints of the unfinished runs whose history so far is on the disk, and remove the others."""
+        for run in sorted(self.checkpoints.runs):
+            # An earlier writer may have been killed after it wrote a run's status and before it removed the checkpoint.
+            arrays = None if is_finished[run] else self.checkpoints.load(run)
+            histories = {}
+            for key, numbers in (arrays or {}).items():
+                if key.startswith(_HISTORY):
+                    histories[key.removeprefix(_HISTORY)] = _History(*numbers.tolist())
+            if arrays and all(self._history(name, run, past.length) == past for name, past in histories.items()):
+                self._histories[run] = histories
+            else:
+                self.checkpoints.remove(np.array([run]))
+
+    def upgrade(self, plan: Plan) -> None:
+        """Bring a store of format 1 or 2 to the last layout of format 2. Its runs are NaN in the added arrays."""
+        if self._checked_variables:
+            return
+        group = zarr.open_group(DurableStore(self.path), mode="r+", use_consolidated=False)
+        layout.add_missing_variables(group, plan)
+        for array in layout.fixed_arrays(plan).values():
+            if array.name not in group:
+                layout.add_fixed(group, array)
+        # It never gets checksums, so that the release that wrote it can still continue it, with the same meaning.
+        layout.consolidate(self.path, format_version=2)
+        self._open_group()
 
     def status(self) -> Array:
         """Each run's status as it is on the disk, as (points, repeats)."""
@@ -202,33 +278,81 @@ class Writer:
     def flush(self) -> None:
         """Write what is queued. If the disk refuses, it stays queued, and the store is as sound as before."""
         batch = list(self._queue)
+        assert self._lock is not None
         self._lock.require_held()
         while self._nature_queue:
             self.nature_pieces.save(*self._nature_queue[0])
             self._nature_queue.popleft()
         self._write_values(batch)
+        self._extend_histories(batch)
+        self._write_status(batch)
         self._update_checkpoints(batch)
         for _ in batch:
             self._queue.popleft()
         self._bytes_written += sum(results.nbytes for results in batch)
 
     def _write_values(self, batch: list[Results]) -> None:
-        """Write ``status`` last, so that a run that it shows as ended has all its results on the disk."""
+        """Write all but ``status``."""
         by_destination: dict[_Destination, list[Results]] = defaultdict(list)
         for results in batch:
             for name, values in results.values.items():
-                destination = _Destination(name, results.starts.get(name, 0), values.shape[1:])
-                by_destination[destination].append(results)
-        for destination in sorted(by_destination, key=lambda destination: destination.name == "status"):
-            together = by_destination[destination]
+                if name != "status":
+                    by_destination[_Destination(name, results.starts.get(name, 0), values.shape[1:])].append(results)
+        for destination, together in by_destination.items():
             runs = np.concatenate([results.runs for results in together])
             values = np.concatenate([results.values[destination.name] for results in together])
             self._write(destination, runs, values)
 
+    def _write_status(self, batch: list[Results]) -> None:
+        """Write the checksums and then ``status``, so that a run that it shows as ended has all its results."""
+        ending = [results for results in batch if "status" in results.values and len(results.runs)]
+        if not ending:
+            return
+        runs = np.concatenate([results.runs for results in ending])
+        status = np.concatenate([results.values["status"] for results in ending])
+        if self._checked_variables:
+            sums = np.zeros((len(runs), len(self._checked_variables)), CHECKSUM)
+            for column, name in enumerate(self._checked_variables):
+                sums[:, column] = checksums(status) if name == "status" else self._checksums(name, runs)
+            self._write(_Destination(CHECKSUMS, 0, sums.shape[1:]), runs, sums)
+        self._write(_Destination("status", 0, ()), runs, status)
+
+    def _checksums(self, name: str, runs: Array) -> Array:
+        """The checksums (runs,) of a variable. A history counts as it was written, even if it has been lost since."""
+        array = self.group[name]
+        sums = np.zeros(len(runs), np.int64)
+        for part in by_chunk(array.chunks, self._runs_shape, runs):
+            values = array[part.box][part.places]
+            sums[part.rows] = checksums(values)
+            for index in np.flatnonzero(np.isin(runs[part.rows], list(self._histories))):
+                if past := self._histories[runs[part.rows[index]]].get(name):
+                    sums[part.rows[index]] = past.extended(values[index, past.length :]).checksum
+        return sums
+
+    def _history(self, name: str, run: int, length: int) -> _History:
+        """The first entries of a run's variable, as they are on the disk."""
+        index = (*np.unravel_index(run, self._runs_shape), slice(length))
+        return _History(0, 0).extended(self.group[name][index]) if length else _History(0, 0)
+
+    def _extend_histories(self, batch: list[Results]) -> None:
+        """Add the new pieces to the histories of the runs that have a checkpoint."""
+        for results in batch:
+            for run in results.checkpoints:
+                self._histories.setdefault(run, {})
+            for row in np.flatnonzero(np.isin(results.runs, list(self._histories))):
+                run = int(results.runs[row])
+                for name, values in results.values.items():
+                    if values.ndim > 1:
+                        start = results.starts.get(name, 0)
+                        past = self._histories[run].get(name)
+                        if past is None or past.length != start:
+                            past = self._history(name, run, start)
+                        self._histories[run][name] = past.extended(values[row].astype(self.group[name].dtype))
+
     def _write(self, destination: _Destination, runs: Array, values: Array) -> None:
         """Write ``values`` (runs, ...), with one read and one write for the runs of each chunk."""
         array = self.group[destination.name]
-        for part in by_chunk(array, self._runs_shape, runs):
+        for part in by_chunk(array.chunks, self._runs_shape, runs):
             region = part.box + destination.slices
             block = array[region]
             block[part.places] = values[part.rows]
@@ -244,22 +368,8 @@ class Writer:
             if "status" in results.values:
                 ended += results.runs.tolist()
         for run in set(latest).difference(ended):
-            self.checkpoints.save(run, latest[run])
+            histories = {_HISTORY + name: np.array(astuple(past)) for name, past in self._histories[run].items()}
+            self.checkpoints.save(run, latest[run] | histories)
+        for run in self._histories.keys() & ended:
+            del self._histories[run]
         self.checkpoints.remove(np.array(ended, np.intp))
-
-
-def by_chunk(array: Any, shape: tuple[int, ...], runs: Array) -> Iterator[RunsInChunk]:
-    """Group ``runs`` by the chunk of a Zarr array that they lie in. ``shape`` is that of the grid and the repeats."""
-    if len(runs) == 0:
-        return
-    indices = np.array(np.unravel_index(runs, shape))  # (dimensions, runs)
-    chunk_shape = np.array(array.chunks[: len(shape)])
-    chunk_numbers = np.ravel_multi_index(tuple(indices // chunk_shape[:, None]), shape)
-    order = np.argsort(chunk_numbers, kind="stable")
-    where_chunk_changes = np.flatnonzero(np.diff(chunk_numbers[order])) + 1
-    for rows in np.split(order, where_chunk_changes):
-        in_chunk = indices[:, rows]
-        starts = in_chunk.min(axis=1)
-        stops = in_chunk.max(axis=1) + 1
-        box = tuple(map(slice, starts.tolist(), stops.tolist()))
-        yield RunsInChunk(rows, box, places=tuple(in_chunk - starts[:, None]))

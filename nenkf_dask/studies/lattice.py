@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import zarr
 
 from nenkf_dask.arrays import Array
 from nenkf_dask.errors import InputError, suggest
@@ -16,8 +15,8 @@ from nenkf_dask.experiment import limits
 from nenkf_dask.experiment.inputs import Inputs
 from nenkf_dask.experiment.paths import Document, changed, lookup
 from nenkf_dask.experiment.plan import Plan
-from nenkf_dask.store.provenance import stored_plan
-from nenkf_dask.store.reading import open_store
+from nenkf_dask.store.reading import losses_of, open_store
+from nenkf_dask.store.stored_plans import stored_plan, with_settings
 from nenkf_dask.views.estimates import sound
 from nenkf_dask.views.ranking import best_point, swept_dimensions
 
@@ -106,6 +105,8 @@ def lattice_around(store: Path, step: Steps, settings: Mapping[str, Any]) -> Lat
     If the store has a grid, the estimate is that of its best point. ``settings`` change the experiment that is run.
     """
     dataset = open_store(store)
+    if losses := losses_of(dataset):
+        raise InputError(f"{store}: {' '.join(losses)}")
     if "estimate" not in dataset:
         raise InputError(f"{store} holds no estimate. Refine the store of an experiment with [estimate].")
     best = best_point(dataset)
@@ -114,7 +115,7 @@ def lattice_around(store: Path, step: Steps, settings: Mapping[str, Any]) -> Lat
     if (swept_dimensions(dataset) and not best) or estimates.isnull().all():
         raise InputError(f"{store} has no finished estimate yet. Run its experiment to the end first.")
 
-    plan = stored_plan(zarr.open_group(store, mode="r"))
+    plan = stored_plan(store)
     best_values = {axis.path: axis.values[best_index[axis.dimension]] for axis in plan.axes}
     steps = _steps_by_path(step, plan.parameters)
     means = dict(zip(plan.parameters, estimates.mean("repeat").values.tolist(), strict=True))
@@ -131,7 +132,7 @@ def lattice_around(store: Path, step: Steps, settings: Mapping[str, Any]) -> Lat
     assert unknowns is not None
     searched = [plan.parameters.index(path) for path in steps]
     return Lattice(
-        document=changed(_fixed_filter_document(plan), settings),
+        document=with_settings(_fixed_filter_document(plan), settings),
         inputs=plan.inputs,
         centre={path: _rounded(means[path], steps[path]) for path in steps},
         steps=steps,

@@ -7,8 +7,9 @@ from typing import Any
 from nenkf_dask import presets
 from nenkf_dask.errors import InputError
 from nenkf_dask.experiment.experiment import Experiment
-from nenkf_dask.experiment.trial import checked_plan
 from nenkf_dask.session import Session
+from nenkf_dask.store.metadata import stored_edition
+from nenkf_dask.store.planning import plan_of
 from nenkf_dask.store.reading import open_store
 from nenkf_dask.studies.lattice import Steps, lattice_around
 from nenkf_dask.studies.offline import OfflineFit
@@ -139,7 +140,7 @@ def _run_part(session: Session, part: Part, folder: Path, quick: bool) -> list[P
         settings = (_QUICK | part.quick.get(name, {})) if quick else {}
         experiment = Experiment.load(presets.files_of(name)[0], settings)
         store = folder / f"{name}.zarr"
-        session.run(checked_plan(experiment), store)
+        session.run(plan_of(experiment, edition=stored_edition(store)), store)
         stores.append(store)
     if part.step:
         estimate_store = stores[0]

@@ -10,6 +10,7 @@ A *position* is a point of the lattice, as a whole number of steps from the esti
 import itertools
 import json
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -17,7 +18,8 @@ import numpy as np
 from nenkf_dask.arrays import Array
 from nenkf_dask.errors import InputError, RunError, writing
 from nenkf_dask.session import Session
-from nenkf_dask.store.layout import set_attribute
+from nenkf_dask.store.layout import consolidate
+from nenkf_dask.store.metadata import stored_attributes, stored_edition
 from nenkf_dask.store.reading import open_store
 from nenkf_dask.store.reuse import Reuse
 from nenkf_dask.store.status import Status
@@ -33,7 +35,8 @@ class Search:
 
     def __init__(self, session: Session, lattice: Lattice, out: Path) -> None:
         self._session = session
-        self._lattice = lattice
+        edition = stored_edition(out) or lattice.inputs.edition
+        self._lattice = replace(lattice, inputs=replace(lattice.inputs, edition=edition))
         self._out = out
         # A copy of the store on a wider grid is made here, and then replaces it.
         self._wider_copy = out.resolve().with_name(f".{out.resolve().name}.next")
@@ -53,6 +56,7 @@ class Search:
         with writing(self._out):
             self._writer = self._open()
             try:
+                self._session.warn_about(self._plan, self._writer)
                 self._move()
             finally:
                 self._writer.close()
@@ -68,13 +72,14 @@ class Search:
             return Writer.create(self._out, self._plan)
 
         lattice = self._lattice
-        with Writer(self._out) as writer:
-            stored = json.loads(writer.group.attrs.get("refine", "{}"))
+        with Writer(self._out):
+            attributes = stored_attributes(self._out)
+            stored = json.loads(attributes.get("refine", "{}"))
             if stored.get("estimate") != lattice.centre or stored.get("steps") != lattice.steps:
                 raise InputError(
                     f"{self._out} is not a search around this estimate with this step. Choose another --out."
                 )
-            grid = json.loads(writer.group.attrs["experiment"])["grid"]
+            grid = json.loads(attributes["experiment"])["grid"]
         low = np.array([-grid[path].index(value) for path, value in lattice.centre.items()])
         lengths = np.array([len(grid[path]) for path in lattice.centre])
         self._set_box(low, low + lengths - 1)
@@ -94,7 +99,7 @@ class Search:
             if not has_new_runs:
                 record = dict(self._plan.search or {})
                 record["outside"] = self._count_outside()
-                set_attribute(self._writer.group, "refine", json.dumps(record))
+                consolidate(self._out, refine=json.dumps(record))
                 return
         raise RunError(f"The best point is still moving after {_MOST_MOVES} moves. A larger --step gets farther.")
 
@@ -103,7 +108,7 @@ class Search:
 
         In a tie it is the ``current`` one. Otherwise a setting with no effect would lead the search on forever.
         """
-        dataset = open_store(self._out)
+        dataset = open_store(self._out, is_checked=True)
         best = best_point(dataset)
         if best is None:
             raise RunError(f"Every point of {self._out} has a run that diverged or failed. Try a larger --step.")

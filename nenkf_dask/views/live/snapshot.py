@@ -23,7 +23,7 @@ def _snapshot(store: Path, is_running: bool) -> dict[str, object]:
     from nenkf_dask.views.figures.selection import charts_of
     from nenkf_dask.views.summary import summarize
 
-    dataset = open_store(store)
+    dataset = open_store(store, is_checked=is_running)
     charts = []
     for group in alike(charts_of(Result(store.stem, dataset))):
         charts += [chart.plain() for chart in group]

@@ -9,6 +9,7 @@ from pathlib import Path
 
 from nenkf_dask.errors import InputError, writing
 from nenkf_dask.store.files import write_whole
+from nenkf_dask.store.reading import losses_of
 from nenkf_dask.store.writer import require_writable
 from nenkf_dask.views.report.contents import Source, contents_of
 from nenkf_dask.views.report.figure_files import require_drawable, write_figures
@@ -30,6 +31,11 @@ class Report:
     @cached_property
     def _html(self) -> str:
         return page_html(self._sections, self._title)
+
+    def _losses(self) -> list[str]:
+        """What each of the stores has lost."""
+        results = [content.result for section in self._sections for content in section.contents]
+        return [f"{result.name}: {loss}" for result in results for loss in losses_of(result.dataset)]
 
     def _repr_html_(self) -> str:
         """The frame keeps the page's styles and scripts apart from the notebook's. The page fits it to its height."""

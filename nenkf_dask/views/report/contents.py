@@ -1,8 +1,8 @@
 """Read the stores or datasets of a report, and work out the summary and the figures of each."""
 
 import os
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,7 +11,7 @@ import xarray as xr
 
 from nenkf_dask.errors import InputError
 from nenkf_dask.store.lock import is_being_written
-from nenkf_dask.store.reading import open_store
+from nenkf_dask.store.reading import checked_dataset, open_store, reading
 from nenkf_dask.views.best_over import tuned_dimensions
 from nenkf_dask.views.figures.panels import Figure, figures_of
 from nenkf_dask.views.figures.result import Result
@@ -37,7 +37,7 @@ def contents_of(sources: Sequence[Source], best_over: Sequence[str] = ()) -> lis
     datasets = []
     for source in sources:
         with _reading(source):
-            datasets.append(open_store(source) if isinstance(source, Path) else _checked(source))
+            datasets.append(open_store(source) if isinstance(source, Path) else checked_dataset(source))
     are_tuned = [_can_be_tuned(dataset, best_over) for dataset in datasets]
     if not any(are_tuned):
         are_tuned = [True] * len(datasets)  # The first summary then says what is wrong.
@@ -45,15 +45,13 @@ def contents_of(sources: Sequence[Source], best_over: Sequence[str] = ()) -> lis
         Result(name, dataset, best_over if is_tuned else ())
         for name, dataset, is_tuned in zip(_names(sources), datasets, are_tuned, strict=True)
     ]
-    summaries = []
+    contents = []
     for source, result in zip(sources, results, strict=True):
         with _reading(source):
             is_running = isinstance(source, Path) and is_being_written(source)
-            summaries.append(summarize(result.dataset, result.best_over, is_running))
-    return [
-        Content(result, summary, list(figures_of(charts_of(result, results))))
-        for result, summary in zip(results, summaries, strict=True)
-    ]
+            summary = summarize(result.dataset, result.best_over, is_running)
+            contents.append(Content(result, summary, list(figures_of(charts_of(result, results)))))
+    return contents
 
 
 def _can_be_tuned(dataset: xr.Dataset, paths: Sequence[str]) -> bool:
@@ -63,25 +61,8 @@ def _can_be_tuned(dataset: xr.Dataset, paths: Sequence[str]) -> bool:
         return False
 
 
-def _checked(dataset: xr.Dataset) -> xr.Dataset:
-    has_runs = "status" in dataset and dataset["status"].dims[-1:] == ("repeat",)
-    if "versions" not in dataset.attrs or not (has_runs or dataset.attrs.get("kind") == "offline"):
-        raise InputError(
-            "This dataset is not the whole result of a run. Give what run returned, or its store. To show a part, "
-            "select with lists, as in results.sel(repeat=[0, 1])."
-        )
-    return dataset
-
-
-@contextmanager
-def _reading(source: Source) -> Iterator[None]:
-    try:
-        yield
-    except InputError:
-        raise
-    except (OSError, KeyError, ValueError, RuntimeError) as error:
-        name = source if isinstance(source, Path) else "A dataset"
-        raise InputError(f"{name} is damaged, and cannot be read ({error}). Leave it out.") from error
+def _reading(source: Source) -> AbstractContextManager[None]:
+    return reading(source if isinstance(source, Path) else "A dataset")
 
 
 def _names(sources: Sequence[Source]) -> list[str]:

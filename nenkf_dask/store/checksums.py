@@ -1,0 +1,54 @@
+"""The checksums by which a store knows its own values: one for each variable of each run, and one for a fixed array.
+
+A run's checksum is a sum over its entries, in which an entry that was never written counts as 0. So the checksums of
+the pieces of a history add up to that of the whole, and padding changes nothing.
+"""
+
+import json
+import math
+import zlib
+
+import numpy as np
+
+from nenkf_dask.arrays import Array
+from nenkf_dask.methods.introspection import digest
+
+CHECKSUM = np.uint32
+
+_NAN_BITS = np.array(np.nan).view(np.uint64)
+_ODD_MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
+_HALF = np.uint64(32)
+
+
+def is_blank(values: Array) -> Array:
+    """Where values are what an absent chunk reads as: NaN, an empty text or the whole number 0."""
+    if values.dtype.kind == "f":
+        return np.isnan(values)
+    return values == ("" if values.dtype.kind in "OTU" else 0)
+
+
+def checksums(values: Array) -> Array:
+    """The checksum (runs,) of each run's ``values`` (runs, ...)."""
+    rows = values.reshape(len(values), math.prod(values.shape[1:]))
+    blank = is_blank(rows)
+    if rows.dtype.kind == "f":
+        bits = np.asarray(rows, np.float64).view(np.uint64) ^ _NAN_BITS
+        bits[blank] = 0
+    elif rows.dtype.kind in "OTU":
+        bits = np.zeros(rows.shape, np.uint64)
+        bits[~blank] = [zlib.crc32(text.encode()) for text in rows[~blank].tolist()]
+    else:
+        bits = rows.astype(np.uint64)
+    # Every bit is mixed into the upper half. Otherwise many equal round numbers could add up to 0.
+    bits ^= bits >> _HALF
+    bits *= _ODD_MULTIPLIER
+    bits >>= _HALF
+    return bits.sum(axis=1).astype(CHECKSUM)
+
+
+def digest_of(values: Array) -> str:
+    """The checksum of a whole array, which also changes with the order of its entries."""
+    values = np.asarray(values)
+    if values.dtype.kind in "OTU":
+        return digest(json.dumps(values.tolist()))[:16]
+    return digest(np.where(is_blank(values), np.nan, values).astype("<f8").tobytes())[:16]

@@ -1,0 +1,184 @@
+"""Compare a store's experiment with another as the two really run: with their defaults, their code and their data."""
+
+import inspect
+import json
+from collections import ChainMap
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from nenkf_dask.errors import InputError
+from nenkf_dask.experiment.added_methods import code_of_added_methods
+from nenkf_dask.experiment.axis import Axis
+from nenkf_dask.experiment.defaults import truth_tables
+from nenkf_dask.experiment.editions import changed_meanings
+from nenkf_dask.experiment.grid import read_grid
+from nenkf_dask.experiment.inputs import Inputs
+from nenkf_dask.experiment.paths import Document, changed, leaves
+from nenkf_dask.experiment.plan import Plan
+from nenkf_dask.experiment.validation import values_of
+from nenkf_dask.experiment.varied_paths import is_twin
+from nenkf_dask.isolation import run_isolated, temporary_process
+from nenkf_dask.methods.introspection import undecorated
+from nenkf_dask.methods.user_code import UserCode
+from nenkf_dask.models import program
+from nenkf_dask.store.contents import Contents
+from nenkf_dask.store.metadata import edition_in
+from nenkf_dask.store.provenance import (
+    FORM_ONLY,
+    SAMPLE_PATHS,
+    SAMPLE_POINTS,
+    InputDigests,
+    stored_digests,
+    stored_document,
+)
+
+# The tables whose keys go to a user's functions, each with the paths that name those functions.
+_FUNCTIONS_OF_TABLE = {
+    "model": ("model.name", "observations.operator"),
+    "truth.model": ("truth.model.name", "observations.operator"),
+    "filter": ("filter.method",),
+}
+
+Defaults = dict[str, dict[str, Any]]  # by the digest of a function: the default of each of its parameters
+
+
+@dataclass(frozen=True)
+class Setup:
+    """One of the two experiments that are compared."""
+
+    document: Document
+    digests: InputDigests
+    grid: list[Axis]
+
+    @classmethod
+    def of_plan(cls, plan: Plan) -> "Setup":
+        """The experiment that is about to run."""
+        return cls(plan.resolved, InputDigests.of(plan.inputs), [axis for axis in plan.axes if not axis.is_sampled])
+
+    @classmethod
+    def of_store(cls, store: Contents) -> "Setup":
+        """The experiment that a store was made from. No code of the store's is run."""
+        document = stored_document(store)
+        return cls(document, stored_digests(store), read_grid(document))
+
+    def as_it_runs(self, defaults: Defaults, completed: Document | None = None) -> dict[str, Any]:
+        """Its settings with all that its truth inherits, and with the default arguments of a user's functions.
+
+        ``completed`` is its document at one point. Without one, what may depend on the point is left as it is written.
+        """
+        swept = set() if completed else {axis.path for axis in self.grid}
+        document = completed or self.document
+        has_one_truth = is_twin(document) and swept.isdisjoint(("truth.model.name", "truth.noise.structure"))
+        settings = self.settings(changed(document, self._truth(document)) if has_one_truth else document)
+        for table, paths in _FUNCTIONS_OF_TABLE.items():
+            if swept.isdisjoint(paths) and (has_one_truth or table != "truth.model"):
+                of_functions = [defaults.get(settings.get(path, ""), {}) for path in paths]
+                for key, value in ChainMap(*of_functions).items():
+                    if all(of_function.get(key, value) == value for of_function in of_functions):
+                        settings.setdefault(f"{table}.{key}", value)
+        return settings
+
+    def _truth(self, document: Document) -> dict[str, Any]:
+        """The truth's tables, by path. It takes the written value of a path, even where the filters sweep that."""
+        written = self.document
+        model, noise = truth_tables(written, document.get("truth", {}))
+        if any(":" in str(name) for name in values_of(written, "observations.operator")):
+            model = written["model"] | model  # Even a truth of another name observes with these parameters.
+        start = dict(written.get("initial", {}))
+        for key in ("mean", "std"):  # One that is swept and not written is taken from the middle of the sweep.
+            for axis in self.grid:
+                if axis.path == f"initial.{key}" and axis.numeric:
+                    start.setdefault(key, axis.values[len(axis.values) // 2])
+            if f"initial.{key}" in self.digests.of_settings.get(SAMPLE_PATHS, ()):
+                start.setdefault(key, self.digests.of_settings[SAMPLE_POINTS])
+        return {"truth.model": model, "truth.noise": noise, "truth.initial": start or None}
+
+    def settings(self, document: Document) -> dict[str, Any]:
+        """Each setting outside the sweep that results depend on, by path. Code and data count by their content."""
+        removed = dict.fromkeys(("grid", "sample", *FORM_ONLY), None)
+        settings = {path: self.digests.content(value) for path, value in leaves(changed(document, removed))}
+        settings |= self.digests.of_settings
+        for table in ("model", "truth.model"):  # A longer timeout changes no result, and lets the failed runs go on.
+            if settings.get(f"{table}.name", settings.get("model.name")) == program.NAME:
+                settings.pop(f"{table}.timeout", None)
+        # The order of these paths is that of the store's parameters, so it counts too.
+        settings["estimate.prior (its paths)"] = list(document.get("estimate", {}).get("prior", {}))
+        return settings
+
+    def sweep(self) -> dict[str, Any]:
+        """The values of each path of the grid, and the order of those paths, which is that of the dimensions."""
+        values = {f"grid.{axis.path}": [self.digests.content(value) for value in axis.values] for axis in self.grid}
+        return values | {"grid (its paths, in order)": [axis.path for axis in self.grid]}
+
+
+_known_defaults: Defaults = {}
+
+
+def default_arguments(inputs: Inputs) -> Defaults:
+    """The defaults of a user's functions. They hold for a store's functions too, where the code is the same."""
+    digests = InputDigests.of(inputs)
+    defaults = {}
+    with temporary_process():
+        for name, code in inputs.code.items():
+            key = repr((digests.content(name), code.files.digest))
+            if key not in _known_defaults:
+                _known_defaults[key] = run_isolated(_plain_defaults, code, inputs.keywords[name])
+            defaults[digests.content(name)] = _known_defaults[key]
+    return defaults
+
+
+def _plain_defaults(code: UserCode, keywords: list[str] | None) -> dict[str, Any]:
+    """The default of each parameter. One that an experiment could not write is a text that equals nothing else."""
+    defaults = {}
+    for name, parameter in inspect.signature(undecorated(code.load())).parameters.items():
+        if parameter.default is not parameter.empty and (keywords is None or name in keywords):
+            is_plain = type(parameter.default) in (bool, int, float, str) and parameter.default == parameter.default
+            defaults[name] = parameter.default if is_plain else f"<the default of {code.function}>"
+    return defaults
+
+
+def differences(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> list[str]:
+    """A line for each path whose value differs."""
+
+    def shown(value: Any) -> str:
+        text = "not set" if value is None else json.dumps(value)
+        return text if len(text) < 70 else f"{text[:32]} ... {text[-32:]}"
+
+    paths = [path for path in {**stored, **wanted} if stored.get(path) != wanted.get(path)]
+    return [f"  {path}: {shown(stored.get(path))} in the store, {shown(wanted.get(path))} here" for path in paths]
+
+
+def require_same_experiment(store: Contents, plan: Plan) -> None:
+    """Refuse to continue a store with the runs of another experiment."""
+    stored = Setup.of_store(store)
+    wanted = Setup.of_plan(plan)
+    lines = differences(stored.settings(stored.document), wanted.settings(wanted.document))
+    if lines:  # One of them may only have written out a default. Finding those takes a process, so it comes second.
+        defaults = default_arguments(plan.inputs)
+        lines = lines if differences(stored.as_it_runs(defaults), wanted.as_it_runs(defaults)) else []
+    lines += differences(stored.sweep(), wanted.sweep())
+    if lines:
+        raise InputError(
+            "\n".join([f"{store.path} holds a different experiment:", *lines])
+            + f"\nChoose another --out (with --reuse {store.path} if only points or repeats grew), or add --overwrite."
+        )
+    require_same_rules(store, plan)
+
+
+def require_same_rules(store: Contents, plan: Plan) -> None:
+    """Refuse to mix a store's results with those of another edition, or of an added method that has been edited."""
+    sentences = changed_meanings(plan) if edition_in(store.attributes) != plan.inputs.edition else []
+    if sentences:
+        raise InputError(
+            f"The runs in {store.path} and the new ones would have the meanings of different releases, so it can be "
+            f"neither continued nor reused here. {' '.join(sentences)} To keep the store's meaning, give the store in "
+            "place of the experiment's file. Or start afresh, without --reuse: choose another --out."
+        )
+    stored = json.loads(store.attributes.get("added_methods", "{}"))
+    edited = [file for file, code in code_of_added_methods(plan).items() if stored.get(file, code) != code]
+    if edited:
+        raise InputError(
+            f"{store.path} was computed with another version of {' and '.join(edited)}, so it can be neither continued "
+            "nor reused. Undo the edit, or start afresh: choose another --out, or add --overwrite."
+        )

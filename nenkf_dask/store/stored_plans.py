@@ -1,0 +1,55 @@
+"""Run an experiment again from its store alone, when its files are gone or lie on another machine."""
+
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from nenkf_dask.errors import InputError
+from nenkf_dask.experiment.experiment import Experiment
+from nenkf_dask.experiment.inputs import Inputs
+from nenkf_dask.experiment.paths import SERIES_PATHS, Document, changed, lookup
+from nenkf_dask.experiment.plan import Plan
+from nenkf_dask.isolation import temporary_process
+from nenkf_dask.store.contents import Contents
+from nenkf_dask.store.provenance import FORM_ONLY, stored_document, stored_inputs
+
+# The store keeps what was read by these settings, and not the files that it was read from.
+_ALREADY_READ = (*SERIES_PATHS, *FORM_ONLY, "observations.simulate", "model.files", "truth.model.files")
+
+
+def stored_plan(path: Path) -> Plan:
+    """The plan that a store was made from."""
+    store = Contents(path)
+    document = stored_document(store)
+    search = json.loads(store.attributes.get("refine", "null"))
+    with temporary_process():  # An operator is tried in it.
+        return Plan(document, stored_inputs(store), store.attributes["experiment_file"], search=search)
+
+
+def with_settings(document: Document, settings: Mapping[str, Any]) -> Document:
+    """A stored experiment with these paths set. Those that would need its files again are refused."""
+    result = changed(document, settings)
+    for path in _ALREADY_READ:
+        if lookup(result, path) != lookup(document, path):
+            raise InputError(f"{path} cannot be changed without the experiment's own files. Run its TOML file.")
+    return result
+
+
+def stored_experiment(path: Path, settings: Mapping[str, Any]) -> tuple[Experiment, Inputs]:
+    """A store's experiment with these paths set, and the inputs that it needs. No code of the user's is run."""
+    store = Contents(path)
+    if "refine" in store.attributes:
+        raise InputError(f"{path} is the store of a search. Continue it with nenkf refine.")
+    stored = stored_document(store)
+    document = with_settings(stored, settings)
+    inputs = stored_inputs(store)
+    if document.get("sample") != stored.get("sample"):
+        inputs.sample = {}
+    written = json.dumps(document, default=str)
+    for by_name in (inputs.code, inputs.numbers):  # The settings may have taken some of them out of use.
+        for name in [name for name in by_name if json.dumps(name) not in written]:
+            del by_name[name]
+    experiment = Experiment(**document)
+    experiment._text = "" if settings else store.attributes["experiment_file"]
+    return experiment, inputs
