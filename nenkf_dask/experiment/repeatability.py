@@ -40,44 +40,58 @@ def repeatability(trials: Sequence[TrialCalls]) -> Verdict:
         if agree:
             return "repeats"
         # Only a new process resets a library, and so tells what the function keeps from what it leaves to chance.
-        first, again, backward = (_in_new_process(trials, rounds, backward) for backward in (False, False, True))
-        if not all(map(_agree, first, again)):
+        first = _in_new_process(trials, rounds, 0)
+        if not all(map(_agree, first, _in_new_process(trials, rounds, 0))):
             return "does not repeat"
-        if not all(_agree(first[0], other) for other in (*first, *backward)):
+        others = [results for start in _other_starts(trials) for results in _in_new_process(trials, rounds, start)]
+        if not all(_agree(first[0], results) for results in (*first, *others)):
             return "keeps state"
     return "repeats"
 
 
-def _in_new_process(trials: Sequence[TrialCalls], rounds: int, backward: bool) -> list[list[Array | None]]:
+def _other_starts(trials: Sequence[TrialCalls]) -> list[int]:
+    """The calls that get to be the first in turn, which is what a cache keeps: the last of each set-up."""
+    return (np.cumsum([len(trial.arguments) for trial in trials]) - 1).tolist()
+
+
+def _in_new_process(trials: Sequence[TrialCalls], rounds: int, start: int) -> list[list[Array | None]]:
     with temporary_process():
         pass  # This ends the process that the earlier trials ran in.
-    return run_isolated(_rounds, trials, rounds, backward)
+    return run_isolated(_rounds, trials, rounds, start)
 
 
 def _screen(trials: Sequence[TrialCalls]) -> tuple[int, bool]:
-    """The rounds that there was time for, and whether a new copy of the function gives the same in reverse order."""
+    """The rounds that there was time for, and whether new copies of the function give the same in other orders."""
+    _rounds(trials, 0, 0)  # This loads it, which is not to be timed.
     started = time.perf_counter()
-    (expected,) = _rounds(trials, 1, backward=False)
-    rounds = int(np.clip(_SECONDS / (time.perf_counter() - started), 1, _MOST_ROUNDS))
-    copies = [replace(trial, function=_new_copy(trial.function)) for trial in trials]
-    return rounds + 1, all(_agree(expected, found) for found in _rounds(copies, rounds, backward=True))
+    (expected,) = _rounds(trials, 1, 0)
+    starts = _other_starts(trials)
+    rounds = int(np.clip(_SECONDS / len(starts) / (time.perf_counter() - started), 1, _MOST_ROUNDS))
+    found = []
+    for start in starts:
+        found += _rounds([_new_copy(trial, start) for trial in trials], rounds, start)
+    return rounds + 1, all(_agree(expected, results) for results in found)
 
 
-def _new_copy(function: BoundFunction) -> BoundFunction:
+def _new_copy(trial: TrialCalls, number: int) -> TrialCalls:
     """Under another digest, a user's file is run anew."""
-    code = function.user_code
+    code = trial.function.user_code
     assert code is not None
-    return replace(function, source=replace(code, digest=f"{code.digest} again"))
+    return replace(trial, function=replace(trial.function, source=replace(code, digest=f"{code.digest} {number}")))
 
 
-def _rounds(trials: Sequence[TrialCalls], rounds: int, backward: bool) -> list[list[Array | None]]:
-    """For each round, the result of each call, or None for one that raises."""
+def _rounds(trials: Sequence[TrialCalls], rounds: int, start: int) -> list[list[Array | None]]:
+    """For each round, the result of each call, or None for one that raises.
+
+    The calls are made in their order if ``start`` is 0, and otherwise backward from that one.
+    """
     calls = []
     for trial in trials:
         function = trial.prepare(trial.function)
         calls += [(function, arguments) for arguments in trial.arguments]
-    order = slice(None, None, -1 if backward else 1)
-    return [[_result(*call) for call in calls[order]][order] for _ in range(rounds)]
+    order = [(start - i if start else i) % len(calls) for i in range(len(calls))]
+    by_round = [{i: _result(*calls[i]) for i in order} for _ in range(rounds)]
+    return [[results[i] for i in range(len(calls))] for results in by_round]
 
 
 def _result(function: Callable[..., Array], arguments: tuple[Any, ...]) -> Array | None:

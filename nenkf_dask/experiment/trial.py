@@ -30,19 +30,19 @@ from nenkf_dask.observations.users_operator import try_operator
 Trial = Callable[[Array], str]
 
 
-def checked_plan(experiment: Experiment) -> Plan:
-    """Read an experiment's inputs, check all of it, and try the user's functions."""
+def checked_plan(experiment: Experiment, inputs: Inputs | None = None) -> Plan:
+    """Read an experiment's inputs, check all of it, and try the user's functions. A store may supply ``inputs``."""
     with temporary_process():
-        plan = Plan(experiment.to_dict(), Inputs(experiment._folder), experiment._text)
+        plan = Plan(experiment.to_dict(), inputs or Inputs(experiment._folder), experiment._text)
         require_effects(plan)
         for variant in some(plan.variants):
             try_added_methods(variant)
+        for name in plan.inputs.code:  # This comes first, since state would mislead the other trials.
+            _require_repeatable(plan, name)
         added = added_methods_of(plan)
         added_names = [method.name for method in added if isinstance(method, Model | Filter)]
         for name in (*plan.inputs.code, *added_names, program.NAME):
             _try_function(plan, name)
-        for name in plan.inputs.code:
-            _require_repeatable(plan, name)
     return plan
 
 

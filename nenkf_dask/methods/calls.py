@@ -105,11 +105,12 @@ class BoundFunction:
         assert self.source is not None
         if not isinstance(self.source, UserCode):
             return self.source
-        if self.source.pickled or self.source.identity in _loaded:  # Then no file is run.
+        identity = (self.source.module, *self.source.identity)
+        if self.source.pickled or identity in _loaded:  # Then no file is run.
             return self.source.load()
         with seeded(0):
             function = self.source.load()
-        _loaded.add(self.source.identity)
+        _loaded.add(identity)
         return function
 
     def keywords(self, values: Array) -> dict[str, Any]:

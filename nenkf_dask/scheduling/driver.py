@@ -12,7 +12,7 @@ from collections.abc import Callable
 
 from distributed import Client
 
-from nenkf_dask.errors import RunError, writing
+from nenkf_dask.errors import DifferenceError, RunError, writing
 from nenkf_dask.experiment.plan import Plan
 from nenkf_dask.scheduling.dispatch import Dispatcher, restore_runs
 from nenkf_dask.scheduling.packing import Pack
@@ -20,6 +20,7 @@ from nenkf_dask.scheduling.pool import Pool
 from nenkf_dask.scheduling.progress import Progress, State
 from nenkf_dask.scheduling.tracker import ProgressTracker
 from nenkf_dask.scheduling.work_unit import Job
+from nenkf_dask.simulation.rehearsal import with_stand_ins
 from nenkf_dask.store.writer import Writer
 
 # The driver may share its cores with the workers, so it reports and writes no more often than is useful.
@@ -43,9 +44,31 @@ def drive(
 
     ``watch`` is called twice a second, and a last time with the state "finished", "stopped" or "failed". Jobs that
     run at once on one client share its workers in the proportion of their ``priority``.
+
+    If compiled code is found to differ from the user's Python, all the runs are done again without it.
     """
     with writing(writer.path):
         writer.upgrade(plan)
+    if plan.inputs.edition < 3:  # Its runs so far were not compared, and the further ones have to mean the same.
+        return _attempt(with_stand_ins(plan, "trusted"), writer, client, pack, watch, stop, priority)
+    if not writer.difference:
+        try:
+            return _attempt(plan, writer, client, pack, watch, stop, priority)
+        except DifferenceError as difference:
+            writer.start_again_in_python(plan, str(difference))
+    return _attempt(with_stand_ins(plan, "none"), writer, client, pack, watch, stop, priority)
+
+
+def _attempt(
+    plan: Plan,
+    writer: Writer,
+    client: Client,
+    pack: Pack,
+    watch: Callable[[Progress], None],
+    stop: threading.Event,
+    priority: float,
+) -> Progress:
+    """See :func:`drive`. This raises DifferenceError if compiled code is found to differ from the user's Python."""
     tracker = ProgressTracker(plan, writer)
     job = Job(tracker, Pool(client, priority), pack)
     dispatcher = Dispatcher(job, restore_runs(job))
@@ -62,6 +85,8 @@ def drive(
         dispatching.result(timeout=0)  # This raises the error of the event loop's side, if it had one.
         if tracker.failed == tracker.runs:
             raise RunError(f"Every run failed. {tracker.failure}")
+    except DifferenceError:
+        raise
     except Exception as error:
         watch(tracker.progress("failed", str(error)))
         raise
@@ -106,7 +131,7 @@ async def _dispatch(dispatcher: Dispatcher, pool: Pool, should_stop: Callable[[]
             ended, _ = await asyncio.wait(tasks, timeout=_STOP_POLL_SECONDS, return_when=asyncio.FIRST_COMPLETED)
             if ended:
                 return ended.pop().result()
-    except RunError:
+    except (RunError, DifferenceError):
         raise
     except Exception:
         await pool.explain_failure()

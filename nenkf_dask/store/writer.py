@@ -258,6 +258,26 @@ class Writer(LockedStore):
         layout.consolidate(self.path, format_version=2)
         self._open_group()
 
+    @property
+    def difference(self) -> str:
+        """How compiled code was found to differ from the user's Python, which has run since, or an empty text."""
+        return stored_attributes(self.path).get("compiled_difference", "")
+
+    def start_again_in_python(self, plan: Plan, difference: str) -> None:
+        """Forget all the runs so far, since compiled code with this difference may have spoilt any of them."""
+        with writing(self.path):
+            runs = np.flatnonzero(self.status() != Status.SKIPPED)
+            self._write(_Destination("status", 0, ()), runs, np.full(len(runs), Status.PENDING))
+            self.checkpoints.remove(runs)
+            self.nature_pieces.remove_all()
+            self._histories.clear()
+            for name in {*layout.variables(plan.variants), CHECKSUMS} - {"status"}:
+                for chunk in (self.path / name).glob("c.*"):
+                    chunk.unlink()
+            doubts = json.loads(stored_attributes(self.path)["doubts"])
+            doubts.append(f"Compiled code differed from your Python, so Python ran instead. {difference}")
+            layout.consolidate(self.path, compiled_difference=difference, doubts=json.dumps(doubts))
+
     def status(self) -> Array:
         """Each run's status as it is on the disk, as (points, repeats)."""
         return self.group["status"][...].reshape(-1, self._runs_shape[-1])

@@ -146,7 +146,7 @@ def test_after_a_late_difference_all_runs_are_done_again_in_python(settings, run
     ids=["terms that cancel", "a chaotic step", "a run that blows up"],
 )
 def test_rounding_is_no_difference(body, tmp_path):
-    settings = {"truth.model.name": "lorenz96", "truth.model.dt": 0.05, "model.size": 4}
+    settings = {"truth.model": {"name": "lorenz96", "dt": 0.05, "size": 4}, "model.size": 4}
     plan = checked_plan(own_model(tmp_path, f"def step(x, forcing, t, dt):\n    {body}", settings))
     rehearse(rehearsals_of(plan))
     batch = batch_of(plan)
