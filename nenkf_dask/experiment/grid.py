@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from decimal import Decimal
 from typing import Any
 
@@ -10,10 +11,12 @@ import numpy as np
 from nenkf_dask.errors import InputError
 from nenkf_dask.experiment import limits
 from nenkf_dask.experiment.axis import Axis, is_number, require_sweepable
+from nenkf_dask.experiment.inputs import EDITION
 from nenkf_dask.experiment.paths import Document
 from nenkf_dask.experiment.ranges import Span
 from nenkf_dask.experiment.schema import RangeTable, Root
 from nenkf_dask.experiment.validation import validated
+from nenkf_dask.experiment.varied_paths import is_written_whole
 
 
 def _decimal(number: float) -> Decimal:
@@ -41,6 +44,8 @@ def _length_of_range(label: str, table: RangeTable) -> int:
         return table.count
     if table.log:
         raise InputError(f"{label}: with log = true, give count, the number of values, and no step.")
+    if table.whole is not None:
+        raise InputError(f"{label}: whole goes with count. With a step, write start and step as whole numbers.")
     if table.step is None:
         raise InputError(f"{label}.step is missing. Add it, or else count, the number of values.")
     if table.step == 0:
@@ -48,12 +53,14 @@ def _length_of_range(label: str, table: RangeTable) -> int:
     return math.floor((_decimal(table.stop) - _decimal(table.start)) / _decimal(table.step)) + 1
 
 
-def _range_values(document: Document, path: str, entry: Mapping[str, Any]) -> list[Any]:
+def _range_values(document: Document, path: str, entry: Mapping[str, Any], edition: int) -> list[Any]:
     """A range with a step gives whole numbers if its start and its step are whole."""
     if "count" in entry:
-        ends = {name: entry[name] for name in ("start", "stop")}
-        span = Span.checked(document, path, f"grid.{path}", ends, is_logarithmic=entry.get("log", False))
-        values = span.values_at(np.linspace(0, 1, entry["count"]))
+        span = Span.checked(document, "grid", path, edition)
+        fractions = np.linspace(0, 1, entry["count"])
+        if "whole" not in entry and is_written_whole(document, path) and span.is_whole_at(fractions):
+            span = replace(span, is_whole=True)  # The function gets the type that is written, and no value moves.
+        values = span.values_at(fractions)
         return list(dict.fromkeys(values)) if span.is_whole else values
     kind = int if isinstance(entry["start"], int) and isinstance(entry["step"], int) else float
     start = _decimal(entry["start"])
@@ -61,10 +68,10 @@ def _range_values(document: Document, path: str, entry: Mapping[str, Any]) -> li
     return [kind(start + i * step) for i in range(_length(path, entry))]
 
 
-def _values(document: Document, path: str, entry: Any) -> list[Any]:
+def _values(document: Document, path: str, entry: Any, edition: int) -> list[Any]:
     """The checked values of an entry of the grid."""
     if isinstance(entry, Mapping):
-        entry = _range_values(document, path, entry)
+        entry = _range_values(document, path, entry, edition)
     seen = set()
     for value in entry:
         if not isinstance(value, int | float | str | list):
@@ -76,7 +83,7 @@ def _values(document: Document, path: str, entry: Any) -> list[Any]:
     return list(entry)
 
 
-def read_grid(document: Document) -> list[Axis]:
+def read_grid(document: Document, edition: int = EDITION) -> list[Axis]:
     """The axes in the order written. A grid that is too large is refused before it is expanded."""
     grid = document.get("grid")
     if grid is None:
@@ -90,4 +97,4 @@ def read_grid(document: Document) -> list[Axis]:
             )
         require_sweepable(path, f"grid.{path}")
     limits.require_runs(math.prod(_length(path, entry) for path, entry in grid.items()), document["repeats"])
-    return [Axis(path, _values(document, path, entry)) for path, entry in grid.items()]
+    return [Axis(path, _values(document, path, entry, edition)) for path, entry in grid.items()]

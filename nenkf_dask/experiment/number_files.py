@@ -13,14 +13,16 @@ _LOCATIONS = ("space.coordinates", "observations.locations")  # a row of coordin
 _PER_VARIABLE = ("noise.sigma", "truth.noise.sigma", "initial.std", "filter.lower", "filter.upper")
 
 
+def lists_by_field(document: Document) -> dict[str, list[float]]:
+    """The lists that are written with a value for each field, by their paths."""
+    fields = lookup(document, "space.fields") or 1
+    written = {path: lookup(document, path) for path in (*_PER_VARIABLE, "initial.mean")}
+    return {path: values for path, values in written.items() if isinstance(values, list) and 1 < len(values) == fields}
+
+
 def with_numbers_from_files(document: Document, inputs: Inputs, size: int) -> Document:
     """The document with a list in place of each such file's name, and of each list with a value for each field."""
-    lists = {}
-    fields = lookup(document, "space.fields") or 1
-    for path in (*_PER_VARIABLE, "initial.mean"):
-        values = lookup(document, path)
-        if isinstance(values, list) and 1 < len(values) == fields:
-            lists[path] = np.repeat(values, size // fields).tolist()
+    lists = {path: np.repeat(values, size // len(values)).tolist() for path, values in lists_by_field(document).items()}
     for path in (*_LOCATIONS, *_PER_VARIABLE):
         name = lookup(document, path)
         if not isinstance(name, str):

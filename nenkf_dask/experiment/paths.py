@@ -1,8 +1,7 @@
 """Dotted paths, such as ``noise.sigma[0]``, into an experiment held as nested dictionaries."""
 
-import copy
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 from nenkf_dask.errors import InputError
@@ -12,8 +11,8 @@ Document = dict[str, Any]
 # In these tables a key is itself a path or a name, and may have dots in it. So grid.noise.sigma.start means
 # document["grid"]["noise.sigma"]["start"]. Each table is listed with the fields that may follow such a key.
 _TABLES_WITH_DOTTED_KEYS = {
-    "grid": ("start", "stop", "step", "count", "log"),
-    "sample.range": ("lower", "upper", "log"),
+    "grid": ("start", "stop", "step", "count", "log", "whole"),
+    "sample.range": ("lower", "upper", "log", "whole"),
     "estimate.prior": ("mean", "std", "lower", "upper", "distribution"),
     "observations.columns": (),
     "observations.error_columns": (),
@@ -26,19 +25,28 @@ SERIES_PATHS = ("observations.file", "inputs.file")
 DATA_PATHS = (*SERIES_PATHS, "sample.file")
 
 
+def split_indices(path: str) -> tuple[str, tuple[int, ...]]:
+    """``("model.a", (0, 1))`` for ``model.a[0][1]``, and no indices for a plain path."""
+    match = re.fullmatch(r"(.+?)((?:\[\d{1,9}\])+)", path)
+    return (match[1], tuple(map(int, re.findall(r"\d+", match[2])))) if match else (path, ())
+
+
 def split_index(path: str) -> tuple[str, int | None]:
-    """``("noise.sigma", 0)`` for ``noise.sigma[0]``, and no index for a plain path."""
-    match = re.fullmatch(r"(.+)\[(\d{1,9})\]", path)
-    return (match[1], int(match[2])) if match else (path, None)
+    """A path's setting and its first index: ``("noise.sigma", 0)`` for ``noise.sigma[0]``."""
+    name, indices = split_indices(path)
+    return name, indices[0] if indices else None
+
+
+def with_indices(name: str, indices: Iterable[int]) -> str:
+    """The path of an element, such as ``model.a[0][1]``."""
+    return name + "".join(f"[{index}]" for index in indices)
 
 
 def overlap(first: str, second: str) -> bool:
     """Whether two paths name the same setting, or one is an element of the other."""
-    first_name, first_index = split_index(first)
-    second_name, second_index = split_index(second)
-    if first_name != second_name:
-        return False
-    return first_index is None or second_index is None or first_index == second_index
+    first_name, first_indices = split_indices(first)
+    second_name, second_indices = split_indices(second)
+    return first_name == second_name and all(i == j for i, j in zip(first_indices, second_indices, strict=False))
 
 
 def dimension(path: str) -> str:
@@ -46,18 +54,18 @@ def dimension(path: str) -> str:
     return re.sub(r"\W+", "_", path).strip("_")
 
 
-def _keys(path: str) -> tuple[list[str], int | None]:
-    """The keys that lead through the nested dictionaries to a path, and its index if it names an element."""
+def _keys(path: str) -> tuple[list[str], tuple[int, ...]]:
+    """The keys that lead through the nested dictionaries to a path, and its indices if it names an element."""
     for table, fields in _TABLES_WITH_DOTTED_KEYS.items():
         if path.startswith(f"{table}."):
             table_keys = table.split(".")
             rest = path.removeprefix(f"{table}.")
             key, _, field = rest.rpartition(".")
             if key and field in fields and key not in _TABLES_WITH_SUCH_KEYS:
-                return [*table_keys, key, field], None
-            return [*table_keys, rest], None
-    name, index = split_index(path)
-    return name.split("."), index
+                return [*table_keys, key, field], ()
+            return [*table_keys, rest], ()
+    name, indices = split_indices(path)
+    return name.split("."), indices
 
 
 def leaves(document: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
@@ -86,18 +94,31 @@ def _holds_settings(path: str, value: Any) -> bool:
 
 def lookup(document: Mapping[str, Any], path: str) -> Any:
     """The value at a path, or None."""
-    keys, index = _keys(path)
+    keys, indices = _keys(path)
     value: Any = document
     for key in keys:
         value = value.get(key) if isinstance(value, Mapping) else None
-    if index is not None and isinstance(value, list):
-        return value[index] if index < len(value) else None
+    for index in indices:
+        if isinstance(value, list):
+            value = value[index] if index < len(value) else None
     return value
+
+
+def _with_element(vector: Any, name: str, indices: tuple[int, ...], value: Any) -> list[Any]:
+    """A copy of the list at the path ``name``, with the element at these indices replaced."""
+    index, *inner = indices
+    if not isinstance(vector, list) or index >= len(vector):
+        raise InputError(
+            f"{with_indices(name, indices)} does not exist. Write {name} as a list with at least {index + 1} values."
+        )
+    if inner:
+        value = _with_element(vector[index], f"{name}[{index}]", tuple(inner), value)
+    return [*vector[:index], value, *vector[index + 1 :]]
 
 
 def _assign(document: Document, path: str, value: Any) -> None:
     """Set a path, copying each table on the way so that the original stays as it is."""
-    keys, index = _keys(path)
+    keys, indices = _keys(path)
     *table_keys, name = keys
     table = document
     for depth, key in enumerate(table_keys):
@@ -108,12 +129,8 @@ def _assign(document: Document, path: str, value: Any) -> None:
             raise InputError(f"{path}: {'.'.join(table_keys[: depth + 1])} is one value, not a table with keys in it.")
         table[key] = dict(inner)
         table = table[key]
-    if index is not None:
-        vector = copy.copy(table.get(name))
-        if not isinstance(vector, list) or index >= len(vector):
-            raise InputError(f"{path} does not exist. Write {name} as a list with at least {index + 1} values.")
-        vector[index] = value
-        table[name] = vector
+    if indices:
+        table[name] = _with_element(table.get(name), ".".join(keys), indices, value)
     elif value is None:
         table.pop(name, None)
     else:

@@ -23,14 +23,14 @@ from nenkf_dask.experiment.inputs import ROLES, Inputs
 from nenkf_dask.experiment.model_tables import noise_fault, require_basics
 from nenkf_dask.experiment.nature import Nature, build_nature
 from nenkf_dask.experiment.network import users_operator
-from nenkf_dask.experiment.number_files import with_numbers_from_files
+from nenkf_dask.experiment.number_files import lists_by_field, with_numbers_from_files
 from nenkf_dask.experiment.paths import DATA_PATHS, SERIES_PATHS, Document, changed, leaves, lookup, split_index
 from nenkf_dask.experiment.reading import keep_observations, read_declared_files, read_series
 from nenkf_dask.experiment.sample import read_sample
 from nenkf_dask.experiment.settings import Settings
 from nenkf_dask.experiment.system import System
 from nenkf_dask.experiment.validation import values_of
-from nenkf_dask.experiment.varied_paths import is_continuous, is_parameter, require_known_paths
+from nenkf_dask.experiment.varied_paths import is_continuous, is_parameter, require_known_paths, require_single_numbers
 
 _NUMBERS_AT_ONCE = 2**22  # when settings vectors are checked
 
@@ -61,7 +61,8 @@ class Variant:
         else:
             return None
         if index is not None and len(values) > 1:
-            values = values[index : index + 1]
+            element = self.settings.slot_of(path, "estimate.prior")
+            values = values[element.start - self.settings.slots[name].start :][: element.count]
         return float(values[0]) if len(set(values)) == 1 else None
 
 
@@ -80,9 +81,11 @@ class Plan:
             inputs.files = read_declared_files(document, inputs.folder)
         self.written = static_defaults(with_checks_of_fit(_with_functions_named(document, inputs)))
         self.repeats: int = self.written["repeats"]
-        self.axes = [*read_grid(self.written), *read_sample(self.written, inputs)]
+        self.axes = [*read_grid(self.written, inputs.edition), *read_sample(self.written, inputs)]
         self._check_paths()
         self.design = Design(self.axes, [is_continuous(self.written, axis) for axis in self.axes])
+        if inputs.edition >= 3 and not search:  # A search takes its paths from an estimate.
+            require_single_numbers(self.written, [*self.design.continuous_paths, *self._priors])
         self.shape = self.design.shape
         self.points = self.design.points
         limits.require_runs(self.points, self.repeats)
@@ -144,9 +147,13 @@ class Plan:
             vectors[:, slot.places] = values[:, None]
         return vectors
 
+    @property
+    def _priors(self) -> Document:
+        return lookup(self.written, "estimate.prior") or {}
+
     def _check_paths(self) -> None:
         swept = [axis.path for axis in self.axes]
-        estimated = list(lookup(self.written, "estimate.prior") or {})
+        estimated = list(self._priors)
         require_known_paths(self.written, self.axes, estimated)
         varied = [split_index(path)[0] for path in (*swept, *estimated) if is_parameter(path)]
         keys = [name.removeprefix("filter.") for name in varied if name.startswith("filter.")]
@@ -205,7 +212,9 @@ class Plan:
             document = complete(changed(document, stand_ins), len(inputs.record.times) if inputs.record else None)
             require_basics(document["model"], inputs, "model")
             with_numbers = with_numbers_from_files(document, inputs, document["model"]["size"])
-            system, settings = build_system(with_numbers, inputs)
+            by_field = lists_by_field(document) if inputs.edition >= 3 else {}
+            settings = Settings(written_lengths={path: len(values) for path, values in by_field.items()})
+            system = build_system(with_numbers, inputs, settings)
             if inputs.record:
                 inputs.record.steps(system.model.dt)  # It refuses times between the steps of this variant.
             if system.has_truth:

@@ -1,16 +1,22 @@
 """The range of one setting, over which a grid spreads its values evenly and a sample spreads its points."""
 
 import math
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
+
+import numpy as np
 
 from nenkf_dask.arrays import Array
 from nenkf_dask.errors import InputError
-from nenkf_dask.experiment.paths import Document
-from nenkf_dask.experiment.varied_paths import takes_whole_numbers
+from nenkf_dask.experiment.axis import Axis
+from nenkf_dask.experiment.paths import Document, lookup
+from nenkf_dask.experiment.varied_paths import is_count, is_written_whole
 
 # Values are rounded to this many digits, so that a point can be typed as it is printed, and is the same on any machine.
 _DIGITS = 6
+
+_KEYS_OF_ENDS = {"grid": ("start", "stop"), "sample.range": ("lower", "upper")}
 
 
 @dataclass(frozen=True)
@@ -23,9 +29,14 @@ class Span:
     is_whole: bool
 
     @classmethod
-    def checked(cls, document: Document, path: str, label: str, ends: dict[str, float], is_logarithmic: bool) -> Self:
-        """``ends`` has the lower and then the upper end, by their keys. ``label`` says where they were written."""
-        (lower_key, lower), (upper_key, upper) = ends.items()
+    def checked(cls, document: Document, table: str, path: str, edition: int) -> Self:
+        """The range that ``table``, which is ``grid`` or ``sample.range``, gives a path."""
+        label = f"{table}.{path}"
+        entry = lookup(document, table)[path]
+        lower_key, upper_key = _KEYS_OF_ENDS[table]
+        lower = entry[lower_key]
+        upper = entry[upper_key]
+        is_logarithmic = entry.get("log", False)
         if lower == upper:
             raise InputError(f"{label} is empty, since {lower_key} and {upper_key} are both {lower}. Move them apart.")
         if lower > upper:
@@ -37,16 +48,27 @@ class Span:
             )
         if not math.isfinite(upper - lower):
             raise InputError(f"{label} is too wide to compute with. Narrow it.")
-        has_whole_ends = isinstance(lower, int) and isinstance(upper, int)
-        return cls(lower, upper, is_logarithmic, is_whole=has_whole_ends and takes_whole_numbers(document, path))
+        has_whole_ends = _has_whole_ends(entry, table)
+        if entry.get("whole") and not has_whole_ends:
+            raise InputError(f"{label} has whole = true, so write {lower_key} and {upper_key} as whole numbers.")
+        is_whole = is_count(document, path) or (edition < 3 and is_written_whole(document, path))
+        return cls(lower, upper, is_logarithmic, is_whole=entry.get("whole", has_whole_ends and is_whole))
 
     def values_at(self, fractions: Array) -> list[float]:
         """The values at these fractions of the way, from 0 to 1."""
+        values = self._exact(fractions).tolist()
+        return [min(max(self._rounded(value), self.lower), self.upper) for value in values]
+
+    def is_whole_at(self, fractions: Array) -> bool:
+        """Whether the ends are written as whole numbers, and the values at these fractions need no rounding."""
+        values = self._exact(fractions)
+        has_whole_ends = isinstance(self.lower, int) and isinstance(self.upper, int)
+        return has_whole_ends and np.allclose(values, values.round(), rtol=1e-13, atol=1e-9)
+
+    def _exact(self, fractions: Array) -> Array:
         if self.is_logarithmic:
-            values = self.lower ** (1 - fractions) * self.upper**fractions
-        else:
-            values = self.lower + fractions * (self.upper - self.lower)
-        return [min(max(self._rounded(value), self.lower), self.upper) for value in values.tolist()]
+            return self.lower ** (1 - fractions) * self.upper**fractions
+        return self.lower + fractions * (self.upper - self.lower)
 
     def _rounded(self, value: float) -> float:
         if self.is_whole:
@@ -54,3 +76,25 @@ class Span:
         width = self.upper - self.lower
         magnitude = min(value, width) if self.is_logarithmic else width
         return round(value, _DIGITS - 1 - math.floor(math.log10(magnitude)))
+
+
+def _has_whole_ends(entry: Mapping[str, Any], table: str) -> bool:
+    return all(isinstance(entry[key], int) for key in _KEYS_OF_ENDS[table])
+
+
+def doubts_about_ranges(written: Document, axes: list[Axis]) -> Iterator[str]:
+    """A warning for each range that rounding has shortened, or that gives fractions to what may be a count."""
+    for axis in axes:
+        table = "sample.range" if axis.is_sampled else "grid"
+        label = f"{table}.{axis.path}"
+        entry = lookup(written, label)
+        if not isinstance(entry, Mapping) or "step" in entry or not _has_whole_ends(entry, table):
+            continue
+        if len(axis.values) < entry.get("count", 0):
+            yield f"{label} has {len(axis.values):,} values and not {entry['count']:,}, since they are whole numbers."
+        has_fractions = any(isinstance(value, float) for value in axis.values)
+        if has_fractions and "whole" not in entry and is_written_whole(written, axis.path):
+            yield (
+                f"{axis.path} is written as a whole number, and {label} gives it fractions. Add whole = true to that "
+                "range if it is a count, and else whole = false."
+            )

@@ -20,7 +20,7 @@ from nenkf_dask.experiment.inputs import Inputs
 from nenkf_dask.experiment.paths import Document
 from nenkf_dask.experiment.ranges import Span
 from nenkf_dask.experiment.validation import refuse_keys
-from nenkf_dask.experiment.varied_paths import is_twin, spelled_as_path, takes_whole_numbers
+from nenkf_dask.experiment.varied_paths import is_count, is_twin, is_written_whole, spelled_as_path
 from nenkf_dask.locations import local_path
 
 _BITS = 32
@@ -52,7 +52,7 @@ def read_sample(document: Document, inputs: Inputs) -> list[Axis]:
     """Check the table, and put its points in ``inputs``, unless those came from a store."""
     table = document.get("sample")
     if table is not None and not inputs.sample:
-        inputs.sample = _from_file(document, inputs) if "file" in table else _from_ranges(document)
+        inputs.sample = _from_file(document, inputs) if "file" in table else _from_ranges(document, inputs)
     axes = sampled_axes(document, inputs)
     for axis in axes:
         require_sweepable(axis.path, f"sample: {axis.path}")
@@ -65,7 +65,7 @@ def read_sample(document: Document, inputs: Inputs) -> list[Axis]:
     return axes
 
 
-def _from_ranges(document: Document) -> dict[str, list[float]]:
+def _from_ranges(document: Document, inputs: Inputs) -> dict[str, list[float]]:
     table = document["sample"]
     refuse_keys(table, "sample", ("decimal", "encoding"), "without sample.file")
     if "range" not in table:
@@ -79,9 +79,8 @@ def _from_ranges(document: Document) -> dict[str, list[float]]:
     paths = sorted(table["range"])  # So the order in which they are written changes no point.
     fractions = sobol(table["points"], len(paths), table.get("seed", 0))
     columns = {}
-    for path, entry in table["range"].items():
-        ends = {key: entry[key] for key in ("lower", "upper")}
-        span = Span.checked(document, path, f"sample.range.{path}", ends, is_logarithmic=entry["log"])
+    for path in table["range"]:
+        span = Span.checked(document, "sample.range", path, inputs.edition)
         columns[path] = _spread(span, fractions[:, paths.index(path)])
     return columns
 
@@ -114,7 +113,8 @@ def _from_file(document: Document, inputs: Inputs) -> dict[str, list[float]]:
         if path in columns:
             raise InputError(f"sample.file has two columns of {path}. Remove one.")
         values = numbers.tolist()
-        if takes_whole_numbers(document, path) and all(value.is_integer() for value in values):
+        may_be_whole = is_count(document, path) or is_written_whole(document, path)
+        if may_be_whole and all(value.is_integer() for value in values):
             values = [int(value) for value in values]
         columns[path] = values
     return columns

@@ -4,6 +4,7 @@ Filters that differ only in this vector run side by side and share their random 
 is therefore a matrix with a row for each point, and an estimate writes θ into a few places.
 """
 
+import math
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,7 +12,7 @@ import numpy as np
 
 from nenkf_dask.arrays import Array
 from nenkf_dask.errors import InputError, suggest
-from nenkf_dask.experiment.paths import split_index
+from nenkf_dask.experiment.paths import split_indices
 from nenkf_dask.methods.declarations import Interval
 
 
@@ -22,17 +23,30 @@ class Slot:
     start: int
     count: int
     valid: Interval
-    is_list: bool = False  # Its places can be set one by one. One number fills them all.
-    estimated_apart: bool = False  # A prior on it means a parameter for each place, and not one for all.
+    # The shape in which an index counts, or () for one number. An element of a list that is written for each field has
+    # a place for each of that field's cells.
+    shape: tuple[int, ...] = ()
+    estimated_apart: bool = False  # A prior on it means a parameter for each element, and not one for all.
 
     @property
     def places(self) -> slice:
         """Its part of the vector."""
         return slice(self.start, self.start + self.count)
 
-    def element(self, index: int) -> "Slot":
-        """The slot of one of its places."""
-        return Slot(self.start + index, 1, self.valid)
+    @property
+    def is_list(self) -> bool:
+        """Whether its elements can be set one by one. One number fills them all."""
+        return bool(self.shape)
+
+    @property
+    def elements(self) -> int:
+        """How many numbers it takes to write it."""
+        return math.prod(self.shape)
+
+    def element(self, number: int) -> "Slot":
+        """The slot of one of its elements, which are numbered row by row."""
+        count = self.count // self.elements
+        return Slot(self.start + number * count, count, self.valid)
 
 
 @dataclass
@@ -42,13 +56,16 @@ class Settings:
     prefix: str = ""  # of paths in messages
     values: Array = field(default_factory=lambda: np.zeros(0))
     slots: dict[str, Slot] = field(default_factory=dict)  # of the continuous settings
+    written_lengths: dict[str, int] = field(default_factory=dict)  # by path, of the lists that have been expanded
 
     def add(
         self, path: str, value: Any, valid: Interval, length: int | None = None, *, estimated_apart: bool = True
     ) -> Slot:
         """Check a continuous setting and give it the next places. With no ``length`` it is one number."""
-        is_list = length is not None
-        slot = Slot(len(self.values), length or 1, valid, is_list, is_list and estimated_apart)
+        shape: tuple[int, ...] = ()
+        if length is not None:
+            shape = np.shape(value) if np.ndim(value) > 1 else (self.written_lengths.get(path, length),)
+        slot = Slot(len(self.values), length or 1, valid, shape, bool(shape) and estimated_apart)
         if isinstance(value, list) and np.size(value) != slot.count:
             raise InputError(f"{self.prefix}{path} should have {slot.count} values, not {len(value)}.")
         valid.require(self.prefix + path, np.ravel(value))
@@ -62,17 +79,19 @@ class Settings:
 
     def slot_of(self, path: str, table: str) -> Slot:
         """The slot of a continuous setting, or of one of its elements. ``table`` is where the path was written."""
-        name, index = split_index(path)
+        name, indices = split_indices(path)
         if name not in self.slots:
             raise InputError(f"{table}: {path} is not a continuous setting here. {suggest(path, self.slots)}")
         slot = self.slots[name]
-        if index is None:
+        if not indices:
             return slot
         if not slot.is_list:
             raise InputError(f"{path} does not exist: {name} is one number here.")
-        if index >= slot.count:
-            raise InputError(f"{path} does not exist: {name} has {slot.count} values, numbered from 0.")
-        return slot.element(index)
+        shape = (slot.elements,) if len(indices) == 1 else slot.shape  # A prior numbers a whole matrix row by row.
+        if len(indices) != len(shape) or np.greater_equal(indices, shape).any():
+            lengths = " by ".join(map(str, slot.shape))
+            raise InputError(f"{path} does not exist: {name} has {lengths} values, numbered from 0.")
+        return slot.element(int(np.ravel_multi_index(indices, shape)))
 
 
 def per_item(path: str, value: float | list[float], count: int, item: str) -> Array:

@@ -37,11 +37,15 @@ class _Parameter:
 
 
 def build_unknowns(priors: Document, settings: Settings, maps: Collection[str] = ()) -> Unknowns:
-    """From the entries of ``[estimate.prior]``. The settings among ``maps`` get a parameter for each element."""
+    """From the entries of ``[estimate.prior]``. The settings among ``maps`` get a parameter for each place."""
     parameters: list[_Parameter] = []
     for path, entry in priors.items():
         slot = settings.slot_of(path, "estimate.prior")
-        parameters += _parameters_of(path, entry, replace(slot, estimated_apart=True) if path in maps else slot)
+        has_prior_by_place = any(isinstance(value, list) and len(value) == slot.count for value in entry.values())
+        if path in maps or (slot.elements < slot.count and slot.is_list and has_prior_by_place):
+            slot = replace(slot, shape=(slot.count,), estimated_apart=True)  # A map overrides a list for each field.
+            settings.slots[path] = slot
+        parameters += _parameters_of(path, entry, slot)
     slots = [parameter.slot for parameter in parameters]
     return Unknowns(
         parameters=tuple(parameter.name for parameter in parameters),
@@ -55,13 +59,13 @@ def _parameters_of(path: str, entry: Document, slot: Slot) -> list[_Parameter]:
     """A prior on a list has a parameter for each element, and its fields may be lists too."""
     lists = {key: value for key, value in entry.items() if isinstance(value, list)}
     for key, value in lists.items():
-        if not slot.is_list or len(value) != slot.count:
-            expected = f"one number or {slot.count} of them" if slot.is_list else "one number"
+        if not slot.is_list or len(value) != slot.elements:
+            expected = f"one number or {slot.elements} of them" if slot.is_list else "one number"
             raise InputError(f"estimate.prior.{path}.{key} should be {expected}, not a list of {len(value)}.")
     if not (slot.estimated_apart or lists):
         return [_Parameter(path, slot, entry)]
     parameters = []
-    for i in range(slot.count):
+    for i in range(slot.elements):
         own_entry = entry | {key: value[i] for key, value in lists.items()}
         parameters.append(_Parameter(f"{path}[{i}]", slot.element(i), own_entry))
     return parameters

@@ -8,7 +8,8 @@ from nenkf_dask.experiment.axis import Axis
 from nenkf_dask.experiment.catalogue import FILTERS, MODELS, NOISES
 from nenkf_dask.experiment.defaults import complete_model
 from nenkf_dask.experiment.inner_filter import CONTINUOUS_KEYS
-from nenkf_dask.experiment.paths import Document, lookup, overlap, split_index
+from nenkf_dask.experiment.number_files import lists_by_field
+from nenkf_dask.experiment.paths import Document, lookup, overlap, split_index, split_indices, with_indices
 from nenkf_dask.experiment.schema import FilterTable, ModelTable
 from nenkf_dask.experiment.validation import has_users_filter, is_whole_number, known_paths, values_of
 from nenkf_dask.methods.declarations import Method
@@ -43,6 +44,42 @@ def require_known_paths(written: Document, axes: list[Axis], estimated: list[str
         raise InputError(f"{first} is {how}. Keep it in one place, [{first_table}] or [{second_table}].")
 
 
+def _lacks_an_index(written: Document, path: str) -> bool:
+    """Whether a path has indices, but fewer than its setting's nested lists need to reach one number."""
+    name, indices = split_indices(path)
+    return bool(indices) and isinstance(lookup(written, with_indices(name, [0] * len(indices))), list)
+
+
+def require_single_numbers(written: Document, paths: list[str]) -> None:
+    """Refuse a path that is to take one number at a time, but names a row of a matrix."""
+    for path in paths:
+        if _lacks_an_index(written, path):
+            name, _ = split_index(path)
+            raise InputError(
+                f"{path} is not one number, since {name} is written as a list of lists. "
+                f"Give an index for each level, as in {name}[0][1] for the second number of the first row."
+            )
+
+
+def indices_of_edition_2(written: Document, axes: list[Axis]) -> str:
+    """A sentence on the indices that edition 2 counted in an expanded list, or nothing if there are none."""
+    priors = lookup(written, "estimate.prior") or {}
+    varied = [*(axis.path for axis in axes if is_continuous(written, axis)), *priors]
+    paths = [path for path in varied if _lacks_an_index(written, path)]
+    for name in lists_by_field(written):
+        paths += [path for path in varied if path.startswith(f"{name}[")]
+        lengths = [len(value) for value in priors.get(name, {}).values() if isinstance(value, list)]
+        is_map = lookup(written, "estimate.localization") or complete_model(written["model"]).get("size") in lengths
+        if name in priors and not is_map:  # A map has the same elements today.
+            paths.append(name)
+    if not paths:
+        return ""
+    return (
+        f"The indices of {', '.join(sorted(paths))} counted single variables, or a matrix's numbers row by row. "
+        "Today an index counts in the list as it is written."
+    )
+
+
 def spelled_as_path(written: Document, name: str) -> str:
     """The path that a column's name stands for, whatever its letter case, its spaces, and a unit after it.
 
@@ -52,13 +89,13 @@ def spelled_as_path(written: Document, name: str) -> str:
     def folded(text: str) -> str:
         return re.sub(r"[\W_]+", "", text.casefold())
 
-    name, index = split_index(re.sub(r"\s*\(.*\)$", "", name))
+    name, indices = split_indices(re.sub(r"\s*\(.*\)$", "", name))
     known = [*known_paths(), *(f"filter.{key}" for key in written["filter"])]
     known += [f"model.{key}" for key in complete_model(written["model"])]
     matches = [path for path in dict.fromkeys(known) if folded(path) == folded(name)]
     if len(matches) == 1:
         name = matches[0]
-    return name if index is None else f"{name}[{index}]"
+    return with_indices(name, indices)
 
 
 def is_twin(written: Document) -> bool:
@@ -66,15 +103,18 @@ def is_twin(written: Document) -> bool:
     return lookup(written, "observations.file") is None or bool(lookup(written, "observations.simulate"))
 
 
-def takes_whole_numbers(written: Document, path: str) -> bool:
-    """Whether a setting is a count. A parameter of a user's function is one if it is written as a whole number."""
+def is_count(written: Document, path: str) -> bool:
+    """Whether a setting is declared to be a whole number, by the schema or by a built-in method."""
     if not is_parameter(path):
         return is_whole_number(path)
-    owners = _owners(written, path)
-    if None in owners:
-        return isinstance(lookup(written, path), int)
     key = path.partition(".")[2]
-    return any(option.name == key and option.kind is int for owner in owners if owner for option in owner.options)
+    options = [option for owner in _owners(written, path) if owner for option in owner.options]
+    return any(option.name == key and option.kind is int for option in options)
+
+
+def is_written_whole(written: Document, path: str) -> bool:
+    """Whether a parameter of a user's function is written as a whole number. It may be a count, or it may not."""
+    return None in _owners(written, path) and isinstance(lookup(written, path), int)
 
 
 def is_continuous(written: Document, axis: Axis) -> bool:
