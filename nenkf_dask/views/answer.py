@@ -120,12 +120,12 @@ def _best_point(summary: Summary) -> Iterator[Table]:
                 "Setting": path,
                 "Best value": value_text(best["point"][path]),
                 "As good within the error": values_text(as_good["values"][path]) if as_good else "",
-                "Share of the differences": f"{shares[path]:.0%}" if path in shares else "",
+                "Share of the differences": text.share_text(shares[path]) if path in shares else "",
             }
             rows.append(row)
     so_far = " so far" if summary["runs"]["pending"] else ""
-    notes = [text.as_good_text(summary, with_values=False)]
-    if shares:
+    notes = list(text.as_good_lines(summary, with_values=False))
+    if "sample" in summary:
         notes.append(text.unexplained_text(shares))
     yield _table(f"Best point{so_far}, by {summary['score']}", rows, notes)
 

@@ -1,61 +1,105 @@
 """The points that are as good as the best one, within the error.
 
 All points of a repeat share their random draws, so the difference of two scores is far more certain than either score.
-The *margin* is half the 95% interval of such a difference, near the best point. With a user's observations the repeats
-share the data too, and the margin is at least what chance in those data could change.
+Each point has a *margin* of its own, from its paired differences from the best, and is worse if its mean difference is
+above that. A point that is not shown to be worse is as good only if it is also near the best. Otherwise its error is
+too large to tell, and it is *undecided*.
 """
 
+from functools import cache
 from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy.special import chdtri
+from scipy.special import chdtri, ndtri
 
-from nenkf_dask.views.ranking import Best, done, swept_dimensions, values_along
-from nenkf_dask.views.statistics import student_95
+from nenkf_dask.arrays import Array
+from nenkf_dask.views.ranking import Best, done, loss_sign, swept_dimensions, values_along
 
-_RUNNERS_UP = 10  # Their median error is used, since one filter that lost the truth once has a huge error of its own.
+_LEVEL = 0.025  # This is how often an equal point may be called worse. With two points it makes a two-sided 95% t-test.
+_QUANTILES = 1000
+_NEAR = 0.5  # An rmse is near the best if it is at most this much of it higher.
 _DECISIVE_EVIDENCE = 3.0  # This much log-evidence makes a model 20 times as probable.
 
 
-def as_good_as(dataset: xr.Dataset, best: Best) -> dict[str, Any] | None:
-    """The ``margin``, the number of other ``points`` within it, and each path's ``values`` among them and the best.
+@cache
+def _critical_value(rivals: int, freedom: int) -> float:
+    """How many standard errors an equal point may lie behind the best of so many rivals.
 
-    Of a path with numbers, only the smallest and the largest are given. None means that the error is not known.
+    It is a quantile of the studentized maximum: the largest of ``rivals`` normal numbers, over an independent estimate
+    of their standard deviation. The numbers are taken to be independent, which errs on the safe side whatever the
+    points' variances are. With one rival it is Student's t.
     """
-    margins = [_margin_of_repeats(dataset, best), _margin_of_data(dataset, best)]
-    if not any(margins):
+    probabilities = (np.arange(_QUANTILES) + 0.5) / _QUANTILES
+    largest = ndtri(probabilities ** (1 / rivals))
+    deviations = np.sqrt(chdtri(freedom, probabilities) / freedom)
+    return float(np.quantile(np.divide.outer(largest, deviations), 1 - _LEVEL))
+
+
+def paired_margins(differences: Array) -> Array:
+    """The margin (rivals,) of each row of differences from the best (rivals, repeats), in which a lacking run is NaN.
+
+    It is infinite for a rival with fewer than two repeats.
+    """
+    counts = np.isfinite(differences).sum(axis=1)
+    margins = np.full(len(differences), np.inf)
+    for count in np.unique(counts[counts > 1]).tolist():
+        errors = np.nanstd(differences[counts == count], axis=1, ddof=1) / np.sqrt(count)
+        margins[counts == count] = _critical_value(len(differences), count - 1) * errors
+    return margins
+
+
+def as_good_as(dataset: xr.Dataset, best: Best) -> dict[str, Any] | None:
+    """The summary's ``as_good``. None means that the error is not known.
+
+    It has the number of other ``points`` that are as good, their widest ``margin``, the number that are ``undecided``,
+    and each path's ``values`` at the best and those as good. Of numbers, only the smallest and the largest are given.
+    """
+    score = dataset.attrs["score"]
+    losses = best.losses.ravel()
+    leader = losses.argmin()
+    rivals = np.setdiff1d(np.flatnonzero(np.isfinite(losses)), leader)
+    runs = loss_sign(score) * done(dataset, score).values.reshape(len(losses), -1)
+    differences = runs[rivals] - runs[leader]
+    gaps = np.ma.masked_invalid(differences).mean(axis=1).filled(np.inf)
+    margins = paired_margins(differences)
+    is_known = np.isfinite(margins)
+
+    margin = _margin_of_data(dataset, best)
+    if margin:
+        is_as_good = gaps <= margin
+    elif is_known.any():
+        is_as_good = is_known & (gaps <= margins) & (gaps <= _NEAR * losses[leader])
+        runner_up = np.where(is_known, gaps, np.inf).argmin()
+        margin = float(margins[is_as_good].max() if is_as_good.any() else margins[runner_up])
+    else:
         return None
-    margin = max(margins)
-    indices = np.nonzero(best.losses <= best.losses.min() + margin)
+    return {
+        "margin": margin,
+        "points": int(is_as_good.sum()),
+        "undecided": int((~is_as_good & (gaps <= margins)).sum()),
+        "values": _values_at(dataset, best, np.append(rivals[is_as_good], leader)),
+    }
+
+
+def _values_at(dataset: xr.Dataset, best: Best, points: Array) -> dict[str, list[Any]]:
+    """The values at these points, of each path that has a best value."""
     values = {}
-    for name, along in zip(swept_dimensions(dataset), indices, strict=True):
+    for name, along in zip(swept_dimensions(dataset), np.unravel_index(points, best.losses.shape), strict=True):
         for path, all_values in values_along(dataset, name).items():
             if path not in best.point:
                 continue
             found = all_values[np.unique(along)]
             is_numeric = found.dtype.kind in "if"
             values[path] = np.unique([found.min(), found.max()]).tolist() if is_numeric else found.tolist()
-    return {"margin": margin, "points": len(indices[0]) - 1, "values": values}
-
-
-def _margin_of_repeats(dataset: xr.Dataset, best: Best) -> float:
-    """It is 0 with fewer than two repeats."""
-    losses = best.losses.ravel()
-    leaders = np.argsort(losses, kind="stable")[: 1 + _RUNNERS_UP]
-    leaders = leaders[np.isfinite(losses[leaders])]
-    scores = done(dataset, dataset.attrs["score"]).values.reshape(len(losses), -1)[leaders]  # (leaders, repeats)
-    differences = scores[1:] - scores[0]
-    differences = differences[:, np.isfinite(differences).all(axis=0)]
-    rivals, repeats = differences.shape
-    if rivals == 0 or repeats < 2:
-        return 0.0
-    errors = differences.std(axis=1, ddof=1) / np.sqrt(repeats)
-    return student_95(repeats - 1) * float(np.median(errors))
+    return values
 
 
 def _margin_of_data(dataset: xr.Dataset, best: Best) -> float:
-    """For a log-likelihood it is that of the 95% likelihood-ratio region: half a quantile of χ²."""
+    """What chance in a user's observations could change, which the repeats cannot show. A twin's rmse has none.
+
+    For a log-likelihood it is the margin of the 95% likelihood-ratio region: half a quantile of χ².
+    """
     score = dataset.attrs["score"]
     if score == "rmse":
         return 0.0

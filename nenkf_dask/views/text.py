@@ -4,9 +4,11 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
+from nenkf_dask.views.importance import FEWEST_POINTS
 from nenkf_dask.views.terminal import printable
 from nenkf_dask.views.wording import interval_text, plus_minus, point_text, score_text, split_off_maps, values_text
 
+_FEW_REPEATS = 4  # With fewer, a standard error is hardly known.
 _MOST_ROWS = 60  # of --best-over
 
 
@@ -173,37 +175,61 @@ def _ranking_lines(summary: dict[str, Any]) -> Iterator[str]:
         best = summary["best"]
         where = f" where {point_text(best['where'])}" if "where" in best else ""
         yield f"Best point{so_far}{where}, by {summary['score']}: {point_text(best['point'])}"
-        yield f"  {as_good_text(summary, with_values=True)}"
+        yield from (f"  {line}" for line in as_good_lines(summary, with_values=True))
 
 
-def as_good_text(summary: dict[str, Any], with_values: bool) -> str:
-    """A sentence on the points that are as good as the best one."""
+def as_good_lines(summary: dict[str, Any], with_values: bool) -> Iterator[str]:
+    """Sentences on the points that are as good as the best one, and on those that the repeats cannot judge."""
     as_good = summary["as_good"]
     if as_good is None:
-        return "It takes a second point and a second repeat to tell which points are as good within the error."
-    margin = f"within the error ({as_good['margin']:.2g} in {summary['score']})"
-    if as_good["points"] == 0 and "sample" in summary:
-        return f"No other point is as good {margin}, so there may be better values between the points."
-    if as_good["points"] == 0:
-        return f"No other point is as good {margin}."
-    subject = "1 other point is" if as_good["points"] == 1 else f"{as_good['points']:,} other points are"
-    if not with_values:
-        return f"{subject} as good {margin}."
+        yield "It takes a second point and a second repeat to tell which points are as good within the error."
+        return
+    points = as_good["points"]
+    undecided = as_good["undecided"]
+    has_own_margins = summary["observations"] == "twin"
+    up_to = "up to " if points > 1 and has_own_margins else ""
+    error = f"({up_to}{as_good['margin']:.2g} in {summary['score']})"
     ranges = ", ".join(f"{path} = {values_text(values)}" for path, values in as_good["values"].items())
-    return f"{subject} as good {margin}: {ranges}"
+    ending = f": {ranges}" if with_values else "."
+    if points and has_own_margins and summary["repeats"] < _FEW_REPEATS:
+        subject = "1 other point" if points == 1 else f"{points:,} other points"
+        yield f"With {summary['repeats']} repeats the error {error} is too wide to tell {subject} from the best{ending}"
+    elif points:
+        subject = "1 other point is" if points == 1 else f"{points:,} other points are"
+        yield f"{subject} as good within the error {error}{ending}"
+    elif not undecided:
+        between = ", so there may be better values between the points" if "sample" in summary else ""
+        yield f"No other point is as good within the error {error}{between}."
+    if undecided:
+        subject = "1 point" if undecided == 1 else f"{undecided:,} points"
+        yield f"For {subject} with a worse score, the repeats are too few or differ too much to rule out chance."
 
 
 def _share_lines(shares: dict[str, float]) -> Iterator[str]:
-    if shares:
-        yield "Which settings matter (the share of the differences between points that each explains by itself):"
-        yield from (f"  {path}: {share:.0%}" for path, share in shares.items())
-        yield f"  {unexplained_text(shares)}"
+    if not any(shares.values()):
+        yield unexplained_text(shares)
+        return
+    yield "Which settings matter (the share of the differences between points that each explains by itself):"
+    yield from (f"  {path}: {share_text(share)}" for path, share in shares.items())
+    yield f"  {unexplained_text(shares)}"
+
+
+def share_text(share: float) -> str:
+    """A share of 0 says that the points show no effect, and not that there is none."""
+    return f"{share:.0%}" if share else "none shown"
 
 
 def unexplained_text(shares: dict[str, float]) -> str:
     """Where this is large, a setting with a small share may still matter greatly."""
+    if not shares:
+        return f"It takes {FEWEST_POINTS} points with results to tell which settings matter."
+    if not any(shares.values()):
+        return "These points cannot tell which settings matter, since none shows an effect by itself. More points may."
     rest = max(0.0, 1 - sum(shares.values()))
-    return f"The other {rest:.0%} of the differences come from settings that act together, and from chance."
+    return (
+        f"The other {rest:.0%} of the differences come from settings that act together, from chance, and from effects "
+        "that these points cannot tell apart."
+    )
 
 
 def best_over_heading(summary: dict[str, Any]) -> str:

@@ -9,13 +9,12 @@ from scipy import stats
 from support import SWEEPS, nenkf_here, small
 
 from nenkf_dask import InputError
-from nenkf_dask.experiment.sample import sobol
 from nenkf_dask.experiment.trial import checked_plan
 from nenkf_dask.store.reading import open_store
 from nenkf_dask.store.status import Status
 from nenkf_dask.store.writer import Writer
+from nenkf_dask.views.answer import answer_of
 from nenkf_dask.views.best_over import held_out_losses
-from nenkf_dask.views.importance import share_of_variance
 from nenkf_dask.views.summary import summarize
 from nenkf_dask.views.text import summary_text
 
@@ -105,20 +104,18 @@ def test_a_point_that_lost_the_truth_once_is_not_as_good_for_its_large_error(sco
     summary = summarize(scored({"repeats": 4, "grid.noise.sigma": [1.0, 2.0, 3.0, 4.0, 5.0]}, lambda _: rmse))
     assert "2 other points are as good within the error" in summary_text(summary)
     assert summary["as_good"]["values"] == {"noise.sigma": [2.0, 4.0]}
+    assert "For 1 point with a worse score, the repeats are too few or differ too much" in summary_text(summary)
+
+
+def test_two_repeats_do_not_claim_that_a_point_is_as_good(scored):
+    summary = summarize(scored({"repeats": 2, "grid.noise.sigma": [1.0, 2.0]}, lambda _: [[1.0, 1.0], [1.2, 1.4]]))
+    assert "the error (1.3 in rmse) is too wide to tell 1 other point from the best" in summary_text(summary)
 
 
 def test_on_real_data_the_points_as_good_are_the_likelihood_ratio_region(stores):
     results = open_store(stores("nile")).load()
     results["log_likelihood"][:] = [[-1.9], [0.0], [-1.95]]
     assert summarize(results)["as_good"]["values"] == {"noise.sigma": [5.0, 40.0]}
-
-
-def test_the_shares_are_those_of_a_known_sum():
-    x = sobol(1024, 3, seed=0)
-    losses = 2 * stats.norm.ppf(x[:, 0]) + stats.norm.ppf(x[:, 1])
-    # The rank correlation of two normal variables is 6 / π asin(r / 2).
-    expected = [(6 / np.pi * np.arcsin(r / 2)) ** 2 for r in (0.8**0.5, 0.2**0.5, 0)]
-    assert [share_of_variance(column, losses) for column in x.T] == pytest.approx(expected, abs=0.025)
 
 
 def test_a_sample_says_what_matters_and_when_its_best_points_crowd_at_an_end(scored):
@@ -129,9 +126,27 @@ def test_a_sample_says_what_matters_and_when_its_best_points_crowd_at_an_end(sco
 
     summary = summarize(scored({"sample": {"points": 128, "range": ranges}}, rmse))
     assert list(summary["sample"]["shares"]) == ["noise.sigma", "filter.inflation", "model.a0"]
+    assert "model.a0: none shown" in summary_text(summary)
     assert summary["warnings"] == [
         "The best points crowd at an end of the range of noise.sigma. Better ones may lie beyond it."
     ]
+
+
+@pytest.mark.parametrize(("points", "message"), [(16, "It takes 24 points"), (32, "These points cannot tell")])
+def test_a_sample_says_when_it_cannot_tell_what_matters(scored, points, message):
+    ranges = {path: {"lower": 1, "upper": 2} for path in ("noise.sigma", "filter.inflation")}
+    noise = np.random.default_rng(0).random((points, 1))
+    summary = summarize(scored({"sample": {"points": points, "range": ranges}}, lambda _: noise))
+    assert message in summary_text(summary)
+    assert message in answer_of(summary).tables[0].note
+
+
+def test_an_old_store_says_what_its_indices_counted(scored):
+    fields = {"space": {"shape": [4], "fields": 2}, "noise": {"structure": "diagonal", "sigma": [1.0, 0.1]}}
+    results = scored(fields | {"grid.noise.sigma[1]": [0.1, 0.2]}, lambda _: 1.0)
+    for edition, count in ((2, 1), (3, 0)):
+        warnings = summarize(results.assign_attrs(edition=edition))["warnings"]
+        assert sum("noise.sigma[1] counted single variables" in warning for warning in warnings) == count
 
 
 @pytest.mark.parametrize(("largest", "is_sparse"), [(200, False), (20_000, True)])

@@ -21,11 +21,14 @@ from nenkf_dask.views.figures.slices import (
     slice_of,
     useful_span,
 )
-from nenkf_dask.views.importance import bins_of, shares
+from nenkf_dask.views.importance import shares
 from nenkf_dask.views.ranking import values_along
+from nenkf_dask.views.text import share_text
 
 _MOST_POINTS = 1500
 _MOST_SETTINGS = 16
+_POINTS_PER_BIN = 8
+_MOST_BINS = 10
 
 
 def sample_charts(result: Result, overlays: Overlays) -> Iterator[Chart]:
@@ -41,14 +44,15 @@ def sample_charts(result: Result, overlays: Overlays) -> Iterator[Chart]:
     share_of = shares(dataset, result.best)
     paths = list(share_of or columns)[:_MOST_SETTINGS]
     for path in paths:
-        chart = _against_setting(result, path, columns[path][indices], scores, indices)
+        has_trend = len(columns) == 1 or bool(share_of.get(path))
+        chart = _against_setting(result, path, columns[path][indices], scores, indices, has_trend)
         matching = [estimates for estimates in overlays.estimates if path in estimates.values]
         for series, estimates in enumerate(matching, 2):
             chart.layers.append(
                 Layer("x marks", {"x": estimates.values[path]}, f"estimates, {estimates.label}", series)
             )
         yield chart
-    if share_of:
+    if any(share_of.values()):
         yield _shares(result, {path: share_of[path] for path in paths})
 
 
@@ -57,7 +61,7 @@ def _where(result: Result) -> str:
     return f" At {result.point_text(on_grid)}." if on_grid else ""
 
 
-def _against_setting(result: Result, path: str, values: Array, scores: Slice, indices: Array) -> Chart:
+def _against_setting(result: Result, path: str, values: Array, scores: Slice, indices: Array, has_trend: bool) -> Chart:
     score = result.dataset.attrs["score"]
     best_end, worst_end = useful_span(scores.mean, score, share=0.5, reach=4.0)
     low, high = sorted((best_end, worst_end))
@@ -70,7 +74,7 @@ def _against_setting(result: Result, path: str, values: Array, scores: Slice, in
     rows = zip(indices[is_within], values[is_within], scores.mean[is_within], strict=True)
     tips = [f"point {index}, {path} = {value}: {score} {mean:.5g}" for index, value, mean in rows]
     layers = [Layer("faint dots", {"x": values[is_within], "y": scores.mean[is_within]}, "points", tips=tips)]
-    if is_sound.any():
+    if has_trend and is_sound.any():
         layers.append(_medians(values[is_sound], scores.mean[is_sound]))
     for mark, chosen, label, series in (("dots", is_beyond, "off the scale", 3), ("bad", is_bad, BAD_RUNS_LABEL, None)):
         if chosen.any():
@@ -82,7 +86,8 @@ def _against_setting(result: Result, path: str, values: Array, scores: Slice, in
         layers.append(Layer("best", {"x": values[is_best], "y": scores.mean[is_best]}, best_label(result)))
 
     caption = (
-        "Each dot is the mean of one point's repeats. The other settings differ from dot to dot, which scatters them."
+        "Each dot is the mean of one point's repeats. The other settings differ from dot to dot, which scatters them. "
+        "A pattern can be that of another setting, so only a setting that shows an effect of its own has a median."
     )
     if len(indices) < result.dataset.sizes[POINT]:
         caption += f" Only {len(indices):,} of the {result.dataset.sizes[POINT]:,} points are shown."
@@ -98,8 +103,15 @@ def _against_setting(result: Result, path: str, values: Array, scores: Slice, in
     return Chart(f"{title} against {path}", x, y, layers, caption, group=f"{title} against each sampled setting")
 
 
+def _bins_of(values: Array) -> Array:
+    """A bin's number for each value. The bins are about equally full, and equal values share one."""
+    count = np.clip(len(values) // _POINTS_PER_BIN, 1, _MOST_BINS)
+    smaller_values = np.searchsorted(np.sort(values), values)
+    return np.unique(smaller_values * count // len(values), return_inverse=True)[1]
+
+
 def _medians(values: Array, means: Array) -> Layer:
-    bins = bins_of(values)
+    bins = _bins_of(values)
     in_bins = [bins == number for number in range(bins.max() + 1)]
     x = [np.median(values[in_bin]) for in_bin in in_bins]
     y = [np.median(means[in_bin]) for in_bin in in_bins]
@@ -111,9 +123,9 @@ def _shares(result: Result, share_of: dict[str, float]) -> Chart:
     percentages = np.array([100 * share_of[path] for path in names])
     y = np.arange(len(names))
     sides = {"left": np.zeros(len(names)), "right": percentages, "bottom": y - 0.35, "top": y + 0.35}
-    bars = Layer("bars", sides, tips=[f"{path}: {share_of[path]:.0%}" for path in names])
+    bars = Layer("bars", sides, tips=[f"{path}: {share_text(share_of[path])}" for path in names])
     caption = (
         "The share of the variance of the points' ranks that each setting explains by itself, over the sampled ranges. "
-        f"What settings do only together is not counted.{_where(result)}"
+        f"Effects of settings together, and those that these points cannot show, are left out.{_where(result)}"
     )
     return Chart("Which settings matter", Scale("share in %", span=(0, 100)), Scale("", names=names), [bars], caption)
