@@ -54,12 +54,11 @@ def count_outputs(document: Document, inputs: Inputs) -> int:
     return inputs.outputs[identity]
 
 
-def build_system(document: Document, inputs: Inputs) -> tuple[System, Settings]:
-    """The system of a complete document, and its settings vector."""
+def build_system(document: Document, inputs: Inputs, settings: Settings) -> System:
+    """The system of a complete document. Its numbers are added to ``settings``."""
     require_basics(document["model"], inputs, "model")
     _require_cycles(document, inputs)
     space = build_space(document)
-    settings = Settings()
     network = build_network(document, space, count_outputs(document, inputs), inputs.record)
     inner_filter = build_inner_filter(document["filter"], space, network.errors.std, settings, inputs)
     noise = build_noise(document.get("noise"), space if "space" in document else ring(space.size), settings)
@@ -94,7 +93,7 @@ def build_system(document: Document, inputs: Inputs) -> tuple[System, Settings]:
         times = inputs.measurements.analysis_times[: system.cycles]
         first = times[0] - first_ensemble.steps * model.dt
         inputs.series.require_covering(first, last_input_time(system, times[-1]), model.dt, ", or lower cycles")
-    return system, settings
+    return system
 
 
 def with_clock(model: BoundModel, inputs: Inputs) -> BoundModel:

@@ -65,8 +65,11 @@ def build_outer_filter(document: Document, settings: Settings, space: Space, net
             "estimate.prior: the nested filters never go back to the start, so they cannot estimate [initial]. "
             'Set estimate.method = "posterior".'
         )
-    maps = _maps(settings, space) if "localization" in table else []
+    maps = _maps(settings, space, table["prior"]) if "localization" in table else []
     unknowns = build_unknowns(table["prior"], settings, maps)
+    localized = None
+    if "localization" in table:
+        localized = _localized_update(table, unknowns, maps, settings, space, network)
     outer = OuterFilter(
         **vars(unknowns),
         method_name=method.name,
@@ -78,7 +81,7 @@ def build_outer_filter(document: Document, settings: Settings, space: Space, net
         warmup=table["warmup"],
         outer_cycles=math.ceil(document["cycles"] / table["window"]),
         reject=network.reject,
-        localized=_localized_update(table, unknowns, maps, space, network) if "localization" in table else None,
+        localized=localized,
     )
     if outer.filters < outer.quorum:
         raise InputError(
@@ -92,18 +95,19 @@ def build_outer_filter(document: Document, settings: Settings, space: Space, net
     return outer
 
 
-def _maps(settings: Settings, space: Space) -> list[str]:
+def _maps(settings: Settings, space: Space, priors: Document) -> list[str]:
     """The settings of the noise and the model that have an element for each variable, or for each cell."""
     lists = {path: slot for path, slot in settings.slots.items() if slot.is_list and not path.startswith("filter.")}
+    lists = {path: slot for path, slot in lists.items() if path in priors or slot.elements == slot.count}
     per_variable = [path for path, slot in lists.items() if slot.count in (space.size, space.cells)]
     return [path for path in per_variable if path not in ("noise.covariances", "noise.correlations")]
 
 
 def _localized_update(
-    table: Document, unknowns: Unknowns, maps: list[str], space: Space, network: ObservingNetwork
+    table: Document, unknowns: Unknowns, maps: list[str], settings: Settings, space: Space, network: ObservingNetwork
 ) -> LocalizedUpdate:
-    elements = [split_index(path) for path in unknowns.parameters]
-    is_local = np.array([name in maps for name, _ in elements])
+    names = {path: split_index(path)[0] for path in unknowns.parameters}
+    is_local = np.array([name in maps for name in names.values()])
     if not is_local.any():
         raise InputError(
             "estimate.localization has no effect, since no estimated setting has a value for each variable. For a map "
@@ -117,6 +121,10 @@ def _localized_update(
         raise InputError(
             "estimate.localization needs to know where the operator's outputs lie. Give observations.locations."
         )
-    places = space.location_of(np.array([index for name, index in elements if name in maps]))
+    local = {path: name for path, name in names.items() if name in maps}
+    cells = [
+        settings.slot_of(path, "estimate.prior").start - settings.slots[name].start for path, name in local.items()
+    ]
+    places = space.location_of(np.array(cells))
     geometry = Geometry(space, places, network.locations)
     return LocalizedUpdate(is_local, geometry, table["localization"], ESTIMATORS[table["method"]].sees_covariances)

@@ -218,6 +218,7 @@ class RangeTable(Table):
     step: NumberAsWritten | None = None
     count: Annotated[int, Field(ge=2)] | None = None
     log: bool = False
+    whole: bool | None = None
 
 
 class SampledRangeTable(Table):
@@ -226,6 +227,7 @@ class SampledRangeTable(Table):
     lower: NumberAsWritten
     upper: NumberAsWritten
     log: bool = False
+    whole: bool | None = None
 
 
 class SampleTable(Table):

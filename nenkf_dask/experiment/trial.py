@@ -14,6 +14,7 @@ from nenkf_dask.experiment.initial import InitialState
 from nenkf_dask.experiment.inputs import Inputs
 from nenkf_dask.experiment.nature import Nature
 from nenkf_dask.experiment.plan import Plan, Variant
+from nenkf_dask.experiment.ranges import doubts_about_ranges
 from nenkf_dask.experiment.repeatability import repeatability
 from nenkf_dask.experiment.system import System
 from nenkf_dask.experiment.trial_calls import trial_calls, trial_forecast
@@ -42,7 +43,10 @@ def checked_plan(experiment: Experiment, inputs: Inputs | None = None) -> Plan:
         added = added_methods_of(plan)
         added_names = [method.name for method in added if isinstance(method, Model | Filter)]
         for name in (*plan.inputs.code, *added_names, program.NAME):
-            _try_function(plan, name)
+            try:
+                _try_function(plan, name)
+            except InputError as error:  # A fraction in place of a count is a likely cause.
+                raise InputError(" ".join([str(error), *doubts_about_ranges(plan.written, plan.axes)])) from None
     return plan
 
 

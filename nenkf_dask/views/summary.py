@@ -17,6 +17,7 @@ from nenkf_dask.views.estimate_warnings import estimate_warnings
 from nenkf_dask.views.estimates import estimates_at
 from nenkf_dask.views.gap import search_summary
 from nenkf_dask.views.importance import sample_summary
+from nenkf_dask.views.old_indices import old_index_warnings
 from nenkf_dask.views.ranking import Best, best_point, done, grid_paths, incomparable, point_at, swept_dimensions
 from nenkf_dask.views.rivals import as_good_as
 from nenkf_dask.views.shown_scores import shown_scores
@@ -120,6 +121,7 @@ def summarize(dataset: xr.Dataset, best_over: Sequence[str] = (), is_running: bo
     if "refine" in dataset.attrs:
         summary["refine"] = search_summary(dataset, best)
     warnings = summary_warnings(dataset, summary, is_running) + old_inflation_warnings(dataset)
+    warnings += old_index_warnings(dataset)
     if listed:
         warnings += estimate_warnings(dataset, summary["estimates"])
     if point is not None and not best_over:  # With best_over, that point is not shown.
