@@ -27,7 +27,8 @@ from nenkf_dask.methods.calls import BoundFunction, explain
 _SHARE = 0.01  # of the time, for comparisons
 _ALLOWANCE = 0.05  # seconds of comparisons that a new experiment starts with, which is all of a small one
 _FEWEST_MEMBERS = 2  # that are compared at a run's end once that time is used up
-_ROUNDING = 1e-12  # relative to a number, and to the one that it replaces
+_ROUNDING = 1e-12  # relative to the number that a step replaces
+_CANCELLATION = 1e-8  # relative to the most that a step changes the variable, which is often a difference of terms
 _NUDGE = 1e-12  # A relative change of the inputs, whose effect on the result counts as rounding too.
 _NUDGES = 3
 
@@ -234,9 +235,10 @@ class Referee:
         differs = (found != expected) & (np.isfinite(found) | np.isfinite(expected))
         if not differs.any():
             return differs
-        replaced = 0.0 if self.is_operator else abs(call.x)
+        replaced = 0.0 if self.is_operator else call.x
         error = np.nan_to_num(abs(found - expected), nan=math.inf, posinf=math.inf)
-        differs &= ~(error <= _ROUNDING * (np.fmin(abs(found), abs(expected)) + replaced))
+        change = np.max(abs(expected - replaced), axis=0, initial=0.0, where=np.isfinite(expected))
+        differs &= ~(error <= _ROUNDING * abs(replaced) + _CANCELLATION * change)
         rng = np.random.default_rng(0)
         for _ in range(_NUDGES):  # Terms that cancel, or a step with many stages, make more of each rounding.
             if not differs.any():

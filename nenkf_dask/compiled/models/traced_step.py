@@ -69,9 +69,10 @@ def _run_on_symbols(
     results = entries(alone)
     program = Program(list(tape.entries), results, "x")
 
-    # The same operations have to come out where the member stands on either side of another, which is all NaN.
+    # The same operations have to come out where the member stands on either side of another.
     tape.most_operations *= 2
-    first, _, last = call(*(np.array([array, np.full(len(array), np.nan), array]).view(Symbols) for array in arrays))
+    (other,) = tape.inputs("other", 1)
+    first, _, last = call(*(np.array([array, [other] * len(array), array], object).view(Symbols) for array in arrays))
     if not entries(first) == entries(last) == results:
         raise TypeError("what it does to a member depends on the others, or on their number")
     return program

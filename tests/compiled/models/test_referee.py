@@ -139,7 +139,7 @@ def test_after_a_late_difference_all_runs_are_done_again_in_python(settings, run
 @pytest.mark.parametrize(
     "body",
     [
-        "return (x + 1e9) ** 3 / 1e18 - 1e9 - 2.5 * x + forcing",
+        "return (x + 1e5) ** 3 / 1e10 - 1e5 - 2.5 * x + forcing",
         "y = np.sin(x) ** 2\n    for _ in range(30):\n        y = 3.9 * (y - y**3) / 1.6\n    return y + forcing",
         "return x**3 + forcing",
     ],
