@@ -13,17 +13,21 @@ import signal
 import subprocess
 import sys
 import threading
-import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
 
 import cloudpickle
 
+from nenkf_dask import children
+
 Result = TypeVar("Result")
 
 _SIGKILL = 9  # Windows has no name for it
 _this_thread = threading.local()
+
+# The process gets our sys.path as its arguments. As PYTHONPATH, it would reach the programs that a model starts.
+_START = f"import sys; sys.path[:] = sys.argv[1:]; del sys.argv[1:]; from {__name__} import _serve; _serve()"
 
 
 class CrashError(Exception):
@@ -48,9 +52,8 @@ def _process() -> subprocess.Popen[bytes]:
     """This thread's separate process, which is started if there is none."""
     process = getattr(_this_thread, "process", None)
     if process is None or process.poll() is not None:
-        command = [sys.executable, "-P", "-m", __name__]
-        environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
-        process = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, env=environment)
+        command = [sys.executable, "-P", "-c", _START, *map(os.path.abspath, sys.path)]
+        process = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
         _this_thread.process = process
     return process
 
@@ -89,21 +92,18 @@ def temporary_process() -> Iterator[None]:
             process.communicate()
 
 
-def _exit_with_parent(parent: int) -> None:
-    while os.getppid() == parent:
-        time.sleep(1)
-    os._exit(0)
-
-
 def _serve() -> None:
     """Answer each request on standard input with a result and an exception, one of which is None."""
+    requests = os.fdopen(os.dup(0), "rb")
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)  # As on a worker, the model and its children have nothing to read.
     answers = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # What the model prints goes to standard error, apart from the answers.
     faulthandler.enable(all_threads=False)  # A segmentation fault then names the user's line.
-    threading.Thread(target=_exit_with_parent, args=(os.getppid(),), daemon=True).start()
+    children.exit_with_parent()
+    children.own_children()
     with suppress(EOFError, BrokenPipeError, KeyboardInterrupt):
         while True:
-            function, arguments = pickle.load(sys.stdin.buffer)
+            function, arguments = pickle.load(requests)
             try:
                 answer: tuple[Any, Exception | None] = (function(*arguments), None)
             except Exception as error:
@@ -111,7 +111,3 @@ def _serve() -> None:
             sys.stdout.flush()
             answers.write(cloudpickle.dumps(answer))
             answers.flush()
-
-
-if __name__ == "__main__":
-    _serve()

@@ -1,4 +1,4 @@
-"""A session for a command: Ctrl-C and SIGTERM stop it cleanly, and it says how to go on."""
+"""A session for a command: Ctrl-C, SIGTERM and SIGHUP stop it cleanly, and it says how to go on."""
 
 import signal
 import sys
@@ -16,7 +16,7 @@ from nenkf_dask.session import Session
 
 @contextmanager
 def stop_on_signals(stop: threading.Event) -> Iterator[None]:
-    """Let Ctrl-C and SIGTERM set ``stop``. A second Ctrl-C ends the process at once, which is safe too.
+    """Let Ctrl-C, SIGTERM and SIGHUP set ``stop``. A second Ctrl-C ends the process at once, which is safe too.
 
     A second SIGTERM does not: ``timeout`` and batch systems send one to the process and one to its group.
     """
@@ -27,8 +27,11 @@ def stop_on_signals(stop: threading.Event) -> Iterator[None]:
         if number == signal.SIGINT:
             signal.signal(number, signal.SIG_DFL)
 
+    numbers = [signal.SIGINT, signal.SIGTERM]
+    if sys.platform != "win32" and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # nohup has it ignored.
+        numbers.append(signal.SIGHUP)
     original_handlers = {}
-    for number in (signal.SIGINT, signal.SIGTERM):
+    for number in numbers:
         original_handlers[number] = signal.signal(number, handle)
     try:
         yield

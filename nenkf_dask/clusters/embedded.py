@@ -15,6 +15,7 @@ from distributed import Client, LocalCluster, Security, Status
 from nenkf_dask.clusters import forking, network, tls
 from nenkf_dask.clusters.logs import quiet_logs
 from nenkf_dask.clusters.options import LOOPBACK, ClusterOptions, core_count, scheduler_settings
+from nenkf_dask.environment import restoring_users_values
 from nenkf_dask.errors import RunError
 
 # The scheduler shares its cores with the workers, and Dask's monitoring of itself would take a few percent of them.
@@ -41,6 +42,7 @@ def embedded_client(options: ClusterOptions) -> Iterator[Client]:
     dashboard = network.dashboard_address(options)
     dask_settings = _LESS_MONITORING | _KEEP_FREED_MEMORY | forking.dask_settings | scheduler_settings(options)
     with quiet_logs(), dask.config.set(dask_settings), _detached_workers(), ExitStack() as stack:
+        stack.enter_context(restoring_users_values())  # Dask sets a worker's variables in this process too.
         cluster = stack.enter_context(_start_cluster(options, host, dashboard, security))
         stack.callback(cluster.sync, _end_workers, cluster)
         yield stack.enter_context(Client(cluster, set_as_default=False))

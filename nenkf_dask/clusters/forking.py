@@ -12,7 +12,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from multiprocessing import forkserver, resource_tracker
 
-THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
+from nenkf_dask.environment import THREAD_VARIABLES, restoring_users_values
 
 # What Dask needs to be told in order to fork its workers. It is empty until the template has been started.
 dask_settings: dict[str, str] = {}
@@ -24,7 +24,7 @@ def start_template(module: str) -> None:
         return
     with suppress(OSError):  # One cause is that the path of the fork server's socket is too long.
         resource_tracker.ensure_running()  # This comes first, because starting it would unblock SIGINT.
-        with _template_environment():
+        with restoring_users_values(), _template_environment():
             forkserver.set_forkserver_preload([module])
             forkserver.ensure_running()
         dask_settings["distributed.worker.multiprocessing-method"] = "forkserver"
@@ -33,7 +33,6 @@ def start_template(module: str) -> None:
 @contextmanager
 def _template_environment() -> Iterator[None]:
     """Make a process that starts meanwhile use one thread, import nothing from the working folder and ignore Ctrl-C."""
-    original_environment = dict(os.environ)
     os.environ.update(dict.fromkeys((*THREAD_VARIABLES, "NUMBA_NUM_THREADS"), "1"))
     # Any value turns this on. By this value the template knows that the variable is ours, and removes it again.
     os.environ.setdefault("PYTHONSAFEPATH", __name__)
@@ -42,5 +41,3 @@ def _template_environment() -> Iterator[None]:
         yield
     finally:
         signal.pthread_sigmask(signal.SIG_SETMASK, original_mask)
-        os.environ.clear()
-        os.environ.update(original_environment)

@@ -69,7 +69,7 @@ async def submit(job: Any) -> QueuedJob:
         raise RefusalError(" ".join(f"{done.stderr} {done.stdout}".split()) or f"exit status {done.returncode}")
     cluster = re.search(r"Submitted batch job \d+ on cluster (\S+)", done.stdout)
     queued = QueuedJob(found["job_id"], job.cancel_command, (f"--clusters={cluster[1]}",) if cluster else ())
-    janitor.run_at_death(queued.cancel_command)
+    janitor.at_death(janitor.run_command, queued.cancel_command)
     return queued
 
 
@@ -78,7 +78,7 @@ async def cancel(job: QueuedJob) -> None:
     with suppress(OSError):
         for _ in range(_CANCEL_ATTEMPTS):
             if (await _run(job.cancel_command)).returncode == 0:
-                janitor.forget(job.cancel_command)
+                janitor.forget(janitor.run_command, job.cancel_command)
                 return
 
 

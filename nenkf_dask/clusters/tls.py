@@ -9,6 +9,7 @@ from pathlib import Path
 
 from distributed import Security
 
+from nenkf_dask import janitor
 from nenkf_dask.clusters.options import ClusterOptions
 from nenkf_dask.errors import InputError
 
@@ -46,15 +47,15 @@ def temporary_security(shared_folder: str | None) -> Iterator[Security]:
         raise InputError(f"TLS needs the package cryptography. {INSTALL_ADVICE}") from None
     parent = Path(os.path.expandvars(shared_folder or "~")).expanduser().absolute()
     try:
-        folder = tempfile.TemporaryDirectory(prefix=".nenkf-tls-", dir=parent)
+        folder = tempfile.mkdtemp(prefix=".nenkf-tls-", dir=parent)
     except OSError as error:
         raise InputError(
             f"The workers' certificate cannot be written in {parent}: {error.strerror}. "
             "Set shared-temp-directory in jobqueue.yaml to a folder that they can read."
         ) from None
-    with folder:
-        certificate = Path(folder.name, "certificate.pem")
-        key = Path(folder.name, "key.pem")
+    with janitor.afterwards(janitor.remove_folder, folder):
+        certificate = Path(folder, "certificate.pem")
+        key = Path(folder, "key.pem")
         certificate.write_text(generated.tls_ca_file)
         key.write_text(generated.tls_worker_key)
         yield _security_from_files(authority=certificate, certificate=certificate, key=key)

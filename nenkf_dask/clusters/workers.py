@@ -1,17 +1,21 @@
 """The wrapper around every task, which makes any worker fit to run it, however that worker was started.
 
 The worker must have the driver's version of this package, and each of its threads must use only one core.
+A model may start processes, and a program ends when its task is cancelled.
 """
 
+import multiprocessing
 import os
 import sys
 from collections.abc import Callable
 from functools import cache
 from typing import Any
 
-from nenkf_dask import __version__
-from nenkf_dask.clusters.forking import THREAD_VARIABLES
+from distributed import get_worker
+
+from nenkf_dask import __version__, children
 from nenkf_dask.clusters.versions import version_error
+from nenkf_dask.environment import THREAD_VARIABLES, remember_users_values
 
 
 def run_task(version: str, function: Callable[..., Any], *arguments: Any) -> Any:
@@ -21,13 +25,28 @@ def run_task(version: str, function: Callable[..., Any], *arguments: Any) -> Any
     """
     if version != __version__:
         raise version_error("A worker", __version__, version)
-    _limit_libraries_to_one_thread()
+    _prepare_process()
+    children.cancellation.set(_task_is_cancelled)
     if _numba_has_started_threads():
         sys.modules["numba"].set_num_threads(1)  # This applies to the calling thread alone.
     return function(*arguments)
 
 
 @cache
+def _prepare_process() -> None:
+    remember_users_values()
+    _limit_libraries_to_one_thread()
+    if multiprocessing.parent_process():  # Otherwise the worker may be a thread of the user's own script.
+        children.own_children()
+
+
+def _task_is_cancelled() -> bool:
+    """Dask cannot stop the thread of a task that nobody waits for any more, and only notes that it is cancelled."""
+    worker = get_worker()
+    task = worker.state.tasks.get(worker.get_current_task())
+    return task is None or task.state == "cancelled"
+
+
 def _limit_libraries_to_one_thread() -> None:
     """Environment variables limit the libraries that are yet to be loaded, and threadpoolctl limits the others."""
     from threadpoolctl import threadpool_limits
