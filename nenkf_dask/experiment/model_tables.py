@@ -123,7 +123,15 @@ def _program(table: Document, parameters: Document, inputs: Inputs, path: str) -
     for name in parameters:
         if names.count(name.lower()) > 1:
             raise InputError(f"{path}.{name}: step.nml would have that name twice, if case is ignored. Rename it.")
-    return Program((executable, *keys.command[1:]), inputs.files, keys.timeout, keys.per_member, keys.coupled_members)
+    return Program(
+        command=(executable, *keys.command[1:]),
+        files=inputs.files,
+        timeout=keys.timeout,
+        per_member=keys.per_member,
+        coupled_members=keys.coupled_members,
+        attempt=inputs.attempt,
+        flat_matrices=inputs.edition < 3,
+    )
 
 
 def _is_installed(executable: str) -> bool:

@@ -2,6 +2,7 @@
 
 import errno
 import io
+import os
 import platform
 import shutil
 import signal
@@ -9,22 +10,27 @@ import subprocess
 import tempfile
 import time
 import weakref
-import zipfile
-from dataclasses import dataclass
+from concurrent.futures import CancelledError
+from contextlib import suppress
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from nenkf_dask import janitor
 from nenkf_dask.arrays import Array
-from nenkf_dask.janitor import end_process_group, new_scratch_folder, watching_over
+from nenkf_dask.children import cancellation
+from nenkf_dask.environment import programs_environment
 from nenkf_dask.methods.declared_files import DeclaredFiles
+from nenkf_dask.models import program_archive
 from nenkf_dask.models import program_protocol as protocol
 from nenkf_dask.models.program_protocol import ProgramError
 
 NAME = "command"  # as model.name has it
 TIMED_OUT = "The program timed out"
 
+_KEPT_FOLDERS = 3  # of failed calls, for each attempt on each machine
 _LOG_CHARACTERS = 400  # of the log's end, in the reason for a failure
 _SEEDS = 2**31 - 1  # A seed fits Fortran's default integer.
 
@@ -38,6 +44,8 @@ class Program:
     timeout: float
     per_member: bool
     coupled_members: bool
+    attempt: str = field(compare=False)  # a random name for one attempt at an experiment, which all its workers share
+    flat_matrices: bool  # Edition 2 writes a matrix into step.nml as one list, with its last index fastest.
     has_noise: bool = True  # Without it, no call has a forcing.in.
 
     @property
@@ -54,14 +62,10 @@ class ProgramFolder:
 
     def __init__(self, program: Program, archive: bytes = b"") -> None:
         self._program = program
-        self._root = new_scratch_folder()
-        self._prepared: set[Path] = set()
-        self._declared: dict[Path, int] = {}  # the time at which each copy of a declared file was written
-        weakref.finalize(self, shutil.rmtree, self._root, ignore_errors=True)
+        self._root = janitor.new_scratch_folder()
+        weakref.finalize(self, _remove_own_folder, self._root, os.getpid())
         if archive:
-            with zipfile.ZipFile(io.BytesIO(archive)) as packed:
-                for entry in packed.infolist():
-                    Path(packed.extract(entry, self._root)).chmod((entry.external_attr >> 16) & 0o700)
+            program_archive.unpack(archive, self._root, program.files)
 
     def advance(self, x: Array, forcing: Array | None, keys: dict[str, Any]) -> Array:
         """The states (members, size) after ``keys["steps"]`` steps, or a ProgramError.
@@ -75,52 +79,38 @@ class ProgramFolder:
             folder = self._root / f"member-{rows.start}" if self._program.per_member else self._root / "ensemble"
             own_keys = {"members": len(x[rows]), "size": x.shape[1], **keys}
             own_keys["seed"] = 1 + (keys["seed"] + rows.start) % _SEEDS
+            own_forcing = None if forcing is None else forcing[:, rows]
+            if not folder.exists():
+                folder.mkdir()
+                self._program.files.write_into(folder)
             try:
-                self._prepare(folder)
-                protocol.write_request(folder, own_keys, x[rows], None if forcing is None else forcing[:, rows])
+                protocol.write_request(folder, own_keys, x[rows], own_forcing, self._program.flat_matrices)
                 _run(self._program, folder)
                 new[rows] = protocol.read_answer(folder, x[rows].shape)
             except ProgramError as error:
-                raise ProgramError(f"{error} {_end_of_log(folder)} {_keep(folder)}") from None
+                raise ProgramError(f"{error} {_end_of_log(folder)} {_keep(folder, self._program.attempt)}") from None
         return new
 
     def archive(self) -> bytes:
-        """All that the program has left in its folders, as a zip file."""
-        buffer = io.BytesIO()
-        with zipfile.ZipFile(buffer, "w", strict_timestamps=False) as packed:
-            packed.comment = b"end"  # An array of bytes would drop the zeros that a zip file otherwise ends in.
-            for path in sorted(self._root.rglob("*")):
-                is_ours = path.name in protocol.FILES and path.parent.parent == self._root
-                if path.exists() and not is_ours and self._declared.get(path) != path.stat().st_mtime_ns:
-                    packed.write(path, path.relative_to(self._root))
-        return buffer.getvalue()
+        """All that the program has left in its folders."""
+        return program_archive.pack(self._root, self._program.files)
 
-    def _prepare(self, folder: Path) -> None:
-        """Copy in the declared files, but for those that the program has changed, which came with the archive."""
-        if folder in self._prepared:
-            return
-        folder.mkdir(exist_ok=True)
-        lacking = {name: data for name, data in self._program.files.contents.items() if not (folder / name).exists()}
-        DeclaredFiles(lacking).write_into(folder)
-        self._declared |= {folder / name: (folder / name).stat().st_mtime_ns for name in lacking}
-        self._prepared.add(folder)
+
+def _remove_own_folder(folder: Path, owner: int) -> None:
+    """A process that a user's filter or operator has forked leaves the folder to its parent."""
+    if os.getpid() == owner:
+        janitor.remove_folder(folder)
 
 
 def _run(program: Program, folder: Path) -> None:
-    """Call the program once, and raise a ProgramError unless it ends in time with exit status 0."""
+    """Call the program once, and raise a ProgramError unless it ends in time with exit status 0.
+
+    However the call ends, all the processes that it has started end with it.
+    """
     with (folder / protocol.LOG).open("wb") as log:
         process = _start(program, folder, log)
-    with watching_over(process.pid):
-        try:
-            code = _wait(process, program.timeout)
-        except BaseException as error:
-            end_process_group(process.pid)
-            process.wait()
-            if not isinstance(error, subprocess.TimeoutExpired):
-                raise
-            raise ProgramError(
-                f"{TIMED_OUT} after {program.timeout:g} s, and was ended. If it needs longer, raise model.timeout."
-            ) from None
+    with process, janitor.afterwards(janitor.end_session, process.pid):
+        code = _wait(process, program.timeout)
     if code < 0:
         raise ProgramError(f"The program was ended by signal {-code} ({signal.strsignal(-code)}).")
     if code > 0:
@@ -129,11 +119,15 @@ def _run(program: Program, folder: Path) -> None:
 
 def _start(program: Program, folder: Path, log: Any) -> "subprocess.Popen[bytes]":
     """In a session of its own, so that whatever it starts can be ended with it."""
-    streams = {"stdin": subprocess.DEVNULL, "stdout": log, "stderr": subprocess.STDOUT}
+    # Windows would look for ./model.exe in our own working folder.
+    executable = folder / program.command[0] if "/" in program.command[0] else None
+    options = {"stdin": subprocess.DEVNULL, "stdout": log, "stderr": subprocess.STDOUT, "env": programs_environment()}
     deadline = time.monotonic() + 2
     while True:
         try:
-            return subprocess.Popen(program.command, cwd=folder, start_new_session=True, **streams)
+            return subprocess.Popen(
+                program.command, executable=executable, cwd=folder, start_new_session=True, **options
+            )
         except OSError as error:
             # A file that was just copied is "busy" for a moment, if another thread started a process meanwhile.
             if error.errno != errno.ETXTBSY or time.monotonic() > deadline:
@@ -143,17 +137,23 @@ def _start(program: Program, folder: Path, log: Any) -> "subprocess.Popen[bytes]
 
 def _wait(process: "subprocess.Popen[bytes]", seconds: float) -> int:
     """Its exit status. ``Popen.wait`` looks ever more seldom, which would double the time of a quick program."""
+    is_cancelled = cancellation.get()
     started = time.monotonic()
     while process.poll() is None:
         waited = time.monotonic() - started
         if waited > seconds:
-            raise subprocess.TimeoutExpired(process.args, seconds)
+            raise ProgramError(
+                f"{TIMED_OUT} after {seconds:g} s, and was ended. If it needs longer, raise model.timeout."
+            )
+        if is_cancelled():
+            raise CancelledError
         time.sleep(min(0.05, 1e-4 + waited / 20))
     return process.returncode
 
 
 def _end_of_log(folder: Path) -> str:
-    with (folder / protocol.LOG).open("rb") as log:
+    lines = []
+    with suppress(OSError), (folder / protocol.LOG).open("rb") as log:  # The program may have removed it.
         log.seek(max(0, log.seek(0, io.SEEK_END) - 10 * _LOG_CHARACTERS))
         lines = log.read().decode(errors="replace").splitlines()
     # A traceback that gfortran adds is long, and has nothing but addresses.
@@ -161,10 +161,25 @@ def _end_of_log(folder: Path) -> str:
     return f'Its log ends: "{text[-_LOG_CHARACTERS:]}".' if text else "Its log is empty."
 
 
-def _keep(folder: Path) -> str:
-    """Move a folder to where it outlasts this process, and say where that is."""
+def failed_folders(attempt: str) -> Path:
+    """Where this machine keeps the folders of an attempt's first failed calls. It is made when it is first needed."""
+    return Path(tempfile.gettempdir(), f"nenkf-failed-{attempt}")
+
+
+def _keep(folder: Path, attempt: str) -> str:
+    """Move a failed call's folder to where it outlasts this process, unless enough are there. Says what was done."""
+    root = failed_folders(attempt)
     try:
-        kept = shutil.move(folder, tempfile.mkdtemp(prefix="nenkf-failed-"))
+        root.mkdir(mode=0o700, exist_ok=True)
+        if root.lstat().st_uid != folder.stat().st_uid:
+            return f"Its folder could not be kept: {root} is another user's."
+        for number in range(1, _KEPT_FOLDERS + 1):
+            place = root / str(number)
+            with suppress(FileExistsError):
+                place.mkdir()  # Only one of the workers can succeed in this.
+                return f"Its folder is kept as {shutil.move(folder, place)} on {platform.node()}."
     except OSError as error:
         return f"Its folder could not be kept: {error.strerror}."
-    return f"Its folder is kept as {kept} on {platform.node()}."
+    finally:
+        janitor.remove_folder(folder)
+    return f"Only the folders of the first {_KEPT_FOLDERS} failures are kept, in {root} on {platform.node()}."

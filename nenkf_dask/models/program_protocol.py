@@ -19,16 +19,34 @@ class ProgramError(Exception):
     """A call of the program did not succeed. The text says why."""
 
 
-def write_request(folder: Path, keys: dict[str, Any], x: Array, forcing: Array | None) -> None:
+def write_request(folder: Path, keys: dict[str, Any], x: Array, forcing: Array | None, flat_matrices: bool) -> None:
     """``x`` is (members, size), and ``forcing`` (steps, members, size). The last call's output is removed."""
     (folder / "state.out").unlink(missing_ok=True)
     plain = {name: value.tolist() if isinstance(value, np.ndarray) else value for name, value in keys.items()}
     (folder / "step.json").write_text(json.dumps(plain, indent=2), "utf-8")
-    lines = [f"  {name} = {_in_fortran(value)}" for name, value in plain.items()]
+    assignments = plain if flat_matrices else _row_by_row(keys)
+    lines = [f"  {name} = {_in_fortran(value)}" for name, value in assignments.items()]
     (folder / "step.nml").write_text("\n".join(["&step", *lines, "/", ""]), "utf-8")
     (folder / "state.in").write_bytes(x.astype(_NUMBER).tobytes())
     if forcing is not None:
         (folder / "forcing.in").write_bytes(forcing.astype(_NUMBER).tobytes())
+
+
+def _row_by_row(keys: dict[str, Any]) -> dict[str, Any]:
+    """The keys, with an array of several dimensions as its rows: ``A(1,1:3)``, ``A(2,1:3)`` and so on.
+
+    Fortran would fill an array from a plain list with its first index fastest, and by the size that it was declared
+    with. With subscripts, ``A(i, j)`` is row i and column j also in an array that is larger than needed.
+    """
+    assignments = {}
+    for name, value in keys.items():
+        if np.ndim(value) < 2:
+            assignments[name] = value.tolist() if isinstance(value, np.ndarray) else value
+            continue
+        for row in np.ndindex(value.shape[:-1]):
+            subscripts = ",".join(str(index + 1) for index in row)
+            assignments[f"{name}({subscripts},1:{value.shape[-1]})"] = value[row].tolist()
+    return assignments
 
 
 def _in_fortran(value: Any) -> str:
