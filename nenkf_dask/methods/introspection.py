@@ -2,6 +2,8 @@
 
 import hashlib
 import inspect
+import pickle
+import re
 import sysconfig
 import textwrap
 import traceback
@@ -13,10 +15,13 @@ from typing import Any
 
 import cloudpickle
 
+PRIVATE_PREFIX = "_nenkf_model_"  # of the package as which a user's sources are imported
+
 _LIBRARIES = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
 _PACKAGE = str(Path(__file__).parent.parent)
 _LONGEST_MESSAGE = 500
 _HOW_TO_OPEN = 'For a file beside your code, list it in model.files and open Path(__file__).with_name("its name")'
+_HOW_TO_SEND = "Another process can only be sent a function from the top level of a model that is named as file.py:step"
 
 
 def digest(*parts: str | bytes) -> str:
@@ -32,8 +37,10 @@ def is_users_file(file: str | None) -> bool:
 
 
 def is_users_module(module: ModuleType | None) -> bool:
-    """Whether a module is one of the user's own files."""
-    return is_users_file(getattr(module, "__file__", None))
+    """Whether a module is one of the user's own files, or a folder of theirs without ``__init__.py``."""
+    file = getattr(module, "__file__", None)
+    folders = list(getattr(getattr(module, "__spec__", None), "submodule_search_locations", None) or ())
+    return is_users_file(file or next(iter(folders), None))
 
 
 def is_users_function(item: Any) -> bool:
@@ -55,7 +62,10 @@ def undecorated(item: Any) -> Any:
 
 def describe(error: BaseException, own_file: str = "") -> str:
     """An exception in one line, with the last line of the user's code that led to it, or of their ``own_file``."""
-    text = " ".join(f"{type(error).__name__}: {error}".split())[:_LONGEST_MESSAGE]
+    text = " ".join(f"{type(error).__name__}: {error}".split())
+    text = re.sub(rf"{PRIVATE_PREFIX}\w+\.", "", text)[:_LONGEST_MESSAGE]
+    if isinstance(error, pickle.PicklingError):
+        text += f". {_HOW_TO_SEND}"
     if isinstance(error, FileNotFoundError) or (isinstance(error, OSError) and "shared object" in text):
         text += f" {_HOW_TO_OPEN}"
     frames = traceback.extract_tb(error.__traceback__)

@@ -3,34 +3,33 @@
 Holding a :class:`UserCode` runs nothing. Only :meth:`UserCode.load` does.
 """
 
-import ast
-import builtins
 import importlib.machinery
 import importlib.util
 import inspect
-import linecache
+import os
 import pickle
-import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
-from types import FunctionType, ModuleType
+from types import FunctionType
 from typing import Any
 
-import cloudpickle
-
+from nenkf_dask.children import expect_children
+from nenkf_dask.methods import pickled_functions
 from nenkf_dask.methods.declared_files import DeclaredFiles
 from nenkf_dask.methods.files_read import noting_files_read
 from nenkf_dask.methods.introspection import (
+    PRIVATE_PREFIX,
     describe,
     digest,
     fingerprint,
     is_users_file,
-    is_users_module,
     source_of,
     undecorated,
     used_by,
 )
+from nenkf_dask.methods.private_modules import PrivateModules
+from nenkf_dask.methods.sources import Sources, single_files
 
 # What a user can say about a model's function, as in ``step.per_member = True``.
 _ATTRIBUTES = ("per_member", "coupled_members")
@@ -38,38 +37,52 @@ _ATTRIBUTES = ("per_member", "coupled_members")
 
 @dataclass(frozen=True)
 class UserCode:
-    """The function ``function`` of the module ``module``."""
+    """The function ``function`` of the module ``module``.
+
+    The constructors take ``with_packages=False`` for edition 2, in which a user's packages neither travel nor count.
+    """
 
     module: str
     function: str
-    sources: dict[str, str]  # by module name: the function's file, and the files beside it that it imports
+    sources: dict[str, str]  # by keys such as "lake/physics": the function's file, and the user's that it imports
     digest: str  # changes when the code does
     installed: bool = False  # Workers import the module, and sources is only a record.
-    pickled: bytes = field(default=b"", repr=False)  # of a function given from Python, for which sources is a record
+    pickled: bytes = field(default=b"", repr=False)  # of a function given from Python, whose own source is a record
     folder: str = field(default="", compare=False)  # for __file__, where the disk is shared
     per_member: bool = False  # A model takes one state vector, and is called for each member.
     coupled_members: bool = False  # A model mixes the members on purpose.
     files: DeclaredFiles = field(default_factory=DeclaredFiles)  # With any, __file__ lies among copies of them.
     subfolder: str = ""  # from the experiment file's folder to the function's
     files_read: list[str] = field(default_factory=list)  # by loading it, though they are not declared
+    uses_packages: bool = False  # of the user's own
+    places: dict[str, str] = field(default_factory=dict, compare=False)  # from folder to the one that holds a package
 
     @classmethod
-    def from_file(cls, file: Path, function: str) -> "UserCode":
-        """Read a Python file, and those beside it that it imports."""
-        sources: dict[str, str] = {}
-        waiting = [file]
-        while waiting:
-            path = waiting.pop()
-            sources[path.stem] = importlib.util.decode_source(path.read_bytes())
-            for name in _imported_names(sources[path.stem], path.name):
-                sibling = file.with_name(f"{name}.py")
-                if name not in sources and sibling.is_file():
-                    waiting.append(sibling)
-        return cls(file.stem, function, sources, digest(function, *sources.values()), folder=str(file.parent))
+    def from_file(cls, file: Path, function: str, with_packages: bool = True) -> "UserCode":
+        """Read a Python file, and the files and packages beside it that it imports."""
+        sources = Sources()
+        key = sources.add_script(file.parent.resolve() / file.name)
+        texts = single_files(file)
+        uses_packages = sources.texts != texts
+        if uses_packages and with_packages:
+            return cls._from_sources(sources, key, function, file.parent)
+        identity = digest(function, *texts.values())
+        return cls(file.stem, function, texts, identity, folder=str(file.parent), uses_packages=uses_packages)
 
     @classmethod
-    def from_module(cls, module: str, function: str, folder: Path) -> "UserCode":
-        """Find an importable module. A single file of the user's travels, but a package must be on the workers."""
+    def _from_sources(cls, sources: Sources, key: str, function: str, folder: Path) -> "UserCode":
+        identity = digest(key, function, repr(sorted(sources.texts.items())))
+        places = {name: os.path.relpath(place, folder.resolve()) for name, place in sources.places.items()}
+        return cls(key, function, sources.texts, identity, folder=str(folder), uses_packages=True, places=places)
+
+    @classmethod
+    def from_module(cls, module: str, function: str, folder: Path, with_packages: bool = True) -> "UserCode":
+        """Find a module. A single file of the user's travels, and so does a package in ``folder``."""
+        sources = Sources()
+        key = sources.add_module(module.split("."), folder.resolve()) or ""
+        uses_packages = "/" in key
+        if uses_packages and with_packages:
+            return cls._from_sources(sources, key, function, folder)
         spec = None if "." in module else importlib.machinery.PathFinder.find_spec(module, [str(folder)])
         if spec is None or not str(spec.origin).endswith(f"{module}.py"):
             spec = importlib.util.find_spec(module)
@@ -77,20 +90,36 @@ class UserCode:
             raise ModuleNotFoundError(f"No module named {module!r}")
         file = Path(spec.origin or "")
         if is_users_file(spec.origin) and file.name == f"{module}.py":
-            return cls.from_file(file, function)
+            return cls.from_file(file, function, with_packages)
         source = importlib.util.decode_source(file.read_bytes()) if file.suffix == ".py" else ""
-        return cls(module, function, {module: source}, digest(module, function, source), installed=True)
+        identity = digest(module, function, source)
+        return cls(module, function, {module: source}, identity, installed=True, uses_packages=uses_packages)
 
     @classmethod
-    def from_function(cls, function: Callable[..., Any]) -> "UserCode":
+    def from_function(cls, function: Callable[..., Any], with_packages: bool = True) -> "UserCode":
         """Pickle a function by value, with the user's own functions and data that it uses."""
         used = used_by(function)
+        in_packages = pickled_functions.used_in_packages(used)
+        imported = pickled_functions.imported_packages(used + in_packages)
+        uses_packages = bool(in_packages or imported.texts)
+        if with_packages:
+            used += in_packages
+        else:
+            imported = Sources()
         name = getattr(function, "__name__", type(function).__name__)
         source = "\n".join(source_of(item) for item in used if isinstance(item, FunctionType))
         attributes = _attributes_of(function)
-        identity = digest(*map(fingerprint, used), *attributes)
-        pickled = _pickle_by_value(function, used)
-        return cls("<python>", name, {"<python>": source}, identity, pickled=pickled, **attributes)
+        identity = digest(*map(fingerprint, used), *attributes, *map(repr, sorted(imported.texts.items())))
+        return cls(
+            "<python>",
+            name,
+            {"<python>": source} | imported.texts,
+            identity,
+            pickled=pickled_functions.dumps(function, used),
+            uses_packages=uses_packages,
+            places={package: str(place) for package, place in imported.places.items()},
+            **attributes,
+        )
 
     @property
     def identity(self) -> tuple[str, ...]:
@@ -99,38 +128,27 @@ class UserCode:
 
     def load(self) -> Callable[..., Any]:
         """Run the code, and return the function."""
+        expect_children()
+        if self.pickled and self.places:
+            return pickled_functions.loads(self.pickled, self._modules().builtins)
         if self.pickled:
             return pickle.loads(self.pickled)
-        module = importlib.import_module(self.module) if self.installed else self._run(self.module)
+        module = importlib.import_module(self.module) if self.installed else self._modules().module(self.module)
         function = getattr(module, self.function, None)
         if not callable(function):
             functions = ", ".join(name for name, item in vars(module).items() if inspect.isfunction(item))
             raise LookupError(f"{self.module} has no function {self.function!r}. It has: {functions or 'none'}")
         return function
 
-    def _run(self, name: str) -> ModuleType:
-        """Run one of the sources as a module, under a name of its own, so that two versions never meet."""
-        unique_name = f"_nenkf_model_{digest(*self.identity)[:12]}_{name}"
-        if unique_name in sys.modules:
-            return sys.modules[unique_name]
-
-        def importer(imported: str, *arguments: Any, **options: Any) -> ModuleType:
-            if imported in self.sources:
-                return self._run(imported)
-            return __import__(imported, *arguments, **options)
-
-        folder = self.files.unpacked() / self.subfolder if self.files else Path(self.folder)
-        file = str(folder / f"{name}.py")
-        module = ModuleType(unique_name)
-        vars(module).update(__file__=file, __builtins__={**vars(builtins), "__import__": importer})
-        linecache.cache[file] = (0, None, self.sources[name].splitlines(keepends=True), file)  # for tracebacks
-        sys.modules[unique_name] = module
-        try:
-            exec(compile(self.sources[name], file, "exec"), vars(module))
-        except BaseException:
-            del sys.modules[unique_name]
-            raise
-        return module
+    def _modules(self) -> PrivateModules:
+        """The sources, ready to be imported."""
+        copies = str(self.files.unpacked()) if self.files else ""
+        folder = Path(copies, self.subfolder) if copies else Path(self.folder)
+        places = {key.partition("/")[0]: str(folder) for key in self.sources}
+        places |= {name: os.path.realpath(folder / place) for name, place in self.places.items()}
+        modules = PrivateModules(f"{PRIVATE_PREFIX}{digest(*self.identity)[:12]}", self.sources, places, copies)
+        modules.install()
+        return modules
 
 
 def inspect_code(code: UserCode) -> tuple[inspect.Signature, dict[str, Any]] | str:
@@ -149,26 +167,3 @@ def inspect_code(code: UserCode) -> tuple[inspect.Signature, dict[str, Any]] | s
 
 def _attributes_of(function: Callable[..., Any]) -> dict[str, Any]:
     return {name: True for name in _ATTRIBUTES if getattr(function, name, False) is True}
-
-
-def _imported_names(source: str, file_name: str) -> Iterator[str]:
-    for node in ast.walk(ast.parse(source, file_name)):
-        if isinstance(node, ast.Import):
-            yield from (alias.name for alias in node.names)
-        elif isinstance(node, ast.ImportFrom):
-            yield node.module or ""
-
-
-def _pickle_by_value(function: Callable[..., Any], used: list[Any]) -> bytes:
-    """Pickle a function so that a worker needs none of the user's modules."""
-    modules = {inspect.getmodule(item) for item in used if isinstance(item, FunctionType | ModuleType | type)}
-    registered = cloudpickle.list_registry_pickle_by_value()
-    to_register = [module for module in modules if module and is_users_module(module)]
-    to_register = [module for module in to_register if module.__name__ not in registered]
-    for module in to_register:
-        cloudpickle.register_pickle_by_value(module)
-    try:
-        return cloudpickle.dumps(function)
-    finally:
-        for module in to_register:
-            cloudpickle.unregister_pickle_by_value(module)

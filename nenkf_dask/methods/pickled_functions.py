@@ -1,0 +1,121 @@
+"""Pickle a function that was given from Python, so that a worker needs none of the user's modules."""
+
+import dis
+import importlib.util
+import inspect
+import io
+import pickle
+import sys
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from types import CodeType, FunctionType, ModuleType
+from typing import Any
+
+import cloudpickle
+
+from nenkf_dask.methods.introspection import (
+    global_names,
+    is_users_file,
+    is_users_function,
+    is_users_module,
+    nested_code,
+    used_by,
+)
+from nenkf_dask.methods.sources import Sources
+
+
+def used_in_packages(used: list[Any]) -> list[Any]:
+    """What else the ``used`` items reach through the user's packages, as in ``lake.physics.gain`` or in a method."""
+    found = {id(item): item for item in used}
+    while True:
+        items = list(found.values())
+        names = sorted({name for item in filter(is_users_function, items) for name in global_names(item.__code__)})
+        for item in items:
+            for member in _members(item, names):
+                found |= {id(other): other for other in used_by(member)}
+        if len(found) == len(items):
+            return items[len(used) :]
+
+
+def _members(item: Any, names: list[str]) -> list[Any]:
+    """Of a user's package: the attributes of a module that have these names, a class's methods, an object's class."""
+    if isinstance(item, ModuleType):
+        is_followed = _is_in_users_package(item)
+        return [vars(item)[name] for name in names if is_followed and name in vars(item)]
+    kind = item if isinstance(item, type) else type(item)
+    if not _is_in_users_package(sys.modules.get(kind.__module__)):
+        return []
+    members = [getattr(member, "fget", getattr(member, "__func__", member)) for member in vars(kind).values()]
+    return [kind, *kind.__bases__, *filter(is_users_function, members)]
+
+
+def _is_in_users_package(module: ModuleType | None) -> bool:
+    return module is not None and is_users_module(module) and bool(module.__package__) and module.__name__ != "__main__"
+
+
+def imported_packages(used: list[Any]) -> Sources:
+    """The user's packages that import statements inside the ``used`` functions name. No pickle would hold those."""
+    sources = Sources()
+    for function in filter(is_users_function, used):
+        for code in nested_code(function.__code__):
+            instructions = [each for each in dis.get_instructions(code) if each.opname != "EXTENDED_ARG"]
+            for level, names, statement in zip(instructions, instructions[1:], instructions[2:], strict=False):
+                if statement.opname != "IMPORT_NAME":
+                    continue
+                with suppress(ImportError, ValueError):  # The function will meet the same error, if it gets that far.
+                    relative_name = "." * level.argval + statement.argval
+                    module = importlib.util.resolve_name(relative_name, function.__globals__.get("__package__"))
+                    spec = importlib.util.find_spec(module.partition(".")[0])
+                    for folder in filter(is_users_file, (spec and spec.submodule_search_locations) or ()):
+                        sources.add_from(module.split("."), names.argval or (), Path(folder).parent)
+    return sources
+
+
+class _Pickler(cloudpickle.Pickler):
+    def reducer_override(self, item: Any) -> Any:
+        """A module is made first and filled afterwards, since those of a package may refer to each other."""
+        if not (isinstance(item, ModuleType) and _is_in_users_package(item)):
+            return super().reducer_override(item)
+        left_out = ("__builtins__", "__loader__", "__path__", "__spec__")
+        state = {name: value for name, value in vars(item).items() if name not in left_out}
+        if hasattr(item, "__path__"):
+            state["__path__"] = list(item.__path__)
+        return ModuleType, (item.__name__,), state
+
+
+def dumps(function: Callable[..., Any], used: list[Any]) -> bytes:
+    """Pickle a function by value, and likewise whatever it uses of the modules that the ``used`` items come from."""
+    modules = {inspect.getmodule(item) for item in used if isinstance(item, FunctionType | ModuleType | type)}
+    registered = cloudpickle.list_registry_pickle_by_value()
+    to_register = [module for module in modules if module and is_users_module(module)]
+    to_register = [module for module in to_register if module.__name__ not in registered]
+    for module in to_register:
+        cloudpickle.register_pickle_by_value(module)
+    try:
+        buffer = io.BytesIO()
+        _Pickler(buffer).dump(function)
+        return buffer.getvalue()
+    finally:
+        for module in to_register:
+            cloudpickle.unregister_pickle_by_value(module)
+
+
+def loads(pickled: bytes, builtins: dict[str, Any]) -> Callable[..., Any]:
+    """Unpickle a function. It and the functions that came with it get these ``builtins``, and so their imports."""
+    namespaces = []
+
+    def make_function(code: CodeType, namespace: dict[str, Any], *others: Any) -> FunctionType:
+        namespace["__builtins__"] = builtins  # A function takes them when it is made.
+        namespaces.append(namespace)
+        return FunctionType(code, namespace, *others)
+
+    class Unpickler(pickle.Unpickler):
+        def find_class(self, module: str, name: str) -> Any:
+            is_maker = module.startswith("cloudpickle") and name == "_make_function"
+            return make_function if is_maker else super().find_class(module, name)
+
+    function = Unpickler(io.BytesIO(pickled)).load()
+    for namespace in namespaces:  # cloudpickle has put Python's own back, and inner functions would take those.
+        namespace["__builtins__"] = builtins
+    return function
