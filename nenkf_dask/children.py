@@ -32,13 +32,14 @@ def own_children() -> None:
 
 def expect_children() -> None:
     """Prepare for a user's code, if :func:`own_children` has been called. Runs without any are spared a janitor."""
-    mark = _marks.pop(os.getpid(), None)
+    mark = _marks.get(os.getpid())
     if mark is None:
         return
     janitor.at_death(janitor.end_marked, [OWNER, mark])
     # Dask makes its workers daemonic, which forbids them children, and passes its own way of starting processes on.
     multiprocessing.current_process().daemon = False
     multiprocessing.set_start_method(None, force=True)
+    _marks.pop(os.getpid(), None)  # This comes last, so that another thread never finds the work half done.
 
 
 def exit_with_parent() -> None:
