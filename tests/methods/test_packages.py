@@ -188,6 +188,6 @@ def test_compiled_code_is_not_taken_from_the_cache_after_an_edit(tmp_path, given
         code = find(tmp_path, "mine.py:step") if given == "file" else from_python(tmp_path, "mine")
         bound = BoundModel("mine", BoundFunction(code), 1, 1, 1.0)
         arrays = [aligned_zeros(1, padded(1)) for _ in range(4)]
-        compiled = compile_step(bound)
+        compiled, _ = compile_step(bound)
         assert C_STEP(compiled.address)(*(array.ctypes.data_as(NUMBERS) for array in arrays), 1, 0.0, 1.0, 0) == 0
         assert arrays[0][0, 0] == gain
