@@ -26,8 +26,23 @@ def _indices_as_expanded(plan: Plan) -> str:
     return indices_of_edition_2(plan.written, plan.axes)
 
 
+def _matrices_of_a_program(plan: Plan) -> str:
+    models = [variant.system.model for variant in plan.variants]
+    models += [variant.nature.model for variant in plan.variants if variant.nature]
+    series = plan.inputs.series.names if plan.inputs.series else []
+    for argument in (argument for model in models if model.program for argument in model.function.arguments):
+        if len(argument.shape) + (argument.name in series) > 1:  # An input has one more dimension, for the steps.
+            return f"step.nml had {argument.name} as one list with its last index fastest, which Fortran transposes."
+    return ""
+
+
+def _packages(plan: Plan) -> str:
+    names = [name for name, code in plan.inputs.code.items() if code.uses_packages]
+    return f"The packages that {names[0]} uses were not kept, and changes to them went unnoticed." if names else ""
+
+
 # Each returns a sentence if its rule gives the plan's runs another meaning today than in edition 2, and else nothing.
-_RULES: list[Callable[[Plan], str]] = [_rounded_ranges, _indices_as_expanded]
+_RULES: list[Callable[[Plan], str]] = [_rounded_ranges, _indices_as_expanded, _matrices_of_a_program, _packages]
 
 
 def changed_meanings(plan: Plan) -> list[str]:

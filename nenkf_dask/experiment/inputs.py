@@ -1,6 +1,7 @@
 """What an experiment reads from outside its own file: a user's code, files and series. Each is read once."""
 
 import inspect
+import secrets
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -60,6 +61,7 @@ class Inputs:
     doubts: list[str] = field(default_factory=list)  # warnings that arose in reading
     outputs: dict[str, int] = field(default_factory=dict)  # of each operator, by its identity
     edition: int = EDITION
+    attempt: str = field(default_factory=lambda: secrets.token_hex(6))  # It names a program's failed folders.
 
     @property
     def record(self) -> Measurements | None:
@@ -84,7 +86,7 @@ class Inputs:
     def name_function(self, function: Callable[..., Any], role: Role, path: str) -> str:
         """Take in a function that was given from Python, and return the name that it has in documents."""
         try:
-            code = UserCode.from_function(function)
+            code = UserCode.from_function(function, with_packages=self.edition >= 3)
         except Exception as error:
             raise InputError(
                 f"The {role.noun} function cannot be sent to workers ({error}). Put it in a file."
@@ -110,7 +112,10 @@ class Inputs:
         if is_file and not file.is_file():
             raise InputError(f"{path}: there is no file {file}. Paths are relative to the experiment file.")
         try:
-            code = UserCode.from_file(file, function) if is_file else UserCode.from_module(place, function, self.folder)
+            if is_file:
+                code = UserCode.from_file(file, function, with_packages=self.edition >= 3)
+            else:
+                code = UserCode.from_module(place, function, self.folder, with_packages=self.edition >= 3)
         except (Exception, SystemExit) as error:
             raise InputError(f"{path}: {name} cannot be loaded. {describe(error)}") from None
         self._add(name, code, role, path)

@@ -22,6 +22,7 @@ from nenkf_dask.experiment.trial_points import some, some_settings, start_of
 from nenkf_dask.filters.interface import Filter
 from nenkf_dask.filters.trial import first_analysis_failure
 from nenkf_dask.isolation import CrashError, run_isolated, temporary_process
+from nenkf_dask.janitor import remove_folder
 from nenkf_dask.models import program
 from nenkf_dask.models.interface import BoundModel, Model
 from nenkf_dask.models.trial import first_step_failure, mixed_members
@@ -47,6 +48,7 @@ def checked_plan(experiment: Experiment, inputs: Inputs | None = None) -> Plan:
                 _try_function(plan, name)
             except InputError as error:  # A fraction in place of a count is a likely cause.
                 raise InputError(" ".join([str(error), *doubts_about_ranges(plan.written, plan.axes)])) from None
+    remove_folder(program.failed_folders(plan.inputs.attempt))  # No message names those of the trials.
     return plan
 
 
