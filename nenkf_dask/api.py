@@ -208,7 +208,7 @@ def _session(client: "Client | None", workers: int | None, pack: object, progres
 
 def _results(path: Path, out: PathLike | None) -> "xr.Dataset":
     """The store's dataset. It is read into memory if it is small, or if the store is a temporary one."""
-    dataset = open_store(path, is_checked=True)
+    dataset = open_store(path)
     if out is None or dataset.nbytes < _LOADED_BYTES:
         return dataset.load()
     return dataset

@@ -5,6 +5,7 @@ import json
 from collections import ChainMap
 from collections.abc import Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 from nenkf_dask.errors import InputError
@@ -166,15 +167,20 @@ def require_same_experiment(store: Contents, plan: Plan) -> None:
     require_same_rules(store, plan)
 
 
+def require_one_meaning(store: Path, plan: Plan) -> None:
+    """Refuse to mix runs of two editions, if the plan's meaning differs between them."""
+    if sentences := changed_meanings(plan):
+        raise InputError(
+            f"The runs in {store} and the new ones would have the meanings of different releases, so they cannot be "
+            f"mixed. {' '.join(sentences)} To keep the store's meaning, give the store in place of the experiment's "
+            "file. Or start afresh without --reuse: choose another --out."
+        )
+
+
 def require_same_rules(store: Contents, plan: Plan) -> None:
     """Refuse to mix a store's results with those of another edition, or of an added method that has been edited."""
-    sentences = changed_meanings(plan) if edition_in(store.attributes) != plan.inputs.edition else []
-    if sentences:
-        raise InputError(
-            f"The runs in {store.path} and the new ones would have the meanings of different releases, so it can be "
-            f"neither continued nor reused here. {' '.join(sentences)} To keep the store's meaning, give the store in "
-            "place of the experiment's file. Or start afresh, without --reuse: choose another --out."
-        )
+    if edition_in(store.attributes) != plan.inputs.edition:
+        require_one_meaning(store.path, plan)
     stored = json.loads(store.attributes.get("added_methods", "{}"))
     edited = [file for file, code in code_of_added_methods(plan).items() if stored.get(file, code) != code]
     if edited:

@@ -104,9 +104,8 @@ def _with_blanks(store: Contents, status: Array, most_bytes: float) -> dict[str,
         is_lost = np.zeros(len(runs), bool)
         for rows, values in store.of_runs(name, runs):
             if name in needed_by:
-                is_lost[rows] = (
-                    _has_gap(values, store.own_dimensions(name), may_be_padded) & needed_by[name][runs[rows]]
-                )
+                has_gap = _has_gap(values, store.own_dimensions(name), may_be_padded)
+                is_lost[rows] = has_gap & needed_by[name][runs[rows]]
         lost_in[name] = runs[is_lost | _lie_in(store, name, store.cut_chunks(name))[runs]]
     return lost_in
 
@@ -116,10 +115,10 @@ def _has_gap(values: Array, dimensions: tuple[str, ...], may_be_padded: bool) ->
     is_there = ~is_blank(values)
     histories = [1 + axis for axis, dimension in enumerate(dimensions) if dimension in _HISTORIES]
     is_there = np.moveaxis(is_there, histories[0], 1) if histories else is_there[:, None]
-    steps = is_there.reshape(*is_there.shape[:2], -1).any(axis=2)  # (runs, steps)
+    steps = np.asarray(is_there.reshape(*is_there.shape[:2], -1).any(axis=2))  # (runs, steps)
     if may_be_padded:
         return ~steps[:, 0] | (steps[:, 1:] > steps[:, :-1]).any(axis=1)
-    return ~steps.all(axis=1)
+    return np.asarray(~steps.all(axis=1))
 
 
 def _runs_to_read(store: Contents, name: str, wanted: Array, most_bytes: float) -> Array:

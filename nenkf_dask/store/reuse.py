@@ -19,12 +19,21 @@ from nenkf_dask.experiment.defaults import complete
 from nenkf_dask.experiment.paths import changed, lookup, overlap
 from nenkf_dask.experiment.plan import Plan, Variant
 from nenkf_dask.store import layout
-from nenkf_dask.store.comparison import Defaults, Setup, default_arguments, differences, require_same_rules
+from nenkf_dask.store.comparison import (
+    Defaults,
+    Setup,
+    default_arguments,
+    differences,
+    require_one_meaning,
+    require_same_rules,
+)
 from nenkf_dask.store.contents import Contents
 from nenkf_dask.store.damage import lost_runs
+from nenkf_dask.store.metadata import edition_in
 from nenkf_dask.store.provenance import SAMPLE_PATHS, SAMPLE_POINTS
 from nenkf_dask.store.reading import require_fixed_arrays
 from nenkf_dask.store.status import FINISHED, FORMAT_VERSION, WORK, Status
+from nenkf_dask.store.stored_plans import stored_plan
 from nenkf_dask.store.writer import Results, Writer
 
 _BATCH_BYTES = 2**26  # of the values that are copied before they are written
@@ -111,6 +120,7 @@ class Reuse:
         self._old = Setup.of_store(self._store)
         self._new = Setup.of_plan(plan)
         require_fixed_arrays(self._store)
+        require_same_rules(self._store, plan)
         defaults = default_arguments(plan.inputs)
         old_labels = _old_labels(self._store, self._old)
         new_labels = _new_labels(plan, self._new)
@@ -125,7 +135,8 @@ class Reuse:
         self._variants = [variant for variant in plan.variants if is_common[plan.points_of(variant)].any()]
         for variant in self._variants or plan.variants[:1]:
             self._require_same_settings(variant, defaults)
-        require_same_rules(self._store, plan)
+        if edition_in(self._store.attributes) != plan.inputs.edition:  # Its own sweep may depend on a rule too.
+            require_one_meaning(old, stored_plan(old))
         self._places = self._places_within_runs() if self._variants else {}
         self.lost = lost_runs(self._store)
 
@@ -197,7 +208,7 @@ class Reuse:
         for name, places in self._places.items():
             axes = [1 + self._store.own_dimensions(name).index(dimension) for dimension in places]
             for rows, values in self._store.of_runs(name, old_runs):
-                values = values.transpose(0, *axes)[(slice(None), *np.ix_(*places.values()))]
+                values = values.transpose(0, *axes)[np.ix_(range(len(rows)), *places.values())]
                 writer.put(Results(new_runs[rows], {name: values}))
                 if writer.backlog > _BATCH_BYTES:
                     writer.flush()

@@ -1,6 +1,7 @@
 """A long grid point, posterior draw or nature run goes on from where it was stopped."""
 
 import re
+import shutil
 import threading
 
 import numpy as np
@@ -13,9 +14,11 @@ from nenkf_dask.scheduling import driver, packing
 from nenkf_dask.scheduling.pool import Pool
 from nenkf_dask.scheduling.work_unit import WorkUnit
 from nenkf_dask.simulation.stretches import stretches
+from nenkf_dask.store.reading import open_store
 from nenkf_dask.store.writer import Writer
 
 LONG = {"cycles": 150, "filter.initial_spread": 1.0, "output": {"trajectory": True, "innovations": True}}
+VAGUE_PRIOR = {"estimate.prior.model.a0": {"mean": 19.0, "std": 300.0}}  # It takes several generations.
 
 
 @pytest.fixture
@@ -100,3 +103,29 @@ def test_a_short_run_of_known_pace_is_not_cut():
 
 def test_blocks_end_at_their_multiples():
     assert [stretch.stop for stretch in stretches(range(32, 100), 60.0, guess=1e-9, block=32)] == [64, 96, 100]
+
+
+@pytest.mark.parametrize(
+    ("settings", "history"),
+    [
+        ({}, "analysis_mean"),
+        (PRIOR | {"estimate.filters": 3}, "theta"),
+        (VAGUE_PRIOR | {"estimate.method": "posterior", "estimate.draws": 20, "cycles": 2}, "generation_mean"),
+    ],
+)
+def test_a_checkpoint_counts_only_with_the_history_that_led_to_it(run, stopped, tmp_path, settings, history):
+    experiment = small(LONG | {"cycles": 30, "spinup": 0} | settings)
+    store = stopped(experiment, lambda work: any(work.parent.glob(f"{history}/c*")), pack=999)
+    shutil.copy(store / "work/run-0.npz", tmp_path)
+    lost = shutil.copytree(store, tmp_path / "lost.zarr")
+    shutil.rmtree(lost / history)
+    whole = run(experiment, store)
+    xr.testing.assert_identical(run(experiment, lost), whole)
+
+    # A copy may also have an old checkpoint and an old status beside a newer history.
+    shutil.copy(tmp_path / "run-0.npz", store / "work")
+    (store / "status/c.0").unlink()
+    with Writer.resume(store, checked_plan(experiment)) as writer:
+        assert writer.checkpoints.runs == {0}
+    xr.testing.assert_identical(run(experiment, store), whole)
+    assert "damaged" not in open_store(store).attrs["doubts"] + open_store(lost).attrs["doubts"]

@@ -84,7 +84,9 @@ def test_jobs_share_workers_and_outlive_restarts_and_a_full_disk(tmp_path, start
     dropped = saved(results / "dropped.zarr")
 
     service.process.kill()
+    (results / f"{ODD_NAME}.zarr/log_likelihood/c.0").unlink()
     service = Service(start, results, "--workers", 2)
+    service.process.says("1 of the finished runs have lost values, in log_likelihood")
     service.reaches({"grid": "running", "nested": "running", "dropped": "cancelled", ODD_NAME: "finished"})
     assert [line.split()[0] for line in service("jobs").splitlines()] == ["grid", "nested", "<b>a", "dropped"]
     assert json.loads(service("jobs", "--json"))[2] == service.jobs()[ODD_NAME]

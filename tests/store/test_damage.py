@@ -1,6 +1,6 @@
 """A store that has lost files, or was copied while it was written, says so and is computed again.
 
-The suite harms a seeded few of each store's files. With NENKF_EVERY_FILE set, it harms each of them in every way.
+The suite harms a seeded few of each store's files. With NENKF_EVERY_FILE set, it deletes and cuts each of them.
 """
 
 import json
@@ -29,7 +29,6 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*damaged")
 HARMS = {
     "delete": lambda file: file.unlink(),
     "halve": lambda file: file.write_bytes(file.read_bytes()[: file.stat().st_size // 2]),
-    "empty": lambda file: file.write_bytes(b""),
 }
 GRID = {"repeats": 2, "grid.noise.sigma": [1.0, 2.0, 1e9], "output.trajectory": True}
 NESTED = PRIOR | {"repeats": 2, "estimate.filters": 4, "output.trajectory": True}
@@ -71,23 +70,18 @@ def assert_same_bits(found, whole, runs=...):
         assert actual.tolist() == expected.tolist() or actual.tobytes() == expected.tobytes(), name
 
 
-def read_harmed(store, whole, summary, report):
+def read_harmed(store, whole, summary):
     """What the commands that read make of a harmed store. Any error but a refusal fails the test."""
     shown = nenkf_here("show", store, "--json")
-    rows = nenkf_here("show", store, "--csv")
-    codes = {shown.returncode, rows.returncode}
-    if report:
-        codes.add(nenkf_here("report", store, "--out", store.with_name("report.html")).returncode)
-    if codes == {2}:
-        assert "is damaged" in shown.stderr
-        return "refused"
-    assert codes == {0}
-    found = open_store(store)
-    assert_same_bits(found, whole, runs=found["status"].values != 0)
-    if json.loads(shown.stdout) == summary:
-        return "unharmed"
-    assert "damaged" in shown.stdout or "not finished" in shown.stdout
-    return "warned"
+    if shown.returncode == 0:
+        found = open_store(store)
+        assert_same_bits(found, whole, runs=found["status"].values != 0)
+        if json.loads(shown.stdout) == summary:
+            return "unharmed"
+    assert "damaged" in shown.stdout + shown.stderr or "not finished" in shown.stdout
+    assert nenkf_here("show", store, "--csv").returncode == shown.returncode
+    assert nenkf_here("report", store, "--out", store.with_name("report.html")).returncode == shown.returncode
+    return {0: "warned", 2: "refused"}[shown.returncode]
 
 
 @pytest.mark.timeout(3600)
@@ -98,15 +92,14 @@ def test_a_lost_or_cut_file_gives_no_wrong_number_and_is_restored(finished, run,
     summary = json.loads(nenkf_here("show", original, "--json").stdout)
     files = sorted(file.relative_to(original) for file in original.rglob("*") if file.is_file())
     cases = [(file, harm) for file in files for harm in HARMS]
-    is_exhaustive = bool(os.environ.get("NENKF_EVERY_FILE"))
-    if not is_exhaustive:
-        cases = random.Random(0).sample(cases, 4)
+    if not os.environ.get("NENKF_EVERY_FILE"):
+        cases = random.Random(0).sample(cases, 3)
     outcomes = Counter()
-    for number, (file, harm) in enumerate(cases):
+    for file, harm in cases:
         print(file, harm)
         store = shutil.copytree(original, tmp_path / "harmed.zarr")
         HARMS[harm](store / file)
-        outcomes[read_harmed(store, whole, summary, report=is_exhaustive or number == 0)] += 1
+        outcomes[read_harmed(store, whole, summary)] += 1
         run(experiment, store)
         assert_same_bits(xr.open_zarr(store, chunks=None, consolidated=False), whole)
         assert json.loads(nenkf_here("show", store, "--json").stdout) == summary

@@ -1,25 +1,58 @@
-"""A store of every released format still opens, and still continues."""
+"""A store of every released format still opens, and still continues with the meaning that it was begun with."""
 
 import json
 import shutil
 from pathlib import Path
 
 import numpy as np
+import pytest
 import xarray as xr
 from support import nenkf_here
 
-from nenkf_dask import Experiment
+import nenkf_dask
+from nenkf_dask import Experiment, InputError
+from nenkf_dask.experiment import editions
+from nenkf_dask.service.server import Service
+from nenkf_dask.store import planning
 from nenkf_dask.store.checkpoints import Checkpoints
+from nenkf_dask.store.reading import open_store
+from nenkf_dask.store.writer import Writer
+
+CHANGE = "A rule was another then."
+
+
+def unpacked(number, folder):
+    """The store of a format, and its experiment."""
+    shutil.unpack_archive(Path(__file__).with_name(f"format-{number}.zip"), folder)
+    store = folder / f"format-{number}.zarr"
+    return store, Experiment(**json.loads(xr.open_zarr(store).attrs["experiment"]))
+
+
+@pytest.fixture
+def changed_rule(monkeypatch):
+    monkeypatch.setattr(editions, "_RULES", [lambda plan: CHANGE])
+
+
+@pytest.fixture
+def planned_editions(monkeypatch):
+    """The edition with which each experiment is planned."""
+    seen = []
+    original = planning.checked_plan
+
+    def checked_plan(experiment, inputs):
+        seen.append(inputs.edition)
+        return original(experiment, inputs)
+
+    monkeypatch.setattr(planning, "checked_plan", checked_plan)
+    return seen
 
 
 def test_format_1(run, tmp_path):
     """Its two ``etkf`` runs are done, and its two ``likelihood`` runs have a checkpoint."""
-    shutil.unpack_archive(Path(__file__).with_name("format-1.zip"), tmp_path)
-    store = tmp_path / "format-1.zarr"
+    store, experiment = unpacked(1, tmp_path)
     assert "Runs: 2 pending, 2 done" in nenkf_here("show", store).stdout
     assert nenkf_here("report", store, "--out", tmp_path / "report.html").returncode == 0
     assert Checkpoints(store / "work").load(3)["outer_cycle"] == 3
-    experiment = Experiment(**json.loads(xr.open_zarr(store).attrs["experiment"]))
     continued = run(experiment, store)
     fresh = run(experiment)
     assert set(continued) == set(fresh)
@@ -32,9 +65,69 @@ def test_format_1(run, tmp_path):
 
 def test_format_2(run, tmp_path):
     """Its runs of both estimators have a checkpoint, with every optional score."""
-    shutil.unpack_archive(Path(__file__).with_name("format-2.zip"), tmp_path)
-    store = tmp_path / "format-2.zarr"
+    store, experiment = unpacked(2, tmp_path)
     assert "Runs: 4 pending" in nenkf_here("show", store).stdout
     assert all(Checkpoints(store / "work").load(number)["outer_cycle"] >= 3 for number in range(4))
-    experiment = Experiment(**json.loads(xr.open_zarr(store).attrs["experiment"]))
     xr.testing.assert_allclose(run(experiment, store), run(experiment), rtol=1e-8, atol=1e-10)
+
+
+def test_format_3(run, tmp_path):
+    """Its two ``etkf`` runs are done, and its two ``likelihood`` runs have a checkpoint."""
+    store, experiment = unpacked(3, tmp_path)
+    assert "Runs: 2 pending, 2 done" in nenkf_here("show", store).stdout
+    with Writer.resume(store, planning.plan_of(experiment)) as writer:
+        assert (writer.losses, writer.checkpoints.runs) == ([], {2, 3})
+    xr.testing.assert_allclose(run(experiment, store), run(experiment), rtol=1e-8, atol=1e-10)
+    assert "Runs: 4 done" in nenkf_here("show", store).stdout
+
+
+@pytest.mark.parametrize("file", ["rmse/c.0.0", "theta/c.0.0.0.0.0", "estimate_method/c.0"])
+def test_a_store_without_checksums_notices_a_lost_file_too(tmp_path, file):
+    store, experiment = unpacked(1, tmp_path)
+    (store / file).unlink()
+    shown = nenkf_here("show", store)
+    assert "damaged" in shown.stdout + shown.stderr
+    with Writer.resume(store, planning.plan_of(experiment, edition=2)) as writer:
+        assert file.split("/")[0] in writer.losses[0]
+        assert writer.status()[0].tolist() == ([1, 1] if "method" in file else [0, 0])
+    assert open_store(store)["estimate_method"].values.tolist() == ["etkf", "likelihood"]
+
+
+@pytest.mark.filterwarnings("ignore:Consolidated metadata", "ignore:Object at")
+def test_a_store_without_a_copy_of_its_attributes_names_what_lost_them(run, tmp_path):
+    store, experiment = unpacked(2, tmp_path)
+    xr.open_zarr(store)["rmse"].rename("mine").to_zarr(store, mode="a")
+    assert 'to_zarr(mode="a")' in nenkf_here("show", store).stderr
+    assert run(experiment, store, overwrite=True, settings={"grid": None, "cycles": 10}).attrs["edition"] == 3
+
+
+def test_an_old_store_keeps_its_edition_and_says_so(run, client, tmp_path, changed_rule, planned_editions):
+    store, experiment = unpacked(2, tmp_path)
+    for _ in ("continued", "found finished"):
+        with pytest.warns(UserWarning, match=f"{CHANGE}.*--overwrite gives today's"):
+            results = run(experiment, store)
+    assert (results.attrs["format_version"], "edition" in results.attrs) == (2, False)
+    assert nenkf_here("show", store).stdout.count(CHANGE) == 1
+    assert Service(client, tmp_path, print).edition("format-2") == 2
+
+    with pytest.warns(UserWarning, match=CHANGE):
+        extended = run(store, reuse=store, settings={"grid.estimate.method": ["etkf"]})
+        search = nenkf_dask.refine(store, step={"noise.sigma": 50.0}, client=client, progress=False)
+    assert extended.attrs["edition"] == search.attrs["edition"] == 2
+    assert CHANGE in extended.attrs["doubts"]
+
+    fresh = run(experiment, store, overwrite=True, settings={"cycles": 10})
+    assert (fresh.attrs["edition"], fresh.attrs["doubts"]) == (3, "[]")
+    assert planned_editions == [2, 2, 2, 3]
+
+
+def test_runs_of_two_editions_are_mixed_only_if_they_mean_the_same(run, tmp_path, monkeypatch):
+    store, experiment = unpacked(2, tmp_path)
+    old = run(experiment, store)
+    xr.testing.assert_equal(run(experiment, reuse=store), old)
+    monkeypatch.setattr(editions, "_RULES", [lambda plan: CHANGE if plan.axes else ""])
+    for settings in ({}, {"grid": None}):  # In the second, only the old store's sweep depends on the rule.
+        with pytest.raises(InputError, match=CHANGE):
+            run(experiment, reuse=store, settings=settings)
+    with pytest.raises(InputError, match=CHANGE):
+        Writer.resume(store, planning.plan_of(experiment))

@@ -22,6 +22,6 @@ def test_plain_xarray_opens_it_without_a_warning(run, tmp_path):
     assert point["theta"].notnull().sum(["repeat", "outer_cycle", "parameter"]).values.tolist() == [9, 9, 9, 0]
     assert point["estimate"].sel(parameter="noise.sigma").item() == pytest.approx(point["theta"][0, -1].mean().item())
     assert all("long_name" in variable.attrs for variable in dataset.variables.values())
-    assert dataset.attrs["format_version"] == 2
+    assert dataset.attrs["format_version"] == dataset.attrs["edition"] == 3
     assert json.loads(dataset.attrs["versions"])["numpy"] == np.__version__
     assert not list((tmp_path / "a.zarr").rglob("*.npz"))

@@ -1,13 +1,11 @@
 """Which stores can be opened."""
 
-import json
-
 from support import nenkf_here, small
+
+from nenkf_dask.store.layout import consolidate
 
 
 def test_a_newer_format_is_refused(run, tmp_path):
     run(small(), tmp_path / "a.zarr")
-    metadata = json.loads((tmp_path / "a.zarr" / "zarr.json").read_text())
-    metadata["attributes"]["format_version"] = 3
-    (tmp_path / "a.zarr" / "zarr.json").write_text(json.dumps(metadata))
+    consolidate(tmp_path / "a.zarr", format_version=4)
     assert "Upgrade" in nenkf_here("show", tmp_path / "a.zarr").stderr

@@ -1,17 +1,21 @@
 """What is written where, and what is never overwritten."""
 
 import os
+from pathlib import Path
 
 import numpy as np
+import psutil
 import pytest
 import xarray as xr
+from distributed import Client
 from support import complete, small
 from zarr.core.buffer import default_buffer_prototype
 
+import nenkf_dask
 from nenkf_dask import InputError
 from nenkf_dask.experiment.trial import checked_plan
 from nenkf_dask.store.files import DurableStore
-from nenkf_dask.store.writer import Results, Writer
+from nenkf_dask.store.writer import LockedStore, Results, Writer
 
 GRID = {"repeats": 2, "grid.noise.sigma": {"start": 2.05, "stop": 2.2, "step": 0.05}}
 
@@ -71,3 +75,48 @@ def test_both_of_zarrs_ways_to_write_a_chunk_sync_it(tmp_path, monkeypatch):
     complete(store.set("a", chunk))
     store.set_sync("b", chunk)
     assert {(tmp_path / name).stat().st_ino for name in "ab"} <= set(synced)
+
+
+def test_every_file_of_a_new_store_is_synced(tmp_path, monkeypatch):
+    synced = set()
+    monkeypatch.setattr(os, "fsync", lambda descriptor: synced.add(os.fstat(descriptor).st_ino))
+    Writer.create(tmp_path / "a.zarr", checked_plan(small(GRID))).close()
+    assert {path.stat().st_ino for path in (tmp_path, *tmp_path.rglob("*")) if path.name != "lock"} <= synced
+
+
+def test_a_store_is_overwritten_where_a_folder_with_an_open_file_cannot_be_renamed(tmp_path, monkeypatch):
+    rename = Path.rename
+
+    def as_on_windows(folder, target):
+        if any(Path(file.path).is_relative_to(folder) for file in psutil.Process().open_files()):
+            raise PermissionError(13, "Access is denied")
+        return rename(folder, target)
+
+    monkeypatch.setattr(Path, "rename", as_on_windows)
+    Writer.create(tmp_path / "a.zarr", checked_plan(small())).close()
+    with Writer.create(tmp_path / "a.zarr", checked_plan(small(GRID)), LockedStore(tmp_path / "a.zarr")) as writer:
+        assert writer.status().shape == (4, 2)
+
+
+def test_paths_that_differ_in_case_alone_are_refused_where_the_disk_ignores_case(tmp_path, monkeypatch):
+    def step(x, forcing, t, dt, k=1.0, K=1.0):
+        return x * k / K
+
+    settings = {"model": {"name": step, "size": 1, "dt": 1.0}, "initial": {"mean": 0.0, "std": 1.0}}
+    experiment = small(settings | {"grid": {"model.k": [0.1, 0.2], "model.K": [1.0, 2.0]}})
+    plan = checked_plan(experiment)
+    Writer.create(tmp_path / "a.zarr", plan).close()
+    exists = Path.exists
+    monkeypatch.setattr(Path, "exists", lambda path: exists(path.with_name(path.name.lower())))
+    with pytest.raises(InputError, match=r"model.k and model.K would share one folder"):
+        Writer.create(tmp_path / "b.zarr", plan)
+    assert [path.name for path in tmp_path.iterdir()] == ["a.zarr"]
+
+
+def test_an_asynchronous_client_is_refused(client):
+    async def call():
+        async with Client(client.scheduler.address, asynchronous=True, set_as_default=False) as asynchronous:
+            with pytest.raises(InputError, match="The client is asynchronous"):
+                nenkf_dask.run(small(), client=asynchronous)
+
+    complete(call())

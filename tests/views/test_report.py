@@ -81,6 +81,7 @@ def test_fields_are_drawn_as_maps(stores, page, tmp_path, space):
 def test_a_users_text_stays_text(stores, page, tmp_path):
     store = shutil.copytree(stores("curve"), tmp_path / f"{HOSTILE}.zarr")
     text = f"</script>{HOSTILE}"
+    shutil.rmtree(store / "work")  # With its checksums, the store would notice these changes.
     group = zarr.open_group(store, mode="r+", use_consolidated=False)
     labels = group.create_array("noise_sigma", shape=3, dtype=str, dimension_names=["noise_sigma"], overwrite=True)
     labels[:] = ["$$a$$", HOSTILE, r"\[b\]"]
