@@ -10,6 +10,7 @@ cannot see a loss where a blank is a possible result.
 
 import json
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -126,12 +127,23 @@ def _runs_to_read(store: Contents, name: str, wanted: Array, most_bytes: float) 
     array = store.array(name)
     if array.size * array.dtype.itemsize <= most_bytes or not wanted.any():
         return np.flatnonzero(wanted)
-    suspects = []
+    suspects = [index for index, size in _file_sizes(store, name) if not size]
+    return np.flatnonzero(wanted & _lie_in(store, name, suspects))
+
+
+def find_cut_chunks(store: Contents, name: str, wanted: Array) -> None:
+    """Have the store take note of a variable's cut chunks among those that hold the runs of the mask ``wanted``."""
+    present = [index for index, size in _file_sizes(store, name) if size is not None]
+    for _ in store.of_runs(name, np.flatnonzero(wanted & _lie_in(store, name, present))):
+        pass
+
+
+def _file_sizes(store: Contents, name: str) -> Iterator[tuple[tuple[int, ...], int | None]]:
+    """The index of each of an array's chunks, and the bytes of its file, or None if it has none."""
+    array = store.array(name)
     for index in np.ndindex(array.cdata_shape):
         file = store.path / name / array.metadata.encode_chunk_key(index)
-        if not (file.exists() and file.stat().st_size):
-            suspects.append(index)
-    return np.flatnonzero(wanted & _lie_in(store, name, suspects))
+        yield index, file.stat().st_size if file.exists() else None
 
 
 def _lie_in(store: Contents, name: str, chunks: list[tuple[int, ...]]) -> Array:

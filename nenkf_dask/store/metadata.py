@@ -50,7 +50,7 @@ def read_node(file: Path) -> dict[str, Any]:
 
 def stored_attributes(path: Path) -> dict[str, Any]:
     """A store's attributes with those that a user added, or nothing if there is no store of ours at the path."""
-    attributes = read_node(path / METADATA_FILE).get("attributes", {})
+    attributes = read_node(path / METADATA_FILE).get("attributes") or {}
     attributes |= read_node(path / METADATA_COPY).get("attributes", {})
     return attributes if "versions" in attributes and isinstance(attributes.get("format_version"), int) else {}
 

@@ -6,6 +6,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from nenkf_dask.errors import InputError
 from nenkf_dask.locations import local_path
 from nenkf_dask.store.contents import Contents
@@ -27,6 +29,8 @@ _ADVICE = "Run its experiment again with the same --out"
 
 def require_fixed_arrays(store: Contents) -> None:
     """Refuse a store whose runs could be mislabelled, or whose observations are not all there."""
+    if store.attributes.get("kind") != "offline" and "repeat" not in store.dimensions("status"):
+        raise _not_whole(str(store.path))
     lost = lost_fixed_arrays(store)
     if lost:
         advice = f"{_ADVICE}, which restores them." if "status" in store else "Delete it, and make the fit again."
@@ -43,8 +47,6 @@ def open_store(path: str | os.PathLike[str], *, is_checked: bool = False) -> "xr
 
     store = Contents(local_path(path))
     has_runs = store.attributes.get("kind") != "offline"
-    if has_runs and "repeat" not in store.dimensions("status"):
-        raise _not_whole(str(store.path))
     require_fixed_arrays(store)
     lost = lost_runs(store, _CHECKED_BYTES) if has_runs and not is_checked else None
     # Given a path in place of a store, xarray would interpret it, and take one with "::" in it for a URL.
@@ -54,7 +56,9 @@ def open_store(path: str | os.PathLike[str], *, is_checked: bool = False) -> "xr
     dataset["status"] = dataset["status"].copy(data=lost.status if lost else store.read("status"))
     for name, variable in list(dataset.variables.items()):
         if store.array(str(name)).dtype.kind == "T":  # xarray cannot put NaN into NumPy's StringDType, as where does.
-            dataset[name] = xr.Variable(variable.dims, store.read(str(name)).astype(object), variable.attrs)
+            # It plots only texts of a fixed width, which would be wasteful for the many empty reasons.
+            texts = np.array(store.read(str(name)).tolist(), str if name in dataset.coords else object)
+            dataset[name] = xr.Variable(variable.dims, texts, variable.attrs, encoding={"dtype": object})
     doubts = []
     if lost and lost.sentence():
         doubts.append(f"{_DAMAGED} {lost.sentence()} They count as pending. {_ADVICE} to compute them.")

@@ -38,6 +38,14 @@ def restore_metadata(store: Contents) -> None:
         layout.save_metadata(store.path, store.metadata)
 
 
+def remove_cut_chunks(store: Contents, name: str) -> None:
+    """Delete the chunks of an array that have been found to be cut, so that they can be written again."""
+    for index in store.cut_chunks(name):
+        key = f"{name}/{store.array(name).metadata.encode_chunk_key(index)}"
+        (store.path / key).unlink(missing_ok=True)
+        del store.files.cut[key]
+
+
 def restore_fixed_parts(store: Contents, plan: Plan) -> list[str]:
     """Write the fixed arrays and the kept inputs that are lost, and return a sentence if there were any."""
     arrays = layout.fixed_arrays(plan)

@@ -70,7 +70,7 @@ def _new_labels(plan: Plan, setup: Setup) -> dict[str, _Labels]:
 def _old_labels(store: Contents, setup: Setup) -> dict[str, _Labels]:
     """The labels of a store's runs, by path. A dimension that was selected down to one value has no stride."""
     strides = _strides(store.dimensions("status"), store.array("status").shape)
-    labels = {"repeat": _Labels(_coordinate(store, "repeat"), strides.get("repeat", 0))}
+    labels = {"repeat": _Labels(_coordinate(store, "repeat"), strides["repeat"])}
     for axis in setup.grid:
         value_of = dict(zip(axis.labels, axis.values, strict=True))
         found = _coordinate(store, axis.name)

@@ -20,12 +20,12 @@ from nenkf_dask.store.checkpoints import Checkpoints, NaturePieces
 from nenkf_dask.store.checksums import CHECKSUM, checksums
 from nenkf_dask.store.comparison import require_same_experiment
 from nenkf_dask.store.contents import Contents, by_chunk
-from nenkf_dask.store.damage import lost_runs
+from nenkf_dask.store.damage import find_cut_chunks, lost_runs
 from nenkf_dask.store.files import DurableStore, whole_folder
 from nenkf_dask.store.lock import StoreLock
 from nenkf_dask.store.metadata import is_store, require_store, stored_attributes
 from nenkf_dask.store.provenance import edition_warnings
-from nenkf_dask.store.repair import not_continuable, restore_fixed_parts, restore_metadata
+from nenkf_dask.store.repair import not_continuable, remove_cut_chunks, restore_fixed_parts, restore_metadata
 from nenkf_dask.store.status import CHECKSUMS, FINISHED, FORMAT_VERSION, WORK, Status
 
 _HISTORY = "history."  # A checkpoint has an array of this name and a variable's, for each variable that has a history.
@@ -206,30 +206,29 @@ class Writer(LockedStore):
             self.losses = restore_fixed_parts(Contents(self.path), plan)
             self._open_group()
             store = Contents(self.path)
-            lost = lost_runs(store)
-            status = lost.status.reshape(plan.points, plan.repeats).copy()
-            if not plan.search:
-                status[~plan.valid] = Status.SKIPPED  # A lost chunk has made them pending.
-            changed_runs = np.flatnonzero(status.ravel() != store.read("status").ravel())
             # The status goes first, since a cut chunk is what shows a loss in a store without checksums.
-            self._remove_cut_chunks(store, "status/")
-            self._write(_Destination("status", 0, ()), changed_runs, status.ravel()[changed_runs])
-            if len(lost.runs):
-                self.losses.append(f"{lost.sentence()} They are computed again.")
-            unfinished = np.flatnonzero(np.isin(status, (Status.PENDING, Status.FAILED)))
-            for name in layout.variables(plan.variants):
-                if name in store:
-                    deque(store.of_runs(name, unfinished), maxlen=0)  # Reading finds the chunks that are cut.
-            self._remove_cut_chunks(store, "")
-            self._take_up_checkpoints(np.isin(status, FINISHED).ravel())
+            is_finished = np.isin(self._correct_status(store, plan), FINISHED)
+            for name in filter(store.__contains__, layout.variables(plan.variants)):
+                find_cut_chunks(store, name, ~is_finished)
+                remove_cut_chunks(store, name)
+            remove_cut_chunks(store, CHECKSUMS)
+            self._take_up_checkpoints(is_finished)
             doubts = json.loads(store.attributes.get("doubts", "[]"))
             if new_doubts := [warning for warning in edition_warnings(plan) if warning not in doubts]:
                 layout.consolidate(self.path, doubts=json.dumps(doubts + new_doubts))
 
-    def _remove_cut_chunks(self, store: Contents, prefix: str) -> None:
-        for key in store.files.cut:
-            if key.startswith(prefix):
-                (self.path / key).unlink(missing_ok=True)
+    def _correct_status(self, store: Contents, plan: Plan) -> Array:
+        """Write the status that the runs really have, and return it as (runs,)."""
+        lost = lost_runs(store)
+        if len(lost.runs):
+            self.losses.append(f"{lost.sentence()} They are computed again.")
+        status = lost.status.flatten()
+        if not plan.search:
+            status[np.repeat(~plan.valid, plan.repeats)] = Status.SKIPPED  # A lost chunk has made them pending.
+        corrected = np.flatnonzero(status != store.read("status").ravel())
+        remove_cut_chunks(store, "status")
+        self._write(_Destination("status", 0, ()), corrected, status[corrected])
+        return status
 
     def _take_up_checkpoints(self, is_finished: Array) -> None:
         """Keep the checkpoints of the unfinished runs whose history so far is on the disk, and remove the others."""

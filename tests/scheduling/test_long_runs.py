@@ -109,7 +109,7 @@ def test_blocks_end_at_their_multiples():
     ("settings", "history"),
     [
         ({}, "analysis_mean"),
-        (PRIOR | {"estimate.filters": 3}, "theta"),
+        (PRIOR | {"estimate.filters": 3, "estimate.window": 1}, "theta"),
         (VAGUE_PRIOR | {"estimate.method": "posterior", "estimate.draws": 20, "cycles": 2}, "generation_mean"),
     ],
 )

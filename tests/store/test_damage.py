@@ -116,6 +116,7 @@ def test_a_lost_or_cut_file_gives_no_wrong_number_and_is_restored(finished, run,
         ("grid", "observations/c.0.0", "halve", "the values of observations are lost or changed"),
         ("grid", "work/inputs.npz", "halve", "work/inputs.npz is lost or cut"),
         ("twin", "work/checksums/c.0.0.0", "delete", "6 of the finished runs have lost values, in work/checksums"),
+        ("twin", "work/checksums/c.0.0.0", "halve", "6 of the finished runs have lost values, in work/checksums"),
         ("twin", "status/c.0.0", "halve", "6 runs are pending"),
         ("twin", "zarr.json", "halve", "Runs: 4 done, 2 diverged"),
         ("posterior", "converged/c.0", "delete", "lost values, in converged"),
@@ -164,6 +165,14 @@ def test_a_reader_checks_only_the_files_of_a_large_variable(run, tmp_path, monke
     assert open_store(tmp_path / "a.zarr")["status"].values.tolist() == [[1, 0], [1, 1], [2, 2]]
     with pytest.warns(UserWarning, match="2 of the finished runs have lost values, in analysis_mean, truth"):
         xr.testing.assert_identical(run(small(GRID), tmp_path / "a.zarr"), whole)
+
+
+def test_a_cut_chunk_of_runs_that_are_pending_is_written_again(finished, run, tmp_path):
+    experiment, original = finished("twin")
+    store = shutil.copytree(original, tmp_path / "a.zarr")
+    (store / "status/c.0.0").unlink()
+    (store / "spread/c.0.0").write_bytes(b"")
+    xr.testing.assert_identical(run(experiment, store), open_store(original))
 
 
 def test_a_lost_status_does_not_bring_a_samples_invalid_points_to_life(run, tmp_path):

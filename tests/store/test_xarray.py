@@ -12,7 +12,7 @@ import nenkf_dask
 from nenkf_dask import InputError
 from nenkf_dask.store.reading import open_store
 
-pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata", "ignore:Object at")
+pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata", "ignore:Object at", "ignore:The data type")
 
 GRID = {
     "repeats": 2,
@@ -83,6 +83,7 @@ def test_reuse_finds_a_samples_points_by_their_coordinates(run, tmp_path, capsys
     ("change", "words"),
     [
         (lambda results: results.isel(cycle=slice(10)), "only a part of each run's analysis_mean"),
+        (lambda results: results.isel(repeat=0), "select with lists"),
         (lambda results: results.drop_vars("spread"), "lacks the variable spread"),
         (lambda results: results.assign(rmse=results["rmse"].astype("float32")), "only a part of each run's rmse"),
         (lambda results: results.sel(noise_sigma=2.0, drop=True), "lacks the variable noise_sigma"),
