@@ -218,6 +218,7 @@ class RangeTable(Table):
     step: NumberAsWritten | None = None
     count: Annotated[int, Field(ge=2)] | None = None
     log: bool = False
+    whole: bool | None = None
 
 
 class SampledRangeTable(Table):
@@ -226,6 +227,7 @@ class SampledRangeTable(Table):
     lower: NumberAsWritten
     upper: NumberAsWritten
     log: bool = False
+    whole: bool | None = None
 
 
 class SampleTable(Table):
@@ -251,6 +253,7 @@ class Root(Table):
     repeats: Annotated[int, Field(ge=1, le=limits.RUNS)] = 1
     cycles: Annotated[int, Field(ge=1, le=limits.CYCLES)] | None = None
     spinup: Index = 0
+    compiled: bool = True
     model: ModelTable
     noise: NoiseTable | None = None  # type: ignore[valid-type]
     space: SpaceTable | None = None
