@@ -61,7 +61,7 @@ class Setup:
     def of_store(cls, store: Contents) -> "Setup":
         """The experiment that a store was made from. No code of the store's is run."""
         document = stored_document(store)
-        return cls(document, stored_digests(store), read_grid(document))
+        return cls(document, stored_digests(store), read_grid(document, edition_in(store.attributes)))
 
     def as_it_runs(self, defaults: Defaults, completed: Document | None = None) -> dict[str, Any]:
         """Its settings with all that its truth inherits, and with the default arguments of a user's functions.

@@ -131,3 +131,16 @@ def test_runs_of_two_editions_are_mixed_only_if_they_mean_the_same(run, tmp_path
             run(experiment, reuse=store, settings=settings)
     with pytest.raises(InputError, match=CHANGE):
         Writer.resume(store, planning.plan_of(experiment))
+
+
+def test_an_old_stores_range_is_compared_by_the_rule_that_made_it(tmp_path):
+    def step(x, forcing, t, dt, gain):
+        return gain * x
+
+    model = {"name": step, "size": 1, "dt": 1.0, "gain": 1}
+    grid = {"model.gain": {"start": 0, "stop": 1, "count": 11}}
+    experiment = Experiment(cycles=5, model=model, initial={"mean": 0.0, "std": 1.0}, grid=grid)
+    plan = planning.plan_of(experiment, edition=2)
+    Writer.create(tmp_path / "a.zarr", plan).close()
+    with Writer.resume(tmp_path / "a.zarr", plan) as writer:
+        assert writer.status().shape == (2, 1)
