@@ -10,6 +10,7 @@ cannot see a loss where a blank is a possible result.
 
 import json
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -104,9 +105,8 @@ def _with_blanks(store: Contents, status: Array, most_bytes: float) -> dict[str,
         is_lost = np.zeros(len(runs), bool)
         for rows, values in store.of_runs(name, runs):
             if name in needed_by:
-                is_lost[rows] = (
-                    _has_gap(values, store.own_dimensions(name), may_be_padded) & needed_by[name][runs[rows]]
-                )
+                has_gap = _has_gap(values, store.own_dimensions(name), may_be_padded)
+                is_lost[rows] = has_gap & needed_by[name][runs[rows]]
         lost_in[name] = runs[is_lost | _lie_in(store, name, store.cut_chunks(name))[runs]]
     return lost_in
 
@@ -116,10 +116,10 @@ def _has_gap(values: Array, dimensions: tuple[str, ...], may_be_padded: bool) ->
     is_there = ~is_blank(values)
     histories = [1 + axis for axis, dimension in enumerate(dimensions) if dimension in _HISTORIES]
     is_there = np.moveaxis(is_there, histories[0], 1) if histories else is_there[:, None]
-    steps = is_there.reshape(*is_there.shape[:2], -1).any(axis=2)  # (runs, steps)
+    steps = np.asarray(is_there.reshape(*is_there.shape[:2], -1).any(axis=2))  # (runs, steps)
     if may_be_padded:
         return ~steps[:, 0] | (steps[:, 1:] > steps[:, :-1]).any(axis=1)
-    return ~steps.all(axis=1)
+    return np.asarray(~steps.all(axis=1))
 
 
 def _runs_to_read(store: Contents, name: str, wanted: Array, most_bytes: float) -> Array:
@@ -127,12 +127,23 @@ def _runs_to_read(store: Contents, name: str, wanted: Array, most_bytes: float) 
     array = store.array(name)
     if array.size * array.dtype.itemsize <= most_bytes or not wanted.any():
         return np.flatnonzero(wanted)
-    suspects = []
+    suspects = [index for index, size in _file_sizes(store, name) if not size]
+    return np.flatnonzero(wanted & _lie_in(store, name, suspects))
+
+
+def find_cut_chunks(store: Contents, name: str, wanted: Array) -> None:
+    """Have the store take note of a variable's cut chunks among those that hold the runs of the mask ``wanted``."""
+    present = [index for index, size in _file_sizes(store, name) if size is not None]
+    for _ in store.of_runs(name, np.flatnonzero(wanted & _lie_in(store, name, present))):
+        pass
+
+
+def _file_sizes(store: Contents, name: str) -> Iterator[tuple[tuple[int, ...], int | None]]:
+    """The index of each of an array's chunks, and the bytes of its file, or None if it has none."""
+    array = store.array(name)
     for index in np.ndindex(array.cdata_shape):
         file = store.path / name / array.metadata.encode_chunk_key(index)
-        if not (file.exists() and file.stat().st_size):
-            suspects.append(index)
-    return np.flatnonzero(wanted & _lie_in(store, name, suspects))
+        yield index, file.stat().st_size if file.exists() else None
 
 
 def _lie_in(store: Contents, name: str, chunks: list[tuple[int, ...]]) -> Array:
