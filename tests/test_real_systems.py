@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-import zarr
 from filters.linear import linear_data, linear_experiment
 from statsmodels.tsa.statespace.kalman_filter import KalmanFilter
 from support import PRIOR, SWEEPS, nenkf_here, small
@@ -19,7 +18,7 @@ from nenkf_dask.experiment.catalogue import FILTERS
 from nenkf_dask.experiment.trial import checked_plan
 from nenkf_dask.simulation.batch import Batch
 from nenkf_dask.simulation.repeat_data import RepeatData
-from nenkf_dask.store.provenance import stored_plan
+from nenkf_dask.store.stored_plans import stored_plan
 from nenkf_dask.views.summary import summarize
 from nenkf_dask.views.text import summary_text
 
@@ -127,7 +126,7 @@ def test_the_store_keeps_the_inputs_and_notices_a_change_in_any(run, catchment, 
     store = tmp_path / "out.zarr"
     run(file, store, settings=settings)
     planned = checked_plan(Experiment.load(file, settings))
-    kept = stored_plan(zarr.open_group(store, mode="r"))
+    kept = stored_plan(store)
     assert kept.inputs.series.digest == planned.inputs.series.digest
     assert kept.inputs.measurements.digest == planned.inputs.measurements.digest
     np.testing.assert_array_equal(kept.variants[0].settings.values, planned.variants[0].settings.values)
@@ -162,7 +161,7 @@ def test_a_twin_on_a_files_pattern_has_its_gaps_and_errors_with_every_filter(run
     assert (result["innovations"].isnull() == gaps).all()
     np.testing.assert_allclose(result["normalized_innovation"].mean("repeat"), 1, atol=0.15)
     np.testing.assert_allclose(result["rmse_pooled"].mean("repeat") / result["spread"].mean("repeat"), 1, atol=0.2)
-    kept = stored_plan(zarr.open_group(tmp_path / "twin.zarr", mode="r"))
+    kept = stored_plan(tmp_path / "twin.zarr")
     np.testing.assert_array_equal(np.isnan(kept.inputs.pattern.values), gaps)
 
 

@@ -19,7 +19,6 @@ from nenkf_dask.experiment.settings import Settings
 from nenkf_dask.experiment.space_table import build_space
 from nenkf_dask.experiment.system import System
 from nenkf_dask.isolation import CrashError, run_isolated
-from nenkf_dask.models.clock import Clock, clock_of
 from nenkf_dask.models.interface import BoundModel
 from nenkf_dask.observations.users_operator import try_operator
 from nenkf_dask.space.grid import ring
@@ -76,7 +75,7 @@ def build_system(document: Document, inputs: Inputs, settings: Settings) -> Syst
         seed=document["seed"],
         cycles=document["cycles"],
         spinup=document["spinup"],
-        model=with_clock(model, inputs),
+        model=model,
         noise=noise,
         network=network,
         filter=inner_filter,
@@ -94,14 +93,6 @@ def build_system(document: Document, inputs: Inputs, settings: Settings) -> Syst
         first = times[0] - first_ensemble.steps * model.dt
         inputs.series.require_covering(first, last_input_time(system, times[-1]), model.dt, ", or lower cycles")
     return system
-
-
-def with_clock(model: BoundModel, inputs: Inputs) -> BoundModel:
-    """The model with steps that pass through the time of the first observation."""
-    origin = float(inputs.record.times[0]) if inputs.record else 0.0
-    if inputs.edition < 3:
-        return replace(model, clock=Clock(origin, model.dt, 1.0, counts_back=True))
-    return replace(model, clock=clock_of(origin, model.dt))
 
 
 def last_input_time(system: System, last_observation: float) -> float:

@@ -86,15 +86,19 @@ def _add_setting(setting: Setting, value: Any, path: str, size: int, settings: S
     return length
 
 
-def bind_users(code: UserCode | None, parameters: Document, path: str, settings: Settings) -> BoundFunction:
+def bind_users(
+    code: UserCode | None, parameters: Document, path: str, settings: Settings, edition: int
+) -> BoundFunction:
     """Bind a user's function, or None for a program. Each parameter is passed on as the kind that was written."""
     start = len(settings.values)
     arguments = []
     constants: list[tuple[str, str | int]] = []
     for name, value in sorted(parameters.items()):
         place = len(settings.values) - start
-        if isinstance(value, str) or is_beyond_floats(value):
+        if isinstance(value, str):
             constants.append((name, value))
+        elif isinstance(value, int) and has_number_beyond_floats(value):
+            constants.append((name, value if edition >= 3 else int(float(value))))
         elif isinstance(value, int):  # a count or a switch, which is not continuous
             arguments.append(Argument(name, _KINDS[type(value)], place))
             settings.add_constants(value)
@@ -103,13 +107,20 @@ def bind_users(code: UserCode | None, parameters: Document, path: str, settings:
             settings.add(f"{path}.{name}", value, FINITE)
         else:
             shape = _shape_of_numbers(value, f"{settings.prefix}{path}.{name}")
+            if has_number_beyond_floats(value) and edition >= 3:
+                raise InputError(
+                    f"{settings.prefix}{path}.{name} has a whole number above 2**53, which a list would round, since "
+                    "it arrives as an array of floats. Give that number a key of its own."
+                )
             arguments.append(Argument(name, "array", place, shape))
             settings.add(f"{path}.{name}", value, FINITE, length=int(np.prod(shape)))
     return BoundFunction(code, tuple(arguments), tuple(constants), start)
 
 
-def is_beyond_floats(value: Any) -> bool:
-    """Whether a value is a whole number so large that floats no longer tell it from its neighbours."""
+def has_number_beyond_floats(value: Any) -> bool:
+    """Whether a value is or holds a whole number so large that floats no longer tell it from its neighbours."""
+    if isinstance(value, list):
+        return any(map(has_number_beyond_floats, value))
     return isinstance(value, int) and abs(value) > 2**53
 
 
@@ -118,11 +129,6 @@ def _shape_of_numbers(value: Any, path: str) -> tuple[int, ...]:
         array = np.array(value)
     except ValueError:  # The rows differ in length.
         array = np.array(None)
-    if any(map(is_beyond_floats, np.array(value, object).flat)):
-        raise InputError(
-            f"{path} has a whole number above 2**53, which a list would round, since it arrives as an array of floats. "
-            "Give that number a key of its own."
-        )
     if array.dtype.kind not in "biuf" or array.size == 0:
         raise InputError(f"{path} should be a number, a text or a rectangular list of numbers, not {value!r}.")
     return array.shape

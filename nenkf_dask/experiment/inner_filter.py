@@ -118,4 +118,4 @@ def _bind_method(table: Document, size: int, settings: Settings, inputs: Inputs)
             settings.add(f"filter.{key}", value, FINITE, len(value) if isinstance(value, list) else None)
     if method in FILTERS:
         return bind_declared(FILTERS[method].analyse, FILTERS[method], own, "filter", size, settings)
-    return bind_users(inputs.code[method], own, "filter", settings)
+    return bind_users(inputs.code[method], own, "filter", settings, inputs.edition)

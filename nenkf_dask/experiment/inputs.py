@@ -38,7 +38,8 @@ FILTER = Role("filter", "file.py:analyse", ("ensemble", "predicted", "observed")
 OPERATOR = Role("operator", "file.py:observe", ("x", "t"), (), OPERATORS)
 
 # The rules by which an experiment is read. A store keeps the edition that it was begun with, and is continued under it,
-# so that runs of two meanings never meet. Stores of formats 1 and 2 have edition 2. ``editions`` lists the changes.
+# so that runs of two meanings never meet. Stores of formats 1 and 2 have edition 2.
+# ``store/editions.py`` lists the changes.
 EDITION = 3
 
 ROLES = {"model.name": MODEL, "truth.model.name": MODEL, "filter.method": FILTER, "observations.operator": OPERATOR}

@@ -16,6 +16,7 @@ from nenkf_dask.experiment.settings import Settings
 from nenkf_dask.experiment.validation import validated
 from nenkf_dask.methods.calls import BoundFunction
 from nenkf_dask.models import program, program_protocol
+from nenkf_dask.models.clock import Clock, clock_of
 from nenkf_dask.models.interface import BoundModel
 from nenkf_dask.models.program import Program
 from nenkf_dask.noise.interface import PHI, BoundNoise
@@ -72,7 +73,7 @@ def build_model(
     function = None
     if operator:
         for_operator_alone = {key: value for key, value in parameters.items() if key in wanted and key not in for_model}
-        own = bind_users(inputs.code[operator], for_operator_alone, "model", settings)
+        own = bind_users(inputs.code[operator], for_operator_alone, "model", settings, inputs.edition)
         function = _sharing(own, model.function, inputs.keywords[operator])
     return replace(model, inputs=inputs.series.series(settings, model.dt) if inputs.series else None), function
 
@@ -81,21 +82,23 @@ def _bind_model(table: Document, parameters: Document, settings: Settings, input
     name = table["name"]
     size = table["size"]
     path = f"{settings.prefix}model"
+    dt = table["dt"]
+    origin = float(inputs.record.times[0]) if inputs.record else 0.0  # The steps pass through the first observation.
+    clock = clock_of(origin, dt) if inputs.edition >= 3 else Clock(origin, dt, 1.0, counts_back=True)
     if name == program.NAME:
-        function = bind_users(None, parameters, "model", settings)
-        return BoundModel(name, function, size, size, table["dt"], program=_program(table, parameters, inputs, path))
+        function = bind_users(None, parameters, "model", settings, inputs.edition)
+        return BoundModel(name, function, size, size, dt, clock, program=_program(table, parameters, inputs, path))
     if name not in MODELS:
         code = inputs.code[name]
-        return BoundModel(
-            name, bind_users(code, parameters, "model", settings), size, size, table["dt"], code.per_member
-        )
+        function = bind_users(code, parameters, "model", settings, inputs.edition)
+        return BoundModel(name, function, size, size, dt, clock, code.per_member)
     model = MODELS[name]
     function = bind_declared(model.step, model, table | parameters, "model", size, settings)
     model.check(table, path)
     variables = model.variables(table)
     if variables > limits.SIZE + size:
         raise InputError(f"[{path}] has {variables:,} variables in all, over the limit of {limits.SIZE:,}.")
-    return BoundModel(name, function, size, variables, table["dt"])
+    return BoundModel(name, function, size, variables, dt, clock)
 
 
 def _sharing(own: BoundFunction, model: BoundFunction, wanted: list[str] | None) -> BoundFunction:

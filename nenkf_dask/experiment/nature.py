@@ -8,7 +8,7 @@ import numpy as np
 from nenkf_dask.arrays import Array
 from nenkf_dask.errors import InputError, RunError
 from nenkf_dask.experiment import limits
-from nenkf_dask.experiment.assembly import last_input_time, with_clock
+from nenkf_dask.experiment.assembly import last_input_time
 from nenkf_dask.experiment.catalogue import MODELS
 from nenkf_dask.experiment.defaults import complete_model, truth_tables
 from nenkf_dask.experiment.initial import InitialState, initial_state, is_estimated
@@ -116,7 +116,7 @@ def build_nature(written: Document, document: Document, system: System, inputs: 
             "Lower cycles, observations.every or truth.spinup_time, or raise dt."
         )
     nature = Nature(
-        model=with_clock(model, inputs),
+        model=model,
         noise=noise,
         settings=settings,
         start=_start(model, initial_state(document, inputs)),

@@ -15,8 +15,6 @@ from nenkf_dask.models.program import Program
 
 ModelTable = dict[str, Any]  # [model] or [truth.model], with its defaults
 
-_WHOLE_STEPS = Clock(0.0, 1.0, 1.0)
-
 # One step: (x, forcing, t, dt, values, seed) -> the new x. The values are the model's part of a settings vector.
 Step = Callable[[Array, Array, float, float, Array, int | None], Array]
 
@@ -51,10 +49,10 @@ class BoundModel:
     size: int
     variables: int
     dt: float
+    clock: Clock
     per_member: bool = False  # The function takes one state vector, and is called for each member.
     inputs: InputSeries | None = None
     program: Program | None = None  # which takes the place of a function
-    clock: Clock = _WHOLE_STEPS  # It is set once the experiment's first time is known.
 
     def step_times(self, steps: int, end_time: float) -> Array:
         """The times (steps,) at which the steps that arrive at ``end_time`` begin."""

@@ -45,7 +45,8 @@ def states_near(mean: Array, std: Array, rng: np.random.Generator) -> tuple[Arra
     return mean + scale * rng.uniform(0.05, 0.5, shape), scale * rng.uniform(0.0, 0.01, shape)
 
 
-def _trial_step(model: BoundModel, t: float, settings: Array) -> TrialStep:
+def trial_step(model: BoundModel, t: float, settings: Array) -> TrialStep:
+    """One step of a model or a program from the time t, with one filter's settings vector."""
     program = model.program
     if program:
 
@@ -63,7 +64,7 @@ def first_step_failure(model: BoundModel, state: Array, t: float, settings: Arra
     """Why one step from ``state`` (size,) fails. It is empty if the step works."""
     x = np.tile(state, (_rows(model.size), 1))
     try:
-        _trial_step(model, t, settings)(x, np.zeros_like(x), 0)
+        trial_step(model, t, settings)(x, np.zeros_like(x), 0)
     except ProgramError as error:
         return str(error)
     except (Exception, SystemExit) as error:
@@ -75,7 +76,7 @@ def first_step_failure(model: BoundModel, state: Array, t: float, settings: Arra
 
 def _works_per_member(model: BoundModel, x: Array, t: float, settings: Array) -> bool:
     try:
-        _trial_step(replace(model, per_member=True), t, settings)(x, np.zeros_like(x), 0)
+        trial_step(replace(model, per_member=True), t, settings)(x, np.zeros_like(x), 0)
     except (Exception, SystemExit):
         return False
     return True
@@ -100,7 +101,7 @@ def mixed_members(model: BoundModel, mean: Array, std: Array, t: float, settings
     x, forcing = states_near(mean, std, np.random.default_rng(0))
     try:
         with np.errstate(all="ignore"):
-            sign = _sign_of_mixing(_trial_step(model, t, settings), x, forcing, _scale(mean, std))
+            sign = _sign_of_mixing(trial_step(model, t, settings), x, forcing, _scale(mean, std))
     except (Exception, SystemExit):  # These states are outside the model's domain, which shows nothing.
         return ""
     if not sign:

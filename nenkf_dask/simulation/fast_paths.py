@@ -15,6 +15,7 @@ from nenkf_dask.compiled.models.steps import compiled_step
 from nenkf_dask.compiled.noise import STRUCTURES
 from nenkf_dask.experiment.system import System
 from nenkf_dask.methods.calls import Argument, BoundFunction
+from nenkf_dask.models.clock import clock_of
 from nenkf_dask.models.interface import BoundModel
 from nenkf_dask.models.lorenz96_truncated import TRUNCATED
 from nenkf_dask.noise.interface import BoundNoise
@@ -92,4 +93,5 @@ def fastest_cycler(
 def start_numba() -> None:
     """Do the work of numba's first use, by loading the paper's model."""
     function = BoundFunction(TRUNCATED.step, (Argument("a0", "float", 0), Argument("a1", "float", 1)))
-    compiled_step(BoundModel(TRUNCATED.name, function, TRUNCATED.size, TRUNCATED.size, TRUNCATED.dt), members=1)
+    size = TRUNCATED.size
+    compiled_step(BoundModel(TRUNCATED.name, function, size, size, TRUNCATED.dt, clock_of(0.0, TRUNCATED.dt)), 1)

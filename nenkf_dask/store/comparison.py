@@ -12,7 +12,6 @@ from nenkf_dask.errors import InputError
 from nenkf_dask.experiment.added_methods import code_of_added_methods
 from nenkf_dask.experiment.axis import Axis
 from nenkf_dask.experiment.defaults import truth_tables
-from nenkf_dask.experiment.editions import changed_meanings
 from nenkf_dask.experiment.grid import read_grid
 from nenkf_dask.experiment.inputs import Inputs
 from nenkf_dask.experiment.paths import Document, changed, leaves
@@ -24,6 +23,7 @@ from nenkf_dask.methods.introspection import undecorated
 from nenkf_dask.methods.user_code import UserCode
 from nenkf_dask.models import program
 from nenkf_dask.store.contents import Contents
+from nenkf_dask.store.editions import changed_meanings
 from nenkf_dask.store.metadata import edition_in
 from nenkf_dask.store.provenance import (
     FORM_ONLY,

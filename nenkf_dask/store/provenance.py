@@ -12,7 +12,6 @@ import numpy as np
 
 from nenkf_dask.errors import InputError
 from nenkf_dask.experiment.defaults import FILE_OPTIONS, static_defaults
-from nenkf_dask.experiment.editions import changed_meanings
 from nenkf_dask.experiment.inputs import EDITION, Inputs
 from nenkf_dask.experiment.measurements import Measurements
 from nenkf_dask.experiment.model_tables import declared_names
@@ -22,6 +21,7 @@ from nenkf_dask.methods.introspection import digest
 from nenkf_dask.methods.user_code import UserCode
 from nenkf_dask.store import kept_inputs
 from nenkf_dask.store.contents import Contents
+from nenkf_dask.store.editions import changed_meanings
 from nenkf_dask.store.kept_inputs import KEPT_INPUTS
 from nenkf_dask.store.metadata import edition_in
 from nenkf_dask.store.status import WORK

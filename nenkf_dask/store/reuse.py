@@ -197,6 +197,12 @@ class Reuse:
 
     def copy_to(self, writer: Writer, *, with_failed: bool = False) -> int:
         """Copy the whole runs that the new store still lacks, and return their number."""
+        # Once compiled code has been found to differ from Python, only runs that were made in Python are good.
+        difference = self._store.attributes.get("compiled_difference", "")
+        if difference and not writer.difference:
+            writer.start_again_in_python(self._plan, difference)
+        if writer.difference and not difference:
+            return 0
         worth_copying = [*FINISHED, Status.FAILED] if with_failed else FINISHED
         old_status = self.lost.status.ravel()[self._old_runs]
         new_status = writer.status().ravel()[self._new_runs]

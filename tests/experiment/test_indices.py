@@ -8,10 +8,10 @@ from support import small
 
 import nenkf_dask
 from nenkf_dask import Experiment, InputError
-from nenkf_dask.experiment.editions import changed_meanings
 from nenkf_dask.experiment.inputs import Inputs
 from nenkf_dask.experiment.plan import Plan
 from nenkf_dask.isolation import temporary_process
+from nenkf_dask.store.editions import changed_meanings
 
 FIELDS = {"space": {"shape": [4], "fields": 2}, "noise": {"structure": "diagonal", "sigma": [1.0, 0.5]}}
 PRIOR = {"mean": 0.25, "std": 0.1}

@@ -13,9 +13,9 @@ import nenkf_dask
 from nenkf_dask import Experiment, InputError
 from nenkf_dask.experiment.sample import sobol
 from nenkf_dask.experiment.trial import checked_plan
-from nenkf_dask.store.provenance import stored_plan
 from nenkf_dask.store.status import Status
-from nenkf_dask.store.writer import Writer
+from nenkf_dask.store.stored_plans import stored_plan
+from nenkf_dask.store.writer import Results, Writer
 from nenkf_dask.views.summary import summarize
 
 SAMPLE = {
@@ -92,7 +92,9 @@ def test_each_point_has_the_bits_of_the_same_point_of_a_grid(run, tmp_path):
 def test_more_points_extend_a_sample_and_only_the_new_ones_are_computed(run, tmp_path):
     old = run(small(SAMPLE), tmp_path / "old.zarr")
     with Writer(tmp_path / "old.zarr") as writer:
-        writer.group["spread"][...] = -1.0  # A run that is computed again loses this mark.
+        marked = {"spread": np.full(8, -1.0), "status": np.full(8, Status.DONE)}  # Computing a run again loses this.
+        writer.put(Results(np.arange(8), marked))
+        writer.flush()
     settings = SAMPLE | {"sample.points": 16, "repeats": 2}
     new = run(small(settings), reuse=tmp_path / "old.zarr")
     assert np.argwhere(new["spread"].values == -1).tolist() == [[point, 0] for point in range(len(old["point"]))]
@@ -108,7 +110,7 @@ def test_a_store_of_a_file_of_points_continues_without_the_file_and_notices_a_ch
     experiment = small({"sample.file": file})
     with Writer.create(tmp_path / "a.zarr", checked_plan(experiment)) as writer:
         file.rename(tmp_path / "away")
-        assert [axis.values for axis in stored_plan(writer.group).axes] == [[1.5, 2.5], [10, 20]]
+        assert [axis.values for axis in stored_plan(writer.path).axes] == [[1.5, 2.5], [10, 20]]
     (tmp_path / "away").rename(file)
     frame = run(small({"sample.file": pd.read_csv(file)}))
     xr.testing.assert_equal(run(experiment, tmp_path / "a.zarr")["rmse"], frame["rmse"])

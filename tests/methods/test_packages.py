@@ -11,7 +11,6 @@ from nenkf_dask import Experiment, InputError
 from nenkf_dask.compiled.layout import aligned_zeros, padded
 from nenkf_dask.compiled.models.convention import C_STEP, NUMBERS
 from nenkf_dask.compiled.models.numba_step import compile_step
-from nenkf_dask.experiment.editions import changed_meanings
 from nenkf_dask.experiment.inputs import MODEL, Inputs
 from nenkf_dask.experiment.plan import Plan
 from nenkf_dask.isolation import temporary_process
@@ -19,6 +18,7 @@ from nenkf_dask.methods.calls import BoundFunction
 from nenkf_dask.methods.declared_files import DeclaredFiles
 from nenkf_dask.methods.user_code import UserCode
 from nenkf_dask.models.interface import BoundModel
+from nenkf_dask.store.editions import changed_meanings
 
 LAKE = {
     "lake/__init__.py": "__all__ = ['physics']",

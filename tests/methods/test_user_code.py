@@ -159,9 +159,9 @@ def test_the_store_keeps_the_code_notices_a_change_and_does_not_run_it_when_read
     with pytest.raises(InputError, match=r"model.name: .step with code"):
         run(write(in_python(DECAY).replace("rate * x", "-rate * x")), store)
     mark.unlink()
-    metadata = (store / "zarr.json").read_text()  # under another digest, the code is not one that was loaded already
     digest = json.loads(dataset.attrs["models"])["mine.py:step"]["digest"]
-    (store / "zarr.json").write_text(metadata.replace(digest, digest[::-1]))
+    for file in (store / "zarr.json", store / "work/metadata.json"):  # Under another digest, it is not yet loaded.
+        file.write_text(file.read_text().replace(digest, digest[::-1]))
     assert (
         nenkf_here("show", store).returncode
         == nenkf_here("report", store, "--out", tmp_path / "r.html").returncode

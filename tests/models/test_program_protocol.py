@@ -8,10 +8,10 @@ import pytest
 import xarray as xr
 
 from nenkf_dask import Experiment
-from nenkf_dask.experiment.editions import changed_meanings
 from nenkf_dask.experiment.inputs import Inputs
 from nenkf_dask.experiment.plan import Plan
 from nenkf_dask.models.program import ProgramFolder
+from nenkf_dask.store.editions import changed_meanings
 
 # The arrays B and wind are larger than needed, as in a program that has no allocatable ones.
 FORTRAN = """

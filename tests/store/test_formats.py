@@ -11,9 +11,8 @@ from support import nenkf_here
 
 import nenkf_dask
 from nenkf_dask import Experiment, InputError
-from nenkf_dask.experiment import editions
 from nenkf_dask.service.server import Service
-from nenkf_dask.store import planning
+from nenkf_dask.store import editions, planning
 from nenkf_dask.store.checkpoints import Checkpoints
 from nenkf_dask.store.reading import open_store
 from nenkf_dask.store.writer import Writer

@@ -12,7 +12,7 @@ from nenkf_dask import InputError
 from nenkf_dask.experiment.trial import checked_plan
 from nenkf_dask.store.reading import open_store
 from nenkf_dask.store.status import Status
-from nenkf_dask.store.writer import Writer
+from nenkf_dask.store.writer import Results, Writer
 from nenkf_dask.views.answer import answer_of
 from nenkf_dask.views.best_over import held_out_losses
 from nenkf_dask.views.summary import summarize
@@ -29,9 +29,11 @@ def scored(tmp_path):
     def scored(settings, rmse):
         with Writer.create(tmp_path / "a.zarr", checked_plan(small(settings))) as writer:
             shape = writer.group["rmse"].shape
-            writer.group["rmse"][...] = np.broadcast_to(rmse(open_store(writer.path)), shape)
-            writer.group["log_likelihood"][...] = 0.0
-            writer.group["status"][...] = Status.DONE
+            scores = np.broadcast_to(rmse(open_store(writer.path)), shape).ravel()
+            status = np.full(len(scores), Status.DONE)
+            values = {"rmse": scores, "log_likelihood": 0.0 * status, "status": status}
+            writer.put(Results(np.arange(len(scores)), values))
+            writer.flush()
         return open_store(writer.path).load()
 
     return scored

@@ -235,7 +235,7 @@ class Referee:
         differs = (found != expected) & (np.isfinite(found) | np.isfinite(expected))
         if not differs.any():
             return differs
-        replaced = 0.0 if self.is_operator else call.x
+        replaced = np.zeros(1) if self.is_operator else call.x
         error = np.nan_to_num(abs(found - expected), nan=math.inf, posinf=math.inf)
         change = np.max(abs(expected - replaced), axis=0, initial=0.0, where=np.isfinite(expected))
         differs &= ~(error <= _ROUNDING * abs(replaced) + _CANCELLATION * change)

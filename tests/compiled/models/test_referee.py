@@ -221,3 +221,13 @@ def test_each_member_gets_a_list_as_it_was_written(tmp_path):
     source = "def step(x, forcing, t, dt, w):\n    w *= 2\n    return 0 * x + w\nstep.per_member = True"
     plan = checked_plan(own_model(tmp_path, source, {"model.w": [1.0, 2.0], "compiled": False}))
     assert analysis_means(plan)[0, -1].tolist() == [2, 4]
+
+
+def test_reuse_never_mixes_runs_in_python_with_compiled_ones_that_may_differ(run, tmp_path):
+    experiment = own_model(tmp_path, PULSE, LATE | {"truth.model.when": -9.0})
+    run(experiment, tmp_path / "compiled.zarr", settings={"grid.model.order": [0]})
+    both = experiment.with_settings({"grid.model.order": [0, 1]})
+    expected = assert_as_in_python(run, both, out=tmp_path / "python.zarr", reuse=tmp_path / "compiled.zarr")
+    copied = run(both, reuse=tmp_path / "python.zarr")
+    xr.testing.assert_equal(copied, expected)
+    assert copied.attrs["compiled_difference"] == expected.attrs["compiled_difference"]

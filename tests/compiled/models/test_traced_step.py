@@ -12,6 +12,7 @@ from nenkf_dask.compiled.models.convention import C_STEP, NUMBERS
 from nenkf_dask.compiled.models.traced_step import trace_step
 from nenkf_dask.methods.calls import Argument, BoundFunction
 from nenkf_dask.methods.user_code import UserCode
+from nenkf_dask.models.clock import clock_of
 from nenkf_dask.models.interface import BoundModel
 
 HEADER = """
@@ -79,7 +80,7 @@ NOT_TRACED = [
 def model_of(body, folder):
     (folder / "mine.py").write_text(f"{HEADER}    {body}\n")
     function = BoundFunction(UserCode.from_file(folder / "mine.py", "step"), PARAMETERS)
-    return BoundModel("mine", function, 3, 3, DT)
+    return BoundModel("mine", function, 3, 3, DT, clock_of(0.0, DT))
 
 
 def take_step(step, state, noise, values, rows):

@@ -10,7 +10,7 @@ from support import small
 from nenkf_dask.experiment.trial import checked_plan
 from nenkf_dask.store.reading import open_store
 from nenkf_dask.store.status import Status
-from nenkf_dask.store.writer import Writer
+from nenkf_dask.store.writer import Results, Writer
 from nenkf_dask.views.figures.result import Result
 from nenkf_dask.views.figures.selection import charts_of
 
@@ -149,7 +149,8 @@ def test_a_huge_grid_is_thinned_around_its_best_point(tmp_path):
     with Writer.create(tmp_path / "huge.zarr", checked_plan(small(grid))) as writer:
         writer.group["rmse"][...] = 1 + np.random.default_rng(0).random((400, 250, 1))
         writer.group["rmse"][123, 77] = 0.5
-        writer.group["status"][...] = Status.DONE
+        writer.put(Results(np.arange(100_000), {"status": np.full(100_000, Status.DONE)}))
+        writer.flush()
     drawn = list(charts_of(Result("huge", open_store(writer.path))))
     assert drawn[0].layers[0].data["value"].min() == 0.5
     assert len(as_json(drawn)) < 600_000

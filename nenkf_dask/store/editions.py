@@ -2,11 +2,17 @@
 
 from collections.abc import Callable
 
+from nenkf_dask.errors import DifferenceError
+from nenkf_dask.experiment.binding import has_number_beyond_floats
 from nenkf_dask.experiment.grid import read_grid
-from nenkf_dask.experiment.paths import lookup
+from nenkf_dask.experiment.paths import leaves, lookup
 from nenkf_dask.experiment.plan import Plan
 from nenkf_dask.experiment.ranges import Span
-from nenkf_dask.experiment.varied_paths import indices_of_edition_2
+from nenkf_dask.experiment.trial_points import some
+from nenkf_dask.experiment.varied_paths import indices_of_edition_2, is_parameter
+from nenkf_dask.isolation import CrashError, run_isolated, temporary_process
+from nenkf_dask.simulation.rehearsal import rehearsals_of, rehearse
+from nenkf_dask.store.drifting_times import drift_that_matters
 
 
 def _rounded_ranges(plan: Plan) -> str:
@@ -41,10 +47,46 @@ def _packages(plan: Plan) -> str:
     return f"The packages that {names[0]} uses were not kept, and changes to them went unnoticed." if names else ""
 
 
+def _rounded_whole_numbers(plan: Plan) -> str:
+    written = [(path, value) for path, value in leaves(plan.written) if is_parameter(path.removeprefix("truth."))]
+    swept = [(axis.path, axis.values) for axis in plan.axes if is_parameter(axis.path.removeprefix("truth."))]
+    paths = [path for path, value in (*written, *swept) if has_number_beyond_floats(value)]
+    return f"{paths[0]} was rounded to the nearest float, and today arrives as it is written." if paths else ""
+
+
+def _drifting_times(plan: Plan) -> str:
+    """Edition 2 counted back from each observation, so its t could miss a round time by a rounding error."""
+    for variant in some(plan.variants):
+        if times := drift_that_matters(plan, variant):
+            return f"The time was {times[0]!r} where it is {times[1]!r} today, and your code tells the two apart."
+    return ""
+
+
+def _unchecked_compiled_code(plan: Plan) -> str:
+    """Edition 2 never compared compiled code with Python at the experiment's own numbers."""
+    try:
+        if rehearsals := rehearsals_of(plan):
+            run_isolated(rehearse, rehearsals)
+    except DifferenceError as difference:
+        return f"Compiled code ran, although it differs from your Python. {difference}"
+    except CrashError:
+        pass
+    return ""
+
+
 # Each returns a sentence if its rule gives the plan's runs another meaning today than in edition 2, and else nothing.
-_RULES: list[Callable[[Plan], str]] = [_rounded_ranges, _indices_as_expanded, _matrices_of_a_program, _packages]
+_RULES: list[Callable[[Plan], str]] = [
+    _rounded_ranges,
+    _indices_as_expanded,
+    _matrices_of_a_program,
+    _packages,
+    _rounded_whole_numbers,
+    _drifting_times,
+    _unchecked_compiled_code,
+]
 
 
 def changed_meanings(plan: Plan) -> list[str]:
     """What edition 2 made of this experiment that today's does not. The plan may be of either edition."""
-    return [sentence for rule in _RULES if (sentence := rule(plan))]
+    with temporary_process():
+        return [sentence for rule in _RULES if (sentence := rule(plan))]

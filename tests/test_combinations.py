@@ -1,0 +1,83 @@
+"""Features that are drawn at random work together, or are clearly refused. Each new key is entered in FEATURES.
+
+``NENKF_COMBINATIONS=200`` draws more of them.
+"""
+
+import os
+import random
+import shutil
+
+import pytest
+import xarray as xr
+from support import nenkf_here, own_model
+
+from nenkf_dask import InputError
+from nenkf_dask.experiment.catalogue import FILTERS
+
+COMBINATIONS = int(os.environ.get("NENKF_COMBINATIONS", 6))
+SOURCE = """
+from scipy import stats
+
+def step(x, forcing, t, dt, gain):
+    return 0.8 * gain * np.roll(x, 1, axis=1) + forcing
+
+def drawing(x, forcing, t, dt, gain):
+    return step(x, forcing, t, dt, gain) + 0.1 * stats.norm.rvs(size=x.shape)
+
+def observe(x, t):
+    return x + 0.1 * np.sin(x + t)
+
+def analyse(ensemble, predicted, observed):
+    X, Y = ensemble - ensemble.mean(0), predicted - predicted.mean(0)
+    gain = np.linalg.solve(Y.T @ Y + (len(X) - 1) * np.eye(len(observed)), Y.T @ X)
+    return ensemble + (observed + stats.norm.rvs(size=Y.shape) - predicted) @ gain
+"""
+PROGRAM = {"model.name": "command", "model.command": ["cp", "state.in", "state.out"], "noise": None}
+PRIOR = {"estimate.prior.filter.inflation": {"mean": 1.1, "std": 0.05, "lower": 1.0}}
+FEATURES = {
+    "compiled": [{}, {"compiled": False}, {"grid.compiled": [True, False]}],
+    "model": [{}, {"model.name": "mine.py:drawing"}, PROGRAM],
+    "filter": [{"filter.method": method} for method in (*FILTERS, "mine.py:analyse")],
+    "localization": [{}, {"filter.localization": 1.5}],
+    "operator": [{}, {}, {"observations.operator": "mine.py:observe"}],
+    "space": [{}, {"space": {"shape": [2], "fields": 2}}, {"space": {"shape": [2, 2], "periodic": True}}],
+    "estimate": [
+        {},
+        PRIOR | {"estimate.filters": 3, "estimate.window": 2},
+        PRIOR | {"estimate.filters": 4, "estimate.window": 2, "estimate.method": "likelihood"},
+        PRIOR | {"estimate.method": "posterior", "estimate.draws": 20, "cycles": 3},
+    ],
+    "sweep": [
+        {},
+        {"grid.model.gain": {"start": 0, "stop": 1, "count": 3}},
+        {"sample.points": 2, "sample.range.filter.members": {"lower": 6, "upper": 9}},
+        {"sample.points": 2, "sample.range.model.gain": {"lower": 0, "upper": 1, "whole": True}},
+    ],
+}
+
+
+@pytest.mark.parametrize("seed", range(COMBINATIONS))
+def test_a_combination_keeps_its_bits_through_packing_damage_and_reuse(seed, run, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    rng = random.Random(seed)
+    settings = {"cycles": 6, "model.size": 4, "model.gain": 1}
+    for choices in FEATURES.values():
+        settings |= rng.choice(choices)
+    experiment = own_model(tmp_path, SOURCE, settings)
+    try:
+        expected = run(experiment, "a.zarr")
+    except InputError as refusal:
+        assert any(path.rpartition(".")[2] in str(refusal) for path in settings)
+        assert not (tmp_path / "a.zarr").exists()
+        return
+    assert (expected["status"] == 1).all(), settings
+    assert nenkf_here("report", "a.zarr", "--out", "a.html").returncode == 0
+
+    shutil.copytree("a.zarr", "damaged.zarr")
+    next((tmp_path / "damaged.zarr" / "spread").glob("c.*")).unlink()
+    xr.testing.assert_equal(run(experiment, "damaged.zarr", pack=2), expected)
+
+    (tmp_path / "mine.py").unlink()
+    more = run("a.zarr", reuse="a.zarr", settings={"repeats": 2})
+    xr.testing.assert_equal(more.sel(repeat=[0]), expected)
+    assert (more["status"] == 1).all()
