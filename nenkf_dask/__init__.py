@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from nenkf_dask.errors import InputError, RunError
     from nenkf_dask.experiment.experiment import Experiment
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = ["Experiment", "InputError", "RunError", "jobs", "offline", "refine", "report", "run", "submit", "wait"]
 
 # The module of each public name. It is imported on first use, so that the command line starts without importing Dask,
