@@ -114,7 +114,7 @@ def bind_users(
                 )
             arguments.append(Argument(name, "array", place, shape))
             settings.add(f"{path}.{name}", value, FINITE, length=int(np.prod(shape)))
-    return BoundFunction(code, tuple(arguments), tuple(constants), start)
+    return BoundFunction(code, tuple(arguments), tuple(constants), start, edition=edition)
 
 
 def has_number_beyond_floats(value: Any) -> bool:

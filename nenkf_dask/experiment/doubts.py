@@ -39,6 +39,14 @@ def doubts_about(plan: Plan) -> list[str]:
             f"Your code reads {', '.join(undeclared)}, which model.files does not list. If such a file changes, a "
             "store's old answer is printed again. List it, and it also travels to the workers."
         )
+    foreign = sorted(
+        {name for code in plan.inputs.code.values() if not code.installed for name in code.foreign_modules}
+    )
+    if foreign:
+        doubts.append(
+            f"Your code imports {', '.join(foreign)} from elsewhere, so a change to that goes unnoticed, and a worker "
+            "keeps the version that it first imported. Put it beside your model, and import it without sys.path."
+        )
     return doubts
 
 

@@ -108,7 +108,7 @@ def _sharing(own: BoundFunction, model: BoundFunction, wanted: list[str] | None)
         if wanted is None or argument.name in wanted:
             arguments.append(replace(argument, start=model.start + argument.start))
     constants = [(name, value) for name, value in model.constants if wanted is None or name in wanted]
-    return BoundFunction(own.source, tuple(arguments), (*own.constants, *constants))
+    return replace(own, arguments=tuple(arguments), constants=(*own.constants, *constants), start=0)
 
 
 def _program(table: Document, parameters: Document, inputs: Inputs, path: str) -> Program:

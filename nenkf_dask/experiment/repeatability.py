@@ -5,6 +5,7 @@ function keeps between calls, such as a global variable or a library's saved arr
 another. A cache that changes no result does no harm, and so it is the results that are compared.
 """
 
+import dis
 import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -16,6 +17,8 @@ import numpy as np
 from nenkf_dask.arrays import Array
 from nenkf_dask.isolation import CrashError, run_isolated, temporary_process
 from nenkf_dask.methods.calls import BoundFunction
+from nenkf_dask.methods.introspection import is_users_function, nested_code, used_by
+from nenkf_dask.methods.pickled_functions import used_indirectly
 
 Verdict = Literal["repeats", "keeps state", "does not repeat"]
 
@@ -47,6 +50,38 @@ def repeatability(trials: Sequence[TrialCalls]) -> Verdict:
         if not all(_agree(first[0], results) for results in (*first, *others)):
             return "keeps state"
     return "repeats"
+
+
+def untried_assignments(trials: Sequence[TrialCalls]) -> list[str]:
+    """The global variables that the function may assign to, and that the calls left alone. They may hold state."""
+    with suppress(CrashError):
+        return run_isolated(_untried_assignments, trials)
+    return []
+
+
+def _untried_assignments(trials: Sequence[TrialCalls]) -> list[str]:
+    copies = [_new_copy(trial, -1) for trial in trials]
+    if copies[0].function.user_code and copies[0].function.user_code.pickled:
+        return []  # Each set-up has globals of its own, which cannot be looked at from here.
+    assigned = _assigned_globals(trials[0].function.load())
+    if not assigned:
+        return []
+    assigned = _assigned_globals(copies[0].function.load())
+    before = [namespace.get(name) for namespace, name in assigned]
+    _rounds(copies, 1, 0)
+    return sorted({name for (namespace, name), old in zip(assigned, before, strict=True) if namespace.get(name) is old})
+
+
+def _assigned_globals(function: Callable[..., Any]) -> list[tuple[dict[str, Any], str]]:
+    """The namespace and the name of each global variable that a function, or one that it calls, assigns to."""
+    used = used_by(function)
+    assigned = []
+    for each in filter(is_users_function, used + used_indirectly(used, in_single_files=True)):
+        instructions = [
+            instruction for code in nested_code(each.__code__) for instruction in dis.get_instructions(code)
+        ]
+        assigned += [(each.__globals__, found.argval) for found in instructions if found.opname == "STORE_GLOBAL"]
+    return assigned
 
 
 def _other_starts(trials: Sequence[TrialCalls]) -> list[int]:

@@ -15,7 +15,7 @@ from nenkf_dask.experiment.inputs import Inputs
 from nenkf_dask.experiment.nature import Nature
 from nenkf_dask.experiment.plan import Plan, Variant
 from nenkf_dask.experiment.ranges import doubts_about_ranges
-from nenkf_dask.experiment.repeatability import repeatability
+from nenkf_dask.experiment.repeatability import repeatability, untried_assignments
 from nenkf_dask.experiment.system import System
 from nenkf_dask.experiment.trial_calls import trial_calls, trial_forecast
 from nenkf_dask.experiment.trial_points import some, some_settings, start_of
@@ -79,7 +79,13 @@ def _try_function(plan: Plan, name: str) -> None:
 
 def _require_repeatable(plan: Plan, name: str) -> None:
     """Refuse a function that keeps state between calls, and warn of one whose randomness we cannot seed."""
-    verdict = repeatability(list(trial_calls(plan, name)))
+    trials = list(trial_calls(plan, name))
+    verdict = repeatability(trials)
+    if verdict == "repeats" and (names := untried_assignments(trials)):
+        plan.inputs.doubts.append(
+            f"{name} may assign to the global variable {', '.join(names)}, which no trial call did. If a later result "
+            "depends on that, the filters disturb each other. Let a model keep it as further variables of x."
+        )
     if verdict == "does not repeat":
         plan.inputs.doubts.append(
             f"{name} gives other results each time, so its runs do not repeat. If it makes a random generator of its "

@@ -16,6 +16,7 @@ import numpy as np
 
 from nenkf_dask.arrays import Array
 from nenkf_dask.methods.introspection import describe, undecorated, used_by
+from nenkf_dask.methods.pickled_functions import used_indirectly
 from nenkf_dask.methods.seeding import OwnGenerator, seeded, watched
 from nenkf_dask.methods.user_code import UserCode
 
@@ -66,6 +67,7 @@ class BoundFunction:
     constants: tuple[tuple[str, str | int], ...] = ()  # the keyword arguments that a float cannot hold, such as texts
     start: int = 0  # of its numbers in a settings vector
     stand_in: StandInRule = "compared"
+    edition: int = 3  # of the experiment's rules
 
     @property
     def count(self) -> int:
@@ -108,7 +110,7 @@ class BoundFunction:
         identity = (self.source.module, *self.source.identity)
         if self.source.pickled or identity in _loaded:  # Then no file is run.
             return self.source.load()
-        with seeded(0):
+        with seeded(0, usual_kind=True):
             function = self.source.load()
         _loaded.add(identity)
         return function
@@ -129,8 +131,10 @@ class Caller:
         self._takes_rng = self.takes("rng")
         self.may_draw = self._takes_rng or bound.user_code is not None
         used = used_by(self.function) if bound.user_code else []
+        used += used_indirectly(used, in_single_files=True)
         self._own_generators = tuple(item for item in used if isinstance(item, OwnGenerator))
         self._has_drawn = bool(self._own_generators)
+        self._sets_its_own_seed = False
 
     def takes(self, name: str) -> bool:
         """Whether the function names an argument."""
@@ -150,8 +154,11 @@ class Caller:
             result, may_have_drawn = watched(attempt)
             if not may_have_drawn:
                 return result
-        with seeded(seed or 0, self._own_generators) as use:
+        with seeded(seed or 0, self._own_generators, usual_kind=self._sets_its_own_seed) as use:
             result = attempt()
+        if use.set_its_own_seed and self._bound.edition >= 3:
+            self._sets_its_own_seed = True
+            return self.run(work, values, seed)
         self._has_drawn |= use.drew
         if seed is None and use.drew:
             raise NeedsSeedError

@@ -8,8 +8,9 @@ import pickle
 import sys
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
-from types import CodeType, FunctionType, ModuleType
+from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
 import cloudpickle
@@ -25,29 +26,39 @@ from nenkf_dask.methods.introspection import (
 from nenkf_dask.methods.sources import Sources
 
 
-def used_in_packages(used: list[Any]) -> list[Any]:
-    """What else the ``used`` items reach through the user's packages, as in ``lake.physics.gain`` or in a method."""
+def used_indirectly(used: list[Any], in_single_files: bool = False) -> list[Any]:
+    """What else the ``used`` items reach: through a partial, a method, an object or a class, and through a package.
+
+    The attributes of a module that is a single file are followed only if asked, since its source stands for them.
+    """
     found = {id(item): item for item in used}
     while True:
         items = list(found.values())
         names = sorted({name for item in filter(is_users_function, items) for name in global_names(item.__code__)})
         for item in items:
-            for member in _members(item, names):
+            for member in _members(item, names, in_single_files):
                 found |= {id(other): other for other in used_by(member)}
         if len(found) == len(items):
             return items[len(used) :]
 
 
-def _members(item: Any, names: list[str]) -> list[Any]:
-    """Of a user's package: the attributes of a module that have these names, a class's methods, an object's class."""
+def _members(item: Any, names: list[str], in_single_files: bool) -> list[Any]:
+    """What one item holds. Of a module, an object or a class, only the attributes with these names count."""
     if isinstance(item, ModuleType):
-        is_followed = _is_in_users_package(item)
+        is_followed = _is_in_users_package(item) or (in_single_files and is_users_module(item))
         return [vars(item)[name] for name in names if is_followed and name in vars(item)]
+    if isinstance(item, partial):
+        return [item.func, *item.args, *item.keywords.values()]
+    if isinstance(item, MethodType):
+        return [item.__func__, item.__self__] if is_users_function(item.__func__) else []
     kind = item if isinstance(item, type) else type(item)
-    if not _is_in_users_package(sys.modules.get(kind.__module__)):
+    if kind.__module__ != "__main__" and not is_users_module(sys.modules.get(kind.__module__)):
         return []
     members = [getattr(member, "fget", getattr(member, "__func__", member)) for member in vars(kind).values()]
-    return [kind, *kind.__bases__, *filter(is_users_function, members)]
+    attributes = {**vars(kind), **getattr(item, "__dict__", {})}
+    data = [attributes[name] for name in names if name in attributes and not name.startswith("__")]
+    data = [value for value in data if is_users_function(value) or not hasattr(value, "__get__")]
+    return [kind, *kind.__bases__, *filter(is_users_function, members), *data]
 
 
 def _is_in_users_package(module: ModuleType | None) -> bool:

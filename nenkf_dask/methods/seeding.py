@@ -19,6 +19,7 @@ OwnGenerator = np.random.Generator | np.random.RandomState | random.Random
 
 _NUMPY: Any = np.random
 _PYTHON: Any = random.random.__self__  # type: ignore[attr-defined]
+_MT19937_BYTES = 4 * 625  # of its words, and of its position among them
 
 
 @dataclass
@@ -26,6 +27,7 @@ class Use:
     """What a block did with the global generators. It is known once the block has ended."""
 
     drew: bool = False
+    set_its_own_seed: bool = False  # with np.random.seed
 
 
 class _Watch:
@@ -36,7 +38,8 @@ class _Watch:
         self.change = threading.Condition()
         self.threads = 0
         self.forks = 0  # A child process draws from a copy of the generators, so a fork counts as a draw.
-        self._bait = np.random.PCG64(0)  # NumPy's usual generator takes 40 times as long to report its state.
+        self._bait = np.random.MT19937(0)  # It takes the place of NumPy's generator, and is of the usual kind.
+        self._fresh_bait = self._bait_bytes()
         self._users_generator = None
 
     def enter(self) -> Any:
@@ -55,14 +58,19 @@ class _Watch:
             self.threads -= 1
             if self.threads == 0:
                 _NUMPY.set_bit_generator(self._users_generator)
+                if self._bait_bytes() != self._fresh_bait:  # What a function has cached is then the same everywhere.
+                    self._bait = np.random.MT19937(0)
                 self.change.notify_all()
             return state
 
     def state(self) -> Any:
-        """Something that changes with each draw. Python's generator is read as bytes, since ``getstate`` is slow."""
+        """Something that changes with each draw. The generators are read as bytes, since asking them is slow."""
         header = object.__basicsize__
         python_bytes = ctypes.string_at(id(_PYTHON) + header, type(_PYTHON).__basicsize__ - header)
-        return _NUMPY.get_bit_generator().state, python_bytes, _PYTHON.gauss_next, self.forks
+        return self._bait_bytes(), python_bytes, _PYTHON.gauss_next, self.forks
+
+    def _bait_bytes(self) -> bytes:
+        return ctypes.string_at(self._bait.ctypes.state_address, _MT19937_BYTES)
 
     def count_fork(self) -> None:
         """Note that the process is about to fork."""
@@ -87,14 +95,20 @@ def watched(call: Callable[[], Any]) -> tuple[Any, bool]:
 
 
 @contextmanager
-def seeded(seed: int, own_generators: tuple[OwnGenerator, ...] = ()) -> Iterator[Use]:
-    """Seed the global generators for the ``with`` block, and those that a user's file has made for itself."""
+def seeded(seed: int, own_generators: tuple[OwnGenerator, ...] = (), *, usual_kind: bool = False) -> Iterator[Use]:
+    """Seed the global generators for the ``with`` block, and those that a user's file has made for itself.
+
+    NumPy's is a PCG64 meanwhile, which is quick to seed. Code that calls ``np.random.seed`` needs the ``usual_kind``
+    to get the numbers that it gets in a script.
+    """
     with _watch.entrance:
         with _watch.change:
             _watch.change.wait_for(lambda: _watch.threads == 0)
         numpy_before = _NUMPY.get_bit_generator()
         python_before = random.getstate()
-        _NUMPY.set_bit_generator(np.random.PCG64(seed))
+        bits: Any = np.random.MT19937(seed) if usual_kind else np.random.PCG64(seed)
+        _NUMPY.set_bit_generator(bits)
+        first = bits.state["state"]
         random.seed(seed)
         for number, generator in enumerate(own_generators):
             _seed_own(generator, np.random.SeedSequence(seed, spawn_key=(number,)))
@@ -103,7 +117,9 @@ def seeded(seed: int, own_generators: tuple[OwnGenerator, ...] = ()) -> Iterator
         try:
             yield use
         finally:
-            use.drew = _watch.state() != before
+            last = bits.state["state"]
+            use.drew = usual_kind or last != first or _watch.state() != before
+            use.set_its_own_seed = not usual_kind and last["inc"] != first["inc"]  # No draw changes the increment.
             _NUMPY.set_bit_generator(numpy_before)
             random.setstate(python_before)
 

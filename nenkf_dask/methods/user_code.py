@@ -8,6 +8,7 @@ import importlib.util
 import inspect
 import os
 import pickle
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -24,6 +25,7 @@ from nenkf_dask.methods.introspection import (
     digest,
     fingerprint,
     is_users_file,
+    is_users_module,
     source_of,
     undecorated,
     used_by,
@@ -54,7 +56,8 @@ class UserCode:
     files: DeclaredFiles = field(default_factory=DeclaredFiles)  # With any, __file__ lies among copies of them.
     subfolder: str = ""  # from the experiment file's folder to the function's
     files_read: list[str] = field(default_factory=list)  # by loading it, though they are not declared
-    uses_packages: bool = False  # of the user's own
+    uses_packages: bool = False  # of the user's own; or objects, whose code edition 2 did not look at either
+    foreign_modules: list[str] = field(default_factory=list)  # of the user's, which loading it imports from elsewhere
     places: dict[str, str] = field(default_factory=dict, compare=False)  # from folder to the one that holds a package
 
     @classmethod
@@ -99,11 +102,11 @@ class UserCode:
     def from_function(cls, function: Callable[..., Any], with_packages: bool = True) -> "UserCode":
         """Pickle a function by value, with the user's own functions and data that it uses."""
         used = used_by(function)
-        in_packages = pickled_functions.used_in_packages(used)
-        imported = pickled_functions.imported_packages(used + in_packages)
-        uses_packages = bool(in_packages or imported.texts)
+        indirect = pickled_functions.used_indirectly(used)
+        imported = pickled_functions.imported_packages(used + indirect)
+        uses_packages = bool(indirect or imported.texts)
         if with_packages:
-            used += in_packages
+            used += indirect
         else:
             imported = Sources()
         name = getattr(function, "__name__", type(function).__name__)
@@ -153,6 +156,7 @@ class UserCode:
 
 def inspect_code(code: UserCode) -> tuple[inspect.Signature, dict[str, Any]] | str:
     """Load a function, and return its bare signature and its attributes, or else why it cannot be loaded."""
+    modules_before = set(sys.modules)
     try:
         with noting_files_read() as opened:
             function = code.load()
@@ -162,7 +166,9 @@ def inspect_code(code: UserCode) -> tuple[inspect.Signature, dict[str, Any]] | s
     # Defaults and annotations are dropped, since unpickling them could run the user's code.
     bare = [inspect.Parameter(parameter.name, parameter.kind) for parameter in signature.parameters.values()]
     declared = {Path(name).name for name in code.files.contents}
-    return inspect.Signature(bare), _attributes_of(function) | {"files_read": sorted(opened - declared)}
+    imported = [name for name in sys.modules.keys() - modules_before if is_users_module(sys.modules[name])]
+    foreign = {"foreign_modules": sorted({name.partition(".")[0] for name in imported if PRIVATE_PREFIX not in name})}
+    return inspect.Signature(bare), _attributes_of(function) | {"files_read": sorted(opened - declared), **foreign}
 
 
 def _attributes_of(function: Callable[..., Any]) -> dict[str, Any]:

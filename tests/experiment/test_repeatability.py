@@ -85,3 +85,11 @@ def test_what_changes_no_result_may_be_kept(source, settings, tmp_path):
 def test_randomness_that_cannot_be_seeded_gets_a_warning(source, tmp_path):
     (doubt,) = checked_plan(own_model(tmp_path, source)).inputs.doubts
     assert "do not repeat" in doubt
+
+
+@pytest.mark.parametrize(("condition", "warns"), [("x.max() > 100", True), ("not heating", False)])
+def test_a_global_that_no_trial_call_assigned_to_gets_a_warning(condition, warns, tmp_path):
+    source = f"heating = False\n{STEP}    global heating\n    if {condition}:\n        heating = True\n"
+    source += "    return x + heating"
+    doubts = checked_plan(own_model(tmp_path, source)).inputs.doubts
+    assert ["global variable heating" in doubt for doubt in doubts] == [True] * warns

@@ -91,3 +91,42 @@ def test_functions_that_do_not_draw_run_side_by_side():
     with ThreadPoolExecutor(2) as pool:
         places = pool.map(lambda _: caller.run(lambda _: both_inside.wait(), np.zeros(0), 0), range(2))
         assert sorted(places) == [0, 1]
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        "np.random.seed(42)\nB = np.random.rand()\ndef step(x, forcing, t, dt): return 0 * x + B",
+        "def step(x, forcing, t, dt):\n    np.random.seed(42)\n    return 0 * x + np.random.rand()",
+        "import functools\n@functools.cache\ndef terrain():\n    np.random.seed(42)\n    return np.random.rand()\n"
+        "def step(x, forcing, t, dt): return 0 * x + terrain()",
+    ],
+    ids=["at import", "in each step", "in a cache"],
+)
+def test_a_seed_of_the_users_own_gives_what_it_gives_in_a_script(source, tmp_path):
+    means = analysis_means(checked_plan(own_model(tmp_path, source, GRID)))
+    np.testing.assert_allclose(means[:, 1:], np.random.RandomState(42).rand(), rtol=1e-12)
+
+
+def test_a_draw_that_is_cached_does_not_depend_on_what_the_process_ran_before(tmp_path):
+    source = "import functools\nterrain = functools.cache(lambda: np.random.normal())\n"
+    source += "def step(x, forcing, t, dt): return 0 * x + terrain()"
+    first, second = (analysis_means(checked_plan(own_model(tmp_path, source, name=name))) for name in ("a", "b"))
+    np.testing.assert_array_equal(first, second)
+
+
+def test_a_generator_in_a_file_beside_the_model_or_in_an_object_is_seeded(tmp_path):
+    (tmp_path / "helper.py").write_text(
+        "import numpy as np\nrng = np.random.default_rng()\nkick = lambda: rng.normal()"
+    )
+    source = """
+    import helper
+    class Model:
+        def __init__(self):
+            self.rng = np.random.default_rng()
+        def __call__(self, x, forcing, t, dt):
+            return 0.5 * x + self.rng.normal() + (helper.kick() if 10 < t < 12 else 0)
+    step = Model()
+    """
+    plan = checked_plan(own_model(tmp_path, source, GRID))
+    np.testing.assert_array_equal(analysis_means(plan)[2], analysis_means(plan, [2])[0])

@@ -5,13 +5,14 @@ begin by looking itself up in a table of bytes, and to leave a mark there if it 
 a symbol's name, and not by its address, so that it can be cached.
 """
 
+import operator
 from typing import Any
 
 import llvmlite.binding
 import numpy as np
 from llvmlite import ir as llvm
 from numba import types
-from numba.core import ir
+from numba.core import ir, ir_utils
 from numba.core.compiler import Compiler
 from numba.core.compiler_machinery import FunctionPass, register_pass
 from numba.core.untyped_passes import InlineInlinables
@@ -26,6 +27,7 @@ _UNSEEN = 0
 _NEW = 1
 _COMPARED = 2
 _BYTE = llvm.IntType(8)
+_OF_TWO_FLOATS = types.boolean(types.float64, types.float64)
 
 _tables: dict[str, np.ndarray] = {}  # by their symbols. Compiled code may use them for as long as the process lives.
 
@@ -93,6 +95,27 @@ class Branches:
 
         return mark
 
+    def power_guard(self) -> Any:
+        """A function of a base and an exponent, which has the step compared if numba's power would not be Python's.
+
+        That depends on the values alone. Of two whole numbers, Python's is a fraction or may be of any size.
+        """
+
+        @intrinsic
+        def guard(_typing: Any, base_type: Any, exponent_type: Any) -> Any:
+            def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+                if all(isinstance(kind, types.Integer | types.Boolean) for kind in signature.args):
+                    pairs = zip(arguments, signature.args, strict=True)
+                    numbers = [context.cast(builder, value, kind, types.float64) for value, kind in pairs]
+                    is_doubtful = context.compile_internal(builder, _is_doubtful_power, _OF_TWO_FLOATS, numbers)
+                    with builder.if_then(is_doubtful, likely=False):
+                        builder.store(_BYTE(_NEW), self._address(builder, 0))
+                return context.get_dummy_value()
+
+            return types.none(base_type, exponent_type), generate
+
+        return guard
+
     def _address(self, builder: Any, place: int) -> Any:
         """The LLVM pointer to one byte of the table."""
         table = builder.module.globals.get(self._symbol)
@@ -101,9 +124,13 @@ class Branches:
         return builder.gep(table, [llvm.IntType(64)(0), llvm.IntType(64)(place)])
 
 
+def _is_doubtful_power(base: float, exponent: float) -> bool:
+    return exponent < 0 or abs(base) ** exponent >= 2.0**63
+
+
 @register_pass(mutates_CFG=False, analysis_only=False)
 class _MarkBlocks(FunctionPass):
-    """Put a call of a marker at the start of each block that an ``if`` or a loop can lead to."""
+    """Put a call of a marker at the start of each block that an ``if`` or a loop can lead to, and guard powers."""
 
     _name = "mark_blocks"
 
@@ -115,14 +142,34 @@ class _MarkBlocks(FunctionPass):
         for block in list(blocks.values()):
             if isinstance(block.terminator, ir.Branch):
                 for label in block.terminator.get_targets():
-                    _prepend_call(blocks[label], state.branches.new_marker())
+                    _insert_call(blocks[label], 0, state.branches.new_marker(), [])
+        guard = state.branches.power_guard()
+        for block in blocks.values():
+            for position in reversed(range(len(block.body))):
+                if operands := _operands_of_power(block.body[position], state.func_ir):
+                    _insert_call(block, position, guard, operands)
         state.typingctx.refresh()  # It has to learn of the new markers.
         return True
 
 
-def _prepend_call(block: Any, function: Any) -> None:
+def _operands_of_power(statement: Any, function: Any) -> list[Any]:
+    """The base and the exponent, if the statement computes ``a ** b``, ``a **= b`` or ``pow(a, b)``."""
+    value = getattr(statement, "value", None)
+    if not isinstance(value, ir.Expr):
+        return []
+    if value.op in ("binop", "inplace_binop") and value.fn in (operator.pow, operator.ipow):
+        return [value.lhs, value.rhs]
+    if value.op == "call" and len(value.args) == 2:
+        callee = ir_utils.guard(ir_utils.get_definition, function, value.func)
+        return list(value.args) if isinstance(callee, ir.Global) and callee.value is pow else []
+    return []
+
+
+def _insert_call(block: Any, position: int, function: Any, arguments: list[Any]) -> None:
     place = block.loc
     callee = block.scope.make_temp(place)
     result = block.scope.make_temp(place)
-    block.prepend(ir.Assign(ir.Expr.call(callee, (), (), place), result, place))
-    block.prepend(ir.Assign(ir.Global("mark", function, place), callee, place))
+    block.body[position:position] = [
+        ir.Assign(ir.Global("mark", function, place), callee, place),
+        ir.Assign(ir.Expr.call(callee, arguments, (), place), result, place),
+    ]

@@ -231,3 +231,11 @@ def test_reuse_never_mixes_runs_in_python_with_compiled_ones_that_may_differ(run
     copied = run(both, reuse=tmp_path / "python.zarr")
     xr.testing.assert_equal(copied, expected)
     assert copied.attrs["compiled_difference"] == expected.attrs["compiled_difference"]
+
+
+@pytest.mark.parametrize("power", ["2 ** -int(t // 20)", "pow(3, 30 + int(t)) / 3.0 ** (30 + int(t))"])
+def test_a_power_of_whole_numbers_is_compared_whenever_numbas_may_be_another(power, tmp_path, no_time_to_spare):
+    """The branch agrees with Python at its first visit, and the run's last step does not take it."""
+    source = f"def step(x, forcing, t, dt):\n    return 0.5 * x + ({power} if t % 20 == 5 else 0.0)"
+    with pytest.raises(DifferenceError, match="At t = 25, "):
+        batch_of(checked_plan(own_model(tmp_path, source)))
