@@ -103,6 +103,8 @@ class Inputs:
         if name in self.code:
             return self.code[name]
         place, _, function = name.rpartition(":")
+        if place and self.folder is None:
+            raise InputError(f"{path}: the store does not hold {name}. Run the experiment's TOML file instead.")
         if not (place and function.isidentifier()) or self.folder is None:
             raise InputError(
                 f"{path}: there is no {role.noun} {name!r}. {suggest(name, role.built_in)} "

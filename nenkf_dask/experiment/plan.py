@@ -15,7 +15,7 @@ from nenkf_dask.experiment import limits, sizes
 from nenkf_dask.experiment.assembly import build_system, count_outputs
 from nenkf_dask.experiment.axis import is_number
 from nenkf_dask.experiment.catalogue import NOISES
-from nenkf_dask.experiment.defaults import complete, complete_model, static_defaults, with_checks_of_fit
+from nenkf_dask.experiment.defaults import complete, complete_model, static_defaults, truth_tables, with_checks_of_fit
 from nenkf_dask.experiment.design import Design
 from nenkf_dask.experiment.grid import read_grid
 from nenkf_dask.experiment.inner_filter import parameters_of, require_takers
@@ -101,7 +101,20 @@ class Plan:
         """The experiment as written, with every default that is the same at all points."""
         common = self._common_values or {}
         unwritten = {path: value for path, value in common.items() if lookup(self.written, path) is None}
-        return static_defaults(changed(self.written, unwritten))
+        resolved = static_defaults(changed(self.written, unwritten))
+        if self.inputs.edition < 3 or not any(self._has_another_truth(resolved, variant) for variant in self.variants):
+            return resolved
+        # The defaults of the swept models are not those of the written one, which the truth would take them for.
+        of_filters = {path: value for path, value in unwritten.items() if not path.startswith(("model.", "noise."))}
+        return static_defaults(changed(self.written, of_filters))
+
+    def _has_another_truth(self, resolved: Document, variant: Variant) -> bool:
+        """Whether the defaults in ``resolved`` would change a variant's nature run."""
+        chosen = self.design.choices_at(variant.first_point)
+        if variant.nature is None or chosen.keys().isdisjoint(("model.name", "noise.structure")):
+            return False
+        truth = changed(self.written, chosen).get("truth", {})
+        return truth_tables(resolved, truth) != truth_tables(self.written, truth)
 
     @property
     def score(self) -> str:

@@ -79,7 +79,7 @@ class ServiceClient:
         """Hand over an experiment, and return the path of its store."""
         # The service makes the plan again from these. The user's folder is left out, since it may be on another
         # machine.
-        experiment = (plan.resolved, replace(plan.inputs, folder=None), plan.text)
+        experiment = (plan.written, replace(plan.inputs, folder=None), plan.text)
         return self.request("submit", name, experiment, pack, priority)
 
     def wait(self, name: str, watch: Callable[[Progress], None], seconds: float = math.inf) -> Listing:

@@ -19,7 +19,7 @@ from nenkf_dask.arrays import Array
 from nenkf_dask.experiment.axis import Axis
 from nenkf_dask.experiment.catalogue import ESTIMATE_METHODS, SCORE_OUTPUTS
 from nenkf_dask.store import kept_inputs
-from nenkf_dask.store.checksums import CHECKSUM, checksums, digest_of, is_blank
+from nenkf_dask.store.checksums import CHECKSUM, checksums, digest_of, is_blank, mark_of
 from nenkf_dask.store.contents import Contents
 from nenkf_dask.store.provenance import MEASUREMENT_ARRAYS, stored_measurements
 from nenkf_dask.store.status import CHECKSUMS, FINISHED, WORK, Status
@@ -64,7 +64,7 @@ def _with_wrong_checksums(store: Contents, status: Array, most_bytes: float) -> 
     expected = store.read(CHECKSUMS).reshape(len(status), len(names))
     of_status = expected[:, names.index("status")]
     is_finished = np.isin(status, FINISHED)
-    is_recorded = of_status == checksums(status)
+    is_recorded = of_status == checksums(status) + mark_of(store.attributes)
     lost_in = {
         CHECKSUMS: np.flatnonzero(is_finished & ~is_recorded),
         "status": np.flatnonzero((status == Status.SKIPPED) & (of_status != 0)),  # That is a search's fill value.

@@ -44,7 +44,7 @@ def _matrices_of_a_program(plan: Plan) -> str:
 
 def _packages(plan: Plan) -> str:
     names = [name for name, code in plan.inputs.code.items() if code.uses_packages]
-    return f"The packages that {names[0]} uses were not kept, and changes to them went unnoticed." if names else ""
+    return f"Changes to the packages or classes that {names[0]} uses went unnoticed." if names else ""
 
 
 def _rounded_whole_numbers(plan: Plan) -> str:

@@ -192,6 +192,7 @@ def create(folder: Path, plan: Plan) -> None:
         "format_version": FORMAT_VERSION,
         "edition": plan.inputs.edition,
         "experiment": json.dumps(plan.resolved),
+        "experiment_as_written": json.dumps(plan.written),
         "experiment_file": plan.text,
         "versions": versions(),
         "score": plan.score,

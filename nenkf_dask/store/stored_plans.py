@@ -42,6 +42,8 @@ def stored_experiment(path: Path, settings: Mapping[str, Any]) -> tuple[Experime
     if "refine" in store.attributes:
         raise InputError(f"{path} is the store of a search. Continue it with nenkf refine.")
     stored = stored_document(store)
+    if settings and "experiment_as_written" in store.attributes:  # Some defaults follow the settings that change.
+        stored = json.loads(store.attributes["experiment_as_written"])
     document = with_settings(stored, settings)
     inputs = stored_inputs(store)
     if document.get("sample") != stored.get("sample"):

@@ -17,7 +17,7 @@ from nenkf_dask.errors import InputError, writing
 from nenkf_dask.experiment.plan import Plan
 from nenkf_dask.store import layout
 from nenkf_dask.store.checkpoints import Checkpoints, NaturePieces
-from nenkf_dask.store.checksums import CHECKSUM, checksums
+from nenkf_dask.store.checksums import CHECKSUM, checksums, mark_of
 from nenkf_dask.store.comparison import require_same_experiment
 from nenkf_dask.store.contents import Contents, by_chunk
 from nenkf_dask.store.damage import find_cut_chunks, lost_runs
@@ -28,6 +28,7 @@ from nenkf_dask.store.provenance import edition_warnings
 from nenkf_dask.store.repair import not_continuable, remove_cut_chunks, restore_fixed_parts, restore_metadata
 from nenkf_dask.store.status import CHECKSUMS, FINISHED, FORMAT_VERSION, WORK, Status
 
+_MARK = "mark_of_store"  # the name of an array in each checkpoint
 _HISTORY = "history."  # A checkpoint has an array of this name and a variable's, for each variable that has a history.
 
 
@@ -77,7 +78,7 @@ class _History:
 
     def extended(self, piece: Array) -> "_History":
         """The history with further entries (length, ...)."""
-        total = self.checksum + int(checksums(piece[None])[0])
+        total = self.checksum + int(checksums(piece[None], self.length)[0])
         return _History(self.length + len(piece), total & np.iinfo(CHECKSUM).max)
 
 
@@ -158,6 +159,7 @@ class Writer(LockedStore):
         self.nature_pieces = NaturePieces(self.work)
         self.losses: list[str] = []  # a sentence for each kind of thing that the store had lost
         self._checked_variables = store.array(CHECKSUMS).attrs["variables"] if store.metadata.has_checksums else []
+        self._mark = mark_of(store.attributes)
         self._histories: dict[int, dict[str, _History]] = {}  # of the runs with a checkpoint, by run and variable
         self._runs_shape: tuple[int, ...] = self.group["status"].shape  # the grid's axes, and then the repeats
         self._queue: deque[Results] = deque()
@@ -239,7 +241,8 @@ class Writer(LockedStore):
             for key, numbers in (arrays or {}).items():
                 if key.startswith(_HISTORY):
                     histories[key.removeprefix(_HISTORY)] = _History(*numbers.tolist())
-            if arrays and all(self._history(name, run, past.length) == past for name, past in histories.items()):
+            is_own = arrays and arrays.get(_MARK, self._mark) == self._mark  # An earlier release wrote no mark.
+            if is_own and all(self._history(name, run, past.length) == past for name, past in histories.items()):
                 self._histories[run] = histories
             else:
                 self.checkpoints.remove(np.array([run]))
@@ -276,6 +279,7 @@ class Writer(LockedStore):
             doubts = json.loads(stored_attributes(self.path)["doubts"])
             doubts.append(f"Compiled code differed from your Python, so Python ran instead. {difference}")
             layout.consolidate(self.path, compiled_difference=difference, doubts=json.dumps(doubts))
+            self._mark = mark_of(stored_attributes(self.path))
 
     def status(self) -> Array:
         """Each run's status as it is on the disk, as (points, repeats)."""
@@ -332,7 +336,7 @@ class Writer(LockedStore):
         if self._checked_variables:
             sums = np.zeros((len(runs), len(self._checked_variables)), CHECKSUM)
             for column, name in enumerate(self._checked_variables):
-                sums[:, column] = checksums(status) if name == "status" else self._checksums(name, runs)
+                sums[:, column] = checksums(status) + self._mark if name == "status" else self._checksums(name, runs)
             self._write(_Destination(CHECKSUMS, 0, sums.shape[1:]), runs, sums)
         self._write(_Destination("status", 0, ()), runs, status)
 
@@ -388,7 +392,7 @@ class Writer(LockedStore):
                 ended += results.runs.tolist()
         for run in set(latest).difference(ended):
             histories = {_HISTORY + name: np.array(astuple(past)) for name, past in self._histories[run].items()}
-            self.checkpoints.save(run, latest[run] | histories)
+            self.checkpoints.save(run, latest[run] | histories | {_MARK: np.array(self._mark)})
         for run in self._histories.keys() & ended:
             del self._histories[run]
         self.checkpoints.remove(np.array(ended, np.intp))

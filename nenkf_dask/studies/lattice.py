@@ -116,9 +116,15 @@ def lattice_around(store: Path, step: Steps, settings: Mapping[str, Any]) -> Lat
         raise InputError(f"{store} has no finished estimate yet. Run its experiment to the end first.")
 
     plan = stored_plan(store)
-    best_values = {axis.path: axis.values[best_index[axis.dimension]] for axis in plan.axes}
+    best_values = {}
+    for axis in plan.axes:  # They are found by their labels, since xarray may have sorted or selected them.
+        label = estimates[axis.name].item()
+        best_values[axis.path] = axis.values[axis.labels.index(label)]
     steps = _steps_by_path(step, plan.parameters)
-    means = dict(zip(plan.parameters, estimates.mean("repeat").values.tolist(), strict=True))
+    mean_estimates = estimates.mean("repeat")
+    means = dict(zip(np.ravel(estimates["parameter"]).tolist(), np.ravel(mean_estimates).tolist(), strict=True))
+    if means.keys() != set(plan.parameters):
+        raise InputError(f"{store} lacks some of the estimated parameters. Give the store that the run wrote.")
     if 3 ** len(steps) * plan.repeats > limits.RUNS:  # A search starts with three values of each parameter.
         raise InputError(
             f"A grid in {len(steps)} parameters is too large. Name some with --step PATH=D; the rest stay."

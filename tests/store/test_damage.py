@@ -220,6 +220,7 @@ def test_the_rule_without_checksums_doubts_no_good_run(run, tmp_path, settings):
 
 def test_the_checksums_of_pieces_add_up_and_padding_counts_for_nothing():
     values = np.random.default_rng(0).standard_normal((3, 50, 4))
-    assert (checksums(values[:, :20]) + checksums(values[:, 20:]) == checksums(values)).all()
+    assert (checksums(values[:, :20]) + checksums(values[:, 20:], 20) == checksums(values)).all()
     assert (checksums(np.concatenate([values, -values * np.nan], axis=1)) == checksums(values)).all()
+    assert (checksums(values[:, ::-1]) != checksums(values)).all()
     assert checksums(np.zeros((1, 2**15)))[0] != checksums(np.full((1, 2**15), np.nan))[0]

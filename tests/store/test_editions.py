@@ -48,3 +48,8 @@ def test_compiled_code_that_differs_goes_on_in_an_old_store_with_a_warning(run, 
     with pytest.raises(ValueError, match="meanings of different releases"):
         run(experiment, reuse=tmp_path / "old.zarr")
     assert run(experiment)["analysis_mean"][0, -1, 0] == 1
+
+
+def test_the_time_that_matters_may_be_a_swept_parameter(tmp_path):
+    settings = IRREGULAR | {"model.n": 0.0, "grid.model.n": [0.0, 1.0, 2.0, 3.0, 4.0]}
+    assert changed_meanings(plan_of(own_model(tmp_path, STEP + "return x + (t == n)", settings)))
