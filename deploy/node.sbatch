@@ -27,7 +27,7 @@ done
 
 # A sum over the names, sizes and times of what shows progress: the runs' statuses, and the checkpoints.
 saved_work() {
-    (cd -- "$store" && find status work \( -name 'c*' -o -name 'run-*.npz' -o -name 'nature-*.npz' \) \
+    (cd -- "$store" && find status work -maxdepth 1 -type f \( -name 'c*' -o -name 'run-*.npz' -o -name 'nature-*.npz' \) \
         -printf '%p %s %T@\n') 2>/dev/null | sort | cksum
 }
 at_start=$(saved_work)
