@@ -126,8 +126,8 @@ class UserCode:
 
     @property
     def identity(self) -> tuple[str, ...]:
-        """Equal for the same code, in the same place and with the same files."""
-        return (self.digest, self.folder, self.files.digest)
+        """Equal for the same code, under the same names, in the same place and with the same files."""
+        return (self.digest, self.folder, self.files.digest, *self.sources)
 
     def load(self) -> Callable[..., Any]:
         """Run the code, and return the function."""
