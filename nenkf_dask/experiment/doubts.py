@@ -9,12 +9,15 @@ from nenkf_dask.experiment.measurements import Measurements, split_column
 from nenkf_dask.experiment.paths import lookup
 from nenkf_dask.experiment.plan import Plan, Variant
 from nenkf_dask.experiment.ranges import doubts_about_ranges
+from nenkf_dask.experiment.varied_paths import doubts_about_indices
 from nenkf_dask.filters.localization import Localization, Patches
 
 
 def doubts_about(plan: Plan) -> list[str]:
     """Whole sentences, for ``nenkf check`` and for the store's summary."""
     doubts = [*plan.inputs.doubts, *doubts_about_ranges(plan.written, plan.axes)]
+    if not plan.search:  # A search takes its paths from an estimate.
+        doubts += doubts_about_indices(plan.written, plan.axes)
     coordinates = plan.inputs.matrices.get(str(lookup(plan.written, "space.coordinates")))
     if coordinates and coordinates.is_longitude_and_latitude and lookup(plan.written, "space.sphere") is None:
         doubts.append(

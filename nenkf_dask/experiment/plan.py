@@ -30,7 +30,7 @@ from nenkf_dask.experiment.sample import read_sample
 from nenkf_dask.experiment.settings import Settings
 from nenkf_dask.experiment.system import System
 from nenkf_dask.experiment.validation import values_of
-from nenkf_dask.experiment.varied_paths import is_continuous, is_parameter, require_known_paths, require_single_numbers
+from nenkf_dask.experiment.varied_paths import is_continuous, is_parameter, require_known_paths
 
 _NUMBERS_AT_ONCE = 2**22  # when settings vectors are checked
 
@@ -84,8 +84,6 @@ class Plan:
         self.axes = [*read_grid(self.written, inputs.edition), *read_sample(self.written, inputs)]
         self._check_paths()
         self.design = Design(self.axes, [is_continuous(self.written, axis) for axis in self.axes])
-        if inputs.edition >= 3 and not search:  # A search takes its paths from an estimate.
-            require_single_numbers(self.written, [*self.design.continuous_paths, *self._priors])
         self.shape = self.design.shape
         self.points = self.design.points
         limits.require_runs(self.points, self.repeats)

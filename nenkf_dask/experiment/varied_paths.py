@@ -2,6 +2,7 @@
 
 import itertools
 import re
+from collections.abc import Iterator
 
 from nenkf_dask.errors import InputError, suggest
 from nenkf_dask.experiment.axis import Axis
@@ -50,22 +51,27 @@ def _lacks_an_index(written: Document, path: str) -> bool:
     return bool(indices) and isinstance(lookup(written, with_indices(name, [0] * len(indices))), list)
 
 
-def require_single_numbers(written: Document, paths: list[str]) -> None:
-    """Refuse a path that is to take one number at a time, but names a row of a matrix."""
-    for path in paths:
+def doubts_about_indices(written: Document, axes: list[Axis]) -> Iterator[str]:
+    """A sentence for each path that is given one number at a time, but seems to name a row of a matrix."""
+    for path in _paths_of_numbers(written, axes):
         if _lacks_an_index(written, path):
             name, _ = split_index(path)
-            raise InputError(
-                f"{path} is not one number, since {name} is written as a list of lists. "
-                f"Give an index for each level, as in {name}[0][1] for the second number of the first row."
+            yield (
+                f"{path} is one number, counted row by row, and not a row of {name}. To be clear, give an index for "
+                f"each level, as in {name}[0][1] for the second number of the first row."
             )
+
+
+def _paths_of_numbers(written: Document, axes: list[Axis]) -> list[str]:
+    priors = lookup(written, "estimate.prior") or {}
+    return [*(axis.path for axis in axes if is_continuous(written, axis)), *priors]
 
 
 def indices_of_edition_2(written: Document, axes: list[Axis]) -> str:
     """A sentence on the indices that edition 2 counted in an expanded list, or nothing if there are none."""
     priors = lookup(written, "estimate.prior") or {}
-    varied = [*(axis.path for axis in axes if is_continuous(written, axis)), *priors]
-    paths = [path for path in varied if _lacks_an_index(written, path)]
+    varied = _paths_of_numbers(written, axes)
+    paths = []
     for name in lists_by_field(written):
         paths += [path for path in varied if path.startswith(f"{name}[")]
         lengths = [len(value) for value in priors.get(name, {}).values() if isinstance(value, list)]
@@ -75,7 +81,7 @@ def indices_of_edition_2(written: Document, axes: list[Axis]) -> str:
     if not paths:
         return ""
     return (
-        f"The indices of {', '.join(sorted(paths))} counted single variables, or a matrix's numbers row by row. "
+        f"The indices of {', '.join(sorted(paths))} counted single variables. "
         "Today an index counts in the list as it is written."
     )
 

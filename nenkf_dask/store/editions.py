@@ -28,7 +28,7 @@ def _rounded_ranges(plan: Plan) -> str:
 
 
 def _indices_as_expanded(plan: Plan) -> str:
-    """Edition 2 counted an index among the variables in a list for each field, and row by row in a matrix."""
+    """Edition 2 counted an index among the variables in a list for each field."""
     return indices_of_edition_2(plan.written, plan.axes)
 
 

@@ -12,6 +12,7 @@ from support import SWEEPS, nenkf, nenkf_here, small
 from nenkf_dask import Experiment, InputError, RunError
 from nenkf_dask.compiled.models.steps import compiled_step
 from nenkf_dask.experiment.trial import checked_plan
+from nenkf_dask.views.summary import summarize
 
 DECAY = "def step(x, forcing, t, dt, rate):\n    return rate * x + forcing\n"
 # print() with a file can be neither traced nor compiled, so these models run in Python.
@@ -89,9 +90,13 @@ def test_arguments_arrive_as_they_were_written(run, write):
         return rate * x @ matrix / len(range(count)) + forcing
     """
     settings = {"model.count": 1, "model.label": "a'b", "model.switch": True, "model.matrix": [[1, 0], [0, 1]]}
-    dataset = run(write(source), settings=settings | {"grid.model.count": [1, 2], "grid.model.matrix[1]": [0, 0.5]})
+    settings["grid.model.count"] = [1, 2]
+    dataset = run(write(source), settings=settings | {"grid.model.matrix[0][1]": [0, 0.5]})
     assert (dataset["status"] == 1).all()
     assert len(np.unique(dataset["rmse"])) == 4
+    row_by_row = run(write(source), settings=settings | {"grid.model.matrix[1]": [0, 0.5]})
+    np.testing.assert_array_equal(row_by_row["rmse"], dataset["rmse"])
+    assert "counted row by row" in str(summarize(row_by_row)["warnings"])
 
 
 @pytest.mark.parametrize("draw", ["rng.normal(size=x.shape)", "np.random.normal(size=x.shape)"])
