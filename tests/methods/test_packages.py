@@ -17,6 +17,7 @@ from nenkf_dask.isolation import temporary_process
 from nenkf_dask.methods.calls import BoundFunction
 from nenkf_dask.methods.declared_files import DeclaredFiles
 from nenkf_dask.methods.user_code import UserCode
+from nenkf_dask.models.clock import clock_of
 from nenkf_dask.models.interface import BoundModel
 from nenkf_dask.store.editions import changed_meanings
 
@@ -186,7 +187,7 @@ def test_compiled_code_is_not_taken_from_the_cache_after_an_edit(tmp_path, given
     for gain in (2.0, 3.0):
         write(tmp_path, gain, files)
         code = find(tmp_path, "mine.py:step") if given == "file" else from_python(tmp_path, "mine")
-        bound = BoundModel("mine", BoundFunction(code), 1, 1, 1.0)
+        bound = BoundModel("mine", BoundFunction(code), 1, 1, 1.0, clock_of(0.0, 1.0))
         arrays = [aligned_zeros(1, padded(1)) for _ in range(4)]
         compiled, _ = compile_step(bound)
         assert C_STEP(compiled.address)(*(array.ctypes.data_as(NUMBERS) for array in arrays), 1, 0.0, 1.0, 0) == 0

@@ -83,7 +83,7 @@ def test_the_same_holds_with_a_users_observations():
     assert found["wildest"][0, 0, 0, 1:].tolist() == [3, 5]
 
 
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", [name for name in MODELS if name != "kuramoto-sivashinsky"])  # which has no such step
 def test_a_models_compiled_step_is_its_numpy_step(name):
     (variant,) = checked_plan(small({"model": {"name": name}, "noise": None, "filter.initial_spread": 1.0})).variants
     model = variant.system.model

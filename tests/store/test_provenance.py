@@ -16,7 +16,9 @@ GRID = {"repeats": 2, "grid.noise.sigma": {"start": 2.05, "stop": 2.2, "step": 0
 
 def test_its_attributes_are_enough_to_run_it_again(run):
     first = run(small(GRID))
-    xr.testing.assert_identical(run(Experiment(**json.loads(first.attrs["experiment"]))), first)
+    xr.testing.assert_identical(run(Experiment(**json.loads(first.attrs["experiment_as_written"]))), first)
+    with_defaults = run(Experiment(**json.loads(first.attrs["experiment"])))
+    xr.testing.assert_identical(with_defaults, first.assign_attrs(experiment_as_written=first.attrs["experiment"]))
 
 
 def test_a_moved_store_is_continued_and_extended_without_its_files(run, tmp_path, capsys):

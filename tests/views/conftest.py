@@ -90,7 +90,7 @@ def stores(client, tmp_path_factory):
         "other truth": sigmas | {"noise.sigma": 3.0},
         "diverging": {"grid.noise.sigma": [2.0, 1e5]},
         "cube": {"grid.filter.rotate": [False, True], "grid.filter.inflation": [1.1, 1.0], **sigmas},
-        "sample": {"sample.points": 32, "sample.range": RANGES},
+        "sample": {"sample.points": 64, "sample.range": RANGES},
         "filters": PRIOR | {"grid.estimate.filters": [3, 5]},
         "posterior": PRIOR | POSTERIOR | {"grid.filter.members": [20, 30]},
         "plane": PRIOR | MAP | {"space": {"shape": [3, 4]}},

@@ -151,9 +151,15 @@ def test_only_a_report_is_replaced(stores, tmp_path):
 
 
 def test_a_bad_store_is_bad_input(stores, tmp_path):
-    damaged = shutil.copytree(stores("curve"), tmp_path / "damaged.zarr")
-    next((damaged / "rmse").glob("c*")).write_bytes(b"torn")
-    for store, cause in ((tmp_path / "absent", "does not exist"), (tmp_path, "not a store"), (damaged, "damaged")):
+    for store, cause in ((tmp_path / "absent", "does not exist"), (tmp_path, "not a store")):
         answer = nenkf_here("report", store, "--out", tmp_path / "report.html")
         assert (answer.returncode, cause in answer.stderr) == (2, True)
     assert not (tmp_path / "report.html").exists()
+
+
+def test_a_damaged_store_is_reported_with_what_it_has_lost(stores, tmp_path):
+    damaged = shutil.copytree(stores("curve"), tmp_path / "damaged.zarr")
+    next((damaged / "rmse").glob("c*")).write_bytes(b"torn")
+    answer = nenkf_here("report", damaged, "--out", tmp_path / "report.html")
+    assert "lost values, in rmse" in answer.stderr
+    assert "lost values, in rmse" in (tmp_path / "report.html").read_text()
