@@ -177,7 +177,7 @@ def test_a_package_has_changed_its_meaning(tmp_path, monkeypatch, edition):
     monkeypatch.syspath_prepend(tmp_path)  # Edition 2 finds a package as Python does.
     with temporary_process():
         plan = Plan(Experiment.load(tmp_path / "a.toml").to_dict(), Inputs(tmp_path, edition=edition))
-    assert "The packages that mine.py:step uses" in changed_meanings(plan)[0]
+    assert "the packages or classes that mine.py:step uses" in changed_meanings(plan)[0]
 
 
 @pytest.mark.parametrize("given", ["file", "function"])
