@@ -8,6 +8,7 @@ from support import small
 
 import nenkf_dask
 from nenkf_dask import Experiment, InputError
+from nenkf_dask.experiment.doubts import doubts_about
 from nenkf_dask.experiment.inputs import Inputs
 from nenkf_dask.experiment.plan import Plan
 from nenkf_dask.isolation import temporary_process
@@ -123,13 +124,13 @@ def test_a_matrix_has_an_index_for_its_row_and_one_for_its_column(matrix, settin
 
 
 @pytest.mark.parametrize(("index", "old"), [(1, [0.1, 0.25, 0.3, 0.4]), (3, [0.1, 0.2, 0.3, 0.25])])
-def test_one_index_into_a_matrix_is_refused_and_once_counted_row_by_row(matrix, index, old):
+def test_one_index_into_a_matrix_counts_row_by_row_with_a_warning(matrix, index, old):
     for settings in ({f"grid.model.a[{index}]": [0.25]}, {f"estimate.prior.model.a[{index}]": PRIOR}):
-        with pytest.raises(InputError, match=r"as in model\.a\[0\]\[1\]"):
-            plan_of(matrix.with_settings(settings))
-        plan = plan_of(matrix.with_settings(settings), edition=2)
-        assert first_values(plan, "model.a") == pytest.approx(old)
-        assert changed_meanings(plan) != []
+        for edition in (2, 3):
+            plan = plan_of(matrix.with_settings(settings), edition=edition)
+            assert first_values(plan, "model.a") == pytest.approx(old)
+            assert "as in model.a[0][1]" in doubts_about(plan)[0]
+            assert changed_meanings(plan) == []
 
 
 def test_the_estimate_of_a_whole_matrix_can_be_refined(matrix, run, client, tmp_path):
