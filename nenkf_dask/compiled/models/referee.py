@@ -101,6 +101,7 @@ class Referee:
         self._stand_in = stand_in
         self._count = len(values)
         self._failures: dict[int, str] = {}  # why a call failed, by the address of its ensemble
+        self._checked_values: set[bytes] = set()
         self._error: BaseException | None = None
         self._callback = C_STEP(self._judge if self.compares else self._call_python)
         python_address = ctypes.cast(self._callback, ctypes.c_void_p).value or 0
@@ -134,15 +135,20 @@ class Referee:
     def check(self, x: Array, forcing: Array, settings: Array, t: float, *, in_full: bool = False) -> None:
         """Compare one call outside a kernel, for states (members, variables) and one filter's ``settings``.
 
-        Unless it is ``in_full``, a few members may stand for all.
+        Unless it is ``in_full``, a few members may stand for all, and one filter for those with the same parameters.
         """
         original = self._original
         code = original.function.user_code if original.function else None
-        if not (in_full or self._pace.credit > 0 or (code and code.coupled_members)):
+        values = original.values_at(settings, t)
+        must_save_time = not in_full and self._pace.credit <= 0
+        if must_save_time and values.tobytes() in self._checked_values:
+            return
+        if must_save_time and not (code and code.coupled_members):
             x = x[:_FEWEST_MEMBERS]
+        self._checked_values.add(values.tobytes())
         variables, columns = original.rows
         second = np.zeros((len(x), columns)) if original.is_operator else forcing[: len(x)]
-        self._compare(Call(x[:, :variables], second, original.values_at(settings, t), t, original.dt, seed=0))
+        self._compare(Call(x[:, :variables], second, values, t, original.dt, seed=0))
 
     def _call_python(self, *arguments: Any) -> int:
         """The C function of one that runs in Python."""
