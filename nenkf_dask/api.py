@@ -3,6 +3,7 @@
 import math
 import os
 import tempfile
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -137,7 +138,10 @@ def report(
     sources = [each if isinstance(each, xr.Dataset) else local_path(each) for each in stores_or_datasets]
     page = None if out is None else local_path(out)
     folder = None if figures is None else local_path(figures)
-    return make_report(sources, title, parse_paths(best_over), page, folder, format)
+    made = make_report(sources, title, parse_paths(best_over), page, folder, format)
+    if made._warning:
+        warnings.warn(made._warning, stacklevel=2)
+    return made
 
 
 def submit(

@@ -69,8 +69,8 @@ def report(
     from nenkf_dask.views.terminal import printable
 
     made = make_report(stores, title, parse_paths(best_over), out, figures, file_format)
-    for loss in made._losses():
-        print(printable(f"Warning: {loss}"), file=sys.stderr)
+    for warning in filter(None, [*made._losses(), made._warning]):
+        print(printable(f"Warning: {warning}"), file=sys.stderr)
     if out:
         print(printable(f"Wrote {out}."))
     if figures:

@@ -2,6 +2,7 @@
 
 import re
 import shutil
+import subprocess
 import sys
 from xml.etree import ElementTree
 
@@ -112,3 +113,21 @@ def test_what_is_no_result_is_refused(stores):
     for arguments in ((), (results["rmse"],), (results.mean("repeat"),), ([stores("curve")],)):
         with pytest.raises(nenkf_dask.InputError):
             nenkf_dask.report(*arguments)
+
+
+def test_a_name_that_no_font_has_gets_one_warning(stores, tmp_path):
+    names = ["流量", "a", "\U0010fffd"]  # No font has a character of the last plane.
+    results = open_store(stores("curve")).load().assign_coords(noise_sigma=("noise_sigma", names, {"path": "site"}))
+    with pytest.warns(UserWarning, match="No font on this machine has .*\U0010fffd") as caught:
+        nenkf_dask.report(results, figures=tmp_path, format="png")
+    assert len(caught) == 1
+
+
+def test_dates_are_right_under_a_users_epoch():
+    script = """
+import matplotlib
+matplotlib.rcParams["date.epoch"] = "2000-01-01T00:00:00"
+from nenkf_dask.views.figures.printing import _in_days
+print(matplotlib.dates.num2date(_in_days(86_400_000)).date())
+"""
+    assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "1970-01-02"

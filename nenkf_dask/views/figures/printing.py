@@ -6,6 +6,7 @@ A figure has no title, since a journal sets that in the caption. Panels are lett
 import io
 import math
 import string
+import warnings
 from typing import Any
 
 import matplotlib as mpl
@@ -18,8 +19,10 @@ from matplotlib.colors import Normalize, to_rgba
 from matplotlib.figure import Figure as Canvas
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
+from matplotlib.text import Text
 
 from nenkf_dask.views.figures.chart import Chart, Layer, Scale, shortened
+from nenkf_dask.views.figures.fonts import fonts_for
 from nenkf_dask.views.figures.panels import Figure
 from nenkf_dask.views.figures.styles import Style, style_of
 
@@ -68,14 +71,29 @@ _SETTINGS: Any = {
 _NO_DATE: dict[str, Any] = {"pdf": {"CreationDate": None}, "svg": {"Date": None}, "png": {}}
 
 
-def render(figure: Figure, file_format: str) -> bytes:
-    """The contents of a figure's file. The user's own Matplotlib settings are neither used nor changed."""
-    with mpl.rc_context():
+def render(figure: Figure, file_format: str) -> tuple[bytes, set[str]]:
+    """The contents of a figure's file, and the characters in it that no installed font has.
+
+    The user's own Matplotlib settings are neither used nor changed.
+    """
+    with mpl.rc_context(), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not support")
         mpl.rcdefaults()
         mpl.rcParams.update(_SETTINGS)
-        buffer = io.BytesIO()
-        _canvas(figure).savefig(buffer, format=file_format, metadata=_NO_DATE[file_format])
-    return buffer.getvalue()
+        content, text = _saved(figure, file_format)
+        families, lacking = fonts_for(text)
+        if len(families) > 1:
+            mpl.rcParams["font.family"] = families
+            content, _ = _saved(figure, file_format)
+    return content, lacking
+
+
+def _saved(figure: Figure, file_format: str) -> tuple[bytes, str]:
+    """The contents of the file, and all the text that it shows."""
+    canvas = _canvas(figure)
+    buffer = io.BytesIO()
+    canvas.savefig(buffer, format=file_format, metadata=_NO_DATE[file_format])
+    return buffer.getvalue(), "".join(text.get_text() for text in canvas.findobj(Text))
 
 
 def _canvas(figure: Figure) -> Canvas:
@@ -100,10 +118,8 @@ def _draw_chart(canvas: Canvas, axes: Axes, chart: Chart, room: int) -> None:
     axes.set_xscale("log" if chart.x.kind == "log" else "linear")
     axes.set_yscale("log" if chart.y.kind == "log" else "linear")
     colours = _colours(chart.colours, chart.diverging) if chart.colours else None
-    # Matplotlib counts dates in days, and a chart in milliseconds.
-    x_unit = _MILLISECONDS_PER_DAY if chart.x.kind == "datetime" else 1
     for order, layer in enumerate(chart.layers):
-        _draw_layer(axes, layer, x_unit, colours).set_zorder(1 + order / len(chart.layers))
+        _draw_layer(axes, layer, chart.x.kind == "datetime", colours).set_zorder(1 + order / len(chart.layers))
     axes.autoscale_view()
     if chart.x.ends:
         axes.set_xlim(*chart.x.ends)
@@ -176,16 +192,24 @@ def _marker_look(style: Style) -> dict[str, Any]:
     return {"linestyle": "none", "marker": _MARKERS[style.marker], **fill, **size}
 
 
-def _draw_layer(axes: Axes, layer: Layer, x_unit: float, colours: ScalarMappable | None) -> Any:
+def _in_days(milliseconds: Any) -> np.ndarray:
+    """A chart counts dates in milliseconds since 1970, and Matplotlib in days since an epoch that a user can set."""
+    return np.asarray(milliseconds, float) / _MILLISECONDS_PER_DAY + dates.date2num(np.datetime64("1970-01-01"))
+
+
+def _draw_layer(axes: Axes, layer: Layer, has_dates: bool, colours: ScalarMappable | None) -> Any:
     """Returns what was drawn."""
     style = style_of(layer)
     data = layer.data
 
+    def along_x(values: Any) -> np.ndarray:
+        return _in_days(values) if has_dates else np.asarray(values, float)
+
     def x(name: str) -> np.ndarray:
-        return np.asarray(data[name], float) / x_unit
+        return along_x(data[name])
 
     def paths() -> list[np.ndarray]:
-        return [np.column_stack([np.divide(xs, x_unit), ys]) for xs, ys in zip(data["xs"], data["ys"], strict=True)]
+        return [np.column_stack([along_x(xs), ys]) for xs, ys in zip(data["xs"], data["ys"], strict=True)]
 
     shades = colours.to_rgba(np.asarray(data["value"], float)) if colours and "value" in data else None
     match style.shape:

@@ -27,6 +27,7 @@ class Report:
     _sections: Sequence[Section]
     _title: str
     figures: Sequence[Path] = ()  # the files that were drawn
+    _warning: str = ""  # about those
 
     @cached_property
     def _html(self) -> str:
@@ -64,8 +65,8 @@ def make_report(
     if out and figures and figures.resolve().is_relative_to(out.resolve()):
         raise InputError(f"{out} cannot be both the report and a folder for the figures. Choose another --out.")
     contents = contents_of(sources, best_over)
-    files = write_figures(contents, figures, file_format) if figures and file_format else []
-    report = Report([Section("", contents)], title, files)
+    files, warning = write_figures(contents, figures, file_format) if figures and file_format else ([], "")
+    report = Report([Section("", contents)], title, files, warning)
     if out:
         write_page(report._html, out)
     return report

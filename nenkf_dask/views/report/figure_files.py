@@ -34,8 +34,8 @@ def require_drawable(folder: Path, file_format: str) -> None:
     require_writable(folder / _INDEX)
 
 
-def write_figures(contents: Sequence[Content], folder: Path, file_format: str) -> list[Path]:
-    """Returns the figures' files. Nothing is replaced but the files that the folder's index lists."""
+def write_figures(contents: Sequence[Content], folder: Path, file_format: str) -> tuple[list[Path], str]:
+    """Returns the figures' files, and any warning. Nothing is replaced but the files that the folder's index lists."""
     from nenkf_dask.views.figures.printing import render
 
     index = _read_index(folder)
@@ -54,14 +54,23 @@ def write_figures(contents: Sequence[Content], folder: Path, file_format: str) -
 
     listing = io.StringIO()
     csv.writer(listing, lineterminator="\n").writerows([_INDEX_HEADER, *index.values()])
+    without_font: set[str] = set()
     with writing(folder):
         folder.mkdir(parents=True, exist_ok=True)
         # The index comes first, so that the same command can go on after an interruption.
         write_whole(folder / _INDEX, listing.getvalue().encode(errors="replace"))
         for stem, figure in figures.items():
-            write_whole(folder / f"{stem}.{file_format}", render(figure, file_format))
+            drawing, lacking = render(figure, file_format)
+            without_font |= lacking
+            write_whole(folder / f"{stem}.{file_format}", drawing)
             write_whole(folder / f"{stem}.csv", figure_csv(figure).encode(errors="replace"))
-    return [folder / f"{stem}.{file_format}" for stem in figures]
+    files = [folder / f"{stem}.{file_format}" for stem in figures]
+    if not without_font or file_format == "svg":  # Its text is drawn by whatever shows it.
+        return files, ""
+    return files, (
+        f"No font on this machine has {''.join(sorted(without_font))[:40]}, so the figures show boxes there. "
+        "Install one that does, such as Noto Sans, or use --format svg."
+    )
 
 
 def _in_the_way(path: Path) -> InputError:
