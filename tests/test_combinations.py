@@ -40,7 +40,12 @@ FEATURES = {
     "filter": [{"filter.method": method} for method in (*FILTERS, "mine.py:analyse")],
     "localization": [{}, {"filter.localization": 1.5}],
     "operator": [{}, {}, {"observations.operator": "mine.py:observe"}],
-    "space": [{}, {"space": {"shape": [2], "fields": 2}}, {"space": {"shape": [2, 2], "periodic": True}}],
+    "space": [
+        {},
+        {"space": {"shape": [2], "fields": 2}},
+        {"space": {"shape": [2, 2], "periodic": True}},
+        {"space": {"shape": [2, 2], "mask": [1, 0, 1, 1]}},
+    ],
     "estimate": [
         {},
         PRIOR | {"estimate.filters": 3, "estimate.window": 2},

@@ -16,7 +16,7 @@ from nenkf_dask.experiment.outer_filter import build_outer_filter
 from nenkf_dask.experiment.paths import Document, lookup
 from nenkf_dask.experiment.sampler import build_sampler
 from nenkf_dask.experiment.settings import Settings
-from nenkf_dask.experiment.space_table import build_space
+from nenkf_dask.experiment.space_table import active_variables, build_space
 from nenkf_dask.experiment.system import System
 from nenkf_dask.isolation import CrashError, run_isolated
 from nenkf_dask.models.interface import BoundModel
@@ -58,9 +58,12 @@ def build_system(document: Document, inputs: Inputs, settings: Settings) -> Syst
     require_basics(document["model"], inputs, "model")
     _require_cycles(document, inputs)
     space = build_space(document)
-    network = build_network(document, space, count_outputs(document, inputs), inputs.record)
+    active = active_variables(document, space)
+    network = build_network(document, space, count_outputs(document, inputs), inputs.record, active)
     inner_filter = build_inner_filter(document["filter"], space, network.errors.std, settings, inputs)
-    noise = build_noise(document.get("noise"), space if "space" in document else ring(space.size), settings)
+    if active is not None and inner_filter.bounds:
+        inner_filter = replace(inner_filter, bounds=inner_filter.bounds.only_for(active))
+    noise = build_noise(document.get("noise"), space if "space" in document else ring(space.size), settings, active)
     model, operator = build_model(document["model"], settings, inputs, users_operator(document), noise is not None)
     network = replace(network, function=operator, inputs=model.inputs)
     if inner_filter.localization:
@@ -86,6 +89,7 @@ def build_system(document: Document, inputs: Inputs, settings: Settings) -> Syst
         initial_spread=document["filter"].get("initial_spread"),
         score_names=_score_names(document, has_truth),
         keeps_trajectory=document["output"]["trajectory"],
+        active=active,
         compiled=document["compiled"],
     )
     if inputs.series and inputs.measurements and first_ensemble:

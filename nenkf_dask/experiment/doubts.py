@@ -5,25 +5,25 @@ from itertools import combinations, groupby
 
 import numpy as np
 
-from nenkf_dask.experiment.measurements import Measurements, split_column
-from nenkf_dask.experiment.paths import lookup
+from nenkf_dask.experiment.joining import doubts_about_grids
+from nenkf_dask.experiment.measurements import Measurements
+from nenkf_dask.experiment.pairing import split_column
 from nenkf_dask.experiment.plan import Plan, Variant
 from nenkf_dask.experiment.ranges import doubts_about_ranges
+from nenkf_dask.experiment.trial_points import time_span
 from nenkf_dask.experiment.varied_paths import doubts_about_indices
 from nenkf_dask.filters.localization import Localization, Patches
+from nenkf_dask.space.sphere import Sphere
 
 
 def doubts_about(plan: Plan) -> list[str]:
     """Whole sentences, for ``nenkf check`` and for the store's summary."""
-    doubts = [*plan.inputs.doubts, *doubts_about_ranges(plan.written, plan.axes)]
+    doubts = [*dict.fromkeys(plan.inputs.doubts), *doubts_about_ranges(plan.written, plan.axes), *_gaps_in_inputs(plan)]
     if not plan.search:  # A search takes its paths from an estimate.
         doubts += doubts_about_indices(plan.written, plan.axes)
-    coordinates = plan.inputs.matrices.get(str(lookup(plan.written, "space.coordinates")))
-    if coordinates and coordinates.is_longitude_and_latitude and lookup(plan.written, "space.sphere") is None:
-        doubts.append(
-            "space.coordinates holds longitudes and latitudes, which are taken for a flat plane, with distances in "
-            "degrees. Set space.sphere = true for distances in km, or false to keep them so."
-        )
+    space = plan.variants[0].system.filter.space
+    if isinstance(space, Sphere):
+        doubts += doubts_about_grids(plan.inputs.dimensions, space.cell_locations)
     if not (plan.valid.all() or plan.search):
         doubts.append(
             f"{np.count_nonzero(~plan.valid):,} of the points are skipped, because the noise's settings there make no "
@@ -51,6 +51,21 @@ def doubts_about(plan: Plan) -> list[str]:
             "keeps the version that it first imported. Put it beside your model, and import it without sys.path."
         )
     return doubts
+
+
+def _gaps_in_inputs(plan: Plan) -> Iterator[str]:
+    series = plan.inputs.series
+    if series is None:
+        return
+    rows = series.long_gaps(*time_span(plan, plan.variants[-1]))
+    if len(rows):
+        intervals = np.diff(series.times)
+        longest = rows[intervals[rows].argmax()]
+        yield (
+            f"The inputs' rows are usually {np.median(intervals):g} apart, but {len(rows):,} of them hold for longer. "
+            f"That of the model time {series.times[longest]:.10g} holds for {intervals[longest]:g}. If rows are absent "
+            "there, add them with the values that you mean."
+        )
 
 
 def column_ranges(record: Measurements) -> Iterator[tuple[str, range]]:

@@ -64,8 +64,7 @@ def initial_state(document: Document, inputs: Inputs) -> InitialState | None:
     if "file" in table:
         if "mean" in table:
             raise InputError("initial.mean has no effect beside initial.file, and cannot be estimated. Keep one.")
-        numbers = inputs.find_numbers(table["file"], "initial.file")
-        mean = state_from(numbers, f"initial.file: {table['file']}", document, size)
+        mean = state_from(inputs.numbers[table["file"]], f"initial.file: {table['file']}", size)
     elif "mean" in table:
         mean = per_item("initial.mean", table["mean"], size, "variable")
     else:
@@ -85,7 +84,7 @@ def build_first_ensemble(document: Document, settings: Settings, inputs: Inputs)
     table = document["initial"]
     size = document["model"]["size"]
     steps = _steps_to_first_observation(document, inputs)
-    if "file" in table and inputs.find_numbers(table["file"], "initial.file").size != size:
+    if "file" in table and inputs.numbers[table["file"]].size != size:
         return FirstEnsemble(None, None, _given_ensemble(document, inputs), steps)
     state = initial_state(document, inputs)
     assert state is not None
@@ -102,7 +101,7 @@ def _given_ensemble(document: Document, inputs: Inputs) -> Array:
     size = document["model"]["size"]
     members = document["filter"]["members"]
     origin = f"initial.file: {table['file']}"
-    numbers = inputs.find_numbers(table["file"], "initial.file")
+    numbers = inputs.numbers[table["file"]]
     if numbers[0].size != size:
         raise InputError(
             f"{origin} has the shape {list(numbers.shape)}. It should hold one state of {size:,} variables, or an "
@@ -113,7 +112,7 @@ def _given_ensemble(document: Document, inputs: Inputs) -> Array:
     for key in ("mean", "std"):
         if key in table:
             raise InputError(f"initial.{key} has no effect beside a file that holds a whole ensemble. Remove it.")
-    return np.array([state_from(member, origin, document, size) for member in numbers[:members]])
+    return numbers[:members].reshape(members, size)
 
 
 def _steps_to_first_observation(document: Document, inputs: Inputs) -> int:

@@ -19,6 +19,7 @@ from nenkf_dask.methods.introspection import describe
 from nenkf_dask.methods.user_code import UserCode, inspect_code
 
 if TYPE_CHECKING:
+    from nenkf_dask.readers.cells import Dimension
     from nenkf_dask.readers.matrices import Matrix
 
 
@@ -56,8 +57,10 @@ class Inputs:
     pattern: Measurements | None = None  # with observations.simulate: the times, gaps and errors of a twin's
     series: InputTable | None = None
     files: DeclaredFiles = field(default_factory=DeclaredFiles)
-    numbers: dict[str, Array] = field(default_factory=dict)  # by the name of their file, as it was written
-    matrices: dict[str, "Matrix"] = field(default_factory=dict)  # the same with their names, unless from a store
+    numbers: dict[str, Array] = field(default_factory=dict)  # by the name of their file, and in the model's order
+    matrices: dict[str, "Matrix"] = field(default_factory=dict)  # the same as they are written, unless from a store
+    dimensions: dict[str, list["Dimension"]] = field(default_factory=dict)  # of the files' arrays, by their origin
+    stations: dict[str, str] = field(default_factory=dict)  # of the observations' columns that have one
     sample: dict[str, list[float]] = field(default_factory=dict)  # the values of each sampled path at the points
     doubts: list[str] = field(default_factory=list)  # warnings that arose in reading
     outputs: dict[str, int] = field(default_factory=dict)  # of each operator, by its identity
@@ -69,20 +72,19 @@ class Inputs:
         """What the observation file holds, whether its values are used or simulated."""
         return self.measurements or self.pattern
 
-    def find_numbers(self, name: str, path: str) -> Array:
-        """The numbers in a file, which the experiment names at ``path``."""
-        if name not in self.numbers:
+    def find_matrix(self, name: str, path: str, name_column: str) -> "Matrix":
+        """The file of numbers that the experiment names at ``path``, as it is written."""
+        if name not in self.matrices:
             from nenkf_dask.readers.matrices import read_matrix  # The readers import pandas, which is slow.
 
             if self.folder is None:
                 raise InputError(f"{path}: {name} is not among the files that the store keeps.")
             try:
-                matrix = read_matrix(local_path(name, self.folder))
+                self.matrices[name] = read_matrix(local_path(name, self.folder), name_column)
             except InputError as error:
                 raise InputError(f"{path}: {error}") from None
-            self.numbers[name] = matrix.values
-            self.matrices[name] = matrix
-        return self.numbers[name]
+            self.doubts += filter(None, [self.matrices[name].doubt])
+        return self.matrices[name]
 
     def name_function(self, function: Callable[..., Any], role: Role, path: str) -> str:
         """Take in a function that was given from Python, and return the name that it has in documents."""

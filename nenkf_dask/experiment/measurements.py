@@ -1,7 +1,7 @@
 """A user's observations, read once and matched to the model's variables or to the operator's outputs."""
 
 import hashlib
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -11,6 +11,8 @@ import numpy as np
 from nenkf_dask.arrays import Array
 from nenkf_dask.errors import InputError, suggest
 from nenkf_dask.experiment.defaults import FILE_OPTIONS
+from nenkf_dask.experiment.joining import Names
+from nenkf_dask.experiment.pairing import Pairer, Pairing, columns_named, split_column
 from nenkf_dask.experiment.paths import Document
 from nenkf_dask.locations import local_path
 
@@ -76,16 +78,10 @@ def read_options(table: Document, model: Document) -> "ReadOptions":
     """How to read the file of a table, but for its columns."""
     from nenkf_dask.readers.options import ReadOptions
 
-    options = {option: table.get(option) for option in FILE_OPTIONS}
+    options: Document = {option: table.get(option) for option in FILE_OPTIONS}
     if not isinstance(options["missing"], list | None):
         options["missing"] = [options["missing"]]
     return ReadOptions(model["dt"], model.get("time_unit"), **options)
-
-
-def split_column(column: str) -> tuple[str, str]:
-    """``("flow", "[3]")`` for one column of an array or of a long table, and no suffix for any other."""
-    name, bracket, rest = column.partition("[")
-    return (name, bracket + rest) if rest.endswith("]") else (column, "")
 
 
 def read_observation_table(observations: Document, model: Document, folder: Path) -> "ObservationTable":
@@ -114,77 +110,40 @@ def read_observation_table(observations: Document, model: Document, folder: Path
     return read_table(source, options)  # The keys are those of stations, then.
 
 
-def measurements_of(
-    table: "ObservationTable",
-    observations: Document,
-    dt: float,
-    outputs: int,
-    names: Sequence[str] = (),
-    inputs: Collection[str] = (),
-) -> Measurements:
+def pair_columns(
+    table: "ObservationTable", observations: Document, outputs: int, names: Names, inputs: Collection[str]
+) -> Pairing:
     """Match a table's columns to the ``outputs`` that can be observed: variables, locations or an operator's outputs.
 
     A file of locations or of cells may give those ``names``. The columns of the ``inputs`` are not observations.
     """
-    errors_of = _error_columns(table.columns, observations.get("error_columns", {}))
-    left_out = set(errors_of.values())
+    left_out = set(_error_columns(table.columns, observations.get("error_columns", {})).values())
     if "columns" not in observations:
-        left_out |= {column for name in inputs for column in _named(name, table.columns)}
+        left_out |= {column for name in inputs for column in columns_named(name, table.columns)}
     columns = [column for column in table.columns if column not in left_out]
+    has_names = {split_column(column)[0]: first.has_names for column, (first, *_) in table.dimensions.items()}
+    pairer = Pairer(columns, table.stations, has_names, names)
     if "columns" in observations:
-        variable_of = _chosen(columns, observations["columns"], is_long="station" in observations)
-        if list(observations["columns"].values()) == [0] and len(variable_of) > 1:  # one quantity, at all its stations
-            variable_of = _by_name(list(variable_of), names) or variable_of
-    elif by_name := _by_name(columns, names):
-        variable_of = by_name
-    elif len(columns) == outputs:
-        variable_of = {column: number for number, column in enumerate(columns)}
-    else:
+        return pairer.as_written(observations["columns"], is_long="station" in observations)
+    pairing = pairer.by_itself(outputs)
+    if pairing is None:
         raise InputError(_how_to_choose(columns, outputs, observations))
-    _require_agreeing_names(variable_of, names)
+    return pairing
 
+
+def measurements_of(table: "ObservationTable", pairing: Pairing, observations: Document, dt: float) -> Measurements:
+    """The paired columns of a table, with their own errors if they have any."""
+    errors_of = _error_columns(table.columns, observations.get("error_columns", {}))
     position = {column: number for number, column in enumerate(table.columns)}
-    values = np.ascontiguousarray(table.values[:, [position[column] for column in variable_of]])
+    columns = list(pairing.variable_of)
+    values = table.take([position[column] for column in columns])
     errors = np.full_like(values, np.nan) if errors_of else None
-    for number, column in enumerate(variable_of):
+    for number, column in enumerate(columns):
         if errors is not None and column in errors_of:
-            own = table.values[:, position[errors_of[column]]]
+            own = table.take([position[errors_of[column]]])[:, 0]
             errors[:, number] = _checked_errors(own, values[:, number], errors_of[column], table)
     elapsed = table.steps.cumsum() * dt
-    return Measurements(
-        list(variable_of), list(variable_of.values()), table.times, elapsed, values, table.dates, errors
-    )
-
-
-def _label(column: str) -> str:
-    """The station of a long table's column, or else the column's own name, without letter case or spaces."""
-    from nenkf_dask.readers.names import fold
-
-    return fold(split_column(column)[1][1:-1] or column)
-
-
-def _by_name(columns: list[str], names: Sequence[str]) -> dict[str, int]:
-    """Each column's place among the names. It is empty unless they match one to one."""
-    place_of = {_label(name): place for place, name in enumerate(names)}
-    labels = [_label(column) for column in columns]
-    if len(place_of) < len(names) or len(set(labels)) < len(labels) or not place_of.keys() >= set(labels):
-        return {}
-    return {column: place_of[label] for column, label in zip(columns, labels, strict=True)}
-
-
-def _require_agreeing_names(variable_of: dict[str, int], names: Sequence[str]) -> None:
-    """Refuse to put a station at a place that bears the name of another."""
-    labels = [_label(name) for name in names]
-    known = set(labels)
-    if not any(_label(column) in known for column in variable_of):
-        return
-    for column, number in variable_of.items():
-        row = number % len(labels)  # Each field of a space has the same cells.
-        if labels[row] != _label(column):
-            raise InputError(
-                f"The column {column!r} would be observed at {names[row]!r}. Spell the names in both files alike, or "
-                "give each station the number of its own row in observations.columns."
-            )
+    return Measurements(columns, list(pairing.variable_of.values()), table.times, elapsed, values, table.dates, errors)
 
 
 def _how_to_choose(columns: list[str], outputs: int, observations: Document) -> str:
@@ -207,40 +166,12 @@ def _how_to_choose(columns: list[str], outputs: int, observations: Document) -> 
     return message + way_out(observations["file"])
 
 
-def _named(key: str, columns: list[str] | tuple[str, ...]) -> list[str]:
-    """The columns that a key stands for: itself, or all those of an array or of a long table's column."""
-    from nenkf_dask.readers.names import bare, fold
-
-    if key in columns:
-        return [key]
-    elements = [column for column in columns if column.startswith(f"{key}[")]
-    return elements or [column for column in columns if fold(key) in (fold(column), bare(column))]
-
-
-def _chosen(columns: list[str], first_variable_of: dict[str, int], is_long: bool) -> dict[str, int]:
-    """The variable of each chosen column. Those of one key measure consecutive variables."""
-    variable_of: dict[str, int] = {}
-    for key, first in first_variable_of.items():
-        named = _named(key, columns)
-        if not named and is_long:
-            named = [column for column in columns if column.endswith(f"[{key}]")]
-            if len(named) > 1:
-                raise InputError(
-                    f"observations.columns: station {key!r} has several columns. Name one, as {named[0]!r}."
-                )
-        if not named:
-            known = [split_column(column)[1][1:-1] if is_long and "[" not in key else column for column in columns]
-            raise InputError(f"observations.columns: there is no column or station {key!r}. {suggest(key, known)}")
-        variable_of |= {column: first + offset for offset, column in enumerate(named)}
-    return variable_of
-
-
 def _error_columns(columns: tuple[str, ...], error_name_of: dict[str, str]) -> dict[str, str]:
     """The column of the errors, for each column that has one."""
     errors_of: dict[str, str] = {}
     for key, error_name in error_name_of.items():
-        observed = _named(key, columns)
-        errors = _named(error_name, columns)
+        observed = columns_named(key, columns)
+        errors = columns_named(error_name, columns)
         for name, found in ((key, observed), (error_name, errors)):
             if not found:
                 advice = suggest(name, {split_column(column)[0] for column in columns})

@@ -75,7 +75,10 @@ def build_model(
         for_operator_alone = {key: value for key, value in parameters.items() if key in wanted and key not in for_model}
         own = bind_users(inputs.code[operator], for_operator_alone, "model", settings, inputs.edition)
         function = _sharing(own, model.function, inputs.keywords[operator])
-    return replace(model, inputs=inputs.series.series(settings, model.dt) if inputs.series else None), function
+    series = inputs.series.series(settings, model.dt) if inputs.series else None
+    if inputs.series and series and inputs.edition >= 3:
+        inputs.series.require_on_steps(model.clock, model.dt)
+    return replace(model, inputs=series), function
 
 
 def _bind_model(table: Document, parameters: Document, settings: Settings, inputs: Inputs) -> BoundModel:
@@ -143,7 +146,7 @@ def _is_installed(executable: str) -> bool:
     return not is_relative_path and shutil.which(executable) is not None
 
 
-def build_noise(table: Document | None, space: Space, settings: Settings) -> BoundNoise | None:
+def build_noise(table: Document | None, space: Space, settings: Settings, active: Array | None) -> BoundNoise | None:
     """The noise of a complete table, or None without one. Its settings are added to ``settings``."""
     if table is None:
         return None
@@ -155,7 +158,7 @@ def build_noise(table: Document | None, space: Space, settings: Settings) -> Bou
             raise InputError(f"{settings.prefix}noise.{setting.name} should be one number.{_list_hint(setting.name)}")
     phi = settings.add("noise.phi", table["phi"], PHI.valid)
     function = bind_declared(structure.colour, structure, table, "noise", space.size, settings)
-    noise = BoundNoise(structure.name, function, phi.start, space)
+    noise = BoundNoise(structure.name, function, phi.start, space, active)
     if fault := noise_fault(noise, settings.values[function.places]):
         raise InputError(settings.prefix + fault)
     return noise

@@ -90,7 +90,7 @@ def build_nature(written: Document, document: Document, system: System, inputs: 
     settings = Settings(prefix="truth." if "model" in table or "noise" in table else "")
     try:
         space = system.filter.space if "space" in document and size == forecast_model.size else ring(size)
-        noise = build_noise(noise_table, space, settings)
+        noise = build_noise(noise_table, space, settings, system.active if size == forecast_model.size else None)
         model, operator = build_model(model_table, settings, inputs, operator_name, noise is not None)
     except InputError as error:
         if "is missing" not in str(error):

@@ -24,6 +24,7 @@ from nenkf_dask.space.interface import OutsideError, Space
 from nenkf_dask.space.sphere import Sphere
 
 _REJECT = Interval(lower=1.0, closed_below=True, closed_above=True)  # It may be infinite.
+_LEAST_WEIGHT = 1e-6  # of the active cells around a location
 
 
 @dataclass(frozen=True)
@@ -68,8 +69,13 @@ def users_operator(document: Document) -> str | None:
     return None if name in OPERATORS else name
 
 
-def build_network(document: Document, space: Space, outputs: int, record: Measurements | None) -> ObservingNetwork:
-    """The network of a complete document, but for a user's function. ``outputs`` is how many things can be observed."""
+def build_network(
+    document: Document, space: Space, outputs: int, record: Measurements | None, active: Array | None
+) -> ObservingNetwork:
+    """The network of a complete document, but for a user's function.
+
+    ``outputs`` is how many things can be observed, and ``active`` (size,) marks the variables that the mask leaves.
+    """
     table = document["observations"]
     name = table.get("operator", DEFAULT_OPERATOR)
     sites = np.array(record.variables if record else table.get("variables", range(outputs)))
@@ -81,6 +87,8 @@ def build_network(document: Document, space: Space, outputs: int, record: Measur
         elif "locations" in table:
             fault = f"location {sites.max()}, but there are {outputs}"
         raise InputError(f"{path} names {fault}, numbered from 0.")
+    if active is not None and "locations" not in table and not users_operator(document):
+        sites = _unmasked(sites, active, table, record)
     if "error_covariance" in table:
         errors = _correlated_errors(table["error_covariance"], len(sites))
     else:
@@ -94,7 +102,7 @@ def build_network(document: Document, space: Space, outputs: int, record: Measur
         all_locations = _locations(table["locations"], space, outputs)
         locations = all_locations[sites]
         if not users_operator(document):
-            interpolation = _interpolation(table, space, all_locations, sites)
+            interpolation = _interpolation(table, space, all_locations, sites, active)
     return ObservingNetwork(
         operator=name,
         options=checked_options(OPERATORS[name], table, "observations") if name in OPERATORS else {},
@@ -105,6 +113,21 @@ def build_network(document: Document, space: Space, outputs: int, record: Measur
         reject=reject,
         interpolation=interpolation,
     )
+
+
+def _unmasked(sites: Array, active: Array, table: Document, record: Measurements | None) -> Array:
+    """The observed variables. By default a twin observes the active ones, and a masked one may have no value."""
+    if record is None and "variables" not in table:
+        return sites[active]
+    has_values = ~np.isnan(record.values).all(axis=0) if record else True
+    at_fault = np.flatnonzero(~active[sites] & has_values)
+    if len(at_fault):
+        column = f"The column {record.columns[at_fault[0]]!r}" if record else "observations.variables"
+        raise InputError(
+            f"{column} observes variable {sites[at_fault[0]]}, which space.mask leaves out. Remove that observation, "
+            "or check the mask."
+        )
+    return sites
 
 
 def _locations(rows: list[Any], space: Space, outputs: int) -> Array:
@@ -125,14 +148,18 @@ def _locations(rows: list[Any], space: Space, outputs: int) -> Array:
 def _outside(location: Array, space: Space) -> InputError:
     cells = space.cell_locations
     low, high = ([float(f"{value:.6g}") for value in corner] for corner in (cells.min(axis=0), cells.max(axis=0)))
-    order = " The longitude comes first." if isinstance(space, Sphere) else ""
+    order = ""
+    if isinstance(space, Sphere):
+        order = " The longitude comes first, and an edge is a great circle, which bends toward the pole."
     return InputError(
         f"observations.locations: {location.tolist()} lies outside the space, whose cells reach from {low} to {high}."
         f"{order} Correct it, or leave it out."
     )
 
 
-def _interpolation(table: Document, space: Space, locations: Array, sites: Array) -> Interpolation:
+def _interpolation(
+    table: Document, space: Space, locations: Array, sites: Array, active: Array | None
+) -> Interpolation:
     if table.get("operator", DEFAULT_OPERATOR) != DEFAULT_OPERATOR:
         raise InputError(f'observations.locations has no effect with operator = "{table["operator"]}". Remove it.')
     if space.fields > 1 and "field" not in table:
@@ -149,7 +176,17 @@ def _interpolation(table: Document, space: Space, locations: Array, sites: Array
         stencil = space.stencil(locations[sites])
     except OutsideError as outside:
         raise _outside(locations[sites[outside.row]], space) from None
-    return Interpolation(stencil.cells + space.cells * fields[sites, None], stencil.weights)
+    weights = stencil.weights
+    if active is not None:  # The cells that are left share the weight of the masked ones.
+        weights = weights * active[stencil.cells]
+        is_ashore = weights.sum(axis=1) < _LEAST_WEIGHT
+        if is_ashore.any():
+            raise InputError(
+                f"observations.locations: {locations[sites][is_ashore][0].tolist()} lies among cells that space.mask "
+                "leaves out. Correct it, or leave it out."
+            )
+        weights = weights / weights.sum(axis=1, keepdims=True)
+    return Interpolation(stencil.cells + space.cells * fields[sites, None], weights)
 
 
 def _independent_errors(document: Document, has_own: Array) -> ObservationErrors:

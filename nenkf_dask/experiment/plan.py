@@ -20,9 +20,9 @@ from nenkf_dask.experiment.design import Design
 from nenkf_dask.experiment.grid import read_grid
 from nenkf_dask.experiment.inner_filter import parameters_of, require_takers
 from nenkf_dask.experiment.inputs import ROLES, Inputs
+from nenkf_dask.experiment.joining import require_one_order
 from nenkf_dask.experiment.model_tables import noise_fault, require_basics
 from nenkf_dask.experiment.nature import Nature, build_nature
-from nenkf_dask.experiment.network import users_operator
 from nenkf_dask.experiment.number_files import lists_by_field, with_numbers_from_files
 from nenkf_dask.experiment.paths import DATA_PATHS, SERIES_PATHS, Document, changed, leaves, lookup, split_index
 from nenkf_dask.experiment.reading import keep_observations, read_declared_files, read_series
@@ -90,6 +90,7 @@ class Plan:
         self._read_series()
         self._common_values: Document | None = None  # by path: what is the same in all the variants so far
         self.variants = [self._build_variant(point) for point in self.design.first_points()]
+        inputs.doubts += require_one_order(inputs.dimensions)
         self._check_inputs()
         self.valid = self._check_points()
         self._check_sizes()
@@ -181,15 +182,18 @@ class Plan:
             document = self._document_at(0)
             table = read_series(document, inputs)
             if table:
-                places = lookup(document, "observations.locations")
-                if places is None and users_operator(document) is None:
-                    places = lookup(document, "space.coordinates")
                 document = changed(document, self._stand_ins(document))
                 document["model"] = complete_model(document["model"])
                 document = with_numbers_from_files(document, inputs, document["model"]["size"])
-                keep_observations(table, document, count_outputs(document, inputs), inputs, places)
+                keep_observations(
+                    table, document, count_outputs(document, inputs), inputs, self._with_files_of_first_point()
+                )
         from_python = [path for path, source in sources.items() if not isinstance(source, str | None)]
         self.written = changed(self.written, dict.fromkeys(from_python, "<python>"))
+
+    def _with_files_of_first_point(self) -> Document:
+        """The whole experiment, with the first point's values of the settings that are not continuous."""
+        return changed(self.written, self.design.choices_at(0))
 
     def _document_at(self, point: int) -> Document:
         """The experiment with a point's values of the settings that are not continuous, and without its sweep."""

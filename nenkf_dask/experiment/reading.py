@@ -1,17 +1,24 @@
 """Read the files that an experiment names for all of its points: declared files, observations and inputs."""
 
+from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+import numpy as np
 
 from nenkf_dask.errors import InputError
 from nenkf_dask.experiment import limits
 from nenkf_dask.experiment.defaults import complete_model
-from nenkf_dask.experiment.input_table import input_columns, read_inputs, shares_observation_file
+from nenkf_dask.experiment.input_table import InputTable, input_columns, read_inputs, shares_observation_file
 from nenkf_dask.experiment.inputs import Inputs
-from nenkf_dask.experiment.measurements import measurements_of, read_observation_table, source_of
+from nenkf_dask.experiment.joining import Names, doubts_about_names, places_of_cells
+from nenkf_dask.experiment.location_files import CELLS, SITES, names_in
+from nenkf_dask.experiment.measurements import measurements_of, pair_columns, read_observation_table, source_of
 from nenkf_dask.experiment.model_tables import declared_names, require_basics
-from nenkf_dask.experiment.number_files import require_shape_of_grid
-from nenkf_dask.experiment.paths import Document, lookup, split_index
+from nenkf_dask.experiment.network import users_operator
+from nenkf_dask.experiment.number_files import note_dimensions
+from nenkf_dask.experiment.pairing import columns_named, split_column
+from nenkf_dask.experiment.paths import Document, lookup
 from nenkf_dask.experiment.validation import values_of
 from nenkf_dask.locations import local_path
 from nenkf_dask.methods.declared_files import DeclaredFiles
@@ -78,31 +85,96 @@ def read_series(document: Document, inputs: Inputs) -> "ObservationTable | None"
     table = None
     if "file" in document["observations"]:
         table = read_observation_table(document["observations"], model, inputs.folder)
-        for column, shape in table.shapes.items():
-            require_shape_of_grid(shape, f"observations.file: {split_index(column)[0]!r}", document)
-        if table.descending and lookup(document, "space.shape"):
-            inputs.doubts.append(
-                f"In the observations, {' and '.join(table.descending)} decreases from cell to cell, and is read in "
-                "that order. If your model's cells run the other way, turn the data round with xarray's sortby."
-            )
+        inputs.doubts += table.doubts
+        for column, dimensions in table.dimensions.items():
+            if len(dimensions) > 1:
+                note_dimensions(list(dimensions), _origin(column), document | {"model": model}, inputs)
     if "inputs" in document:
-        inputs.series = read_inputs(document, model, table, inputs.folder)
+        inputs.series = _read_inputs(document | {"model": model}, table, inputs)
     return table
 
 
-def keep_observations(table: "ObservationTable", document: Document, outputs: int, inputs: Inputs, places: Any) -> None:
+def _origin(column: str) -> str:
+    return f"observations.file: {split_column(column)[0]!r}"
+
+
+def _read_inputs(document: Document, observed: "ObservationTable | None", inputs: Inputs) -> InputTable:
+    """The inputs. An array whose stations are the cells' is put in the order of the cells."""
+    assert inputs.folder is not None
+    series, table = read_inputs(document, observed, inputs.folder, inputs.doubts)
+    order = np.arange(len(table.columns))
+    for column, dimensions in table.dimensions.items():
+        origin = f"inputs.file: {split_column(column)[0]!r}"
+        names = names_in(CELLS, document, inputs)
+        places = places_of_cells(dimensions[0], names, origin)
+        if places and len(dimensions) == 1:
+            first = table.columns.index(column)
+            order[first + np.array(places)] = first + np.arange(len(places))
+        else:
+            note_dimensions(list(dimensions), origin, document, inputs)
+            if len(dimensions) == 1:
+                inputs.doubts += doubts_about_names(dimensions, names, origin)
+    return replace(series, values=np.ascontiguousarray(series.values[:, order]))
+
+
+def keep_observations(
+    table: "ObservationTable", document: Document, outputs: int, inputs: Inputs, written: Document
+) -> None:
     """Match the table's columns to what can be observed, and put the result in ``inputs``.
 
-    ``places`` is what the experiment has written for the locations of those outputs, which may be a file's name.
-    The document's ``[model]`` has its defaults.
+    The document's ``[model]`` has its defaults. ``written`` is the whole experiment, with the names of its files.
     """
     assert inputs.folder is not None
     observations = document["observations"]
-    names = inputs.matrices[places].row_names if isinstance(places, str) else ()
+    names = names_in(SITES, written, inputs)
+    if "locations" not in observations and users_operator(document) is None:
+        names = names_in(CELLS, written, inputs)
     driving = input_columns(document["inputs"]).values() if shares_observation_file(document) else ()
     observations = observations | {"file": source_of(observations, "observations", inputs.folder)}
-    measurements = measurements_of(table, observations, document["model"]["dt"], outputs, names, driving)
+    pairing = pair_columns(table, observations, outputs, names, driving)
+    inputs.stations = {column: table.stations[column] for column in pairing.variable_of if column in table.stations}
+
+    keys = observations.get("columns", ())
+    is_by_position = False
+    for column, dimensions in table.dimensions.items():
+        is_whole = not keys or any(len(columns_named(key, table.columns)) > 1 for key in keys)
+        if len(dimensions) == 1 and is_whole and column in pairing.variable_of.keys() - pairing.joined:
+            is_by_position = True
+            if outputs == document["model"]["size"] and "locations" not in observations:
+                note_dimensions(list(dimensions), _origin(column), document, inputs)
+    if "locations" not in observations and users_operator(document) is None:
+        _note_names(pairing.variable_of, names, inputs)
+    if pairing.is_reordered or (table.has_sorted_stations and (is_by_position or pairing.joined)):
+        _refuse_lists_of_errors(written, list(pairing.variable_of))
+
+    measurements = measurements_of(table, pairing, observations, document["model"]["dt"])
     if observations.get("simulate"):
         inputs.pattern = measurements
     else:
         inputs.measurements = measurements
+
+
+def _note_names(variable_of: dict[str, int], names_of_cells: Names, inputs: Inputs) -> None:
+    """Keep the order of the observed quantities and that of the cells, which no other file may contradict."""
+    from nenkf_dask.readers.cells import Dimension
+
+    columns = sorted(variable_of, key=variable_of.__getitem__)
+    quantities = tuple(dict.fromkeys(split_column(column)[0] for column in columns))
+    inputs.dimensions["observations.file"] = [Dimension("column", len(quantities), quantities, has_names=True)]
+    for number, names in enumerate(names_of_cells, 1):
+        origin = f"{CELLS} (its column of names {number})" if number > 1 else CELLS
+        inputs.dimensions[origin] = [Dimension("row", len(names), tuple(names), has_names=True)]
+
+
+def _refuse_lists_of_errors(written: Document, columns: list[str]) -> None:
+    """Where the files list their stations in different orders, nothing says which of those such a list follows."""
+    varied = list(written.get("grid", {}))
+    varied += [*(lookup(written, "sample.range") or {}), *(lookup(written, "estimate.prior") or {})]
+    for path in ("observations.error_std", "observations.error_covariance", "filter.observation_std"):
+        values = [*values_of(written, path), *(lookup(written, f"estimate.prior.{path}") or {}).values()]
+        differ = any(isinstance(value, list) and len(np.unique(value)) > 1 for value in values)
+        if differ or any(other.startswith(f"{path}[") for other in varied):
+            raise InputError(
+                f"{path} has a value for each column, but the files list the stations in different orders. Name the "
+                f"columns in the order of that list, as in observations.columns = {{ {columns[0]!r} = 0, ... }}."
+            )

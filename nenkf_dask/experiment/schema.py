@@ -93,6 +93,7 @@ class SpaceTable(Table):
     fields: Count | None = None
     coordinates: Locations | None = None
     sphere: bool | None = None
+    mask: Annotated[list[Any] | str, _expects("a list with a number for each cell, or a file's name")] | None = None
 
 
 class _NoiseTable(Table):

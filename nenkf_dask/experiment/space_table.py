@@ -7,7 +7,7 @@ import numpy as np
 
 from nenkf_dask.arrays import Array
 from nenkf_dask.errors import InputError
-from nenkf_dask.experiment.paths import Document
+from nenkf_dask.experiment.paths import Document, lookup
 from nenkf_dask.experiment.validation import refuse_keys
 from nenkf_dask.methods.declarations import POSITIVE
 from nenkf_dask.space.grid import Grid, line, ring
@@ -34,6 +34,32 @@ def build_space(document: Document) -> Space:
             f"should be their product. {fix} one of them."
         )
     return space
+
+
+def active_cells(written: list[Any]) -> Array:
+    """Which cells ``space.mask`` keeps, in the shape that it is written in."""
+    try:
+        is_active = np.nan_to_num(np.array(written, float)) != 0
+    except (ValueError, TypeError):
+        raise InputError("space.mask should be a list of numbers, with 0 for a cell that is left out.") from None
+    if not is_active.any():
+        raise InputError("space.mask leaves no cell. Mark those that are kept with 1, and the others with 0.")
+    return is_active
+
+
+def active_variables(document: Document, space: Space) -> Array | None:
+    """Which variables lie in cells that ``space.mask`` does not mark with 0, as a mask. None means all."""
+    written = lookup(document, "space.mask")
+    if written is None:
+        return None
+    mask = active_cells(written)
+    shape = lookup(document, "space.shape")
+    if mask.size != space.cells or (mask.ndim > 1 and shape and list(mask.shape) != shape):
+        raise InputError(
+            f"space.mask has the shape {list(mask.shape)}, but should have a number for each of the {space.cells:,} "
+            "cells, in one list or in the shape of the space."
+        )
+    return None if mask.all() else np.tile(mask.ravel(), space.fields)
 
 
 def rows_of_coordinates(path: str, rows: list[Any]) -> Array:

@@ -34,6 +34,7 @@ class System:
     initial_spread: float | None  # of a twin's first ensemble; with none, its members are far-apart true states
     score_names: tuple[str, ...]
     keeps_trajectory: bool
+    active: Array | None  # (size,): which variables space.mask leaves to be updated and scored, or None for all
     compiled: bool  # whether kernels may run
 
     @property
@@ -59,7 +60,8 @@ class System:
     @property
     def sizes(self) -> Sizes:
         """Of its ensemble and its observations."""
-        return Sizes(self.members, self.model.size, self.network.count, self.cycles)
+        scored = self.model.size if self.active is None else int(self.active.sum())
+        return Sizes(self.members, scored, self.network.count, self.cycles)
 
     @property
     def scores(self) -> list[Score]:

@@ -17,3 +17,7 @@ class Bounds:
     def clip(self, states: Array) -> None:
         """Move what lies beyond a bound onto it, in place. That shifts the mean a little, and narrows the spread."""
         np.clip(states, self.lower, self.upper, out=states)
+
+    def only_for(self, variables: Array) -> "Bounds":
+        """The same bounds for the variables that this mask (size,) marks, and none for the others."""
+        return Bounds(np.where(variables, self.lower, -np.inf), np.where(variables, self.upper, np.inf))

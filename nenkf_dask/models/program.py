@@ -131,8 +131,20 @@ def _start(program: Program, folder: Path, log: Any) -> "subprocess.Popen[bytes]
         except OSError as error:
             # A file that was just copied is "busy" for a moment, if another thread started a process meanwhile.
             if error.errno != errno.ETXTBSY or time.monotonic() > deadline:
-                raise ProgramError(f"{program.command[0]} cannot be started: {error.strerror}.") from None
+                raise ProgramError(f"{program.command[0]} cannot be started: {_cause(error, executable)}.") from None
             time.sleep(0.01)
+
+
+def _cause(error: OSError, executable: Path | None) -> str:
+    """The system says that a script does not exist when it means the interpreter that its first line names."""
+    with suppress(OSError):
+        if error.errno == errno.ENOENT and executable:
+            first_line = executable.read_bytes().partition(b"\n")[0]
+            if first_line.startswith(b"#!") and first_line.endswith(b"\r"):
+                return "it has Windows line ends. Save it with Unix ones, as dos2unix does"
+            if first_line.startswith(b"#!"):
+                return f"its first line names {first_line[2:].decode(errors='replace').strip()}, which does not exist"
+    return str(error.strerror)
 
 
 def _wait(process: "subprocess.Popen[bytes]", seconds: float) -> int:

@@ -49,8 +49,10 @@ class BoundNoise:
     function: BoundFunction  # the structure's ``colour``
     phi_place: int  # in a settings vector
     space: Space
+    active: Array | None = None  # (size,): the variables that get noise, or None for all
 
     def colour(self, draws: Array, settings: Array) -> Array:
         """``Σ^(1/2) z`` for each row z of ``draws`` (rows, size), with the Σ of a settings vector."""
         keys = self.function.keywords(settings[self.function.places])
-        return self.function.load()(draws.copy(), self.space, **keys)
+        coloured = self.function.load()(draws.copy(), self.space, **keys)
+        return coloured if self.active is None else coloured * self.active

@@ -2,17 +2,18 @@
 
 import math
 from collections.abc import Hashable, Sequence
-from importlib.util import find_spec
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from nenkf_dask.errors import InputError
-from nenkf_dask.readers.array_files import INSTALL_NETCDF4, open_undecoded
+from nenkf_dask.readers.array_files import open_undecoded, without_absent_chunks
 from nenkf_dask.readers.array_masks import valid_values, without_default_zero_fill, written_values
 from nenkf_dask.readers.cells import Cells, Column, TimePart, holds_dates, plain_array
+from nenkf_dask.readers.cf_times import decode_times, is_cf_time
+from nenkf_dask.readers.dimensions import dimensions_of
 from nenkf_dask.readers.names import Names
 from nenkf_dask.readers.options import ReadOptions
 from nenkf_dask.readers.time_columns import Source, TimeColumns, find_time_columns
@@ -75,6 +76,7 @@ def _dataset_cells(dataset: xr.Dataset, origin: str, options: ReadOptions) -> Ce
         time_parts=source.load(time_columns.parts),
         columns=_observed_columns(dataset, observed_names, time_variables, origin, options),
         other_dates=source.load(other_dates),
+        is_in_utc=True,
     )
 
 
@@ -100,31 +102,18 @@ def _find_time_variables(dataset: xr.Dataset, source: Source, options: ReadOptio
     return find_time_columns(source, options)
 
 
-def _is_cf_time(variable: xr.DataArray) -> bool:
-    return " since " in str(variable.attrs.get("units", ""))
-
-
 def _holds_dates(variable: xr.DataArray) -> bool:
-    return _is_cf_time(variable) or holds_dates(plain_array(variable[:5].to_numpy()))
+    return is_cf_time(variable) or holds_dates(plain_array(variable[:5].to_numpy()))
 
 
 def _time_column(variable: xr.DataArray, origin: str) -> Column:
     """A variable as dates if it counts from a date, and otherwise as it is, with its `units`."""
     name = str(variable.name)
     values = written_values(variable, origin)
-    if not _is_cf_time(variable):
-        return Column(name, plain_array(values), unit_label=str(variable.attrs.get("units", "")))
-    try:
-        dates = xr.coders.CFDatetimeCoder().decode(xr.Variable(variable.dims, values, variable.attrs))
-        return Column(name, dates.to_numpy())
-    except (ValueError, OverflowError, ImportError) as error:
-        fix = "Write them in days, hours or seconds since a date, or remove the units to count in model time."
-        if find_spec("cftime") is None:
-            fix = f"Model calendars need the cftime library. {INSTALL_NETCDF4}"
-        raise InputError(
-            f"{origin}: cannot read the times {name!r}, in {variable.attrs['units']!r} on the "
-            f"{variable.attrs.get('calendar', 'standard')} calendar. {fix}"
-        ) from error
+    is_single = values.dtype == np.float32
+    if is_cf_time(variable):
+        return Column(name, decode_times(variable, values, origin), is_single_precision=is_single)
+    return Column(name, plain_array(values), str(variable.attrs.get("units", "")), is_single_precision=is_single)
 
 
 def _other_variables(dataset: xr.Dataset, dimension: Hashable, about_time: list[xr.DataArray]) -> list[str]:
@@ -144,42 +133,30 @@ def _observed_columns(
     keys = list(dataset.variables)
     variables = Names([str(key) for key in keys], origin)
     dimension = time_variables[0].dims[0]
-    loaded: dict[int, dict[str, np.ndarray]] = {}
+    loaded: dict[int, dict[str, Column]] = {}
     # The variables of the time come first, so that asking for one of them is reported as such.
-    available = {str(variable.name): np.empty(0) for variable in time_variables}
+    available = {str(variable.name): Column("", np.empty(0)) for variable in time_variables}
     column_names: list[str] = []
-    grids: dict[str, dict[str, Any]] = {}
     for name in asked:
         is_whole_variable = name in variables
         variable_name = name if is_whole_variable else name.rsplit("[", 1)[0]
         index = variables.find(variable_name, "observations.columns")
         if index not in loaded:
-            loaded[index] = _split_into_columns(dataset[keys[index]], dimension, origin, options)
-            available |= {variables.names[index] + suffix: data for suffix, data in loaded[index].items()}
-        if is_whole_variable:
-            column_names += [name + suffix for suffix in loaded[index]]
-            grids[f"{name}[0]"] = _grid_of(dataset[keys[index]], dimension)
-        else:
-            column_names.append(name)
-    arrays = list(available.values())
+            loaded[index] = _split_into_columns(dataset, keys[index], dimension, origin, options)
+        for suffix, column in loaded[index].items():
+            # The order of an array's places does not matter to a column that is asked for singly.
+            available[variables.names[index] + suffix] = column if is_whole_variable else replace(column, dimensions=())
+        column_names += [name + suffix for suffix in loaded[index]] if is_whole_variable else [name]
+    columns = list(available.values())
     indices = Names(list(available), origin).find_observed(column_names, range(len(time_variables)))
-    found = zip(column_names, indices, strict=True)
-    return tuple(Column(name, arrays[index], **grids.get(name, {})) for name, index in found)
-
-
-def _grid_of(variable: xr.DataArray, dimension: Hashable) -> dict[str, Any]:
-    """What a `Column` says about the grid of a variable with two or more dimensions beside the time."""
-    axes = [axis for axis, length in variable.sizes.items() if axis != dimension and length > 1]
-    if len(axes) < 2:
-        return {}
-    descending = [str(axis) for axis in axes if variable.get_index(axis).is_monotonic_decreasing]
-    return {"grid_shape": tuple(variable.sizes[axis] for axis in axes), "descending": tuple(descending)}
+    return tuple(replace(columns[index], name=name) for name, index in zip(column_names, indices, strict=True))
 
 
 def _split_into_columns(
-    variable: xr.DataArray, dimension: Hashable, origin: str, options: ReadOptions
-) -> dict[str, np.ndarray]:
+    dataset: xr.Dataset, key: Hashable, dimension: Hashable, origin: str, options: ReadOptions
+) -> dict[str, Column]:
     """A variable's columns, by what follows its name: "", or "[0]", "[1]", ..."""
+    variable = dataset[key]
     if variable.ndim > 2:
         variable = variable.squeeze([name for name, size in variable.sizes.items() if size == 1 and name != dimension])
     if dimension not in variable.dims:
@@ -187,8 +164,14 @@ def _split_into_columns(
             f"{origin}: {variable.name!r} has the dimensions {variable.dims}, but observations need {dimension!r}. "
             "Choose other variables with observations.columns."
         )
+    variable, doubt = without_absent_chunks(variable, origin, options)
     data = valid_values(variable.transpose(dimension, ...), origin, options)
     if data.ndim == 1:
-        return {"": plain_array(data)}
-    columns = data.reshape(len(data), math.prod(data.shape[1:])).T
-    return {f"[{index}]": plain_array(column) for index, column in enumerate(columns)}
+        return {"": Column("", plain_array(data), doubt=doubt)}
+    dimensions = dimensions_of(variable, dataset, without=dimension)
+    stations = dimensions[0].names if len(dimensions) == 1 else ()
+    columns = {}
+    for index, values in enumerate(data.reshape(len(data), math.prod(data.shape[1:])).T):
+        station = stations[index] if stations else ""
+        columns[f"[{index}]"] = Column("", plain_array(values), "", station, () if index else dimensions, doubt)
+    return columns

@@ -20,6 +20,7 @@ _STARTS_OF_DATES = [
     r"\d{4}[-/]\d\d?$",  # 2024-01
     r"\d\d?[-/]\d{4}$",  # 01/2024
     r"\d{4}-?Q\d$",  # 2024Q1
+    r"\d{4}-?W\d\d$",  # 2024-W05
     r"\d{8}T\d",  # 20240131T06
     rf"(?:{_WEEKDAY})?(?:\d{{1,4}}(?:st|nd|rd|th|\.)?[-/ ]?)?{_MONTH},?[-/ ]?\d",  # 31 Jan 2024, January 31, 2024
 ]
@@ -51,6 +52,26 @@ class TimePart(Enum):
 
 
 @dataclass(frozen=True)
+class Dimension:
+    """One dimension of an array, or the rows or the columns of a table."""
+
+    name: str
+    length: int
+    labels: tuple[str, ...] = ()
+    """Those of the places along it, if the file gives any."""
+    has_names: bool = False
+    """Whether the labels are names, and neither coordinates nor a mere count."""
+    may_have_names: bool = False
+    """Whether labels that count from 0 or 1 are names if another file has the same ones."""
+    is_descending: bool = False
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The labels, unless they are coordinates."""
+        return self.labels if self.has_names or self.may_have_names else ()
+
+
+@dataclass(frozen=True)
 class Column:
     """One column of a source."""
 
@@ -59,14 +80,21 @@ class Column:
     """Tidy strings in an array of objects, or else numbers or dates."""
     unit_label: str = ""
     """The `units` attribute of a variable, or the cell in a table's line of units."""
-    grid_shape: tuple[int, ...] = ()
-    """On the first column of a gridded variable: the shape that was flattened."""
-    descending: tuple[str, ...] = ()
-    """On the same column: the dimensions whose coordinates decrease."""
+    station: str = ""
+    """For one column of an array: the name of its place along the array's only other dimension."""
+    dimensions: tuple[Dimension, ...] = ()
+    """On the first column of an array: its dimensions beside the time."""
+    doubt: str = ""
+    """A warning about its values."""
+    is_single_precision: bool = False
+    """Whether the file has these times as float32."""
+    utc_offsets: np.ndarray | None = None
+    """For dates that came with a zone and are now in UTC: the seconds by which each row's clock was ahead."""
 
     def take(self, keep: np.ndarray) -> "Column":
         """The column with only some of its rows."""
-        return replace(self, data=self.data[keep])
+        offsets = None if self.utc_offsets is None else self.utc_offsets[keep]
+        return replace(self, data=self.data[keep], utc_offsets=offsets)
 
 
 @dataclass(frozen=True)
@@ -85,6 +113,8 @@ class Cells:
     other_dates: dict[TimePart, Column] = field(default_factory=dict)
     """Columns that also give each row a date. A time that is a plain number is checked against them."""
     delimiter: str | None = None
+    is_in_utc: bool = False
+    """Whether dates without a zone are in UTC by the format's convention, and not on some local clock."""
 
     @property
     def time(self) -> Column:

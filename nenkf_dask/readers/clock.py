@@ -7,10 +7,14 @@ from nenkf_dask.errors import InputError
 from nenkf_dask.readers.calendar_time import axes_of_dates
 from nenkf_dask.readers.options import ReadOptions
 from nenkf_dask.readers.table import ObservationTable
-from nenkf_dask.readers.time_units import YEAR
+from nenkf_dask.readers.time_units import SECONDS_PER_DAY, YEAR
 from nenkf_dask.readers.times import best_fit
 
 _OFF_STEP = 1 / 8  # of a step, which the rounding of written times can explain
+_ONE_ZONE = (
+    "Of the observations and the inputs, only one has a time zone, so they may be on different clocks. Give the times "
+    "a zone such as -05:00 in both files, or in neither."
+)
 
 
 def start_on_clock_of(observations: ObservationTable, other: ObservationTable, options: ReadOptions) -> float:
@@ -18,6 +22,7 @@ def start_on_clock_of(observations: ObservationTable, other: ObservationTable, o
     if isinstance(observations.written, np.ndarray) and isinstance(other.written, np.ndarray):
         offset = _offset_of_numbers(observations, other)
     else:
+        _require_zones_in_both(observations, other, options)
         offset = _offset_of_dates(observations.written, other.written, options)
     steps = offset / options.dt
     if abs(steps - round(steps)) > _OFF_STEP:
@@ -26,6 +31,28 @@ def start_on_clock_of(observations: ObservationTable, other: ObservationTable, o
             "choose a model.dt that divides the interval."
         )
     return float(observations.times[0] + round(steps) * options.dt)
+
+
+def _offset_beside_local_time(observations: ObservationTable, other: ObservationTable) -> float | None:
+    """The largest offset from UTC in seconds, if one table's dates have a zone and the other's are local."""
+    for zoned, local in ((observations, other), (other, observations)):
+        if zoned.utc_offset is not None and local.is_local:
+            return zoned.utc_offset
+    return None
+
+
+def _require_zones_in_both(observations: ObservationTable, other: ObservationTable, options: ReadOptions) -> None:
+    offset = _offset_beside_local_time(observations, other)
+    if offset and options.unit and offset > _OFF_STEP * options.dt * options.unit.mean_seconds:
+        raise InputError(_ONE_ZONE)
+
+
+def doubts_about_zones(observations: ObservationTable, other: ObservationTable, options: ReadOptions) -> list[str]:
+    """A warning if local times stand beside times in UTC, and the model's steps are short enough for that to matter."""
+    has_short_steps = options.unit is not None and options.dt * options.unit.mean_seconds < SECONDS_PER_DAY
+    if has_short_steps and _offset_beside_local_time(observations, other) is not None:
+        return [f"{_ONE_ZONE} Until then, both are taken to be in UTC."]
+    return []
 
 
 def _offset_of_dates(observed: pd.Index, other: pd.Index, options: ReadOptions) -> float:

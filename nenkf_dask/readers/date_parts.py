@@ -23,6 +23,7 @@ from nenkf_dask.readers.names import bare
 from nenkf_dask.readers.numbers import read_numbers
 from nenkf_dask.readers.odd_shapes import ShapeError
 from nenkf_dask.readers.options import ReadOptions
+from nenkf_dask.readers.weeks import week_system
 
 _MONTH_NAMES = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 # A season of three months stands for its middle month.
@@ -59,7 +60,7 @@ def _format_describes_all_parts(cells: Cells, date_format: str | None) -> bool:
     """Beside a column of dates, a format without spaces or hours describes that column alone."""
     if date_format is None:
         return False
-    if TimePart.DATE not in cells.time_parts:
+    if TimePart.DATE not in cells.time_parts or week_system(date_format):
         return True
     spaces_in_a_date = str(cells.time_parts[TimePart.DATE].data[0]).count(" ")
     return date_format.count(" ") > spaces_in_a_date

@@ -8,13 +8,16 @@ import numpy as np
 import pandas as pd
 
 from nenkf_dask.errors import InputError
-from nenkf_dask.readers.cells import DATE, Cells, as_written, first_row, is_model_calendar, is_text
+from nenkf_dask.readers.cells import DATE, Cells, Column, as_written, first_row, is_model_calendar, is_text
 from nenkf_dask.readers.numbers import read_numbers
 from nenkf_dask.readers.odd_shapes import ShapeError
 from nenkf_dask.readers.options import ReadOptions
+from nenkf_dask.readers.weeks import HOW_TO_READ_WEEKS, ISO_WEEK, are_called_weeks, first_days, week_system
 
 YEARS_FORMAT = "year"
 """The `date_format` for whole or decimal years, which are read as numbers and not here."""
+NUMBERS_FORMAT = "number"
+"""The `date_format` for numbers that are no dates, however much they look like some."""
 
 _YEAR_LAST = re.compile(
     r"(?P<first>\d\d?)[-/.](?P<second>\d\d?|[a-z]{3})[-/.](?P<year>\d{4}|\d\d)(?![\d.]),?(?P<rest>.*)", re.IGNORECASE
@@ -33,7 +36,11 @@ class _Epoch:
     seconds_per_count: int
 
 
-_EPOCHS = {"excel": _Epoch("1899-12-30", 86400), "unix": _Epoch("1970-01-01", 1)}
+_EPOCHS = {
+    "excel": _Epoch("1899-12-30", 86400),
+    "matlab": _Epoch("-0001-12-31", 86400),
+    "unix": _Epoch("1970-01-01", 1),
+}
 
 
 def read_dates(cells: Cells, options: ReadOptions) -> pd.Index | None:
@@ -45,16 +52,35 @@ def read_dates(cells: Cells, options: ReadOptions) -> pd.Index | None:
         from xarray import CFTimeIndex
 
         return CFTimeIndex(data)
-    if options.date_format == YEARS_FORMAT:
+    if options.date_format in (YEARS_FORMAT, NUMBERS_FORMAT):
         return None
     if options.date_format in _EPOCHS:
         return _from_epoch(cells, _EPOCHS[options.date_format])
     texts = as_written(data)
+    if system := week_system(options.date_format):
+        return first_days(cells, texts, system)
     if options.date_format is not None:
         return _from_format(cells, texts, options.date_format)
+    if all(map(ISO_WEEK.match, texts)):
+        return first_days(cells, texts, "iso-week")
+    if are_called_weeks(cells, texts) and not all(text.isdigit() and text[:4] == texts[0][:4] for text in texts):
+        raise InputError(
+            f"{_cell(cells, 0)} could be a week or a month. {HOW_TO_READ_WEEKS} For months, give a date_format such as "
+            '"%Y-%m".'
+        )
+    if are_called_weeks(cells, texts):  # Within one year, the numbers count the weeks.
+        return None
     if is_text(data) and 2 * sum(bool(DATE.match(text)) for text in texts) >= len(texts):
         return _from_usual_spellings(cells, texts, options.day_first)
     return _from_digits(cells, texts, has_time_unit=options.time_unit is not None)
+
+
+def utc_offsets(column: Column) -> np.ndarray | None:
+    """The seconds by which each row's clock is ahead of UTC, or None if its dates have no zone."""
+    if not (is_text(column.data) and _ZONE.search(column.data[0])):
+        return column.utc_offsets
+    matches = [re.search(r"([-+])(\d\d?):?(\d\d)?$", text) for text in column.data]
+    return np.array([int(f"{m[1]}1") * (3600 * int(m[2]) + 60 * int(m[3] or 0)) if m else 0 for m in matches], float)
 
 
 def to_datetime(texts: list[str], date_format: str) -> pd.DatetimeIndex:
@@ -94,8 +120,12 @@ def _from_format(cells: Cells, texts: list[str], date_format: str) -> pd.Datetim
     if width is not None and not date_format.startswith("%Y"):
         # A date that was once stored as a number has lost its leading zeros.
         texts = [text.zfill(width) for text in texts]
+    full_format = date_format
+    if re.findall(r"%.", date_format) in (["%Y", "%U"], ["%Y", "%W"]):  # A week needs a day, which is its first.
+        texts = [f"{text} {int('%W' in date_format)}" for text in texts]
+        full_format += " %w"
     try:
-        dates = to_datetime(texts, date_format)
+        dates = to_datetime(texts, full_format)
     except (ValueError, re.error) as error:
         raise InputError(f"observations.date_format = {date_format!r} is not a date format: {error}.") from None
     if dates.hasnans:

@@ -2,7 +2,7 @@
 
 import csv
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from nenkf_dask.errors import InputError
@@ -53,7 +53,16 @@ def delimited_layout(path: Path, options: ReadOptions) -> Layout:
         rows = list(split_rows(lines, best.delimiter))
     except csv.Error as error:
         raise InputError(f"{path}: {error}. Look for a quotation mark that is not closed.") from None
-    return table_layout(rows, best.header, best.places, best.delimiter)
+    layout = table_layout(rows, best.header, best.places, best.delimiter)
+    return _with_header_for_row_names(layout, lines)
+
+
+def _with_header_for_row_names(layout: Layout, lines: list[str]) -> Layout:
+    """R's write.table begins each row with a quoted name, for which its header has no cell."""
+    has_row_names = all(len(row.cells) == layout.width + 1 and lines[row.line - 1][0] == '"' for row in layout.body)
+    if layout.header is None or not has_row_names or not any(row.cells[-1] for row in layout.body):
+        return layout
+    return replace(layout, header=replace(layout.header, cells=["", *layout.header.cells]), width=layout.width + 1)
 
 
 def _try_delimiters(lines: list[str], delimiters: str, options: ReadOptions) -> list[_Trial]:

@@ -47,6 +47,14 @@ def is_among(numbers: np.ndarray, fills: np.ndarray) -> np.ndarray:
     return found
 
 
+def are_plain_fills(numbers: np.ndarray) -> np.ndarray:
+    """Which of an array's numbers are fill values beyond doubt: huge ones, and such as -9999 far from the others."""
+    is_code = is_among(numbers, _LONG_CODES[(_LONG_CODES <= -999) | (_LONG_CODES >= 1e19)])
+    others = numbers[~is_code & np.isfinite(numbers)]
+    fills = [code for code in np.unique(numbers[is_code]) if _stands_apart(code, 1, others)]
+    return np.isin(numbers, fills)
+
+
 def refuse_undeclared_fills(cells: Cells, column: Column, numbers: np.ndarray, some_are_declared: bool) -> None:
     """Stop at the first number of a column that looks like a fill value."""
     is_code = is_among(numbers, _ALL_CODES)

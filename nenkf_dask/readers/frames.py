@@ -22,7 +22,7 @@ def frame_cells(frame: pd.DataFrame, options: ReadOptions) -> Cells:
     names = Names(labels, "the DataFrame")
     source = Source(
         names,
-        column=lambda index: Column(labels[index], _array(series[index])),
+        column=lambda index: Column(labels[index], _array(series[index]), utc_offsets=_utc_offsets(series[index])),
         holds_dates=lambda index: holds_dates(_array(series[index].iloc[:5])),
     )
     time_columns = find_time_columns(source, options)
@@ -38,6 +38,12 @@ def frame_cells(frame: pd.DataFrame, options: ReadOptions) -> Cells:
         columns=tuple(Column(name, _array(series[index])) for name, index in observed),
         other_dates=source.load(time_columns.other_dates),
     )
+
+
+def _utc_offsets(series: pd.Series) -> np.ndarray | None:
+    if not isinstance(series.dtype, pd.DatetimeTZDtype):
+        return None
+    return (series.dt.tz_localize(None) - series.dt.tz_convert(None)).dt.total_seconds().to_numpy()
 
 
 def _array(series: pd.Series) -> np.ndarray:

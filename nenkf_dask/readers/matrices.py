@@ -1,48 +1,45 @@
-"""A plain table of numbers with no times, such as coordinates, a map or an ensemble."""
+"""A plain table of numbers with no times, such as coordinates, a map or an ensemble, with all the names that it has."""
 
 import csv
 import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 from itertools import zip_longest
 from pathlib import Path
 
 import numpy as np
 
 from nenkf_dask.errors import InputError
-from nenkf_dask.readers.cells import tidy
+from nenkf_dask.readers.cells import Dimension, is_blank_text, tidy
+from nenkf_dask.readers.dimensions import axis_name, is_count, is_header_of_names
 from nenkf_dask.readers.layout import SUMMARY_LABEL
-from nenkf_dask.readers.names import bare
 from nenkf_dask.readers.numbers import parse_number
+from nenkf_dask.readers.rows import COMMENT_MARK, Row, with_units_attached
 from nenkf_dask.readers.sources import FileKind, file_kind
 from nenkf_dask.readers.text import read_text
-
-_Row = tuple[int, list[str]]  # a line's number, and its cells
 
 
 @dataclass(frozen=True)
 class Matrix:
-    """The finite numbers of a text table (rows, columns), or of a NumPy, NetCDF or Zarr array in its own shape."""
+    """The numbers of a text table (rows, columns), or of a NumPy, NetCDF or Zarr array in its own shape."""
 
-    values: np.ndarray
-    row_names: tuple[str, ...] = ()  # from a table's first column of text
-    is_longitude_and_latitude: bool = False  # by its header
+    values: np.ndarray  # NaN where one is missing
+    dimensions: tuple[Dimension, ...]  # A table's are called "row" and "column", and a NumPy array's have no names.
+    row_names: list[tuple[str, ...]] = field(default_factory=list)  # each column of names, which may be blank
+    first_row: tuple[str, ...] = ()  # of a table without a header, which may be one of numbers that are names
+    doubt: str = ""
 
 
-def read_matrix(path: Path) -> Matrix:
-    """Read a file, or raise an InputError that names the cause."""
+def read_matrix(path: Path, name_column: str = "") -> Matrix:
+    """Read a file, or raise an InputError that names the cause. A table's ``name_column`` holds names, not numbers."""
     kind = file_kind(path)
     if kind is FileKind.WORKBOOK:
         raise InputError(f"{path} is a workbook or an archive. Save it as CSV, or as one array with numpy.save.")
     if kind is FileKind.ARRAYS:
-        matrix = Matrix(_lone_variable(path))
-    elif path.suffix == ".npy" and path.is_file():
-        matrix = Matrix(_saved_array(path))
-    else:
-        matrix = _text_table(path)
-    values = matrix.values
-    if not np.isfinite(values).all():
-        raise InputError(f"{path} has a missing or infinite value, at {np.argwhere(~np.isfinite(values))[0].tolist()}.")
-    return replace(matrix, values=np.ascontiguousarray(values))
+        return _lone_variable(path)
+    if path.suffix == ".npy" and path.is_file():
+        values = _saved_array(path)
+        return Matrix(values, tuple(Dimension("", length) for length in values.shape))
+    return _text_table(path, name_column)
 
 
 def _saved_array(path: Path) -> np.ndarray:
@@ -52,64 +49,98 @@ def _saved_array(path: Path) -> np.ndarray:
         raise InputError(f"{path} cannot be read as an array of numbers: {error}.") from None
 
 
-def _lone_variable(path: Path) -> np.ndarray:
+def _lone_variable(path: Path) -> Matrix:
     import xarray as xr
 
-    from nenkf_dask.readers.array_files import open_undecoded
+    from nenkf_dask.readers.array_files import open_undecoded, without_absent_chunks
     from nenkf_dask.readers.array_masks import valid_values, without_default_zero_fill
+    from nenkf_dask.readers.dimensions import dimensions_of
     from nenkf_dask.readers.options import ReadOptions
 
+    options = ReadOptions(dt=1.0)
     try:
         with open_undecoded(path) as raw:
             dataset = xr.decode_cf(without_default_zero_fill(raw), decode_times=False, decode_timedelta=False)
-            if len(dataset.data_vars) != 1:
-                raise InputError(
-                    f"{path} has {len(dataset.data_vars)} variables. Save the one that is meant by itself."
-                )
-            (variable,) = dataset.data_vars.values()
-            return np.atleast_1d(valid_values(variable, str(path), ReadOptions(dt=1.0)).astype(float))
+            variables = [variable for variable in dataset.data_vars.values() if variable.dtype.kind in "fiub"]
+            if len(variables) != 1:
+                raise InputError(f"{path} has {len(variables)} variables. Save the one that is meant by itself.")
+            variable, doubt = without_absent_chunks(variables[0], str(path), options)
+            values = np.atleast_1d(valid_values(variable, str(path), options).astype(float))
+            dimensions = dimensions_of(variable, dataset) or (Dimension("", 1),)
     except InputError:
         raise
     except (OSError, ValueError, KeyError, RuntimeError) as error:
         raise InputError(f"{path} cannot be read as a dataset: {error}. Write or copy it again.") from None
+    row_names = [dimensions[0].labels] if dimensions[0].has_names else []
+    return Matrix(values, dimensions, row_names, doubt=doubt)
 
 
-def _text_table(path: Path) -> Matrix:
-    """A header, comments, columns of text, unnamed row numbers and a row of totals are left out."""
-    delimiter, rows = _rows(path)
-    has_decimal_commas = delimiter != "," and any(re.search(r"\d,\d", cell) for _, cells in rows for cell in cells)
+def _text_table(path: Path, name_column: str) -> Matrix:
+    """Titles, units, comments, unnamed row numbers and a row of totals are left out."""
+    delimiter, all_rows, quoted_lines = _rows(path)
+    rows = [row for row in all_rows if not row.is_comment]
+    has_decimal_commas = delimiter != "," and any(re.search(r"\d,\d", cell) for row in rows for cell in row.cells)
     decimal = "," if has_decimal_commas else "."
 
     def is_name(cell: str) -> bool:
         return parse_number(cell, decimal) is None and cell.lower() not in ("nan", "na", "inf", "-inf")
 
-    header: list[str] = []
-    while rows and (all(map(is_name, rows[0][1])) or (not header and _is_pandas_header(rows[0][1]))):
-        header = rows.pop(0)[1]
+    above: list[Row] = []
+    while rows and (all(map(is_name, rows[0].cells)) or (not above and _is_pandas_header(rows[0].cells))):
+        above.append(rows.pop(0))
     if not rows:
         raise InputError(f"{path} holds no numbers.")
-    if len(rows) > 1 and SUMMARY_LABEL.fullmatch(rows[-1][1][0]):
+    if len(rows) > 1 and SUMMARY_LABEL.fullmatch(rows[-1].cells[0]):
         rows.pop()
-    columns = list(zip_longest(*(cells for _, cells in rows), fillvalue=""))
-    kept = [place for place, column in enumerate(columns) if not all(map(is_name, column))]
-    if header[:1] in ([""], ["Unnamed: 0"]) and kept[0] == 0:  # the row numbers that pandas and R write
-        del kept[0]
+    columns = list(zip_longest(*(row.cells for row in rows), fillvalue=""))
+    comments = [row for row in all_rows if row.is_comment and row.line < rows[0].line]
+    begins_with_names = all(map(is_name, columns[0])) or all(row.line in quoted_lines for row in rows)
+    header = _header([row.cells for row in above or comments[-1:]], len(columns), begins_with_names, bool(above))
+
+    kept = []
+    row_names = []
+    doubt = ""
+    for place, (name, column) in enumerate(zip_longest(header[: len(columns)], columns, fillvalue="")):
+        is_row_number = place == 0 and bool(header) and name in ("", "Unnamed: 0")  # as pandas and R write them
+        is_called_names = is_header_of_names(name) or (bool(name) and name.lower() == name_column.lower())
+        has_no_fractions = all(cell.isdigit() or is_name(cell) for cell in column)
+        holds_names = all(map(is_name, column)) or (is_called_names and has_no_fractions and len(columns) > 1)
+        if holds_names and any(column):
+            row_names.append(tuple(column))
+        elif not (holds_names or is_row_number):
+            kept.append(place)
+        elif not (holds_names or is_count(column)):
+            doubt = f"The first column of {path.name} has no header, and is skipped. If it names the rows, call it id."
 
     values = np.empty((len(rows), len(kept)))
-    for index, (line, _) in enumerate(rows):
+    for index, row in enumerate(rows):
         for position, place in enumerate(kept):
-            cell = columns[place][index]
-            number = parse_number(cell, decimal)
-            if number is None:
-                fault = f"{cell[:60]!r} is not a number" if cell else "there is no number"
-                raise InputError(f"{path}, line {line}, column {place + 1}: {fault}. Every cell needs one.")
-            values[index, position] = number
-    names = [bare(header[place])[:3] for place in kept if place < len(header)]
-    is_geographic = sorted(names) in (["lat", "lon"], ["lat", "lng"])
-    if is_geographic and names[0] == "lat":
-        values = values[:, ::-1]  # The longitude comes first.
-    row_names = next((column for column in columns if all(column) and all(map(is_name, column))), ())
-    return Matrix(values, row_names, is_geographic)
+            values[index, position] = _number(columns[place][index], decimal, f"{path}, line {row.line}", place)
+    labels = tuple(header[place] for place in kept if place < len(header))
+    is_labelled = len(labels) == len(kept) and not _is_pandas_header(header)
+    dimensions = (Dimension("row", len(rows)), Dimension("column", len(kept), labels * is_labelled, is_labelled))
+    return Matrix(values, dimensions, row_names, () if above else tuple(rows[0].cells), doubt)
+
+
+def _header(candidates: list[list[str]], width: int, begins_with_names: bool, may_be_short: bool) -> list[str]:
+    """The names of the columns among the lines above the numbers, which may also be titles and units."""
+    fitting = [cells for cells in candidates if len(cells) == width]
+    if begins_with_names and not fitting:  # R's write.table has no cell above the names of the rows.
+        fitting = [["", *cells] for cells in candidates if len(cells) == width - 1]
+    geographic = [cells for cells in fitting if {"lat", "lon"} <= set(map(axis_name, cells))]
+    return next(iter(geographic or fitting or candidates[-1:] * may_be_short), [])
+
+
+def _number(cell: str, decimal: str, line: str, place: int) -> float:
+    number = parse_number(cell, decimal)
+    if number is not None:
+        return number
+    if cell.lower().lstrip("+-") == "inf":
+        return float(cell)
+    if cell and is_blank_text(cell):
+        return np.nan
+    fault = f"{cell[:60]!r} is not a number" if cell else "there is no number"
+    raise InputError(f"{line}, column {place + 1}: {fault}. Every cell needs one.")
 
 
 def _is_pandas_header(cells: list[str]) -> bool:
@@ -117,19 +148,22 @@ def _is_pandas_header(cells: list[str]) -> bool:
     return len(cells) > 1 and cells == ["", *map(str, range(len(cells) - 1))]
 
 
-def _rows(path: Path) -> tuple[str, list[_Row]]:
-    """The delimiter, and the lines that are neither empty nor comments."""
-    lines = [(number, tidy(line)) for number, line in enumerate(read_text(path).split("\n"), start=1)]
-    lines = [(number, line) for number, line in lines if line.strip(",;|") and not line.startswith(("#", "%", "//"))]
-    text = "\n".join(line for _, line in lines[-3:])
-    delimiter = next((mark for mark in "\t;|," if mark in text), " ")
+def _rows(path: Path) -> tuple[str, list[Row], set[int]]:
+    """The delimiter, the lines that are not empty, and the numbers of those in which only the first cell is quoted."""
+    lines = {number: tidy(line) for number, line in enumerate(read_text(path).split("\n"), start=1)}
+    lines = {number: line for number, line in lines.items() if line.strip(",;|")}
+    last_lines = [line for line in lines.values() if not COMMENT_MARK.match(line)][-3:]
+    lines_with = {mark: sum(mark in line for line in last_lines) for mark in "\t;|,"}
+    delimiter = max(lines_with, key=lines_with.__getitem__) if any(lines_with.values()) else " "
     rows = []
-    for number, line in lines:
+    for number, line in lines.items():
+        mark = COMMENT_MARK.match(line)
+        content = line[mark.end() :].strip() if mark else line
         try:
-            cells = [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))]
+            cells = [cell.strip() for cell in next(csv.reader([content], delimiter=delimiter, skipinitialspace=True))]
         except csv.Error as error:
             raise InputError(f"{path}, line {number}: {error}.") from None
         while len(cells) > 1 and not cells[-1]:
             cells.pop()
-        rows.append((number, cells))
-    return delimiter, rows
+        rows.append(Row(number, with_units_attached(cells) if delimiter == " " else cells, content if mark else None))
+    return delimiter, rows, {number for number, line in lines.items() if line[0] == '"' and line[-1] != '"'}

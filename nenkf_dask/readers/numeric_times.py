@@ -14,10 +14,11 @@ from nenkf_dask.errors import InputError
 from nenkf_dask.readers.calendar_time import axes_of_dates, axes_of_years
 from nenkf_dask.readers.cells import Cells, as_written
 from nenkf_dask.readers.date_parts import could_be_hhmm
-from nenkf_dask.readers.dates import YEARS_FORMAT, digit_count, to_datetime
+from nenkf_dask.readers.dates import NUMBERS_FORMAT, YEARS_FORMAT, digit_count, to_datetime
 from nenkf_dask.readers.options import ReadOptions
 from nenkf_dask.readers.steps import TimeAxis, rounding_tolerance
-from nenkf_dask.readers.time_units import DAY, SECOND, YEAR, TimeUnit, unit_in_label, unit_in_name
+from nenkf_dask.readers.time_units import DAY, SECOND, WEEK, YEAR, TimeUnit, unit_in_label, unit_in_name
+from nenkf_dask.readers.weeks import HOW_TO_READ_WEEKS
 
 _EARLIEST_LIKELY_YEAR = 1500
 _LATEST_LIKELY_YEAR = 2300
@@ -26,7 +27,6 @@ _DIGIT_FORMATS = [
     *("%d%m%Y", "%m%d%Y", "%d%m%y", "%m%d%y"),
     *("%y%m%d", "%y%j", "%y%m%d%H", "%y%m%d%H%M"),
 ]
-_FOR_MODEL_TIME = "For model time, remove model.time_unit."
 
 
 def axes_of_numbers(cells: Cells, numbers: np.ndarray, options: ReadOptions) -> list[TimeAxis]:
@@ -37,11 +37,14 @@ def axes_of_numbers(cells: Cells, numbers: np.ndarray, options: ReadOptions) -> 
         labelled_unit = YEAR
     counted = labelled_unit or unit_in_name(cells.time.name)
 
-    if unit is not None and labelled_unit is None:
-        _refuse_digit_dates(cells, numbers, unit, options.dt)
-    if unit is not None and counted is None:
-        _refuse_other_calendars(cells, numbers, unit)
-    if counted == YEAR or (counted is None and _could_be_years(numbers)):
+    if options.date_format != NUMBERS_FORMAT:
+        if unit is not None and labelled_unit is None:
+            _refuse_digit_dates(cells, numbers, unit, options.dt)
+        if _could_be_weeks_of_several_years(numbers) and labelled_unit in (None, WEEK):
+            raise _ambiguous(cells, HOW_TO_READ_WEEKS)
+        if unit is not None and counted is None:
+            _refuse_other_calendars(cells, numbers, unit)
+    if counted == YEAR or (counted is None and _could_be_years(numbers) and options.date_format != NUMBERS_FORMAT):
         return axes_of_years(numbers, unit or YEAR, options.dt)
     if unit is None or counted is None or counted == unit:
         return [TimeAxis(numbers, rounding_tolerance(numbers, options.dt))]
@@ -56,7 +59,7 @@ def _converted(cells: Cells, numbers: np.ndarray, counted: TimeUnit, unit: TimeU
         raise InputError(
             f"{cells.origin}: column {cells.time.name!r} counts {kind}, which cannot be converted to model.time_unit "
             f'without dates, since months differ in length. Choose a unit such as "{example}", or give dates. '
-            f"{_FOR_MODEL_TIME}"
+            "For model time, remove model.time_unit."
         )
     times = (numbers - numbers.min()) * counted.mean_seconds / unit.mean_seconds
     if (numbers % 1 == 0).all():
@@ -72,11 +75,15 @@ def _could_be_weeks_of_several_years(numbers: np.ndarray) -> bool:
     """Whether the numbers could be written as YYYYWW, and so jump at the turn of a year."""
     years = numbers // 100
     weeks = numbers % 100
-    return bool(_could_be_years(years) and np.ptp(years) > 0 and weeks.min() >= 1 and weeks.max() <= 53)
+    are_weeks = (weeks % 1 == 0).all() and weeks.min() >= 1 and weeks.max() <= 53
+    return bool(_could_be_years(years) and np.ptp(years) > 0 and are_weeks)
 
 
 def _ambiguous(cells: Cells, advice: str) -> InputError:
-    return InputError(f"{cells.quote(0, cells.time)} could be a date or a model time. {advice} {_FOR_MODEL_TIME}")
+    return InputError(
+        f"{cells.quote(0, cells.time)} could be a date or a model time. {advice} For model time, set "
+        f'observations.date_format = "{NUMBERS_FORMAT}".'
+    )
 
 
 def _digit_dates(whole_numbers: np.ndarray, lengths: set[int]) -> dict[str, pd.DatetimeIndex]:
@@ -117,15 +124,14 @@ def _refuse_digit_dates(cells: Cells, numbers: np.ndarray, unit: TimeUnit, dt: f
             f'If it is {dates[first]:%Y-%m-%d}, set observations.date_format = "{date_format}".'
             for date_format, dates in readings.items()
         ]
-        raise _ambiguous(cells, " ".join(fixes))
+        weeks = [HOW_TO_READ_WEEKS] if _could_be_weeks_of_several_years(numbers) else []
+        raise _ambiguous(cells, " ".join([*fixes, *weeks]))
 
     if lengths == {4} and any(text.startswith("0") for text in written) and could_be_hhmm(numbers):
         raise _ambiguous(
             cells,
             'For a time of day, set observations.date_format = "%H%M", or list it after its date in observations.time.',
         )
-    if _could_be_weeks_of_several_years(numbers):
-        raise _ambiguous(cells, "For a year and its week, write each week's first day as a date.")
 
 
 def _refuse_other_calendars(cells: Cells, numbers: np.ndarray, unit: TimeUnit) -> None:
@@ -141,5 +147,7 @@ def _refuse_other_calendars(cells: Cells, numbers: np.ndarray, unit: TimeUnit) -
             'For a spreadsheet\'s day numbers set observations.date_format = "excel", and for seconds since 1970 '
             '"unix". For other counts, put their unit in the column\'s name, as in "time (ms)".',
         )
+    if 620_000 <= first < 840_000 and unit != DAY:
+        raise _ambiguous(cells, 'For the day numbers of MATLAB, set observations.date_format = "matlab".')
     if 2_300_000 <= first < 2_500_000 and unit != DAY:
         raise _ambiguous(cells, 'For Julian days, call the column "JD".')

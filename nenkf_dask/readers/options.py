@@ -28,6 +28,8 @@ class ReadOptions:
     encoding: str | None = None
     station: str | None = None
     """The column of a long table that names each row's station."""
+    takes_stations: bool = True
+    """Whether the table of the experiment that names the file has the key `station`."""
 
     def __post_init__(self) -> None:
         if not 0 < self.dt < math.inf:

@@ -60,7 +60,7 @@ def split_rows(lines: list[str], delimiter: str) -> Iterator[Row]:
             cells = line.split(delimiter)
         cells = [tidy(cell) for cell in cells]
         if delimiter == " " and ("(" in line or "[" in line):
-            cells = _with_units_attached(cells)
+            cells = with_units_attached(cells)
         if any(cells):
             yield Row(number, cells, comment)
 
@@ -72,7 +72,7 @@ def _continued(line: str, later_lines: Iterator[tuple[int, str]]) -> Iterator[st
         yield later_line + "\n"
 
 
-def _with_units_attached(cells: list[str]) -> list[str]:
+def with_units_attached(cells: list[str]) -> list[str]:
     """Join "Level" and "(m)", which spaces have split, into one name."""
     joined: list[str] = []
     for cell in cells:

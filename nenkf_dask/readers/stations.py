@@ -12,6 +12,9 @@ from nenkf_dask.readers.names import Names, fold
 from nenkf_dask.readers.options import ReadOptions
 from nenkf_dask.readers.sources import read_cells
 
+_MOST_CELLS = 2**26  # of a wide table that is mostly empty
+_MOST_CELLS_PER_VALUE = 20
+
 
 @dataclass(frozen=True)
 class Stations:
@@ -26,11 +29,24 @@ class Stations:
         """A row for each distinct time."""
         return np.unique(self.time_of_row, return_index=True)[1]
 
-    def wide(self, values: np.ndarray) -> np.ndarray:
-        """From (rows, columns) to (times, columns x stations), with NaN where a station has no row."""
-        wide = np.full((self.time_of_row.max() + 1, values.shape[1], len(self.names)), np.nan)
-        wide[self.time_of_row, :, self.of_row] = values
-        return wide.reshape(len(wide), -1)
+    def wide(self, values: np.ndarray, columns: list[int], origin: str) -> np.ndarray:
+        """From (rows, quantities) to (times, columns), with NaN where a station has no row.
+
+        Column ``q * stations + s`` is that of the quantity q at the station s.
+        """
+        times = self.time_of_row.max() + 1
+        if times * len(columns) > max(_MOST_CELLS, _MOST_CELLS_PER_VALUE * values.size):
+            raise InputError(
+                f"{origin} has {len(values):,} rows, at {times:,} times and {len(self.names):,} stations. Every time "
+                "needs room for every station, which is too much. Round the times to fewer, or give sites that lie "
+                "near each other one name, or choose some stations in observations.columns."
+            )
+        wide = np.full((times, len(columns)), np.nan)
+        place_of = np.full((values.shape[1], len(self.names)), -1)
+        place_of.flat[columns] = np.arange(len(columns))
+        for quantity, places in enumerate(place_of[:, self.of_row]):
+            wide[self.time_of_row[places >= 0], places[places >= 0]] = values[places >= 0, quantity]
+        return wide
 
 
 def long_cells(source: object, options: ReadOptions) -> Cells:

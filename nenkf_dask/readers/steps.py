@@ -49,17 +49,22 @@ def count_steps(cells: Cells, axis: TimeAxis, order: np.ndarray, options: ReadOp
     steps = float(times[position + 1] - times[position]) / options.dt
     subject = f"{cells.at(later)}: the time {_shown(cells, later)}"
     if steps == 0:
-        raise InputError(
-            f"{subject} is also in {cells.row(earlier)}. Keep one row per time, a column per series. "
-            "If the rows are of different stations, name their column in observations.station. "
-            "If the time is spread over several columns, list them all in observations.time."
-        )
+        fixes = ["Keep one row per time, a column per series."]
+        if options.takes_stations:
+            fixes.append("If the rows are of different stations, name their column in observations.station.")
+        else:
+            fixes.append("Inputs need a column for each station.")
+        fixes.append("If the time is spread over several columns, list them all in observations.time.")
+        fixes.append("If the clocks went back, give the times a zone, such as +01:00.")
+        raise InputError(f"{subject} is also in {cells.row(earlier)}. {' '.join(fixes)}")
     settings = f"model.dt = {options.dt:g}"
     if options.time_unit is not None:
         settings += f" and model.time_unit = {options.time_unit!r}"
+    cause = " Single precision may be too coarse for these times." if cells.time.is_single_precision else ""
     raise InputError(
         f"{subject} falls between model steps: it is {steps:.6g} steps after {_shown(cells, earlier)} "
-        f"({cells.row(earlier)}), with {settings}. Correct the time, or choose a model.dt that divides every interval."
+        f"({cells.row(earlier)}), with {settings}.{cause} Correct the time, or choose a model.dt that divides every "
+        "interval."
     )
 
 

@@ -1,6 +1,7 @@
 """A user's observations, from a file, xarray or pandas, as one array on the model's time steps."""
 
 import os
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -8,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from nenkf_dask.errors import InputError
-from nenkf_dask.readers.cells import Cells, first_row, is_blank
+from nenkf_dask.readers.cells import Cells, Column, Dimension, first_row, is_blank
 from nenkf_dask.readers.odd_shapes import ShapeError, pandas_recipe
 from nenkf_dask.readers.options import ReadOptions
 from nenkf_dask.readers.sources import FileKind, file_kind, read_cells
@@ -30,43 +31,75 @@ class ObservationTable:
     """float64 (cycles,): model time. Numbers in the model's unit are as written. Other times count from the first."""
     dates: np.ndarray | None
     """datetime64[us] (cycles,), in UTC if the file gives a zone. None for numbers and for model calendars."""
-    values: np.ndarray
-    """float64 (cycles, columns), C-contiguous. NaN is missing."""
+    take: Callable[[list[int]], np.ndarray]
+    """The values of the columns at these positions, as float64 (cycles, columns), C-contiguous. NaN is missing."""
     written: np.ndarray | pd.Index
     """(cycles,): the times as the source has them, which are numbers, dates or durations."""
-    shapes: dict[str, tuple[int, ...]]
-    """That of one time of each gridded variable, by the name of its first column."""
-    descending: tuple[str, ...]
-    """The dimensions of those grids whose coordinates decrease."""
+    stations: dict[str, str]
+    """The station of each column that has one: a long table's, or an array's name for that place."""
+    dimensions: dict[str, tuple[Dimension, ...]]
+    """Those of each array or quantity of a long table, beside the time, by the name of its first column."""
+    has_sorted_stations: bool
+    """Whether a long table's stations come in another order than they first appear in."""
+    utc_offset: float | None
+    """The most seconds between its clock and UTC, if the dates have a zone."""
+    is_local: bool
+    """Whether it has dates on a clock that it does not name."""
+    doubts: tuple[str, ...]
+
+    @property
+    def values(self) -> np.ndarray:
+        """Those of all the columns."""
+        return self.take(list(range(len(self.columns))))
 
 
 def read_table(source: object, options: ReadOptions) -> ObservationTable:
     """Read a path, a DataFrame, a Dataset or a DataArray, or raise an InputError that names the cause and the fix."""
+    stations = None
     try:
         if options.station is None:
             cells = _rows_with_a_time(read_cells(source, options))
-            names = [column.name for column in cells.columns]
             values = read_values(cells, options)
+            columns = cells.columns
         else:
             cells = _rows_with_a_time(long_cells(source, options))
             stations = find_stations(cells)
             cells = replace(cells, columns=cells.columns[1:])
-            names = [f"{column.name}[{station}]" for column in cells.columns for station in stations.names]
-            values = stations.wide(read_values(cells, options))
+            values = read_values(cells, options)
+            columns = _columns_of_stations(cells, stations.names, options.station)
             cells = cells.take(stations.first_rows)
         times = read_times(cells, options)
     except ShapeError as error:
         raise InputError(f"{error}{way_out(source)}") from None
     order = np.argsort(times.axis.times, kind="stable")
+
+    def take(positions: list[int]) -> np.ndarray:
+        chosen = stations.wide(values, positions, cells.origin) if stations else values[:, positions]
+        return np.ascontiguousarray(chosen[order])
+
     return ObservationTable(
-        columns=tuple(names),
+        columns=tuple(column.name for column in columns),
         steps=count_steps(cells, times.axis, order, options),
         times=times.axis.times[order],
         dates=None if times.dates is None else times.dates[order],
-        values=np.ascontiguousarray(values[order]),
+        take=take,
         written=times.written[order],
-        shapes={column.name: column.grid_shape for column in cells.columns if column.grid_shape},
-        descending=tuple(dict.fromkeys(axis for column in cells.columns for axis in column.descending)),
+        stations={column.name: column.station for column in columns if column.station},
+        dimensions={column.name: column.dimensions for column in columns if column.dimensions},
+        has_sorted_stations=stations is not None and bool((np.diff(pd.unique(stations.of_row)) < 0).any()),
+        utc_offset=None if times.utc_offsets is None else float(abs(times.utc_offsets).max()),
+        is_local=times.dates is not None and times.utc_offsets is None and not cells.is_in_utc,
+        doubts=tuple(dict.fromkeys(column.doubt for column in columns if column.doubt)),
+    )
+
+
+def _columns_of_stations(cells: Cells, names: list[str], key: str) -> tuple[Column, ...]:
+    """A column without data for each quantity of a long table at each station."""
+    along_stations = (Dimension(key, len(names), tuple(names), has_names=True),)
+    return tuple(
+        Column(f"{quantity.name}[{name}]", np.empty(0), station=name, dimensions=() if place else along_stations)
+        for quantity in cells.columns
+        for place, name in enumerate(names)
     )
 
 

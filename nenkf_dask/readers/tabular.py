@@ -13,7 +13,8 @@ from nenkf_dask.readers.rows import Row, is_value
 from nenkf_dask.readers.time_columns import Source, TimeColumns, find_time_columns
 
 _FIXES_FOR_A_RAGGED_ROW: dict[str | None, str] = {
-    ",": "If numbers have commas in them, quote them, or put semicolons between the columns.",
+    ",": "If numbers have commas in them, quote them, or put semicolons between the columns. If each "
+    "row begins with a name, as from R, begin the header with a comma.",
     " ": "With spaces between the columns, write NA for a missing value and quote what has spaces in it.",
 }
 

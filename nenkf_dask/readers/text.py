@@ -30,6 +30,18 @@ _SIGNATURES = {
     b"%PDF-": "a PDF",
     b"{\\rtf": "a rich-text document",
 }
+# Tables and arrays in these formats can be passed from Python, each after this call.
+_PYTHON_FORMATS = {
+    b"MATLAB ": ("a MATLAB file", "scipy.io.loadmat"),
+    b"PAR1": ("a Parquet file", "pandas.read_parquet"),
+    b"ARROW1": ("an Arrow or Feather file", "pandas.read_feather"),
+    b"\x93NUMPY": ("a NumPy array", "numpy.load"),
+    b"SQLite format": ("an SQLite database", "pandas.read_sql"),
+    b"<stata_dta>": ("a Stata file", "pandas.read_stata"),
+    b"RDX": ("a data file of R", "the package pyreadr"),
+    b"X\n\x00\x00": ("a data file of R", "the package pyreadr"),
+    b"GRIB": ("a GRIB file", "xarray and cfgrib"),
+}
 _CONTROL_CHARACTER = re.compile(r"[\x00-\x08\x0e-\x19]")
 
 
@@ -39,6 +51,12 @@ def read_text(path: Path, encoding: str | None = None) -> str:
     for signature, kind in _SIGNATURES.items():
         if data.startswith(signature):
             raise InputError(f"{path} is {kind}, not a text file. Save or unpack it as plain text (a table as CSV).")
+    for signature, (kind, reader) in _PYTHON_FORMATS.items():
+        if data.startswith(signature) and b"\x00" in data[:4096]:  # A text may begin with the same word.
+            raise InputError(
+                f"{path} is {kind}, which is not read. Save it as CSV or NetCDF. Or open it in Python with {reader}, "
+                "and pass a DataFrame or an xarray object in place of the file's name."
+            )
     text = _decode(data, encoding or _unicode_encoding(data), path)
     text = text.lstrip("\ufeff").rstrip("\x1a\x00")
     if _CONTROL_CHARACTER.search(text):

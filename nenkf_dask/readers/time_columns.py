@@ -13,6 +13,7 @@ from nenkf_dask.readers.names import Names, bare, listed
 from nenkf_dask.readers.odd_shapes import ShapeError
 from nenkf_dask.readers.options import ReadOptions
 from nenkf_dask.readers.time_units import DAY, YEAR, unit_in_name
+from nenkf_dask.readers.weeks import HOW_TO_READ_WEEKS, week_system
 
 TIME_WORDS = frozenset(["t", "time", "times", "date", "datetime", "timestamp", "year", "month", "week", "day", "hour"])
 
@@ -221,7 +222,7 @@ def _listed_parts(source: Source, indices: list[int], options: ReadOptions) -> d
     names = source.names.names
     if len(set(indices)) < len(indices):
         raise InputError("observations.time names a column twice. Name each once.")
-    if options.date_format is not None and re.search(r"%[^%]* .*%", options.date_format):
+    if week_system(options.date_format) or re.search(r"%[^%]* .*%", options.date_format or ""):
         # The format describes the cells side by side, so only their order matters.
         return dict(zip(list(TimePart)[1:], indices, strict=False))
 
@@ -269,5 +270,6 @@ def _not_a_time(source: Source, indices: list[int]) -> ShapeError:
     return ShapeError(
         f"observations.time: the columns {names} of {source.names.origin} do not make up a date. List a date and its "
         "time of day, or year, month, day, hour, minute and second as far as they go. Other parts need "
-        'observations.date_format, which describes the cells with spaces between them, such as "%Y %j %H%M".'
+        'observations.date_format, which describes the cells with spaces between them, such as "%Y %j %H%M". '
+        + HOW_TO_READ_WEEKS
     )

@@ -24,6 +24,7 @@ class TimeUnit:
 
 SECOND = TimeUnit(seconds=1)
 DAY = TimeUnit(seconds=SECONDS_PER_DAY)
+WEEK = TimeUnit(seconds=7 * SECONDS_PER_DAY)
 MONTH = TimeUnit(months=1)
 YEAR = TimeUnit(months=12)
 
@@ -39,7 +40,7 @@ _SPELLINGS = {
     "mins?|minutes?": TimeUnit(seconds=60),
     "h|hrs?|hours?": TimeUnit(seconds=3600),
     "d|days?": DAY,
-    "w|weeks?": TimeUnit(seconds=7 * SECONDS_PER_DAY),
+    "w|weeks?": WEEK,
 }
 _NAMES_THAT_IMPLY_A_UNIT = {
     "doy|yday|jday|m?jd|dayofyear|julian ?day|year ?day": DAY,

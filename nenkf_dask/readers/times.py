@@ -10,7 +10,7 @@ from nenkf_dask.errors import InputError
 from nenkf_dask.readers.calendar_time import axes_of_dates, elapsed_seconds
 from nenkf_dask.readers.cells import Cells, TimePart
 from nenkf_dask.readers.date_parts import could_be_hhmm, join_date_parts
-from nenkf_dask.readers.dates import read_dates
+from nenkf_dask.readers.dates import YEARS_FORMAT, read_dates, utc_offsets
 from nenkf_dask.readers.numbers import read_numbers
 from nenkf_dask.readers.numeric_times import axes_of_numbers
 from nenkf_dask.readers.options import ReadOptions
@@ -27,6 +27,8 @@ class Times:
     """datetime64[us]. None for numbers, durations and model calendars."""
     written: np.ndarray | pd.Index
     """The numbers as an array, or else the dates or durations as an index."""
+    utc_offsets: np.ndarray | None = None
+    """The seconds by which each row's clock was ahead of UTC, if the dates have a zone."""
 
 
 def read_times(cells: Cells, options: ReadOptions) -> Times:
@@ -40,9 +42,14 @@ def read_times(cells: Cells, options: ReadOptions) -> Times:
         return Times(best_fit(axes_of_numbers(cells, numbers, options), options.dt), dates=None, written=numbers)
 
     axes = axes_of_dates(dates, _unit_for_dates(cells, options), options.dt, cells.origin)
+    offsets = utc_offsets(cells.time) if isinstance(dates, pd.DatetimeIndex) else None
+    if offsets is not None and np.ptp(offsets) and not any(fits_steps(axis, options.dt) for axis in axes):
+        # The clock has changed, as it does in spring. Daily values are then a day apart by that clock alone.
+        local_dates = dates + pd.to_timedelta(offsets, "s")
+        axes = [*axes_of_dates(local_dates, _unit_for_dates(cells, options), options.dt, cells.origin), *axes]
     axis = best_fit(axes, options.dt)
     if isinstance(dates, pd.DatetimeIndex):
-        return Times(axis, dates.to_numpy("datetime64[us]"), written=dates.as_unit("us"))
+        return Times(axis, dates.to_numpy("datetime64[us]"), dates.as_unit("us"), offsets)
     return Times(axis, dates=None, written=dates)
 
 
@@ -84,8 +91,8 @@ def _contradicts_other_dates(cells: Cells, numbers: np.ndarray, options: ReadOpt
     if options.unit is None:
         return bool((np.diff(seconds[np.argsort(numbers, kind="stable")]) < 0).any())
     counted = unit_in_label(cells.time.unit_label) or unit_in_name(cells.time.name) or options.unit
-    if options.date_format is not None:
-        counted = YEAR  # The only format that leaves the times as numbers is that of years.
+    if options.date_format == YEARS_FORMAT:
+        counted = YEAR
     disagreement = np.ptp(numbers * counted.mean_seconds - seconds)
     # The 2 % allow for model years of 360 or 365 days.
     return bool(disagreement > _resolution(dates).mean_seconds + 0.02 * seconds.max())

@@ -45,6 +45,7 @@ class Analyser:
         self._analysis = Analysis(inner.function)
         self.may_draw = self._analysis.may_draw
         self._columns = system.model.variables + (system.model.size if inner.update_noise else 0)
+        self._masked = np.zeros(0, int) if system.active is None else np.flatnonzero(~system.active)
         self._patches = None
         if inner.localization:
             assert system.network.locations is not None
@@ -56,6 +57,7 @@ class Analyser:
     ) -> Array | None:
         """The new ensemble, or None if it has blown up. Both are (members, variables + size), with the noise last."""
         system = self._system
+        forecast = ensemble if system.active is None else ensemble.copy()
         used = comparison.used(system.network.reject)
         new = self._inflated_analysis(ensemble, comparison, used, settings, seed) if used.any() else ensemble
         if new is None:
@@ -64,6 +66,8 @@ class Analyser:
             new = rotation @ new  # A member's noise goes with it.
         if system.filter.bounds:
             system.filter.bounds.clip(new[:, : system.model.size])
+        if system.active is not None:
+            new[:, self._masked] = forecast[:, self._masked]
         return new
 
     def _inflated_analysis(

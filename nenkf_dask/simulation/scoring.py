@@ -22,12 +22,13 @@ def cycles_of(
     """What the scores see of one filter. Its ``snapshots`` begin with the axis of these cycles."""
     rows = slice(numbers.start, numbers.stop)
     factors = np.broadcast_to(data.error_factors_at(rows), data.observations[rows].shape)
+    scored = slice(system.model.size) if system.active is None else np.flatnonzero(system.active)
     return Cycles(
         numbers=numbers,
-        forecast=_read_only(members_of(snapshots.forecasts, system.members)),
-        analysis=_read_only(members_of(snapshots.analyses, system.members)),
+        forecast=_read_only(members_of(snapshots.forecasts[:, scored], system.members)),
+        analysis=_read_only(members_of(snapshots.analyses[:, scored], system.members)),
         predicted=_read_only(members_of(snapshots.predicted, system.members)),
-        truth=None if data.truth is None else _read_only(data.truth[rows, : system.model.size]),
+        truth=None if data.truth is None else _read_only(data.truth[rows][:, scored]),
         observations=_read_only(data.observations[rows]),
         errors=system.assumed_errors(settings, factors),
         generator=partial(streams.generator, system.seed, repeat, Purpose.RANKS),

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from nenkf_dask.errors import DifferenceError
+from nenkf_dask.errors import DifferenceError, InputError
 from nenkf_dask.experiment.binding import has_number_beyond_floats
 from nenkf_dask.experiment.grid import read_grid
 from nenkf_dask.experiment.paths import leaves, lookup
@@ -11,6 +11,7 @@ from nenkf_dask.experiment.ranges import Span
 from nenkf_dask.experiment.trial_points import some
 from nenkf_dask.experiment.varied_paths import indices_of_edition_2, is_parameter
 from nenkf_dask.isolation import CrashError, run_isolated, temporary_process
+from nenkf_dask.models.clock import clock_of
 from nenkf_dask.simulation.rehearsal import rehearsals_of, rehearse
 from nenkf_dask.store.drifting_times import drift_that_matters
 
@@ -54,6 +55,20 @@ def _rounded_whole_numbers(plan: Plan) -> str:
     return f"{paths[0]} was rounded to the nearest float, and today arrives as it is written." if paths else ""
 
 
+def _skipped_inputs(plan: Plan) -> str:
+    models = [variant.system.model for variant in plan.variants]
+    models += [variant.nature.model for variant in plan.variants if variant.nature]
+    for model in models:
+        if plan.inputs.series and model.inputs:
+            try:
+                plan.inputs.series.require_on_steps(
+                    clock_of(model.clock.origin / model.clock.ticks, model.dt), model.dt
+                )
+            except InputError:
+                return f"Steps of {model.dt:g} passed over rows of the inputs, which is refused today."
+    return ""
+
+
 def _drifting_times(plan: Plan) -> str:
     """Edition 2 counted back from each observation, so its t could miss a round time by a rounding error."""
     for variant in some(plan.variants):
@@ -81,6 +96,7 @@ _RULES: list[Callable[[Plan], str]] = [
     _matrices_of_a_program,
     _packages,
     _rounded_whole_numbers,
+    _skipped_inputs,
     _drifting_times,
     _unchecked_compiled_code,
 ]

@@ -9,6 +9,7 @@ from nenkf_dask.errors import DifferenceError, InputError
 from nenkf_dask.experiment import sizes
 from nenkf_dask.experiment.doubts import column_ranges, doubts_about
 from nenkf_dask.experiment.limits import in_bytes
+from nenkf_dask.experiment.measurements import Measurements
 from nenkf_dask.experiment.paths import lookup
 from nenkf_dask.experiment.plan import Plan
 from nenkf_dask.experiment.system import System
@@ -18,12 +19,14 @@ from nenkf_dask.scheduling.cost import Cost, predict_cost
 from nenkf_dask.scheduling.packing import Pack
 from nenkf_dask.scheduling.progress import duration
 from nenkf_dask.simulation.rehearsal import rehearsals_of, rehearse, with_stand_ins
+from nenkf_dask.space.sphere import Sphere
 from nenkf_dask.views.recommendation import recommendation
 from nenkf_dask.views.terminal import printable
 
 _PROCESS_BYTES = 200e6  # A Python process needs about this much memory once it has loaded Dask and numba.
 _COMPILING_BYTES = 400e6  # at its peak, in a first run with an empty cache
 _MOST_COLUMNS = 6
+_MOST_PAIRS = 12
 _SWITCHED_OFF = "in Python, since compiled = false"
 
 
@@ -85,11 +88,50 @@ def _series(plan: Plan) -> Iterator[tuple[str, str]]:
             f"{name} -> {kind}s {span.start} to {span[-1]}" if len(span) > 1 else f"{name} -> {kind} {span.start}"
             for name, span in column_ranges(data)
         ]
+        yield "Clock", _clock(plan, data)
         yield "Columns", _shortened(measured)
+        yield from _pairing(plan, data)
     series = plan.inputs.series
     if series:
         first, last = (f"{t:.10g}" for t in series.times[[0, -1]])
         yield "Inputs", f"{_shortened(list(dict.fromkeys(series.names)))}, at the model times {first} to {last}"
+
+
+def _clock(plan: Plan, data: Measurements) -> str:
+    """The unit of time, and how far apart the observations are in it and in steps."""
+    unit = lookup(plan.written, "model.time_unit")
+    dt = plan.variants[0].system.model.dt
+    text = f"a unit of time is {unit or 'that of the numbers in the file'}, and a step is {dt:g}"
+    steps = data.steps(dt)[1:]
+    if len(steps) == 0:
+        return text
+    counts, occurrences = np.unique(steps, return_counts=True)
+    usual = counts[occurrences.argmax()]
+    text += f"; observations are usually {usual * dt:g} apart, which is {usual:,} step{'s' * bool(usual > 1)}"
+    return text + (f", and range from {counts[0]:,} to {counts[-1]:,} steps" if len(counts) > 1 else "")
+
+
+def _pairing(plan: Plan, data: Measurements) -> Iterator[tuple[str, str]]:
+    """For the first few columns: the station, what it measures, where that lies, and the error."""
+    system = plan.variants[0].system
+    network = system.network
+    space = system.filter.space
+    errors = plan.variants[0].settings.values[system.filter.observation_std.places]
+    for row, (column, number) in enumerate(zip(data.columns[:_MOST_PAIRS], data.variables, strict=False)):
+        station = plan.inputs.stations.get(column, "")
+        parts = [f"{column} ({station})" if station and not column.endswith(f"[{station}]") else column, "->"]
+        if network.function or network.interpolation:
+            parts.append(f"{'output' if network.function else 'location'} {number}")
+        else:
+            parts.append(f"cell {number % space.cells}" + f" of field {number // space.cells}" * (space.fields > 1))
+        if network.locations is not None and ("space" in plan.written or not network.is_direct):
+            axes = ["lon ", "lat "] if isinstance(space, Sphere) else [""] * network.locations.shape[1]
+            place = ", ".join(f"{axis}{value:g}" for axis, value in zip(axes, network.locations[row], strict=True))
+            parts.append(f"at ({place})")
+        error = "its own errors" if data.has_own_errors[row] else f"error {errors[row]:g}"
+        yield "Pairing", f"{' '.join(parts)}, {error}"
+    if len(data.columns) > _MOST_PAIRS:
+        yield "Pairing", f"and {len(data.columns) - _MOST_PAIRS:,} more columns"
 
 
 def _shortened(items: list[str]) -> str:

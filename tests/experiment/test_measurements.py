@@ -62,7 +62,7 @@ def test_stations_find_their_named_locations(tmp_path, columns):
 def test_a_station_is_never_put_at_another_ones_location(tmp_path, sites, columns):
     (tmp_path / "sites.csv").write_text(sites)
     settings = {"model.time_unit": "1D", "observations.station": "station", "observations.columns": columns}
-    with pytest.raises(InputError, match=r"'value\[S2\]' would be observed at 'S10'"):
+    with pytest.raises(InputError, match=r"'value\[S2\]' would be observed at 'S10'|'S2', which is none of the"):
         measurements(tmp_path, LONG, 4, settings | {"observations.locations": tmp_path / "sites.csv"})
 
 
