@@ -21,8 +21,8 @@ from distributed import Client
 from nenkf_dask import Experiment
 from nenkf_dask.clusters.connection import connect
 from nenkf_dask.clusters.options import ClusterOptions
-from nenkf_dask.experiment.plan import Plan
-from nenkf_dask.experiment.trial import checked_plan
+from nenkf_dask.experiment.planning.plan import Plan
+from nenkf_dask.experiment.planning.trial import checked_plan
 from nenkf_dask.simulation.batch import Batch
 from nenkf_dask.simulation.nature_run import run_nature
 from nenkf_dask.simulation.repeat_data import RepeatData

@@ -10,7 +10,7 @@ from exact import exact_posterior
 from harness import SWEEPS, plan_of, table
 
 import nenkf_dask
-from nenkf_dask.experiment.trial import checked_plan
+from nenkf_dask.experiment.planning.trial import checked_plan
 from nenkf_dask.simulation.nature_run import run_nature
 from nenkf_dask.simulation.repeat_data import RepeatData
 

@@ -17,7 +17,7 @@ from harness import SWEEPS, table
 from threadpoolctl import threadpool_limits
 
 from nenkf_dask import Experiment
-from nenkf_dask.experiment.trial import checked_plan
+from nenkf_dask.experiment.planning.trial import checked_plan
 from nenkf_dask.simulation.analysis import Analyser
 from nenkf_dask.simulation.batch import Batch
 from nenkf_dask.simulation.repeat_data import RepeatData

@@ -4,7 +4,7 @@ import tracemalloc
 
 from harness import averaged, batch_maker, cycle_timer, main, medians, plan_of, run_command, table
 
-from nenkf_dask.experiment.catalogue import FILTERS
+from nenkf_dask.experiment.document.catalogue import FILTERS
 
 
 def kernels() -> None:

@@ -8,7 +8,7 @@ from harness import NENKF, SWEEPS, main, table
 
 from nenkf_dask import Experiment
 from nenkf_dask.clusters.options import ClusterOptions
-from nenkf_dask.experiment.trial import checked_plan
+from nenkf_dask.experiment.planning.trial import checked_plan
 from nenkf_dask.service.requests import ServiceClient, service_client
 
 _SETTLING_SECONDS = 6

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from nenkf_dask.api import jobs, offline, refine, report, run, submit, wait
     from nenkf_dask.errors import InputError, RunError
-    from nenkf_dask.experiment.experiment import Experiment
+    from nenkf_dask.experiment.document.experiment import Experiment
 
 __version__ = "0.2.0"
 __all__ = ["Experiment", "InputError", "RunError", "jobs", "offline", "refine", "report", "run", "submit", "wait"]
@@ -17,7 +17,7 @@ __all__ = ["Experiment", "InputError", "RunError", "jobs", "offline", "refine", 
 # The module of each public name. It is imported on first use, so that the command line starts without importing Dask,
 # and a worker without importing the driver.
 _MODULES = {
-    "Experiment": "experiment.experiment",
+    "Experiment": "experiment.document.experiment",
     "InputError": "errors",
     "RunError": "errors",
     "jobs": "api",

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 from nenkf_dask.clusters.options import ClusterOptions
 from nenkf_dask.errors import InputError
-from nenkf_dask.experiment.experiment import Experiment
+from nenkf_dask.experiment.document.experiment import Experiment
 from nenkf_dask.locations import local_path, store_path
 from nenkf_dask.scheduling.packing import parse_pack
 from nenkf_dask.service import requests

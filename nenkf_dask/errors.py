@@ -9,7 +9,26 @@ _MOST_SUGGESTIONS = 3
 
 
 class InputError(ValueError):
-    """Bad input, found before anything was written. The message names the cause and the fix. Exit code 2."""
+    """Bad input, found before anything was written. The message names the cause and the fix. Exit code 2.
+
+    ``key`` is the dotted path of the setting at fault, or None if no single setting is.
+    """
+
+    def __init__(self, *message: object, key: str | None = None) -> None:
+        super().__init__(*message)
+        self.key = key
+
+
+class MissingKeyError(InputError):
+    """The experiment lacks a setting that it needs."""
+
+
+class NoColumnError(InputError):
+    """A file lacks a column that a setting names."""
+
+
+class NotANumberError(InputError):
+    """A cell of a file holds something other than a number."""
 
 
 class RunError(RuntimeError):

@@ -18,7 +18,7 @@ from nenkf_dask.clusters.connection import connect
 from nenkf_dask.clusters.options import ClusterOptions
 from nenkf_dask.clusters.versions import PackageError, require_package
 from nenkf_dask.errors import InputError, RunError, StoppedError, writing
-from nenkf_dask.experiment.plan import Plan
+from nenkf_dask.experiment.planning.plan import Plan
 from nenkf_dask.scheduling.advice import PackingAdviser
 from nenkf_dask.scheduling.driver import drive
 from nenkf_dask.scheduling.packing import Pack

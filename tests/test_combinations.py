@@ -12,7 +12,7 @@ import xarray as xr
 from support import nenkf_here, own_model
 
 from nenkf_dask import InputError
-from nenkf_dask.experiment.catalogue import FILTERS
+from nenkf_dask.experiment.document.catalogue import FILTERS
 
 COMBINATIONS = int(os.environ.get("NENKF_COMBINATIONS", 6))
 SOURCE = """

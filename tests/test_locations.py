@@ -14,7 +14,7 @@ from support import PRIOR, SWEEPS, nenkf_here, small
 import nenkf_dask
 from nenkf_dask import Experiment, InputError
 from nenkf_dask.cli.app import app
-from nenkf_dask.experiment.trial import checked_plan
+from nenkf_dask.experiment.planning.trial import checked_plan
 from nenkf_dask.locations import local_path
 
 NILE = SWEEPS / "nile.toml"

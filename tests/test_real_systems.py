@@ -14,8 +14,8 @@ from support import PRIOR, SWEEPS, nenkf_here, small
 
 import nenkf_dask
 from nenkf_dask import Experiment, InputError
-from nenkf_dask.experiment.catalogue import FILTERS
-from nenkf_dask.experiment.trial import checked_plan
+from nenkf_dask.experiment.document.catalogue import FILTERS
+from nenkf_dask.experiment.planning.trial import checked_plan
 from nenkf_dask.simulation.batch import Batch
 from nenkf_dask.simulation.repeat_data import RepeatData
 from nenkf_dask.store.stored_plans import stored_plan

@@ -7,7 +7,7 @@ import oracle
 import pytest
 
 from nenkf_dask import streams
-from nenkf_dask.experiment import limits
+from nenkf_dask.experiment.document import limits
 
 KEY = np.array([2**63 + 5, 77], np.uint64)
 

@@ -10,12 +10,12 @@ from nenkf_dask.cli import options
 from nenkf_dask.clusters.options import ClusterOptions
 
 if TYPE_CHECKING:
-    from nenkf_dask.experiment.plan import Plan
+    from nenkf_dask.experiment.planning.plan import Plan
 
 
 def read_plan(file: Path, assignments: list[str] | None, edition: int | None = None) -> "Plan":
     """The checked experiment of a command line. ``edition`` is that of the store that it is to continue."""
-    from nenkf_dask.experiment.experiment import parse_assignments
+    from nenkf_dask.experiment.document.experiment import parse_assignments
     from nenkf_dask.store.planning import plan_of
 
     return plan_of(file, parse_assignments(assignments or ()), edition)

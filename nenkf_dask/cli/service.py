@@ -24,7 +24,7 @@ from nenkf_dask.service.requests import (
 )
 
 if TYPE_CHECKING:
-    from nenkf_dask.experiment.plan import Plan
+    from nenkf_dask.experiment.planning.plan import Plan
 
 # A client of the service only joins a scheduler, so it lacks the flags that start a cluster.
 _client_flags = options.cluster_flags("workers", "cluster", "max_jobs", "no_tls", "dashboard_port")

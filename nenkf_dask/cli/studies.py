@@ -42,7 +42,7 @@ def refine(
 ) -> None:
     """Search a grid around a stored estimate, and say how far the estimate's score is from the best."""
     from nenkf_dask.cli.sessions import command_session
-    from nenkf_dask.experiment.experiment import parse_assignments
+    from nenkf_dask.experiment.document.experiment import parse_assignments
     from nenkf_dask.studies.lattice import lattice_around
     from nenkf_dask.studies.search import Search
 
@@ -58,7 +58,7 @@ def offline(
     assignments: options.Assignments = None,
 ) -> None:
     """Fit a0 and a1 to a run of the two-scale model, and find the covariance of the residuals."""
-    from nenkf_dask.experiment.experiment import parse_assignments
+    from nenkf_dask.experiment.document.experiment import parse_assignments
     from nenkf_dask.studies.offline import OfflineFit
 
     OfflineFit(time, parse_assignments(assignments or ())).fill_store(out)

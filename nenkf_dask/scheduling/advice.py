@@ -5,7 +5,7 @@ import threading
 import time
 from contextlib import suppress
 
-from nenkf_dask.experiment.plan import Plan
+from nenkf_dask.experiment.planning.plan import Plan
 from nenkf_dask.isolation import run_isolated, temporary_process
 from nenkf_dask.scheduling.cost import Cost, predict_cost
 from nenkf_dask.scheduling.packing import Pack

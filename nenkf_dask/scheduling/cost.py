@@ -9,9 +9,9 @@ import numpy as np
 
 from nenkf_dask.clusters.options import core_count
 from nenkf_dask.errors import InputError
-from nenkf_dask.experiment.nature import Nature, NatureError
-from nenkf_dask.experiment.plan import Plan, Variant
-from nenkf_dask.experiment.system import System
+from nenkf_dask.experiment.planning.plan import Plan, Variant
+from nenkf_dask.experiment.systems.nature import Nature, NatureError
+from nenkf_dask.experiment.systems.system import System
 from nenkf_dask.filters.status import FAILED
 from nenkf_dask.scheduling import packing
 from nenkf_dask.scheduling.packing import IN_GRAPH, SEGMENT_SECONDS, SUBMITTED, Pack

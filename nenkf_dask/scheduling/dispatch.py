@@ -16,7 +16,7 @@ from distributed import Future
 
 from nenkf_dask.arrays import Array
 from nenkf_dask.errors import RunError
-from nenkf_dask.experiment.system import System
+from nenkf_dask.experiment.systems.system import System
 from nenkf_dask.isolation import CrashError
 from nenkf_dask.scheduling import packing, tasks
 from nenkf_dask.scheduling.nested import NestedRuns

@@ -13,7 +13,7 @@ from collections.abc import Callable
 from distributed import Client
 
 from nenkf_dask.errors import DifferenceError, RunError, writing
-from nenkf_dask.experiment.plan import Plan
+from nenkf_dask.experiment.planning.plan import Plan
 from nenkf_dask.scheduling.dispatch import Dispatcher, restore_runs
 from nenkf_dask.scheduling.packing import Pack
 from nenkf_dask.scheduling.pool import Pool

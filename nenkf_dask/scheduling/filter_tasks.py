@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from nenkf_dask.arrays import Array
-from nenkf_dask.experiment.system import System
+from nenkf_dask.experiment.systems.system import System
 from nenkf_dask.scheduling.tasks import OUTCOMES, RunInputs
 from nenkf_dask.simulation.batch import Batch
 from nenkf_dask.simulation.repeat_data import RepeatData

@@ -11,7 +11,7 @@ from nenkf_dask.estimators.diagnostics import diagnose
 from nenkf_dask.estimators.interface import INTERVAL
 from nenkf_dask.estimators.prior import Prior
 from nenkf_dask.estimators.screening import PATIENCE, FilterHealth
-from nenkf_dask.experiment.system import System
+from nenkf_dask.experiment.systems.system import System
 from nenkf_dask.scheduling.paused_run import named_under
 from nenkf_dask.scheduling.tasks import OUTCOMES
 from nenkf_dask.simulation.outer_loop import OuterState

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 from typing import Literal
 
 from nenkf_dask.errors import InputError
-from nenkf_dask.experiment import sizes
-from nenkf_dask.experiment.system import System
+from nenkf_dask.experiment.planning import sizes
+from nenkf_dask.experiment.systems.system import System
 
 Pack = int | Literal["auto"]
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from nenkf_dask.arrays import Array
 from nenkf_dask.estimators.posterior import Generations
-from nenkf_dask.experiment.system import System
+from nenkf_dask.experiment.systems.system import System
 from nenkf_dask.filters.status import RUNNING
 from nenkf_dask.scheduling.paused_run import PausedRun, named_under
 from nenkf_dask.simulation import sampling

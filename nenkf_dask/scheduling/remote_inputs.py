@@ -8,9 +8,9 @@ from weakref import WeakValueDictionary
 
 from distributed import Future
 
-from nenkf_dask.experiment.measurements import Measurements
-from nenkf_dask.experiment.nature import Nature
-from nenkf_dask.experiment.plan import Variant
+from nenkf_dask.experiment.data.measurements import Measurements
+from nenkf_dask.experiment.planning.plan import Variant
+from nenkf_dask.experiment.systems.nature import Nature
 from nenkf_dask.scheduling import tasks
 from nenkf_dask.scheduling.pool import Pool, has_failed
 from nenkf_dask.scheduling.remote_nature import RemoteNature

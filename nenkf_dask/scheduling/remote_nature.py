@@ -11,7 +11,7 @@ import numpy as np
 from distributed import Future
 
 from nenkf_dask.arrays import Array
-from nenkf_dask.experiment.nature import Nature
+from nenkf_dask.experiment.systems.nature import Nature
 from nenkf_dask.isolation import CrashError, run_isolated
 from nenkf_dask.scheduling import packing, tasks
 from nenkf_dask.scheduling.paused_run import named_under

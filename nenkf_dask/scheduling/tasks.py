@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from nenkf_dask.arrays import Array
-from nenkf_dask.experiment.measurements import Measurements
-from nenkf_dask.experiment.nature import Nature, NatureError
-from nenkf_dask.experiment.system import System
+from nenkf_dask.experiment.data.measurements import Measurements
+from nenkf_dask.experiment.systems.nature import Nature, NatureError
+from nenkf_dask.experiment.systems.system import System
 from nenkf_dask.filters.status import DIVERGED, FAILED, RUNNING
 from nenkf_dask.simulation.nature_run import NatureRun, NatureState
 from nenkf_dask.simulation.repeat_data import RepeatData

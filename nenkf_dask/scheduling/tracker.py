@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from nenkf_dask.arrays import Array
-from nenkf_dask.experiment.plan import Plan
+from nenkf_dask.experiment.planning.plan import Plan
 from nenkf_dask.scheduling.progress import Progress, State
 from nenkf_dask.store.status import Status
 from nenkf_dask.store.writer import Results, Writer

@@ -14,7 +14,7 @@ from distributed import Client
 
 from nenkf_dask.clusters.versions import PackageError, require_package
 from nenkf_dask.errors import DiskError, InputError, RunError
-from nenkf_dask.experiment.plan import Plan
+from nenkf_dask.experiment.planning.plan import Plan
 from nenkf_dask.scheduling.driver import drive, flush
 from nenkf_dask.scheduling.progress import Progress, State
 from nenkf_dask.scheduling.tracker import ProgressTracker

@@ -17,7 +17,7 @@ from nenkf_dask.scheduling.progress import Progress
 if TYPE_CHECKING:
     from distributed import Client
 
-    from nenkf_dask.experiment.plan import Plan
+    from nenkf_dask.experiment.planning.plan import Plan
     from nenkf_dask.scheduling.packing import Pack
 
 # The service is found under this name among the extensions of its scheduler.

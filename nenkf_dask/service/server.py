@@ -14,7 +14,7 @@ from distributed import Client
 
 from nenkf_dask import __version__
 from nenkf_dask.errors import InputError, RunError
-from nenkf_dask.experiment.plan import Plan
+from nenkf_dask.experiment.planning.plan import Plan
 from nenkf_dask.scheduling.packing import Pack
 from nenkf_dask.service.job import ServiceJob
 from nenkf_dask.service.markers import JobMarkers, Submission

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from nenkf_dask.arrays import Array
-from nenkf_dask.experiment.system import System
+from nenkf_dask.experiment.systems.system import System
 from nenkf_dask.filters.divergence import has_blown_up
 from nenkf_dask.filters.inflation import inflate
 from nenkf_dask.filters.interface import Analysis

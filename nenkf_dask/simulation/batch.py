@@ -9,7 +9,7 @@ import numpy as np
 from nenkf_dask import streams
 from nenkf_dask.arrays import Array, ArrayRecord
 from nenkf_dask.estimators.interface import Predictions
-from nenkf_dask.experiment.system import System
+from nenkf_dask.experiment.systems.system import System
 from nenkf_dask.filters.divergence import blown_up_variables
 from nenkf_dask.filters.status import DIVERGED, RUNNING
 from nenkf_dask.simulation import scoring

@@ -15,7 +15,7 @@ from nenkf_dask.compiled.models.operators import referee_of_operator
 from nenkf_dask.compiled.models.steps import referee_of_model
 from nenkf_dask.compiled.scores import Totals
 from nenkf_dask.estimators.interface import Predictions
-from nenkf_dask.experiment.system import System
+from nenkf_dask.experiment.systems.system import System
 from nenkf_dask.filters.divergence import has_blown_up
 from nenkf_dask.filters.status import DIVERGED, RUNNING
 from nenkf_dask.simulation.cycle import OPERATOR_GAVE_NAN, groups_of

@@ -8,7 +8,7 @@ import numpy as np
 from nenkf_dask import streams
 from nenkf_dask.arrays import Array
 from nenkf_dask.estimators.interface import Predictions
-from nenkf_dask.experiment.system import System
+from nenkf_dask.experiment.systems.system import System
 from nenkf_dask.filters.interface import mean_and_anomalies
 from nenkf_dask.filters.rotation import draw_rotation
 from nenkf_dask.filters.status import DIVERGED, FAILED, RUNNING

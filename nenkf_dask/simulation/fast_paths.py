@@ -13,7 +13,7 @@ from nenkf_dask.compiled.analysis.patches import letkf
 from nenkf_dask.compiled.models.operators import compiled_operator
 from nenkf_dask.compiled.models.steps import compiled_step
 from nenkf_dask.compiled.noise import STRUCTURES
-from nenkf_dask.experiment.system import System
+from nenkf_dask.experiment.systems.system import System
 from nenkf_dask.methods.calls import Argument, BoundFunction
 from nenkf_dask.models.clock import clock_of
 from nenkf_dask.models.interface import BoundModel

@@ -7,7 +7,7 @@ import numpy as np
 from nenkf_dask import streams
 from nenkf_dask.arrays import Array, ArrayRecord
 from nenkf_dask.compiled.layout import aligned_zeros, kernel_ready, padded
-from nenkf_dask.experiment.nature import Nature, NatureError
+from nenkf_dask.experiment.systems.nature import Nature, NatureError
 from nenkf_dask.filters.divergence import blown_up_variables
 from nenkf_dask.filters.status import FAILED
 from nenkf_dask.simulation.forecast import Forecaster, Group

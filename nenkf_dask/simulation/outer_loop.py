@@ -14,7 +14,7 @@ from nenkf_dask import streams
 from nenkf_dask.arrays import Array, ArrayRecord
 from nenkf_dask.estimators.interface import Belief, Predictions
 from nenkf_dask.estimators.screening import FilterHealth, screen, without_rejected
-from nenkf_dask.experiment.outer_filter import OuterFilter
+from nenkf_dask.experiment.systems.outer_filter import OuterFilter
 from nenkf_dask.filters.status import RUNNING
 from nenkf_dask.simulation.batch import Batch, Window
 from nenkf_dask.streams import Purpose

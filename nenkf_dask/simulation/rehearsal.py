@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from nenkf_dask.arrays import Array
-from nenkf_dask.experiment.initial import InitialState
-from nenkf_dask.experiment.plan import Plan, Variant
-from nenkf_dask.experiment.system import System
-from nenkf_dask.experiment.trial_points import some, start_of, time_span, varied_settings
+from nenkf_dask.experiment.planning.plan import Plan, Variant
+from nenkf_dask.experiment.planning.trial_points import some, start_of, time_span, varied_settings
+from nenkf_dask.experiment.systems.initial import InitialState
+from nenkf_dask.experiment.systems.system import System
 from nenkf_dask.methods.calls import StandInRule
 from nenkf_dask.models.clock import time_before
 from nenkf_dask.models.interface import BoundModel

@@ -8,9 +8,9 @@ import numpy as np
 
 from nenkf_dask import streams
 from nenkf_dask.arrays import Array
-from nenkf_dask.experiment.measurements import Measurements
-from nenkf_dask.experiment.nature import Nature, NatureError
-from nenkf_dask.experiment.system import System
+from nenkf_dask.experiment.data.measurements import Measurements
+from nenkf_dask.experiment.systems.nature import Nature, NatureError
+from nenkf_dask.experiment.systems.system import System
 from nenkf_dask.methods.calls import explain
 from nenkf_dask.models.clock import time_before
 from nenkf_dask.streams import Purpose

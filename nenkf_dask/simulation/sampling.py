@@ -13,10 +13,10 @@ from nenkf_dask.estimators import importance, posterior
 from nenkf_dask.estimators.diagnostics import diagnose_posterior
 from nenkf_dask.estimators.interface import INTERVAL
 from nenkf_dask.estimators.posterior import Generations, Weighing
-from nenkf_dask.experiment.catalogue import SCORES
-from nenkf_dask.experiment.model_tables import noise_fault
-from nenkf_dask.experiment.sampler import Sampler
-from nenkf_dask.experiment.system import System
+from nenkf_dask.experiment.document.catalogue import SCORES
+from nenkf_dask.experiment.systems.model_tables import noise_fault
+from nenkf_dask.experiment.systems.sampler import Sampler
+from nenkf_dask.experiment.systems.system import System
 from nenkf_dask.streams import Purpose
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from nenkf_dask import streams
 from nenkf_dask.arrays import Array
-from nenkf_dask.experiment.system import System
+from nenkf_dask.experiment.systems.system import System
 from nenkf_dask.filters.status import RUNNING
 from nenkf_dask.scores.interface import Cycles, Score
 from nenkf_dask.simulation.repeat_data import RepeatData

@@ -13,7 +13,7 @@ import numpy as np
 
 from nenkf_dask import streams
 from nenkf_dask.arrays import Array
-from nenkf_dask.experiment.system import System
+from nenkf_dask.experiment.systems.system import System
 from nenkf_dask.filters.divergence import has_blown_up
 from nenkf_dask.filters.status import DIVERGED, FAILED, RUNNING
 from nenkf_dask.methods.calls import BoundFunction, explain

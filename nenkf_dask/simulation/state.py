@@ -8,7 +8,7 @@ import numpy as np
 
 from nenkf_dask.arrays import Array, ArrayRecord
 from nenkf_dask.compiled.layout import aligned_zeros, padded
-from nenkf_dask.experiment.system import System
+from nenkf_dask.experiment.systems.system import System
 
 _TOTALS = "totals."
 

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from nenkf_dask.experiment.experiment import Experiment
-from nenkf_dask.experiment.plan import Plan
-from nenkf_dask.experiment.trial import checked_plan
+from nenkf_dask.experiment.document.experiment import Experiment
+from nenkf_dask.experiment.planning.plan import Plan
+from nenkf_dask.experiment.planning.trial import checked_plan
 from nenkf_dask.simulation.batch import Batch
 from nenkf_dask.simulation.nature_run import run_nature
 from nenkf_dask.simulation.repeat_data import RepeatData

@@ -9,15 +9,15 @@ from pathlib import Path
 from typing import Any
 
 from nenkf_dask.errors import InputError
-from nenkf_dask.experiment.added_methods import code_of_added_methods
-from nenkf_dask.experiment.axis import Axis
-from nenkf_dask.experiment.defaults import truth_tables
-from nenkf_dask.experiment.grid import read_grid
-from nenkf_dask.experiment.inputs import Inputs
-from nenkf_dask.experiment.paths import Document, changed, leaves
-from nenkf_dask.experiment.plan import Plan
-from nenkf_dask.experiment.validation import values_of
-from nenkf_dask.experiment.varied_paths import is_twin
+from nenkf_dask.experiment.data.inputs import Inputs
+from nenkf_dask.experiment.document.defaults import truth_tables
+from nenkf_dask.experiment.document.paths import Document, changed, leaves
+from nenkf_dask.experiment.document.validation import values_of
+from nenkf_dask.experiment.planning.added_methods import code_of_added_methods
+from nenkf_dask.experiment.planning.plan import Plan
+from nenkf_dask.experiment.sweep.axis import Axis
+from nenkf_dask.experiment.sweep.grid import read_grid
+from nenkf_dask.experiment.sweep.varied_paths import is_twin
 from nenkf_dask.isolation import run_isolated, temporary_process
 from nenkf_dask.methods.introspection import undecorated
 from nenkf_dask.methods.user_code import UserCode

@@ -16,8 +16,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from nenkf_dask.arrays import Array
-from nenkf_dask.experiment.axis import Axis
-from nenkf_dask.experiment.catalogue import ESTIMATE_METHODS, SCORE_OUTPUTS
+from nenkf_dask.experiment.document.catalogue import ESTIMATE_METHODS, SCORE_OUTPUTS
+from nenkf_dask.experiment.sweep.axis import Axis
 from nenkf_dask.store import kept_inputs
 from nenkf_dask.store.checksums import CHECKSUM, checksums, digest_of, is_blank, mark_of
 from nenkf_dask.store.contents import Contents

@@ -12,9 +12,9 @@ from functools import partial
 import numpy as np
 
 from nenkf_dask.arrays import Array
-from nenkf_dask.experiment.plan import Plan, Variant
-from nenkf_dask.experiment.system import System
-from nenkf_dask.experiment.trial_points import start_of, varied_settings
+from nenkf_dask.experiment.planning.plan import Plan, Variant
+from nenkf_dask.experiment.planning.trial_points import start_of, varied_settings
+from nenkf_dask.experiment.systems.system import System
 from nenkf_dask.isolation import CrashError, run_isolated
 from nenkf_dask.models.clock import clock_of, time_before
 from nenkf_dask.models.interface import BoundModel

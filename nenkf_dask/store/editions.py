@@ -3,13 +3,13 @@
 from collections.abc import Callable
 
 from nenkf_dask.errors import DifferenceError, InputError
-from nenkf_dask.experiment.binding import has_number_beyond_floats
-from nenkf_dask.experiment.grid import read_grid
-from nenkf_dask.experiment.paths import leaves, lookup
-from nenkf_dask.experiment.plan import Plan
-from nenkf_dask.experiment.ranges import Span
-from nenkf_dask.experiment.trial_points import some
-from nenkf_dask.experiment.varied_paths import indices_of_edition_2, is_parameter
+from nenkf_dask.experiment.document.paths import leaves, lookup
+from nenkf_dask.experiment.planning.plan import Plan
+from nenkf_dask.experiment.planning.trial_points import some
+from nenkf_dask.experiment.sweep.grid import read_grid
+from nenkf_dask.experiment.sweep.ranges import Span
+from nenkf_dask.experiment.sweep.varied_paths import indices_of_edition_2, is_parameter
+from nenkf_dask.experiment.systems.binding import has_number_beyond_floats
 from nenkf_dask.isolation import CrashError, run_isolated, temporary_process
 from nenkf_dask.models.clock import clock_of
 from nenkf_dask.simulation.rehearsal import rehearsals_of, rehearse

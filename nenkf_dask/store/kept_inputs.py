@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from nenkf_dask.arrays import Array
-from nenkf_dask.experiment.input_table import InputTable
-from nenkf_dask.experiment.inputs import Inputs
-from nenkf_dask.experiment.measurements import Measurements
+from nenkf_dask.experiment.data.input_table import InputTable
+from nenkf_dask.experiment.data.inputs import Inputs
+from nenkf_dask.experiment.data.measurements import Measurements
 from nenkf_dask.methods.declared_files import DeclaredFiles
 from nenkf_dask.store.files import write_whole
 from nenkf_dask.store.status import WORK

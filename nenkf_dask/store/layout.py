@@ -15,10 +15,10 @@ import zarr
 from nenkf_dask import __version__
 from nenkf_dask.errors import InputError
 from nenkf_dask.estimators.posterior import POSTERIOR
-from nenkf_dask.experiment.added_methods import code_of_added_methods, is_added
-from nenkf_dask.experiment.axis import POINT
-from nenkf_dask.experiment.doubts import doubts_about
-from nenkf_dask.experiment.plan import Plan, Variant
+from nenkf_dask.experiment.planning.added_methods import code_of_added_methods, is_added
+from nenkf_dask.experiment.planning.doubts import doubts_about
+from nenkf_dask.experiment.planning.plan import Plan, Variant
+from nenkf_dask.experiment.sweep.axis import POINT
 from nenkf_dask.methods.declarations import Output
 from nenkf_dask.simulation.scoring import score_dimensions
 from nenkf_dask.space.points import Points

@@ -8,7 +8,7 @@ import zarr
 
 from nenkf_dask.arrays import Array
 from nenkf_dask.errors import InputError, writing
-from nenkf_dask.experiment.paths import Document
+from nenkf_dask.experiment.document.paths import Document
 from nenkf_dask.store import layout
 from nenkf_dask.store.files import whole_folder
 from nenkf_dask.store.metadata import stored_attributes

@@ -7,7 +7,7 @@ from typing import Any
 import zarr
 
 from nenkf_dask.errors import InputError
-from nenkf_dask.experiment.plan import Plan
+from nenkf_dask.experiment.planning.plan import Plan
 from nenkf_dask.store import kept_inputs, layout
 from nenkf_dask.store.checksums import digest_of
 from nenkf_dask.store.contents import Contents

@@ -14,10 +14,10 @@ import numpy as np
 
 from nenkf_dask.arrays import Array
 from nenkf_dask.errors import InputError
-from nenkf_dask.experiment.axis import POINT, Axis, is_number
-from nenkf_dask.experiment.defaults import complete
-from nenkf_dask.experiment.paths import changed, lookup, overlap
-from nenkf_dask.experiment.plan import Plan, Variant
+from nenkf_dask.experiment.document.defaults import complete
+from nenkf_dask.experiment.document.paths import changed, lookup, overlap
+from nenkf_dask.experiment.planning.plan import Plan, Variant
+from nenkf_dask.experiment.sweep.axis import POINT, Axis, is_number
 from nenkf_dask.store import layout
 from nenkf_dask.store.comparison import (
     Defaults,

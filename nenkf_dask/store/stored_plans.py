@@ -6,10 +6,10 @@ from pathlib import Path
 from typing import Any
 
 from nenkf_dask.errors import InputError
-from nenkf_dask.experiment.experiment import Experiment
-from nenkf_dask.experiment.inputs import Inputs
-from nenkf_dask.experiment.paths import SERIES_PATHS, Document, changed, lookup
-from nenkf_dask.experiment.plan import Plan
+from nenkf_dask.experiment.data.inputs import Inputs
+from nenkf_dask.experiment.document.experiment import Experiment
+from nenkf_dask.experiment.document.paths import SERIES_PATHS, Document, changed, lookup
+from nenkf_dask.experiment.planning.plan import Plan
 from nenkf_dask.isolation import temporary_process
 from nenkf_dask.store.contents import Contents
 from nenkf_dask.store.provenance import FORM_ONLY, stored_document, stored_inputs

@@ -14,7 +14,7 @@ import zarr
 
 from nenkf_dask.arrays import Array
 from nenkf_dask.errors import InputError, writing
-from nenkf_dask.experiment.plan import Plan
+from nenkf_dask.experiment.planning.plan import Plan
 from nenkf_dask.store import layout
 from nenkf_dask.store.checkpoints import Checkpoints, NaturePieces
 from nenkf_dask.store.checksums import CHECKSUM, checksums, mark_of

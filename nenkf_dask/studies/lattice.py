@@ -11,10 +11,10 @@ import numpy as np
 
 from nenkf_dask.arrays import Array
 from nenkf_dask.errors import InputError, suggest
-from nenkf_dask.experiment import limits
-from nenkf_dask.experiment.inputs import Inputs
-from nenkf_dask.experiment.paths import Document, changed, lookup
-from nenkf_dask.experiment.plan import Plan
+from nenkf_dask.experiment.data.inputs import Inputs
+from nenkf_dask.experiment.document import limits
+from nenkf_dask.experiment.document.paths import Document, changed, lookup
+from nenkf_dask.experiment.planning.plan import Plan
 from nenkf_dask.store.reading import losses_of, open_store
 from nenkf_dask.store.stored_plans import stored_plan, with_settings
 from nenkf_dask.views.estimates import sound

@@ -15,11 +15,11 @@ import numpy as np
 
 from nenkf_dask.arrays import Array
 from nenkf_dask.errors import InputError, RunError
-from nenkf_dask.experiment.axis import is_number
-from nenkf_dask.experiment.experiment import Experiment
-from nenkf_dask.experiment.nature import NatureError
-from nenkf_dask.experiment.paths import Document
-from nenkf_dask.experiment.trial import checked_plan
+from nenkf_dask.experiment.document.experiment import Experiment
+from nenkf_dask.experiment.document.paths import Document
+from nenkf_dask.experiment.planning.trial import checked_plan
+from nenkf_dask.experiment.sweep.axis import is_number
+from nenkf_dask.experiment.systems.nature import NatureError
 from nenkf_dask.models.lorenz96_two_scale import TWO_SCALE, slow_forcing, steps_in_interval
 from nenkf_dask.simulation.nature_run import NatureRun
 from nenkf_dask.store.offline import holds_fit, write_fit

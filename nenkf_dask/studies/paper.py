@@ -6,7 +6,7 @@ from typing import Any
 
 from nenkf_dask import presets
 from nenkf_dask.errors import InputError
-from nenkf_dask.experiment.experiment import Experiment
+from nenkf_dask.experiment.document.experiment import Experiment
 from nenkf_dask.session import Session
 from nenkf_dask.store.metadata import stored_edition
 from nenkf_dask.store.planning import plan_of

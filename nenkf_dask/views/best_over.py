@@ -13,7 +13,7 @@ import xarray as xr
 
 from nenkf_dask.arrays import Array
 from nenkf_dask.errors import InputError, suggest
-from nenkf_dask.experiment.axis import POINT
+from nenkf_dask.experiment.sweep.axis import POINT
 from nenkf_dask.store.status import Status
 from nenkf_dask.views.ranking import (
     done,

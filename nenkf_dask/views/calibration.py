@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from nenkf_dask.experiment.paths import lookup
+from nenkf_dask.experiment.document.paths import lookup
 from nenkf_dask.store.status import Status
 from nenkf_dask.views.wording import in_some_runs
 

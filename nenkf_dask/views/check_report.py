@@ -6,13 +6,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from nenkf_dask.errors import DifferenceError, InputError
-from nenkf_dask.experiment import sizes
-from nenkf_dask.experiment.doubts import column_ranges, doubts_about
-from nenkf_dask.experiment.limits import in_bytes
-from nenkf_dask.experiment.measurements import Measurements
-from nenkf_dask.experiment.paths import lookup
-from nenkf_dask.experiment.plan import Plan
-from nenkf_dask.experiment.system import System
+from nenkf_dask.experiment.data.measurements import Measurements
+from nenkf_dask.experiment.document.limits import in_bytes
+from nenkf_dask.experiment.document.paths import lookup
+from nenkf_dask.experiment.planning import sizes
+from nenkf_dask.experiment.planning.doubts import column_ranges, doubts_about
+from nenkf_dask.experiment.planning.plan import Plan
+from nenkf_dask.experiment.systems.system import System
 from nenkf_dask.isolation import CrashError, run_isolated, temporary_process
 from nenkf_dask.scheduling.advice import cost_if_packing_pays
 from nenkf_dask.scheduling.cost import Cost, predict_cost

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from nenkf_dask.experiment.axis import POINT
+from nenkf_dask.experiment.sweep.axis import POINT
 from nenkf_dask.store.status import Status
 from nenkf_dask.views.ranking import done, swept_dimensions, values_along
 from nenkf_dask.views.shown_scores import shown_scores

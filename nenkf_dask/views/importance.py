@@ -19,7 +19,7 @@ import pandas as pd
 import xarray as xr
 
 from nenkf_dask.arrays import Array
-from nenkf_dask.experiment.axis import POINT
+from nenkf_dask.experiment.sweep.axis import POINT
 from nenkf_dask.store.status import Status
 from nenkf_dask.views.ranking import Best, has_bad_run, values_along
 

@@ -4,8 +4,8 @@ import json
 
 import xarray as xr
 
-from nenkf_dask.experiment.axis import Axis
-from nenkf_dask.experiment.varied_paths import indices_of_edition_2
+from nenkf_dask.experiment.sweep.axis import Axis
+from nenkf_dask.experiment.sweep.varied_paths import indices_of_edition_2
 from nenkf_dask.views.ranking import swept_paths, values_along
 
 

@@ -14,10 +14,10 @@ import numpy as np
 import xarray as xr
 
 from nenkf_dask.arrays import Array
-from nenkf_dask.experiment.axis import POINT
-from nenkf_dask.experiment.catalogue import SCORE_OUTPUTS
-from nenkf_dask.experiment.comparability import why_incomparable
-from nenkf_dask.experiment.paths import lookup
+from nenkf_dask.experiment.document.catalogue import SCORE_OUTPUTS
+from nenkf_dask.experiment.document.paths import lookup
+from nenkf_dask.experiment.sweep.axis import POINT
+from nenkf_dask.experiment.sweep.comparability import why_incomparable
 from nenkf_dask.store.status import Status
 
 _ROUNDING = 1e-12  # Scores that differ by less than this fraction count as identical.

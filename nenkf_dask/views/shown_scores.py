@@ -2,7 +2,7 @@
 
 import xarray as xr
 
-from nenkf_dask.experiment.catalogue import SCORE_OUTPUTS, SCORES
+from nenkf_dask.experiment.document.catalogue import SCORE_OUTPUTS, SCORES
 
 _FIRST = ("rmse", "rmse_pooled", "spread", "log_evidence", "log_likelihood", "crps")
 

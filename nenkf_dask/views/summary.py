@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from nenkf_dask.experiment.axis import POINT
+from nenkf_dask.experiment.sweep.axis import POINT
 from nenkf_dask.store.status import Status
 from nenkf_dask.views.best_over import best_over_summary, tuned_dimensions
 from nenkf_dask.views.calibration import calibration_warnings, old_inflation_warnings

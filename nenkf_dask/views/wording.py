@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from nenkf_dask.experiment.paths import split_index
+from nenkf_dask.experiment.document.paths import split_index
 
 _MOST_ELEMENTS = 16  # A setting with more is summed up in one line.
 

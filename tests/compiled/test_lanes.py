@@ -9,7 +9,7 @@ from nenkf_dask.compiled import linalg
 from nenkf_dask.compiled.layout import aligned_zeros
 from nenkf_dask.compiled.models import lorenz96
 from nenkf_dask.compiled.models.convention import STEP_SIGNATURE
-from nenkf_dask.experiment.trial import checked_plan
+from nenkf_dask.experiment.planning.trial import checked_plan
 
 
 def test_the_hot_loops_are_vector_instructions():

@@ -15,12 +15,12 @@ import nenkf_dask
 from docs import manual
 from nenkf_dask.cli.app import app
 from nenkf_dask.estimators.diagnostics import WORDINGS
-from nenkf_dask.experiment import limits
-from nenkf_dask.experiment.catalogue import ESTIMATE_METHODS, FILTERS, MODELS, NOISES, SCORE_OUTPUTS
-from nenkf_dask.experiment.defaults import complete_model, default_steps_between_observations, static_defaults
-from nenkf_dask.experiment.paths import lookup
-from nenkf_dask.experiment.validation import known_paths
-from nenkf_dask.experiment.varied_paths import _CONTINUOUS
+from nenkf_dask.experiment.document import limits
+from nenkf_dask.experiment.document.catalogue import ESTIMATE_METHODS, FILTERS, MODELS, NOISES, SCORE_OUTPUTS
+from nenkf_dask.experiment.document.defaults import complete_model, default_steps_between_observations, static_defaults
+from nenkf_dask.experiment.document.paths import lookup
+from nenkf_dask.experiment.document.validation import known_paths
+from nenkf_dask.experiment.sweep.varied_paths import _CONTINUOUS
 
 COMMANDS = typer.main.get_command(app).commands
 FLAGS = {

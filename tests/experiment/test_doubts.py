@@ -6,8 +6,8 @@ import xarray as xr
 from support import small
 
 from nenkf_dask import Experiment
-from nenkf_dask.experiment.doubts import doubts_about
-from nenkf_dask.experiment.trial import checked_plan
+from nenkf_dask.experiment.planning.doubts import doubts_about
+from nenkf_dask.experiment.planning.trial import checked_plan
 from nenkf_dask.views.summary import summarize
 
 

@@ -7,9 +7,9 @@ import pytest
 from support import PRIOR, SWEEPS, small
 
 from nenkf_dask import Experiment, InputError
-from nenkf_dask.experiment.paths import changed
-from nenkf_dask.experiment.plan import Plan
-from nenkf_dask.experiment.trial import checked_plan
+from nenkf_dask.experiment.document.paths import changed
+from nenkf_dask.experiment.planning.plan import Plan
+from nenkf_dask.experiment.planning.trial import checked_plan
 
 ERRORS = {"grid.observations.error_std": [0.2, 0.5, 2.0]}
 ASSUMED = {"filter.observation_std": 0.7}

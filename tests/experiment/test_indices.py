@@ -8,9 +8,9 @@ from support import small
 
 import nenkf_dask
 from nenkf_dask import Experiment, InputError
-from nenkf_dask.experiment.doubts import doubts_about
-from nenkf_dask.experiment.inputs import Inputs
-from nenkf_dask.experiment.plan import Plan
+from nenkf_dask.experiment.data.inputs import Inputs
+from nenkf_dask.experiment.planning.doubts import doubts_about
+from nenkf_dask.experiment.planning.plan import Plan
 from nenkf_dask.isolation import temporary_process
 from nenkf_dask.store.editions import changed_meanings
 

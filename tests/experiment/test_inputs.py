@@ -5,7 +5,7 @@ import xarray as xr
 from support import SWEEPS
 
 from nenkf_dask import Experiment, InputError
-from nenkf_dask.experiment.trial import checked_plan
+from nenkf_dask.experiment.planning.trial import checked_plan
 
 
 def plan_with(file):

@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 from nenkf_dask import Experiment, InputError
-from nenkf_dask.experiment.trial import checked_plan
+from nenkf_dask.experiment.planning.trial import checked_plan
 
 NAN = np.nan
 LONG = "date,value,station\n2020-01-01,1.5,S10\n2020-01-01,2.5,S2\n2020-01-03,1.6,S10\n"

@@ -9,10 +9,10 @@ import pytest
 from support import PRIOR, SWEEPS, small
 
 from nenkf_dask import Experiment, InputError, presets
-from nenkf_dask.experiment.experiment import parse_assignments
-from nenkf_dask.experiment.inputs import Inputs
-from nenkf_dask.experiment.plan import Plan
-from nenkf_dask.experiment.trial import checked_plan
+from nenkf_dask.experiment.data.inputs import Inputs
+from nenkf_dask.experiment.document.experiment import parse_assignments
+from nenkf_dask.experiment.planning.plan import Plan
+from nenkf_dask.experiment.planning.trial import checked_plan
 
 TEXT = (SWEEPS / "case2-estimate.toml").read_text("utf-8")
 

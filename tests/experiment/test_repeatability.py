@@ -7,7 +7,7 @@ import pytest
 from support import own_model
 
 from nenkf_dask import InputError
-from nenkf_dask.experiment.trial import checked_plan
+from nenkf_dask.experiment.planning.trial import checked_plan
 
 STEP = "def step(x, forcing, t, dt, rate=0.5):\n"
 CACHED_GAIN = STEP + "    return kept.setdefault('gain', np.exp(-rate)) * x"

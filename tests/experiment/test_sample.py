@@ -11,8 +11,8 @@ from support import PRIOR, nenkf_here, small
 
 import nenkf_dask
 from nenkf_dask import Experiment, InputError
-from nenkf_dask.experiment.sample import sobol
-from nenkf_dask.experiment.trial import checked_plan
+from nenkf_dask.experiment.planning.trial import checked_plan
+from nenkf_dask.experiment.sweep.sample import sobol
 from nenkf_dask.store.status import Status
 from nenkf_dask.store.stored_plans import stored_plan
 from nenkf_dask.store.writer import Results, Writer

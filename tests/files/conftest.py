@@ -5,8 +5,8 @@ from pathlib import Path
 import pytest
 
 from nenkf_dask import Experiment
-from nenkf_dask.experiment.inputs import Inputs
-from nenkf_dask.experiment.plan import Plan
+from nenkf_dask.experiment.data.inputs import Inputs
+from nenkf_dask.experiment.planning.plan import Plan
 from nenkf_dask.isolation import temporary_process
 
 MODELS = """

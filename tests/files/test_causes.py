@@ -9,8 +9,8 @@ import scipy.io
 import xarray as xr
 
 from nenkf_dask import InputError
-from nenkf_dask.experiment.doubts import doubts_about
-from nenkf_dask.experiment.trial import checked_plan
+from nenkf_dask.experiment.planning.doubts import doubts_about
+from nenkf_dask.experiment.planning.trial import checked_plan
 
 SERIES = xr.Dataset({"y": ("time", [23.0, 23.5, 23.0, 23.5, 23.0, 23.5])}, {"time": np.arange(6.0)})
 

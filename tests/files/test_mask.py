@@ -5,7 +5,7 @@ import pytest
 from support import analysis_means
 
 from nenkf_dask import InputError
-from nenkf_dask.experiment.catalogue import FILTERS
+from nenkf_dask.experiment.document.catalogue import FILTERS
 
 COAST = {
     "model.size": 3,

@@ -7,7 +7,7 @@ import xarray as xr
 from support import analysis_means
 
 from nenkf_dask import InputError
-from nenkf_dask.experiment.doubts import doubts_about
+from nenkf_dask.experiment.planning.doubts import doubts_about
 from nenkf_dask.views.check_report import timed_outlook
 
 TANK = {

@@ -9,7 +9,7 @@ import xarray as xr
 from support import PRIOR, nenkf_here, small
 
 from nenkf_dask import Experiment, InputError, RunError
-from nenkf_dask.experiment.trial import checked_plan
+from nenkf_dask.experiment.planning.trial import checked_plan
 from nenkf_dask.scheduling import packing
 from nenkf_dask.scheduling.tracker import ProgressTracker
 

@@ -6,7 +6,7 @@ import pytest
 from space.textbook import haversine, letkf, on_a_plane, taper
 
 from nenkf_dask import Experiment
-from nenkf_dask.experiment.trial import checked_plan
+from nenkf_dask.experiment.planning.trial import checked_plan
 from nenkf_dask.simulation.batch import Batch
 from nenkf_dask.simulation.repeat_data import RepeatData
 from nenkf_dask.simulation.state import members_of

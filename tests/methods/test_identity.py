@@ -7,8 +7,8 @@ import sys
 import pytest
 from support import own_model
 
-from nenkf_dask.experiment.doubts import doubts_about
-from nenkf_dask.experiment.trial import checked_plan
+from nenkf_dask.experiment.planning.doubts import doubts_about
+from nenkf_dask.experiment.planning.trial import checked_plan
 from nenkf_dask.methods.user_code import UserCode
 
 SOURCE = """

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from support import analysis_means, own_model
 
-from nenkf_dask.experiment.trial import checked_plan
+from nenkf_dask.experiment.planning.trial import checked_plan
 from nenkf_dask.methods.calls import BoundFunction, Caller
 from nenkf_dask.methods.user_code import UserCode
 

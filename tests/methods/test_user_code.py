@@ -11,7 +11,7 @@ from support import SWEEPS, nenkf, nenkf_here, small
 
 from nenkf_dask import Experiment, InputError, RunError
 from nenkf_dask.compiled.models.steps import compiled_step
-from nenkf_dask.experiment.trial import checked_plan
+from nenkf_dask.experiment.planning.trial import checked_plan
 from nenkf_dask.views.summary import summarize
 
 DECAY = "def step(x, forcing, t, dt, rate):\n    return rate * x + forcing\n"

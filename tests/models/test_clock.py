@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from support import analysis_means, own_model
 
-from nenkf_dask.experiment.trial import checked_plan
+from nenkf_dask.experiment.planning.trial import checked_plan
 from nenkf_dask.models.clock import clock_of, time_before
 
 DOSES = """

@@ -7,7 +7,7 @@ from support import median_rmse
 
 from nenkf_dask import Experiment, InputError
 from nenkf_dask.compiled.models.steps import compiled_step
-from nenkf_dask.experiment.trial import checked_plan
+from nenkf_dask.experiment.planning.trial import checked_plan
 from nenkf_dask.simulation.nature_run import run_nature
 
 

@@ -7,7 +7,7 @@ from support import compiled_step_of
 
 import nenkf_dask
 from nenkf_dask import Experiment, InputError
-from nenkf_dask.experiment.trial import checked_plan
+from nenkf_dask.experiment.planning.trial import checked_plan
 from nenkf_dask.simulation.nature_run import run_nature
 
 TWO_SCALE = "lorenz96-two-scale"

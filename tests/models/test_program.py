@@ -16,8 +16,8 @@ from resilience.rig import Processes, advance, until
 from support import nenkf_here
 
 from nenkf_dask import Experiment, InputError, presets
-from nenkf_dask.experiment.experiment import parse_assignments
-from nenkf_dask.experiment.trial import checked_plan
+from nenkf_dask.experiment.document.experiment import parse_assignments
+from nenkf_dask.experiment.planning.trial import checked_plan
 from nenkf_dask.scheduling import packing
 from nenkf_dask.store.reading import open_store
 

@@ -19,7 +19,7 @@ from nenkf_dask import Experiment, InputError
 from nenkf_dask.clusters.options import ClusterOptions
 from nenkf_dask.environment import THREAD_VARIABLES
 from nenkf_dask.errors import StoppedError
-from nenkf_dask.experiment.trial import checked_plan
+from nenkf_dask.experiment.planning.trial import checked_plan
 from nenkf_dask.scheduling import packing
 from nenkf_dask.session import Session
 
@@ -81,7 +81,9 @@ def test_a_program_can_start_mpi_although_its_worker_descends_from_a_rank(tmp_pa
         pytest.skip("MPICH is not installed")
     file = program(tmp_path, f"'{sys.executable}' -c 'from mpi4py import MPI' || exit 1")
     file.write_text(EXPERIMENT.replace("k = 0.1", "coupled_members = true"))  # This spares some trial steps.
-    script = "import sys; from nenkf_dask import Experiment; from nenkf_dask.experiment.trial import checked_plan\n"
+    script = (
+        "import sys; from nenkf_dask import Experiment; from nenkf_dask.experiment.planning.trial import checked_plan\n"
+    )
     script += "checked_plan(Experiment.load(sys.argv[1]))"
     with Processes() as start:
         process = start(mpiexec, "-n", 1, sys.executable, "-c", script, file, env={"TMPDIR": str(tmp_path)})

@@ -8,8 +8,8 @@ import pytest
 import xarray as xr
 
 from nenkf_dask import Experiment
-from nenkf_dask.experiment.inputs import Inputs
-from nenkf_dask.experiment.plan import Plan
+from nenkf_dask.experiment.data.inputs import Inputs
+from nenkf_dask.experiment.planning.plan import Plan
 from nenkf_dask.models.program import ProgramFolder
 from nenkf_dask.store.editions import changed_meanings
 

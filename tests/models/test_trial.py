@@ -8,7 +8,7 @@ import xarray as xr
 from support import nenkf, nenkf_here
 
 from nenkf_dask import Experiment, InputError
-from nenkf_dask.experiment.trial import checked_plan
+from nenkf_dask.experiment.planning.trial import checked_plan
 
 TOML = """
 cycles = 60

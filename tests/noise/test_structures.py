@@ -4,7 +4,7 @@ import numpy as np
 import oracle
 import pytest
 
-from nenkf_dask.experiment.catalogue import NOISES
+from nenkf_dask.experiment.document.catalogue import NOISES
 from nenkf_dask.space.grid import ring
 
 

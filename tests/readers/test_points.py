@@ -5,8 +5,8 @@ import pytest
 from support import small
 
 from nenkf_dask import InputError
-from nenkf_dask.experiment.doubts import doubts_about
-from nenkf_dask.experiment.trial import checked_plan
+from nenkf_dask.experiment.planning.doubts import doubts_about
+from nenkf_dask.experiment.planning.trial import checked_plan
 
 BOTH = {"noise.sigma": [1.5, 2.25], "filter.members": [10, 20]}
 

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import nenkf_dask
 from nenkf_dask.errors import InputError
-from nenkf_dask.experiment.trial import checked_plan
+from nenkf_dask.experiment.planning.trial import checked_plan
 
 CO2_CSV = """\
 # Use of these data

@@ -9,7 +9,7 @@ import pytest
 import xarray as xr
 from support import PRIOR, small
 
-from nenkf_dask.experiment.trial import checked_plan
+from nenkf_dask.experiment.planning.trial import checked_plan
 from nenkf_dask.scheduling import driver, packing
 from nenkf_dask.scheduling.pool import Pool
 from nenkf_dask.scheduling.work_unit import WorkUnit

@@ -12,7 +12,7 @@ import xarray as xr
 from distributed import Client, LocalCluster
 from support import PRIOR, local_client, small
 
-from nenkf_dask.experiment.trial import checked_plan
+from nenkf_dask.experiment.planning.trial import checked_plan
 from nenkf_dask.scheduling import driver, packing, pool
 from nenkf_dask.store.reading import open_store
 from nenkf_dask.store.writer import Writer

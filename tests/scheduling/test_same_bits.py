@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 from support import PRIOR, local_client, small
 
-from nenkf_dask.experiment.catalogue import FILTERS
+from nenkf_dask.experiment.document.catalogue import FILTERS
 from nenkf_dask.scheduling import packing
 from nenkf_dask.scheduling.work_unit import WorkUnit
 

@@ -6,7 +6,7 @@ import pytest
 from support import PRIOR, small
 
 from nenkf_dask import streams
-from nenkf_dask.experiment.trial import checked_plan
+from nenkf_dask.experiment.planning.trial import checked_plan
 from nenkf_dask.simulation.batch import Batch
 from nenkf_dask.simulation.nature_run import run_nature
 from nenkf_dask.simulation.repeat_data import RepeatData

@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 from support import PRIOR, compiled_step_of, small
 
-from nenkf_dask.experiment.catalogue import MODELS
-from nenkf_dask.experiment.trial import checked_plan
+from nenkf_dask.experiment.document.catalogue import MODELS
+from nenkf_dask.experiment.planning.trial import checked_plan
 from nenkf_dask.simulation.batch import Batch
 from nenkf_dask.simulation.fast_paths import has_compiled_cycle, has_compiled_noise
 from nenkf_dask.simulation.nature_run import run_nature

@@ -5,7 +5,7 @@ import oracle
 import pytest
 from support import small
 
-from nenkf_dask.experiment.trial import checked_plan
+from nenkf_dask.experiment.planning.trial import checked_plan
 from nenkf_dask.simulation.nature_run import run_nature
 
 TWO_SCALE = "lorenz96-two-scale"

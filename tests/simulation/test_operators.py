@@ -5,7 +5,7 @@ import pytest
 from support import PRIOR, small
 
 from nenkf_dask.compiled.models.operators import compiled_operator
-from nenkf_dask.experiment.trial import checked_plan
+from nenkf_dask.experiment.planning.trial import checked_plan
 from nenkf_dask.filters.status import DIVERGED, FAILED, RUNNING
 from nenkf_dask.simulation.batch import Batch
 from nenkf_dask.simulation.nature_run import run_nature

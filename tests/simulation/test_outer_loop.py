@@ -5,7 +5,7 @@ import pytest
 from support import PRIOR, small
 
 from nenkf_dask.estimators.diagnostics import Diagnosis
-from nenkf_dask.experiment.trial import checked_plan
+from nenkf_dask.experiment.planning.trial import checked_plan
 from nenkf_dask.scheduling import nested_tasks, tasks
 from nenkf_dask.simulation.batch import Window
 from nenkf_dask.simulation.nature_run import run_nature

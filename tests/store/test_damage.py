@@ -16,7 +16,7 @@ from support import PRIOR, nenkf_here, small
 
 import nenkf_dask
 from nenkf_dask import Experiment, InputError
-from nenkf_dask.experiment.trial import checked_plan
+from nenkf_dask.experiment.planning.trial import checked_plan
 from nenkf_dask.store import layout, reading
 from nenkf_dask.store.checksums import checksums
 from nenkf_dask.store.contents import Contents

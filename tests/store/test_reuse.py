@@ -7,8 +7,8 @@ from distributed import get_task_stream
 from support import PRIOR, small
 
 from nenkf_dask import Experiment, InputError
-from nenkf_dask.experiment.inputs import Inputs
-from nenkf_dask.experiment.plan import Plan
+from nenkf_dask.experiment.data.inputs import Inputs
+from nenkf_dask.experiment.planning.plan import Plan
 from nenkf_dask.isolation import temporary_process
 from nenkf_dask.store.planning import plan_of
 from nenkf_dask.store.reuse import Reuse

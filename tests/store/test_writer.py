@@ -13,7 +13,7 @@ from zarr.core.buffer import default_buffer_prototype
 
 import nenkf_dask
 from nenkf_dask import InputError
-from nenkf_dask.experiment.trial import checked_plan
+from nenkf_dask.experiment.planning.trial import checked_plan
 from nenkf_dask.store.files import DurableStore
 from nenkf_dask.store.writer import LockedStore, Results, Writer
 

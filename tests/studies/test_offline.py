@@ -9,7 +9,7 @@ from support import nenkf_here
 
 import nenkf_dask
 from nenkf_dask import Experiment
-from nenkf_dask.experiment.trial import checked_plan
+from nenkf_dask.experiment.planning.trial import checked_plan
 from nenkf_dask.simulation.nature_run import run_nature
 
 

@@ -9,7 +9,7 @@ from scipy import stats
 from support import SWEEPS, nenkf_here, small
 
 from nenkf_dask import InputError
-from nenkf_dask.experiment.trial import checked_plan
+from nenkf_dask.experiment.planning.trial import checked_plan
 from nenkf_dask.store.reading import open_store
 from nenkf_dask.store.status import Status
 from nenkf_dask.store.writer import Results, Writer

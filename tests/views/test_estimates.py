@@ -8,7 +8,7 @@ import pytest
 from support import PRIOR, SWEEPS, nenkf_here, small
 
 from nenkf_dask.estimators.diagnostics import WORDINGS, Diagnosis
-from nenkf_dask.experiment.trial import checked_plan
+from nenkf_dask.experiment.planning.trial import checked_plan
 from nenkf_dask.views.csv_files import runs_csv
 from nenkf_dask.views.figures.result import Result
 from nenkf_dask.views.figures.selection import charts_of

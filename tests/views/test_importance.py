@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from nenkf_dask.experiment.sample import sobol
+from nenkf_dask.experiment.sweep.sample import sobol
 from nenkf_dask.views.importance import shares_of_variance
 
 # Each has the number of leading settings that it depends on, and the loss at x (settings, points).

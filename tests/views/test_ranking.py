@@ -8,7 +8,7 @@ import xarray as xr
 from support import SWEEPS, nenkf_here
 
 from nenkf_dask import Experiment
-from nenkf_dask.experiment.paths import dimension
+from nenkf_dask.experiment.document.paths import dimension
 from nenkf_dask.store.status import Status
 from nenkf_dask.views.figures.result import Result
 from nenkf_dask.views.figures.selection import charts_of

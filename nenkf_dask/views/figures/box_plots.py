@@ -6,7 +6,7 @@ from itertools import groupby, islice
 import numpy as np
 
 from nenkf_dask.arrays import Array
-from nenkf_dask.experiment.paths import split_index
+from nenkf_dask.experiment.document.paths import split_index
 from nenkf_dask.store.status import Status
 from nenkf_dask.views.figures.chart import Chart, Layer, Scale, thinned
 from nenkf_dask.views.figures.histories import read_history

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from nenkf_dask.arrays import Array
-from nenkf_dask.experiment.paths import split_index
+from nenkf_dask.experiment.document.paths import split_index
 from nenkf_dask.views.figures.chart import Chart, Layer, Scale
 from nenkf_dask.views.figures.layers import cells, whiskers
 from nenkf_dask.views.figures.pairing import Overlays, Reference

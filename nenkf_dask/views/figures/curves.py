@@ -3,7 +3,7 @@
 import numpy as np
 
 from nenkf_dask.arrays import Array
-from nenkf_dask.experiment.catalogue import SCORE_OUTPUTS
+from nenkf_dask.experiment.document.catalogue import SCORE_OUTPUTS
 from nenkf_dask.views.figures.chart import Chart, Layer, Scale
 from nenkf_dask.views.figures.layers import band, whiskers
 from nenkf_dask.views.figures.pairing import Overlays

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from nenkf_dask.arrays import Array
-from nenkf_dask.experiment.paths import split_index
+from nenkf_dask.experiment.document.paths import split_index
 from nenkf_dask.views.estimates import sound
 from nenkf_dask.views.figures.chart import Chart, Layer, Scale, thinned
 from nenkf_dask.views.figures.layers import band, cells

@@ -7,8 +7,8 @@ from typing import Any
 
 import xarray as xr
 
-from nenkf_dask.experiment.defaults import truth_tables
-from nenkf_dask.experiment.paths import leaves, overlap
+from nenkf_dask.experiment.document.defaults import truth_tables
+from nenkf_dask.experiment.document.paths import leaves, overlap
 from nenkf_dask.views.figures.result import Estimates, Result
 from nenkf_dask.views.ranking import Best, swept_paths
 from nenkf_dask.views.wording import point_text

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from nenkf_dask.arrays import Array
-from nenkf_dask.experiment.axis import POINT
-from nenkf_dask.experiment.paths import lookup
+from nenkf_dask.experiment.document.paths import lookup
+from nenkf_dask.experiment.sweep.axis import POINT
 from nenkf_dask.views.figures.chart import Chart, Layer, Scale, thinned
 from nenkf_dask.views.figures.pairing import Overlays
 from nenkf_dask.views.figures.placement import numeric_scale

@@ -6,7 +6,7 @@ from itertools import islice
 
 import numpy as np
 
-from nenkf_dask.experiment.axis import POINT
+from nenkf_dask.experiment.sweep.axis import POINT
 from nenkf_dask.views.best_over import Tuned, tune, tuned_dimensions
 from nenkf_dask.views.figures.chart import Chart, Layer, Scale
 from nenkf_dask.views.figures.layers import whiskers

@@ -15,7 +15,7 @@ from nenkf_dask import InputError
 from nenkf_dask.compiled.models import referee
 from nenkf_dask.compiled.models.steps import compiled_step
 from nenkf_dask.errors import DifferenceError
-from nenkf_dask.experiment.trial import checked_plan
+from nenkf_dask.experiment.planning.trial import checked_plan
 from nenkf_dask.simulation.rehearsal import rehearsals_of, rehearse
 
 # In numba a whole number to a negative power is 0. The "if" keeps these models from being traced.
@@ -196,7 +196,7 @@ def test_without_kernels_numba_is_not_even_imported(tmp_path):
     script = f"""
 import sys
 from nenkf_dask import Experiment
-from nenkf_dask.experiment.trial import checked_plan
+from nenkf_dask.experiment.planning.trial import checked_plan
 from nenkf_dask.scheduling.cost import predict_cost
 for settings in ({{}}, {{"model": {{"name": "lorenz96"}}, "filter.localization": 2.0}}):
     predict_cost(checked_plan(Experiment.load({str(file)!r}, settings)), 1, 1)

@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 from support import small
 
-from nenkf_dask.experiment.trial import checked_plan
+from nenkf_dask.experiment.planning.trial import checked_plan
 from nenkf_dask.store.reading import open_store
 from nenkf_dask.store.status import Status
 from nenkf_dask.store.writer import Results, Writer

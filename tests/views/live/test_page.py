@@ -14,7 +14,7 @@ from support import PRIOR, small
 
 from nenkf_dask.clusters.options import ClusterOptions
 from nenkf_dask.errors import StoppedError
-from nenkf_dask.experiment.trial import checked_plan
+from nenkf_dask.experiment.planning.trial import checked_plan
 from nenkf_dask.scheduling.progress import Progress
 from nenkf_dask.session import Session
 from nenkf_dask.views.live import install_page, publishing

@@ -1,0 +1,180 @@
+"""Fill in the defaults that depend on other settings, and refuse settings that would have no effect."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from nenkf_dask.errors import InputError
+from nenkf_dask.estimators.posterior import POSTERIOR
+from nenkf_dask.experiment.document.catalogue import ESTIMATE_METHODS, ESTIMATORS, FILTERS, MODELS, NOISES, OPERATORS
+from nenkf_dask.experiment.document.paths import DATA_PATHS, Document, changed, lookup
+from nenkf_dask.experiment.document.schema import Root
+from nenkf_dask.experiment.document.validation import validated, values_of
+from nenkf_dask.methods.declarations import Method
+
+DEFAULT_OPERATOR = "direct"
+FILE_OPTIONS = ("time", "missing", "fill_check", "date_format", "day_first", "decimal", "encoding")
+
+_DEFAULT_CYCLES = 1000
+_NEED_A_FILE = [f"observations.{key}" for key in ("columns", "error_columns", "station", "simulate", *FILE_OPTIONS)]
+_WITHOUT_FILE = "without observations.file"
+_GIVEN_BY_A_FILE = ("observations.every", "observations.variables")
+
+
+def static_defaults(document: Document) -> Document:
+    """The document with the schema's own defaults written out."""
+    set_aside = {path: lookup(document, path) for path in (*DATA_PATHS, "grid")}
+    checked = validated(Root, changed(document, dict.fromkeys(set_aside)))
+    return changed(checked.model_dump(exclude_none=True), set_aside)
+
+
+def with_checks_of_fit(document: Document) -> Document:
+    """A posterior keeps its innovations, from which the report checks the fit, unless the experiment says otherwise."""
+    if POSTERIOR.name not in values_of(document, "estimate.method"):
+        return document
+    return _filled(document, {"output.innovations": True})
+
+
+def complete(document: Document, observation_times: int | None) -> Document:
+    """One grid point's document with every default written out. ``observation_times`` is None without a file."""
+    document = static_defaults(document)
+    document["model"] = complete_model(document["model"])
+    document = _complete_observations(document, observation_times)
+    document = _complete_filter(document)
+    if "noise" in document:
+        document["noise"] = complete_noise(document["noise"], document["model"], "noise")
+    else:
+        _refuse(document, ["filter.update_noise"], "without [noise]")
+    if "estimate" in document:
+        document["estimate"] = _complete_estimate(document)
+    return document
+
+
+def complete_model(model: Document) -> Document:
+    """A ``[model]`` table with a built-in model's defaults."""
+    built_in = MODELS.get(model.get("name", ""))
+    if built_in is None:
+        return model
+    return {"name": built_in.name, "size": built_in.size, "dt": built_in.dt, **built_in.defaults, **model}
+
+
+def default_steps_between_observations(model: Document) -> int:
+    """The default of ``observations.every``, for a complete ``[model]`` table."""
+    built_in = MODELS.get(model.get("name", ""))
+    if built_in is None:
+        return 1
+    return built_in.steps_between_observations(model)
+
+
+def complete_noise(noise: Document, model: Document, path: str) -> Document:
+    """A ``[noise]`` table with its defaults."""
+    if not _takes_noise(model):
+        raise InputError(f"[{path}] has no effect: {model['name']} has no noise. Remove the table.")
+    noise = {"structure": "isotropic", "phi": _default_phi(model), **noise}
+    return _with_defaults_of(noise["structure"], NOISES, noise, path, "structure")
+
+
+def truth_tables(written: Document, truth: Document) -> tuple[Document, Document | None]:
+    """The nature run's model and noise: ``[model]`` and ``[noise]`` as written, under ``[truth]``'s overrides."""
+    written_model = complete_model(written["model"])
+    model = truth.get("model", {})
+    if model.get("name", written_model.get("name")) == written_model.get("name"):
+        model = written_model | model
+    elif model["name"] not in MODELS:
+        model = {key: written_model[key] for key in ("size", "dt") if key in written_model} | model
+    model = complete_model(model)
+
+    inherits_noise = "noise" in written and _takes_noise(model)
+    if "noise" not in truth and not inherits_noise:
+        return model, None
+    overrides = truth.get("noise", {})
+    inherited = {"phi": _default_phi(written_model), **written["noise"]} if "noise" in written else {}
+    if "structure" in overrides:
+        applicable = ("phi", *NOISES[overrides["structure"]].keys)
+        inherited = {key: value for key, value in inherited.items() if key in applicable}
+    return model, complete_noise(inherited | overrides, model, "truth.noise" if overrides else "noise")
+
+
+def _takes_noise(model: Document) -> bool:
+    return model.get("name") not in MODELS or MODELS[model["name"]].takes_noise
+
+
+def _default_phi(model: Document) -> float:
+    return MODELS[model["name"]].noise_memory if model.get("name") in MODELS else 0.0
+
+
+def _refuse(document: Document, paths: Iterable[str], circumstance: str) -> None:
+    for path in paths:
+        value = lookup(document, path)
+        if value is not None and value is not False:
+            raise InputError(f"{path} has no effect {circumstance}. Remove it.")
+
+
+def _filled(document: Document, defaults: dict[str, Any]) -> Document:
+    return changed(document, {path: value for path, value in defaults.items() if lookup(document, path) is None})
+
+
+def _with_defaults_of(chosen: str, methods: Mapping[str, Method], table: Document, path: str, label: str) -> Document:
+    """A table with the defaults of the method that it has chosen. The keys of the other methods are refused."""
+    for key in table:
+        takers = [f'"{name}"' for name, method in methods.items() if key in method.keys]
+        if takers and key not in methods[chosen].keys:
+            raise InputError(
+                f'{path}.{key} has no effect with {label} = "{chosen}". Remove it, or choose {" or ".join(takers)}.'
+            )
+    return methods[chosen].defaults | table
+
+
+def _complete_observations(document: Document, observation_times: int | None) -> Document:
+    table = document["observations"]
+    defaults: dict[str, Any] = {"cycles": observation_times or _DEFAULT_CYCLES}
+    if observation_times is None:
+        _refuse(document, _NEED_A_FILE if "inputs" in document else ["model.time_unit", *_NEED_A_FILE], _WITHOUT_FILE)
+        defaults["observations.every"] = default_steps_between_observations(document["model"])
+        if "error_covariance" not in table:
+            defaults["observations.error_std"] = 1.0
+    else:
+        _refuse(document, _GIVEN_BY_A_FILE, "with observations.file, which says what is observed and when")
+    if observation_times is None or table.get("simulate"):
+        _refuse(document, ["initial.time"], "in a twin experiment, where truth.spinup_time takes its place")
+        defaults["truth.shared"] = False
+    else:
+        _refuse(document, ["truth", "filter.initial_spread"], "with observations.file, which replaces the nature run")
+    if "error_covariance" in table:
+        _refuse(
+            document, ["observations.error_std", "observations.error_columns"], "beside observations.error_covariance"
+        )
+
+    operator = table.get("operator", DEFAULT_OPERATOR)
+    if "locations" not in table or operator != DEFAULT_OPERATOR:
+        _refuse(document, ["observations.field"], "unless a field is interpolated to observations.locations")
+    declared = operator if operator in OPERATORS else DEFAULT_OPERATOR  # A user's operator takes the model's keys.
+    table = _with_defaults_of(declared, OPERATORS, table, "observations", "operator")
+    return _filled(document | {"observations": table}, defaults)
+
+
+def _complete_filter(document: Document) -> Document:
+    table = document["filter"]
+    if table["method"] in FILTERS:
+        table = FILTERS[table["method"]].defaults | table
+    for key in ("periodic", "patch"):
+        if key in table and "localization" not in table:
+            raise InputError(f"filter.{key} has no effect without filter.localization. Remove it.")
+    if "space" in document and "periodic" in table:
+        raise InputError("filter.periodic has no effect beside [space]. Set space.periodic instead.")
+    if "localization" in table and "space" not in document:
+        table = {"periodic": True} | table
+    return document | {"filter": table}
+
+
+def _complete_estimate(document: Document) -> Document:
+    table = document["estimate"]
+    table = _with_defaults_of(table["method"], ESTIMATE_METHODS, table, "estimate", "estimate.method")
+    if table["method"] not in ESTIMATORS:
+        _refuse(document, ["estimate.localization"], f'with estimate.method = "{table["method"]}"')
+        return table
+    common_defaults = {"diagonal": "localization" in document["filter"] or "localization" in table, "warmup": 0}
+    own_defaults = ESTIMATORS[table["method"]].further_defaults(table, document["cycles"] // table["window"])
+    if "localization" in table:
+        _refuse(document, ["estimate.probe"], "with estimate.localization")
+        own_defaults.pop("probe", None)
+    return common_defaults | own_defaults | table

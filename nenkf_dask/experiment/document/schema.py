@@ -1,0 +1,269 @@
+"""The keys of an experiment file and their types. The keys of methods come from their declarations.
+
+None means "not written". ``defaults`` fills in the defaults that depend on other settings. The ranges of continuous
+settings are checked by ``settings``, which sees swept and estimated values too.
+"""
+
+from collections.abc import Callable, Iterable
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, WrapValidator, create_model
+from pydantic_core import PydanticCustomError
+
+from nenkf_dask.experiment.document import limits
+from nenkf_dask.experiment.document.catalogue import ESTIMATE_METHODS, NOISES, OPERATORS, SCORES
+from nenkf_dask.methods.declarations import Method
+
+
+def _expects(what: str) -> WrapValidator:
+    """One message for a choice of types, in place of one per type."""
+
+    def validate(value: Any, handler: Callable[[Any], Any]) -> Any:
+        try:
+            return handler(value)
+        except ValidationError:
+            raise PydanticCustomError("expected", "Input should be {what}", {"what": what}) from None
+
+    return WrapValidator(validate)
+
+
+Number = Annotated[float, Field(allow_inf_nan=False)]
+Numbers = Annotated[Number | Annotated[list[Number], Field(min_length=1)], _expects("a number or a list of numbers")]
+NumberAsWritten = Annotated[int | Number, _expects("a number")]  # A whole one stays whole.
+Index = Annotated[int, Field(ge=0)]
+Count = Annotated[int, Field(ge=1)]
+NumbersOrFile = Annotated[Numbers | str, _expects("a number, a list of numbers or a file's name")]
+Limits = Annotated[float | list[float] | str, _expects("a number, a list of numbers or a file's name")]  # may be inf
+Locations = Annotated[
+    Annotated[list[list[Number] | Number], Field(min_length=1)] | str,
+    _expects("a list of rows of coordinates, or a file's name"),
+]
+
+NoiseName: Any = Literal[tuple(NOISES)]
+EstimatorName: Any = Literal[tuple(ESTIMATE_METHODS)]
+
+
+class Table(BaseModel):
+    """A table of the file."""
+
+    model_config = ConfigDict(extra="forbid", strict=True, frozen=True, defer_build=True)
+
+
+def _with_keys_of(methods: Iterable[Method], table: type[Table]) -> Any:
+    """A table that also has the keys which any of the methods declares."""
+    fields: dict[str, Any] = {}
+    for method in methods:
+        fields |= {
+            key.name: ((NumbersOrFile if key.name == "sigma" else Numbers) | None, None) for key in method.settings
+        }
+        fields |= {option.name: (option.kind | None, None) for option in method.options}
+    return create_model(table.__name__, __base__=table, **fields)
+
+
+class ModelTable(Table):
+    """``[model]`` and ``[truth.model]``. Further keys are the model's parameters."""
+
+    model_config = ConfigDict(extra="allow")
+
+    name: Annotated[str | Callable[..., Any], _expects('a model\'s name, "file.py:step" or a function')] | None = None
+    size: Annotated[int, Field(ge=1, le=limits.SIZE)] | None = None
+    dt: Annotated[Number, Field(gt=0)] | None = None
+    time_unit: str | None = None
+
+
+class ProgramTable(Table):
+    """The further keys of a model whose name is ``command``."""
+
+    command: Annotated[
+        Annotated[list[Annotated[str, Field(pattern=r"^[^\x00]*$")]], Field(min_length=1)],
+        _expects('a list of words, such as ["./model.exe", "--fast"]'),
+    ]
+    files: list[str] = []
+    timeout: Annotated[float, Field(gt=0)] = 600.0
+    per_member: bool = False
+    coupled_members: bool = False
+
+
+class SpaceTable(Table):
+    """``[space]``: where the variables lie."""
+
+    shape: Annotated[list[Count], Field(min_length=1, max_length=3)] | None = None
+    periodic: Annotated[bool | list[bool], _expects("true, false or a list of them")] | None = None
+    spacing: Numbers | None = None
+    fields: Count | None = None
+    coordinates: Locations | None = None
+    sphere: bool | None = None
+    mask: Annotated[list[Any] | str, _expects("a list with a number for each cell, or a file's name")] | None = None
+
+
+class _NoiseTable(Table):
+    """``[noise]`` and ``[truth.noise]``."""
+
+    structure: NoiseName | None = None
+    phi: Number | None = None
+
+
+NoiseTable = _with_keys_of(NOISES.values(), _NoiseTable)
+
+
+class TruthTable(Table):
+    """``[truth]``: the nature run of a twin experiment."""
+
+    model: ModelTable | None = None
+    noise: NoiseTable | None = None  # type: ignore[valid-type]
+    shared: bool | None = None
+    spinup_time: Annotated[Number, Field(ge=0)] | None = None
+
+
+class InitialTable(Table):
+    """``[initial]``: the first ensemble, or the start of a nature run's spin-up."""
+
+    mean: Numbers | None = None
+    std: NumbersOrFile | None = None
+    file: str | None = None
+    time: Number | None = None
+
+
+class _FileTable(Table):
+    """A file of series in time, and how it is read."""
+
+    file: Any = None
+    time: Annotated[str | list[str], _expects('a name such as "date" or "column 1", or a list of names')] | None = None
+    missing: Annotated[float | str | list[float | str], _expects("a number, a text or a list of them")] | None = None
+    fill_check: bool | None = None
+    date_format: str | None = None
+    day_first: bool | None = None
+    decimal: Literal[".", ","] | None = None
+    encoding: str | None = None
+
+
+class InputsTable(_FileTable):
+    """``[inputs]``: series that drive the model."""
+
+    columns: Annotated[
+        Annotated[list[str] | dict[str, str], Field(min_length=1)],
+        _expects('a list such as ["rain"], or a table such as { rain = "Rain (mm)" }'),
+    ]
+
+
+class _ObservationsTable(_FileTable):
+    """``[observations]``."""
+
+    operator: Annotated[str | Callable[..., Any], _expects('"direct", "file.py:observe" or a function')] | None = None
+    error_std: Numbers | None = None
+    error_covariance: list[list[Number]] | None = None
+    every: Count | None = None
+    variables: Annotated[list[Index], Field(min_length=1)] | None = None
+    locations: Locations | None = None
+    field: Annotated[Index | list[Index], _expects("a field's number, or a list of them")] | None = None
+    reject: float | None = None  # may be inf
+    columns: Annotated[dict[str, Index], Field(min_length=1)] | None = None
+    error_columns: Annotated[dict[str, str], Field(min_length=1)] | None = None
+    station: str | None = None
+    simulate: bool | None = None
+
+
+ObservationsTable = _with_keys_of(OPERATORS.values(), _ObservationsTable)
+
+
+class FilterTable(Table):
+    """``[filter]``: the inner filter. Further keys are its method's parameters."""
+
+    model_config = ConfigDict(extra="allow")
+
+    method: Annotated[str | Callable[..., Any], _expects('a filter\'s name, "file.py:analyse" or a function')] = "etkf"
+    members: Annotated[int, Field(ge=2, le=limits.MEMBERS)] = 30
+    inflation: Number = 1.0
+    localization: float | None = None  # may be inf
+    periodic: bool | None = None
+    patch: Count | None = None
+    lower: Limits | None = None
+    upper: Limits | None = None
+    rotate: bool = False
+    update_noise: bool = False
+    observation_std: Numbers | None = None
+    initial_spread: Annotated[Number, Field(gt=0)] | None = None
+
+
+class PriorTable(Table):
+    """One entry of ``[estimate.prior]``."""
+
+    mean: Numbers
+    std: Numbers
+    lower: Numbers | None = None
+    upper: Numbers | None = None
+    distribution: Literal["normal", "lognormal"] = "normal"
+
+
+class _EstimateTable(Table):
+    """``[estimate]``: the outer filter, or the sampler."""
+
+    filters: Annotated[int, Field(ge=2, le=limits.FILTERS)] = 15
+    window: Annotated[int, Field(ge=1)] = 5
+    method: EstimatorName = "etkf"
+    diagonal: bool | None = None
+    shared_noise: bool = True
+    warmup: Index | None = None
+    localization: Annotated[Number, Field(gt=0)] | None = None
+    prior: Annotated[dict[str, PriorTable], Field(min_length=1)]
+
+
+EstimateTable = _with_keys_of(ESTIMATE_METHODS.values(), _EstimateTable)
+
+
+class RangeTable(Table):
+    """A ``[grid]`` entry of evenly spaced values, ``stop`` included. It has either ``step`` or ``count``."""
+
+    start: NumberAsWritten
+    stop: NumberAsWritten
+    step: NumberAsWritten | None = None
+    count: Annotated[int, Field(ge=2)] | None = None
+    log: bool = False
+    whole: bool | None = None
+
+
+class SampledRangeTable(Table):
+    """One entry of ``[sample.range]``."""
+
+    lower: NumberAsWritten
+    upper: NumberAsWritten
+    log: bool = False
+    whole: bool | None = None
+
+
+class SampleTable(Table):
+    """``[sample]``: points at which several settings vary at once."""
+
+    points: Count | None = None
+    seed: Index | None = None
+    range: Annotated[dict[str, SampledRangeTable], Field(min_length=1)] | None = None
+    file: Any = None
+    decimal: Literal[".", ","] | None = None
+    encoding: str | None = None
+
+
+# [output] has a switch for the trajectory, and one for each score that is not always computed.
+_SWITCHES: dict[str, Any] = {name: (bool, False) for name, score in SCORES.items() if not score.always}
+OutputTable: Any = create_model("OutputTable", __base__=Table, trajectory=(bool, False), **_SWITCHES)
+
+
+class Root(Table):
+    """The whole file."""
+
+    seed: Index = 0
+    repeats: Annotated[int, Field(ge=1, le=limits.RUNS)] = 1
+    cycles: Annotated[int, Field(ge=1, le=limits.CYCLES)] | None = None
+    spinup: Index = 0
+    compiled: bool = True
+    model: ModelTable
+    noise: NoiseTable | None = None  # type: ignore[valid-type]
+    space: SpaceTable | None = None
+    inputs: InputsTable | None = None
+    truth: TruthTable | None = None
+    initial: InitialTable | None = None
+    observations: ObservationsTable = Field(default_factory=ObservationsTable)  # type: ignore[valid-type]
+    filter: FilterTable = Field(default_factory=FilterTable)
+    estimate: EstimateTable | None = None  # type: ignore[valid-type]
+    grid: dict[str, Any] | None = None
+    sample: SampleTable | None = None
+    output: OutputTable = Field(default_factory=OutputTable)

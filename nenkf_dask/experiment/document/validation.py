@@ -1,0 +1,131 @@
+"""Check a document against the schema, and say what is wrong in one plain message."""
+
+import reprlib
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any, TypeVar, get_args
+
+from pydantic import BaseModel, ValidationError
+
+from nenkf_dask.errors import InputError, suggest
+from nenkf_dask.experiment.document.catalogue import FILTERS
+from nenkf_dask.experiment.document.paths import Document, changed, lookup, split_index
+from nenkf_dask.experiment.document.schema import FilterTable, Root
+
+Schema = TypeVar("Schema", bound=BaseModel)
+
+_BUILT_IN_FILTER_KEYS = [key for method in FILTERS.values() for key in method.keys]
+_EXAMPLE_ENTRIES = {"estimate.prior": "{ mean = 1.5, std = 0.5 }", "sample.range": "{ lower = 1.0, upper = 3.0 }"}
+_CAUSES_FIRST = {"literal_error": 0, "extra_forbidden": 1}
+_PLAINER_WORDS = {"a valid integer": "a whole number", "a valid ": "a ", "greater than or equal to": "at least"}
+
+
+def validated(schema: type[Schema], document: Mapping[str, Any], prefix: str = "") -> Schema:
+    """The document as a ``schema``, or an InputError about its first fault."""
+    try:
+        return schema.model_validate(document)
+    except ValidationError as error:
+        # An unknown method makes its keys unknown, and a misspelt key makes the right one missing. Report the cause.
+        fault = min(error.errors(), key=lambda fault: _CAUSES_FIRST.get(fault["type"], len(_CAUSES_FIRST)))
+    raise InputError(_message(schema, fault, prefix))
+
+
+def known_paths() -> list[str]:
+    """The path of every table and setting, but for the parameters of models and of users' filters."""
+    return [*_paths_of(Root, ""), *(f"filter.{key}" for key in _BUILT_IN_FILTER_KEYS)]
+
+
+def values_of(document: Document, path: str) -> list[Any]:
+    """The values that a setting has at the grid's points: those that are swept, or else the one that is written."""
+    swept = (document.get("grid") or {}).get(path)
+    return swept if isinstance(swept, list) else [lookup(document, path)]
+
+
+def has_users_filter(document: Document) -> bool:
+    """Whether any grid point has a filter that is not built in. Its parameters may have any names."""
+    methods = [method for method in values_of(document, "filter.method") if method is not None]
+    return any(not isinstance(method, str) or method not in FILTERS for method in methods)
+
+
+def require_valid(document: Document) -> None:
+    """Refuse a wrong type, or a key that nothing takes."""
+    validated(Root, document)
+    if has_users_filter(document):
+        return
+    known = [*FilterTable.model_fields, *_BUILT_IN_FILTER_KEYS]
+    for key in document.get("filter", {}):
+        if key not in known:
+            raise InputError(_unknown_key(f"filter.{key}", key, known))
+
+
+def refuse_keys(table: Document, name: str, keys: Iterable[str], circumstance: str) -> None:
+    """Refuse any of these keys in the table of that name."""
+    for key in keys:
+        if key in table:
+            raise InputError(f"{name}.{key} has no effect {circumstance}. Remove it.")
+
+
+def is_whole_number(path: str) -> bool:
+    """Whether the schema has a setting as a whole number, as it has ``filter.members``."""
+    try:
+        Root.model_validate(changed({}, {split_index(path)[0]: 2.5}))
+    except ValidationError as error:
+        return any(fault["type"] == "int_type" for fault in error.errors())
+    return False
+
+
+def _table_in(annotation: Any) -> type[BaseModel] | None:
+    """The table that a field holds, looking through ``| None`` and ``dict[str, ...]``."""
+    if isinstance(annotation, type) and not get_args(annotation) and issubclass(annotation, BaseModel):
+        return annotation
+    for part in get_args(annotation):
+        if table := _table_in(part):
+            return table
+    return None
+
+
+def _paths_of(schema: type[BaseModel], prefix: str) -> Iterator[str]:
+    for name, field in schema.model_fields.items():
+        yield f"{prefix}{name}"
+        table = _table_in(field.annotation)
+        if table and name not in ("prior", "range"):
+            yield from _paths_of(table, f"{prefix}{name}.")
+
+
+def _keys_beside(schema: type[BaseModel], location: tuple[Any, ...]) -> list[str]:
+    """The keys of the table that a location lies in."""
+    for key in location[:-1]:
+        if key in schema.model_fields:
+            schema = _table_in(schema.model_fields[key].annotation) or schema
+    return list(schema.model_fields)
+
+
+def _unknown_key(path: str, key: str, keys_beside: list[str]) -> str:
+    in_other_tables = [known for known in known_paths() if known.rpartition(".")[2] == key]
+    if in_other_tables:
+        return f"{path} is not a setting. Did you mean {min(in_other_tables, key=len)!r}?"
+    return f"{path} is not a setting. {suggest(key, keys_beside)}"
+
+
+def _message(schema: type[BaseModel], fault: Any, prefix: str) -> str:
+    """One of pydantic's faults in plain words."""
+    location = fault["loc"]
+    steps = [f"[{key}]" if isinstance(key, int) else f".{key}" for key in location]
+    path = (prefix + "".join(steps)).lstrip(".")
+    given = reprlib.repr(fault["input"])
+    match fault["type"]:
+        case "extra_forbidden":
+            return _unknown_key(path, location[-1], _keys_beside(schema, location))
+        case "missing":
+            return f"{path} is missing. Add it to the experiment."
+        case "too_short":
+            return f"{path} is empty. Give it at least one entry, or remove it."
+        case "model_type" | "dict_type":
+            example = _EXAMPLE_ENTRIES.get(".".join(location[:2]), "") if len(location) > 2 else ""
+            example = example or f"[{path}]"
+            return f"{path} should be a table, such as {example}, not {given}."
+        case "less_than_equal":
+            return f"{path} = {given} is over the limit of {fault['ctx']['le']:,}. Choose a smaller value."
+    requirement = fault["msg"].removeprefix("Input ")
+    for words, plainer in _PLAINER_WORDS.items():
+        requirement = requirement.replace(words, plainer)
+    return f"{path} {requirement}, not {given}."

@@ -1,0 +1,59 @@
+"""The memory that a run needs, from the shapes of its arrays."""
+
+import math
+
+from nenkf_dask.compiled.layout import padded
+from nenkf_dask.experiment.systems.system import System
+
+_FLOAT_BYTES = 8
+
+
+def data_bytes(system: System) -> int:
+    """One repeat's truth, observations, times and counts of steps."""
+    per_observation = 2 if system.network.has_error_factors else 1
+    return _FLOAT_BYTES * system.cycles * (system.model.variables + per_observation * system.network.count + 2)
+
+
+def ensemble_bytes(system: System) -> int:
+    """One filter's members, with their noise."""
+    return _FLOAT_BYTES * (system.model.variables + system.model.size) * padded(system.members)
+
+
+def filter_bytes(system: System) -> int:
+    """One filter's ensemble and settings, and what it hands on: a window's predictions, or its trajectory."""
+    model = system.model
+    observations = system.network.count
+    numbers = model.size + observations
+    cycles = system.estimator.window if system.estimator else system.cycles
+    if system.estimator:
+        per_observation = observations + 1 if system.predicts_matrices else 2
+        numbers += 2 * (cycles + 1) * observations * per_observation  # The barrier has a copy.
+    if system.keeps_trajectory:
+        numbers += 2 * cycles * model.size
+    return ensemble_bytes(system) + _FLOAT_BYTES * numbers
+
+
+def stored_bytes(system: System) -> int:
+    """What is stored of one run."""
+    numbers = 1 + sum(math.prod(score.total_shape(system.sizes)) for score in system.scores)
+    if system.keeps_trajectory:
+        numbers += 2 * system.cycles * system.model.size
+    if estimator := system.estimator:
+        theta = (estimator.outer_cycles + 1) * estimator.filters
+        numbers += (theta + 2) * len(estimator.parameters)
+    if sampler := system.sampler:
+        numbers += 2 * (sampler.draws + sampler.most_generations + 2) * len(sampler.parameters)
+    return _FLOAT_BYTES * numbers
+
+
+def run_bytes(system: System) -> int:
+    """All of one run, with the kernels' scratch memory."""
+    width = padded(system.members)
+    observations = system.network.count
+    scratch_rows = 9 * system.model.variables + 4 * observations + 8 * min(system.members, observations)
+    if system.filter.rotate:
+        scratch_rows += 3 * width
+    scratch = _FLOAT_BYTES * scratch_rows * width
+    if sampler := system.sampler:  # all the points, and their densities under each proposal
+        scratch += _FLOAT_BYTES * sampler.max_runs * (2 * len(sampler.parameters) + sampler.most_generations)
+    return data_bytes(system) + system.filters * filter_bytes(system) + stored_bytes(system) + scratch

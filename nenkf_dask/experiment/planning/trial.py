@@ -1,0 +1,170 @@
+"""Try a user's models and filters before anything is started, in a separate process that a crash can end."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from nenkf_dask.arrays import Array
+from nenkf_dask.errors import InputError
+from nenkf_dask.experiment.data.inputs import Inputs
+from nenkf_dask.experiment.document.experiment import Experiment
+from nenkf_dask.experiment.planning.added_methods import added_methods_of, try_added_methods
+from nenkf_dask.experiment.planning.effects import require_effects
+from nenkf_dask.experiment.planning.plan import Plan, Variant
+from nenkf_dask.experiment.planning.repeatability import repeatability, untried_assignments
+from nenkf_dask.experiment.planning.trial_calls import trial_calls, trial_forecast
+from nenkf_dask.experiment.planning.trial_points import some, some_settings, start_of
+from nenkf_dask.experiment.sweep.ranges import doubts_about_ranges
+from nenkf_dask.experiment.systems.initial import InitialState
+from nenkf_dask.experiment.systems.nature import Nature
+from nenkf_dask.experiment.systems.system import System
+from nenkf_dask.filters.interface import Filter
+from nenkf_dask.filters.trial import first_analysis_failure
+from nenkf_dask.isolation import CrashError, run_isolated, temporary_process
+from nenkf_dask.janitor import remove_folder
+from nenkf_dask.models import program
+from nenkf_dask.models.interface import BoundModel, Model
+from nenkf_dask.models.trial import first_step_failure, mixed_members
+from nenkf_dask.observations.users_operator import try_operator
+
+# A trial takes a settings vector, and returns why it failed, or nothing.
+Trial = Callable[[Array], str]
+
+
+def checked_plan(experiment: Experiment, inputs: Inputs | None = None) -> Plan:
+    """Read an experiment's inputs, check all of it, and try the user's functions. A store may supply ``inputs``."""
+    with temporary_process():
+        plan = Plan(experiment.to_dict(), inputs or Inputs(experiment._folder), experiment._text)
+        require_effects(plan)
+        for variant in some(plan.variants):
+            try_added_methods(variant)
+        for name in plan.inputs.code:  # This comes first, since state would mislead the other trials.
+            _require_repeatable(plan, name)
+        added = added_methods_of(plan)
+        added_names = [method.name for method in added if isinstance(method, Model | Filter)]
+        for name in (*plan.inputs.code, *added_names, program.NAME):
+            try:
+                _try_function(plan, name)
+            except InputError as error:  # A fraction in place of a count is a likely cause.
+                raise InputError(" ".join([str(error), *doubts_about_ranges(plan.written, plan.axes)])) from None
+    remove_folder(program.failed_folders(plan.inputs.attempt))  # No message names those of the trials.
+    return plan
+
+
+def _try_function(plan: Plan, name: str) -> None:
+    """Refuse a function that fails at every point that is tried. One that fails at some marks only those, later."""
+    time = plan.inputs.record.times[0] if plan.inputs.record else 0.0
+    as_model = []
+    for variant in some([variant for variant in plan.variants if variant.system.model.name == name]):
+        start = start_of(variant)
+        as_model.append(_failure_at_all(partial(_try_model, variant.system.model, start, time), plan, variant))
+    _refuse("The model fails at its first step.", as_model)
+
+    natures = [variant.nature for variant in plan.variants if variant.nature and variant.nature.model.name == name]
+    as_truth = [_try_model(nature.model, nature.start, time, nature.settings.values) for nature in some(natures)]
+    _refuse("The truth's model fails at its first step.", as_truth)
+
+    natures = [
+        variant.nature for variant in plan.variants if variant.nature and variant.system.network.operator == name
+    ]
+    _refuse(
+        "The operator fails with the truth's parameters.", [_try_operator(nature, time) for nature in some(natures)]
+    )
+
+    variants = some([variant for variant in plan.variants if variant.system.filter.method == name])
+    as_filter = [_failure_at_all(partial(_try_filter, variant.system), plan, variant) for variant in variants]
+    _refuse("The filter fails at its first analysis.", as_filter)
+
+
+def _require_repeatable(plan: Plan, name: str) -> None:
+    """Refuse a function that keeps state between calls, and warn of one whose randomness we cannot seed."""
+    trials = list(trial_calls(plan, name))
+    verdict = repeatability(trials)
+    if verdict == "repeats" and (names := untried_assignments(trials)):
+        plan.inputs.doubts.append(
+            f"{name} may assign to the global variable {', '.join(names)}, which no trial call did. If a later result "
+            "depends on that, the filters disturb each other. Let a model keep it as further variables of x."
+        )
+    if verdict == "does not repeat":
+        plan.inputs.doubts.append(
+            f"{name} gives other results each time, so its runs do not repeat. If it makes a random generator of its "
+            "own, give it an argument named rng, and draw from that."
+        )
+    elif verdict == "keeps state":
+        fault = (
+            f"{name} keeps something between calls, such as a global variable, and its result depends on that. Filters "
+            "take turns with one function, so each would get what another had left, and --pack would change the scores."
+        )
+        if plan.inputs.edition < 3:  # Its store has to continue.
+            plan.inputs.doubts.append(fault)
+            return
+        raise InputError(
+            f"{fault} Let a model keep it as further variables of x, and compute all else from the arguments. For "
+            "random numbers, take an argument named rng."
+        )
+
+
+def _refuse(verdict: str, failures: list[str]) -> None:
+    if failures and all(failures):
+        raise InputError(f"{verdict} {failures[0]}")
+
+
+def _failure_at_all(trial: Trial, plan: Plan, variant: Variant) -> str:
+    """The first failure, if a trial fails at all of a few of the variant's points."""
+    vectors = some_settings(plan, variant)
+    failures = []
+    for index, settings in enumerate(vectors):
+        failures.append(trial(settings))
+        if not failures[-1]:
+            if index < len(vectors) - 1:
+                trial(vectors[-1])  # A parameter that couples a model's members may be 0 at one end of the grid.
+            return ""
+    return failures[0]
+
+
+def _crash_in_words(crash: CrashError) -> str:
+    return f"{crash} Compiled code does that with STOP or exit; whatever it printed is above."
+
+
+def _try_model(model: BoundModel, start: InitialState, time: float, settings: Array) -> str:
+    """Why a step fails, or nothing. A model that mixes its members is refused at once."""
+    mean = start.mean[: model.size]
+    std = start.std[: model.size]
+    try:
+        failure = run_isolated(first_step_failure, model, mean, time, settings)
+    except CrashError as crash:
+        return _crash_in_words(crash)
+    if failure.startswith(program.TIMED_OUT):  # Trying it at other points would take as long again.
+        raise InputError(f"The model fails at its first step. {failure}")
+    if failure:
+        return failure
+    try:
+        refusal = run_isolated(mixed_members, model, mean, std, time, settings)
+    except CrashError:  # The states of that test are outside the model's domain, which shows nothing.
+        return ""
+    if refusal:
+        raise InputError(refusal)
+    return ""
+
+
+def _try_operator(nature: Nature, time: float) -> str:
+    assert nature.operator is not None
+    try:
+        found = run_isolated(
+            try_operator, nature.operator, nature.start.mean[: nature.model.size], time, nature.settings.values
+        )
+    except CrashError as crash:
+        return _crash_in_words(crash)
+    return f"{found}. It takes them from [model] as written, or from [truth.model]." if isinstance(found, str) else ""
+
+
+def _try_filter(system: System, settings: Array) -> str:
+    """Why an analysis fails, or nothing."""
+    inner = system.filter
+    ensemble, predicted, localization = trial_forecast(system, settings, np.random.default_rng(0))
+    values = settings[inner.function.places]
+    try:
+        return run_isolated(first_analysis_failure, inner.function, ensemble, predicted, localization, values)
+    except CrashError as crash:
+        return _crash_in_words(crash)

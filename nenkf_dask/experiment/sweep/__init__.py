@@ -1,0 +1,1 @@
+"""The second stage: the points that ``[grid]`` and ``[sample]`` ask for."""

@@ -1,0 +1,1 @@
+"""The fourth stage: the system and the settings vector of each variant."""

@@ -1,0 +1,145 @@
+"""Put a system together from the tables of a complete document."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from nenkf_dask.errors import InputError
+from nenkf_dask.estimators.posterior import POSTERIOR
+from nenkf_dask.experiment.data.inputs import OPERATOR, Inputs
+from nenkf_dask.experiment.data.space_table import active_variables, build_space
+from nenkf_dask.experiment.document.catalogue import ESTIMATORS, SCORES
+from nenkf_dask.experiment.document.paths import Document, lookup
+from nenkf_dask.experiment.systems import initial
+from nenkf_dask.experiment.systems.inner_filter import build_inner_filter
+from nenkf_dask.experiment.systems.model_tables import build_model, build_noise, require_basics
+from nenkf_dask.experiment.systems.network import ObservingNetwork, build_network, users_operator
+from nenkf_dask.experiment.systems.outer_filter import build_outer_filter
+from nenkf_dask.experiment.systems.sampler import build_sampler
+from nenkf_dask.experiment.systems.settings import Settings
+from nenkf_dask.experiment.systems.system import System
+from nenkf_dask.isolation import CrashError, run_isolated
+from nenkf_dask.models.interface import BoundModel
+from nenkf_dask.observations.users_operator import try_operator
+from nenkf_dask.space.grid import ring
+
+
+def count_outputs(document: Document, inputs: Inputs) -> int:
+    """How many things can be observed: the variables, the locations, or the outputs of a user's operator.
+
+    That operator is tried in a separate process, once for each layout of its parameters.
+    """
+    table = document["observations"]
+    name = users_operator(document)
+    if name is None:
+        return len(table["locations"]) if "locations" in table else document["model"]["size"]
+    inputs.find_code(name, OPERATOR, "observations.operator")
+    settings = Settings()
+    model, function = build_model(document["model"], settings, inputs, name)
+    assert function is not None
+    constants = [argument.entries(settings.values) for argument in function.arguments if argument.kind == "int"]
+    identity = repr((function.identity, constants))
+    if identity not in inputs.outputs:
+        mean = document.get("initial", {}).get("mean", 1.0)
+        state = np.resize(np.array(mean, float), model.size)
+        t = inputs.record.times[0] if inputs.record else 0.0
+        try:
+            found = run_isolated(try_operator, function, state, t, settings.values)
+        except CrashError as crash:
+            found = str(crash)
+        if isinstance(found, str):
+            raise InputError(f"The operator fails on trial states. {found}")
+        inputs.outputs[identity] = found
+    return inputs.outputs[identity]
+
+
+def build_system(document: Document, inputs: Inputs, settings: Settings) -> System:
+    """The system of a complete document. Its numbers are added to ``settings``."""
+    require_basics(document["model"], inputs, "model")
+    _require_cycles(document, inputs)
+    space = build_space(document)
+    active = active_variables(document, space)
+    network = build_network(document, space, count_outputs(document, inputs), inputs.record, active)
+    inner_filter = build_inner_filter(document["filter"], space, network.errors.std, settings, inputs)
+    if active is not None and inner_filter.bounds:
+        inner_filter = replace(inner_filter, bounds=inner_filter.bounds.only_for(active))
+    noise = build_noise(document.get("noise"), space if "space" in document else ring(space.size), settings, active)
+    model, operator = build_model(document["model"], settings, inputs, users_operator(document), noise is not None)
+    network = replace(network, function=operator, inputs=model.inputs)
+    if inner_filter.localization:
+        _require_localizable(model, network)
+
+    has_truth = inputs.measurements is None
+    first_ensemble = None
+    if not has_truth or initial.is_estimated(document):
+        first_ensemble = initial.build_first_ensemble(document, settings, inputs)
+    method = lookup(document, "estimate.method")
+    system = System(
+        seed=document["seed"],
+        cycles=document["cycles"],
+        spinup=document["spinup"],
+        model=model,
+        noise=noise,
+        network=network,
+        filter=inner_filter,
+        estimator=build_outer_filter(document, settings, space, network) if method in ESTIMATORS else None,
+        sampler=build_sampler(document["estimate"], settings) if method == POSTERIOR.name else None,
+        has_truth=has_truth,
+        initial=first_ensemble,
+        initial_spread=document["filter"].get("initial_spread"),
+        score_names=_score_names(document, has_truth),
+        keeps_trajectory=document["output"]["trajectory"],
+        active=active,
+        compiled=document["compiled"],
+    )
+    if inputs.series and inputs.measurements and first_ensemble:
+        times = inputs.measurements.analysis_times[: system.cycles]
+        first = times[0] - first_ensemble.steps * model.dt
+        inputs.series.require_covering(first, last_input_time(system, times[-1]), model.dt, ", or lower cycles")
+    return system
+
+
+def last_input_time(system: System, last_observation: float) -> float:
+    """The model takes its last step before the last observation, but an operator may want the inputs at that time."""
+    operator = system.network.function
+    series = system.model.inputs
+    if operator and series and any(argument.start in series.places for argument in operator.arguments):
+        return last_observation
+    return last_observation - system.model.dt
+
+
+def _require_cycles(document: Document, inputs: Inputs) -> None:
+    cycles = document["cycles"]
+    if inputs.record and cycles > len(inputs.record.times):
+        times = len(inputs.record.times)
+        raise InputError(f"cycles = {cycles}, but the observations have {times} times. Lower or remove it.")
+    if document["spinup"] >= cycles:
+        raise InputError(f"spinup = {document['spinup']} leaves none of the {cycles} cycles to score. Lower spinup.")
+
+
+def _require_localizable(model: BoundModel, network: ObservingNetwork) -> None:
+    if network.errors.correlation is not None:
+        raise InputError("filter.localization does not work with correlated observation errors. Remove one of the two.")
+    if model.variables > model.size:
+        raise InputError("filter.localization does not work with a two-scale forecast model. Remove one of the two.")
+    if network.locations is None:
+        raise InputError(
+            "filter.localization needs to know where the operator's outputs lie. Give observations.locations."
+        )
+
+
+def _score_names(document: Document, has_truth: bool) -> tuple[str, ...]:
+    """The scores to store. Those that are always there are NaN where they need a truth and have none."""
+    output = document["output"]
+    lacking = {"observation file" if has_truth else "truth"}
+    if "reject" not in document["observations"]:
+        lacking.add("rejection")
+    names = []
+    for name, score in SCORES.items():
+        if output.get(name) and score.needs in lacking:
+            raise InputError(
+                f"output.{name} cannot be computed, since this experiment has no {score.needs}. Remove it."
+            )
+        if output.get(name) or (score.always and score.needs not in lacking - {"truth"}):
+            names.append(name)
+    return tuple(names)

@@ -1,0 +1,129 @@
+"""The ``[initial]`` table: the first ensemble, or the start of a nature run's spin-up."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from nenkf_dask.arrays import Array
+from nenkf_dask.errors import InputError
+from nenkf_dask.experiment.data.inputs import Inputs
+from nenkf_dask.experiment.data.number_files import state_from
+from nenkf_dask.experiment.document.paths import Document, split_index
+from nenkf_dask.experiment.systems.settings import Settings, Slot, per_item
+from nenkf_dask.methods.declarations import FINITE, NOT_NEGATIVE
+
+
+@dataclass(frozen=True)
+class InitialState:
+    """Independent normal distributions of a model's variables, as arrays (size,)."""
+
+    mean: Array
+    std: Array
+
+
+@dataclass(frozen=True)
+class FirstEnsemble:
+    """The members that a filter starts from: ``mean + std * draws``, with both in its settings vector, or a file's."""
+
+    mean: Slot | None
+    std: Slot | None
+    given: Array | None  # (members, size)
+    steps: int  # of the model, from the ensemble's time to the first observation
+
+    def members(self, draws: Array, settings: Array) -> Array:
+        """From ``draws`` (members, variables) and ``settings`` (filters, numbers), as (filters, members, variables)."""
+        ensembles = np.zeros((len(settings), *draws.shape))  # Variables beyond the model's size start at 0.
+        if self.mean and self.std:
+            size = self.mean.count
+            mean = settings[:, None, self.mean.places]
+            ensembles[..., :size] = mean + settings[:, None, self.std.places] * draws[:, :size]
+        elif self.given is not None:
+            ensembles[..., : self.given.shape[1]] = self.given
+        return ensembles
+
+    def moments(self, settings: Array) -> InitialState:
+        """Of the filter with this settings vector."""
+        if self.mean and self.std:
+            return InitialState(settings[self.mean.places], settings[self.std.places])
+        assert self.given is not None
+        return InitialState(self.given.mean(axis=0), self.given.std(axis=0))
+
+
+def is_estimated(document: Document) -> bool:
+    """Whether any of ``[initial]`` has a prior."""
+    priors = document.get("estimate", {}).get("prior", {})
+    return any(split_index(path)[0] in ("initial.mean", "initial.std") for path in priors)
+
+
+def initial_state(document: Document, inputs: Inputs) -> InitialState | None:
+    """What a document's ``[initial]`` table says, if it has one. Its file has to hold a single state."""
+    if "initial" not in document:
+        return None
+    table = document["initial"]
+    size = document["model"]["size"]
+    if "file" in table:
+        if "mean" in table:
+            raise InputError("initial.mean has no effect beside initial.file, and cannot be estimated. Keep one.")
+        mean = state_from(inputs.numbers[table["file"]], f"initial.file: {table['file']}", size)
+    elif "mean" in table:
+        mean = per_item("initial.mean", table["mean"], size, "variable")
+    else:
+        raise InputError("initial.mean is missing. Add it to the experiment, or give initial.file.")
+    if "std" not in table:
+        raise InputError("initial.std is missing. Add it to the experiment.")
+    NOT_NEGATIVE.require("initial.std", np.ravel(table["std"]))
+    return InitialState(mean, per_item("initial.std", table["std"], size, "variable"))
+
+
+def build_first_ensemble(document: Document, settings: Settings, inputs: Inputs) -> FirstEnsemble:
+    """That of a complete document. Its mean and spread are added to ``settings``."""
+    if "initial" not in document:
+        raise InputError(
+            "[initial] is missing. With observations.file, the first ensemble comes from its mean and std."
+        )
+    table = document["initial"]
+    size = document["model"]["size"]
+    steps = _steps_to_first_observation(document, inputs)
+    if "file" in table and inputs.numbers[table["file"]].size != size:
+        return FirstEnsemble(None, None, _given_ensemble(document, inputs), steps)
+    state = initial_state(document, inputs)
+    assert state is not None
+    return FirstEnsemble(
+        mean=settings.add("initial.mean", state.mean, FINITE, size, estimated_apart=size > 1),
+        std=settings.add("initial.std", state.std, NOT_NEGATIVE, size, estimated_apart=isinstance(table["std"], list)),
+        given=None,
+        steps=steps,
+    )
+
+
+def _given_ensemble(document: Document, inputs: Inputs) -> Array:
+    table = document["initial"]
+    size = document["model"]["size"]
+    members = document["filter"]["members"]
+    origin = f"initial.file: {table['file']}"
+    numbers = inputs.numbers[table["file"]]
+    if numbers[0].size != size:
+        raise InputError(
+            f"{origin} has the shape {list(numbers.shape)}. It should hold one state of {size:,} variables, or an "
+            "ensemble with such a row for each member."
+        )
+    if len(numbers) < members:
+        raise InputError(f"{origin} has {len(numbers):,} members, fewer than filter.members = {members:,}. Lower that.")
+    for key in ("mean", "std"):
+        if key in table:
+            raise InputError(f"initial.{key} has no effect beside a file that holds a whole ensemble. Remove it.")
+    return numbers[:members].reshape(members, size)
+
+
+def _steps_to_first_observation(document: Document, inputs: Inputs) -> int:
+    if "time" not in document["initial"] or inputs.measurements is None:
+        return 0
+    time = document["initial"]["time"]
+    first = inputs.measurements.times[0]
+    steps = (first - time) / document["model"]["dt"]
+    if steps < -1e-3 or abs(steps - round(steps)) > 1e-3:
+        raise InputError(
+            f"initial.time = {time:g} should lie a whole number of model steps before the first observation, which is "
+            f"at the model time {first:g}."
+        )
+    return round(steps)

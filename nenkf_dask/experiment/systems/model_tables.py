@@ -1,0 +1,178 @@
+"""Set up the model and the noise that a ``[model]`` and a ``[noise]`` table describe, for a filter or for a truth."""
+
+import shutil
+from dataclasses import replace
+from pathlib import Path
+
+from nenkf_dask.arrays import Array
+from nenkf_dask.errors import InputError
+from nenkf_dask.experiment.data.inputs import MODEL, Inputs
+from nenkf_dask.experiment.document import limits
+from nenkf_dask.experiment.document.catalogue import MODELS, NOISES
+from nenkf_dask.experiment.document.paths import Document
+from nenkf_dask.experiment.document.schema import ModelTable, ProgramTable
+from nenkf_dask.experiment.document.validation import validated
+from nenkf_dask.experiment.systems.binding import bind_declared, bind_users, require_parameters
+from nenkf_dask.experiment.systems.settings import Settings
+from nenkf_dask.methods.calls import BoundFunction
+from nenkf_dask.models import program, program_protocol
+from nenkf_dask.models.clock import Clock, clock_of
+from nenkf_dask.models.interface import BoundModel
+from nenkf_dask.models.program import Program
+from nenkf_dask.noise.interface import PHI, BoundNoise
+from nenkf_dask.space.interface import Space
+
+
+def require_basics(table: Document, inputs: Inputs, path: str) -> None:
+    """Refuse a model table that lacks its name, size or time step."""
+    if "name" not in table:
+        raise InputError(f'{path}.name is missing. Choose from: {", ".join(MODELS)}, "file.py:step" or "command".')
+    if table["name"] not in (*MODELS, program.NAME):
+        inputs.find_code(table["name"], MODEL, f"{path}.name")
+    for key, meaning in (("size", "the number of variables"), ("dt", "the length of one step")):
+        if key not in table:
+            raise InputError(f"{path}.{key} is missing. A model of your own needs it: it is {meaning}.")
+
+
+def declared_names(table: Document) -> list[str]:
+    """The key ``files``, if it is a list of texts. Any other value is that of an ordinary parameter."""
+    files = table.get("files")
+    return list(files) if isinstance(files, list) and all(isinstance(name, str) for name in files) else []
+
+
+def parameters_of_model(table: Document) -> Document:
+    """The keys of a model's table that go to its function or program, or to the operator."""
+    own_keys = set(ModelTable.model_fields)
+    if table.get("name") == program.NAME:
+        own_keys |= set(ProgramTable.model_fields)
+    if declared_names(table) or table.get("files") == []:
+        own_keys.add("files")
+    return {key: value for key, value in table.items() if key not in own_keys}
+
+
+def build_model(
+    table: Document, settings: Settings, inputs: Inputs, operator: str | None, has_noise: bool = False
+) -> tuple[BoundModel, BoundFunction | None]:
+    """The model of a complete table, and a user's ``operator``, which shares its parameters and its inputs.
+
+    Their numbers are added to ``settings``.
+    """
+    name = table["name"]
+    parameters = parameters_of_model(table)
+    placeholders = inputs.series.placeholders() if inputs.series else {}
+    taken = MODELS[name].keys if name in MODELS else inputs.keywords.get(name)  # None if it takes any
+    wanted = (inputs.keywords[operator] or []) if operator else []
+    known = None if taken is None else list(dict.fromkeys([*taken, *wanted]))
+    require_parameters(parameters, known, name, f"{settings.prefix}model", ModelTable.model_fields)
+
+    parameters |= placeholders
+    for_model = {key: value for key, value in parameters.items() if taken is None or key in taken}
+    model = _bind_model(table, for_model, settings, inputs)
+    if model.program:
+        model = replace(model, program=replace(model.program, has_noise=has_noise))
+    function = None
+    if operator:
+        for_operator_alone = {key: value for key, value in parameters.items() if key in wanted and key not in for_model}
+        own = bind_users(inputs.code[operator], for_operator_alone, "model", settings, inputs.edition)
+        function = _sharing(own, model.function, inputs.keywords[operator])
+    series = inputs.series.series(settings, model.dt) if inputs.series else None
+    if inputs.series and series and inputs.edition >= 3:
+        inputs.series.require_on_steps(model.clock, model.dt)
+    return replace(model, inputs=series), function
+
+
+def _bind_model(table: Document, parameters: Document, settings: Settings, inputs: Inputs) -> BoundModel:
+    name = table["name"]
+    size = table["size"]
+    path = f"{settings.prefix}model"
+    dt = table["dt"]
+    origin = float(inputs.record.times[0]) if inputs.record else 0.0  # The steps pass through the first observation.
+    clock = clock_of(origin, dt) if inputs.edition >= 3 else Clock(origin, dt, 1.0, counts_back=True)
+    if name == program.NAME:
+        function = bind_users(None, parameters, "model", settings, inputs.edition)
+        return BoundModel(name, function, size, size, dt, clock, program=_program(table, parameters, inputs, path))
+    if name not in MODELS:
+        code = inputs.code[name]
+        function = bind_users(code, parameters, "model", settings, inputs.edition)
+        return BoundModel(name, function, size, size, dt, clock, code.per_member)
+    model = MODELS[name]
+    function = bind_declared(model.step, model, table | parameters, "model", size, settings)
+    model.check(table, path)
+    variables = model.variables(table)
+    if variables > limits.SIZE + size:
+        raise InputError(f"[{path}] has {variables:,} variables in all, over the limit of {limits.SIZE:,}.")
+    return BoundModel(name, function, size, variables, dt, clock)
+
+
+def _sharing(own: BoundFunction, model: BoundFunction, wanted: list[str] | None) -> BoundFunction:
+    """An operator that also gets the model's arguments that it names. Its places then count from the vector's start."""
+    arguments = [replace(argument, start=own.start + argument.start) for argument in own.arguments]
+    for argument in model.arguments:
+        if wanted is None or argument.name in wanted:
+            arguments.append(replace(argument, start=model.start + argument.start))
+    constants = [(name, value) for name, value in model.constants if wanted is None or name in wanted]
+    return replace(own, arguments=tuple(arguments), constants=(*own.constants, *constants), start=0)
+
+
+def _program(table: Document, parameters: Document, inputs: Inputs, path: str) -> Program:
+    keys = validated(ProgramTable, {key: table[key] for key in ProgramTable.model_fields if key in table}, path)
+    executable = keys.command[0]
+    is_declared = Path(executable).as_posix() in inputs.files.contents
+    if is_declared and "/" not in executable:
+        executable = f"./{executable}"
+    elif not is_declared and inputs.folder and not _is_installed(executable):
+        raise InputError(
+            f"{path}.command: there is no program {executable!r}, beside the experiment file or on the PATH. Each word "
+            "of the command is an item of its own. If the program has to be compiled, do that first."
+        )
+    names = [name.lower() for name in (*program_protocol.KEYS, *parameters)]
+    for name in parameters:
+        if names.count(name.lower()) > 1:
+            raise InputError(f"{path}.{name}: step.nml would have that name twice, if case is ignored. Rename it.")
+    return Program(
+        command=(executable, *keys.command[1:]),
+        files=inputs.files,
+        timeout=keys.timeout,
+        per_member=keys.per_member,
+        coupled_members=keys.coupled_members,
+        attempt=inputs.attempt,
+        flat_matrices=inputs.edition < 3,
+    )
+
+
+def _is_installed(executable: str) -> bool:
+    """A relative path would be looked for in the program's own folder, where only the declared files are."""
+    is_relative_path = "/" in executable and not Path(executable).is_absolute()
+    return not is_relative_path and shutil.which(executable) is not None
+
+
+def build_noise(table: Document | None, space: Space, settings: Settings, active: Array | None) -> BoundNoise | None:
+    """The noise of a complete table, or None without one. Its settings are added to ``settings``."""
+    if table is None:
+        return None
+    structure = NOISES[table["structure"]]
+    if fault := structure.space_fault(space):
+        raise InputError(f'{settings.prefix}noise.structure = "{structure.name}" {fault}.')
+    for setting in structure.settings:
+        if setting.length is None and isinstance(table.get(setting.name), list):
+            raise InputError(f"{settings.prefix}noise.{setting.name} should be one number.{_list_hint(setting.name)}")
+    phi = settings.add("noise.phi", table["phi"], PHI.valid)
+    function = bind_declared(structure.colour, structure, table, "noise", space.size, settings)
+    noise = BoundNoise(structure.name, function, phi.start, space, active)
+    if fault := noise_fault(noise, settings.values[function.places]):
+        raise InputError(settings.prefix + fault)
+    return noise
+
+
+def noise_fault(noise: BoundNoise, values: Array) -> str:
+    """What is wrong with the noise's part of a settings vector as a whole, or nothing."""
+    find_fault = NOISES[noise.structure].fault
+    fault = find_fault(noise.space, **noise.function.keywords(values)) if find_fault else ""
+    return f"noise.{fault}" if fault else ""
+
+
+def _list_hint(key: str) -> str:
+    for structure in NOISES.values():
+        if any(setting.name == key and setting.length for setting in structure.settings):
+            return f' A list needs structure = "{structure.name}".'
+    return ""

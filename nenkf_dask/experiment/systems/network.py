@@ -1,0 +1,228 @@
+"""The ``[observations]`` table: what is observed, where, and with what errors."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from nenkf_dask.arrays import Array
+from nenkf_dask.errors import InputError
+from nenkf_dask.experiment.data.measurements import Measurements
+from nenkf_dask.experiment.data.space_table import rows_of_coordinates
+from nenkf_dask.experiment.document.catalogue import OPERATORS
+from nenkf_dask.experiment.document.defaults import DEFAULT_OPERATOR
+from nenkf_dask.experiment.document.paths import Document
+from nenkf_dask.experiment.systems.binding import checked_options
+from nenkf_dask.experiment.systems.settings import per_item
+from nenkf_dask.methods.calls import BoundFunction
+from nenkf_dask.methods.declarations import POSITIVE, Interval
+from nenkf_dask.models.input_series import InputSeries, with_inputs
+from nenkf_dask.observations.errors import ObservationErrors
+from nenkf_dask.observations.interpolated import Interpolation
+from nenkf_dask.observations.users_operator import Observer, load_operator
+from nenkf_dask.space.interface import OutsideError, Space
+from nenkf_dask.space.sphere import Sphere
+
+_REJECT = Interval(lower=1.0, closed_below=True, closed_above=True)  # It may be infinite.
+_LEAST_WEIGHT = 1e-6  # of the active cells around a location
+
+
+@dataclass(frozen=True)
+class ObservingNetwork:
+    """The observations of each cycle."""
+
+    operator: str
+    options: dict[str, Any]  # a declared operator's own
+    sites: Array  # (observations,): the variable that each one measures, or the output of the operator
+    locations: Array | None  # (observations, axes), or None if a user's operator has none
+    errors: ObservationErrors  # A filter may assume other standard deviations, but it keeps the correlations.
+    has_error_factors: bool  # whether each value has an error of its own, which those of ``errors`` multiply
+    reject: float  # in predicted standard deviations; infinite if nothing is rejected
+    interpolation: Interpolation | None = None
+    function: BoundFunction | None = None  # a user's operator
+    inputs: InputSeries | None = None  # which that may take
+
+    @property
+    def count(self) -> int:
+        """The observations of one cycle, with the missing ones."""
+        return len(self.sites)
+
+    @property
+    def is_direct(self) -> bool:
+        """Whether each observation is simply of one variable."""
+        return self.operator == DEFAULT_OPERATOR and self.interpolation is None
+
+    def observer(self) -> Observer:
+        """The operator, from states (rows, size) to (rows, observations). A user's is loaded now."""
+        interpolation = self.interpolation
+        if interpolation:
+            return lambda x, t, settings: interpolation.observe(x)
+        if self.function is None:
+            return lambda x, t, settings: OPERATORS[self.operator].observe(x, self.sites, **self.options)
+        observe = load_operator(self.function)
+        return lambda x, t, settings: observe(x, t, with_inputs(settings, self.inputs, t))[:, self.sites]
+
+
+def users_operator(document: Document) -> str | None:
+    """The name of the experiment's operator, if that is a user's."""
+    name = document["observations"].get("operator", DEFAULT_OPERATOR)
+    return None if name in OPERATORS else name
+
+
+def build_network(
+    document: Document, space: Space, outputs: int, record: Measurements | None, active: Array | None
+) -> ObservingNetwork:
+    """The network of a complete document, but for a user's function.
+
+    ``outputs`` is how many things can be observed, and ``active`` (size,) marks the variables that the mask leaves.
+    """
+    table = document["observations"]
+    name = table.get("operator", DEFAULT_OPERATOR)
+    sites = np.array(record.variables if record else table.get("variables", range(outputs)))
+    if sites.max() >= outputs:
+        path = "observations.columns" if record else "observations.variables"
+        fault = f"variable {sites.max()}, but the model has {outputs}"
+        if users_operator(document):
+            fault = f"output {sites.max()}, but the operator has {outputs}"
+        elif "locations" in table:
+            fault = f"location {sites.max()}, but there are {outputs}"
+        raise InputError(f"{path} names {fault}, numbered from 0.")
+    if active is not None and "locations" not in table and not users_operator(document):
+        sites = _unmasked(sites, active, table, record)
+    if "error_covariance" in table:
+        errors = _correlated_errors(table["error_covariance"], len(sites))
+    else:
+        errors = _independent_errors(document, record.has_own_errors if record else np.zeros(len(sites), bool))
+    reject = table.get("reject", np.inf)
+    _REJECT.require("observations.reject", [reject])
+
+    locations = space.location_of(sites) if outputs == space.size else None
+    interpolation = None
+    if "locations" in table:
+        all_locations = _locations(table["locations"], space, outputs)
+        locations = all_locations[sites]
+        if not users_operator(document):
+            interpolation = _interpolation(table, space, all_locations, sites, active)
+    return ObservingNetwork(
+        operator=name,
+        options=checked_options(OPERATORS[name], table, "observations") if name in OPERATORS else {},
+        sites=sites,
+        locations=locations,
+        errors=errors,
+        has_error_factors=record is not None and record.errors is not None,
+        reject=reject,
+        interpolation=interpolation,
+    )
+
+
+def _unmasked(sites: Array, active: Array, table: Document, record: Measurements | None) -> Array:
+    """The observed variables. By default a twin observes the active ones, and a masked one may have no value."""
+    if record is None and "variables" not in table:
+        return sites[active]
+    has_values = ~np.isnan(record.values).all(axis=0) if record else True
+    at_fault = np.flatnonzero(~active[sites] & has_values)
+    if len(at_fault):
+        column = f"The column {record.columns[at_fault[0]]!r}" if record else "observations.variables"
+        raise InputError(
+            f"{column} observes variable {sites[at_fault[0]]}, which space.mask leaves out. Remove that observation, "
+            "or check the mask."
+        )
+    return sites
+
+
+def _locations(rows: list[Any], space: Space, outputs: int) -> Array:
+    locations = rows_of_coordinates("observations.locations", rows)
+    axes = space.cell_locations.shape[1]
+    if locations.shape != (outputs, axes):
+        raise InputError(
+            f"observations.locations should have {outputs:,} rows, one for each output, with {axes} coordinates each, "
+            f"as the space has. It has {len(locations):,} rows of {locations.shape[1]}."
+        )
+    try:
+        space.require_inside(locations)
+    except OutsideError as outside:
+        raise _outside(locations[outside.row], space) from None
+    return locations
+
+
+def _outside(location: Array, space: Space) -> InputError:
+    cells = space.cell_locations
+    low, high = ([float(f"{value:.6g}") for value in corner] for corner in (cells.min(axis=0), cells.max(axis=0)))
+    order = ""
+    if isinstance(space, Sphere):
+        order = " The longitude comes first, and an edge is a great circle, which bends toward the pole."
+    return InputError(
+        f"observations.locations: {location.tolist()} lies outside the space, whose cells reach from {low} to {high}."
+        f"{order} Correct it, or leave it out."
+    )
+
+
+def _interpolation(
+    table: Document, space: Space, locations: Array, sites: Array, active: Array | None
+) -> Interpolation:
+    if table.get("operator", DEFAULT_OPERATOR) != DEFAULT_OPERATOR:
+        raise InputError(f'observations.locations has no effect with operator = "{table["operator"]}". Remove it.')
+    if space.fields > 1 and "field" not in table:
+        raise InputError("observations.field is missing. Say which field is observed at the locations, from 0.")
+    fields = per_item("observations.field", table.get("field", 0), len(locations), "location").astype(int)
+    if fields.max() >= space.fields:
+        raise InputError(f"observations.field names field {fields.max()}, but there are {space.fields}, from 0.")
+    if len(np.unique(space.cell_locations, axis=0)) < space.cells:
+        raise InputError(
+            "observations.locations cannot be interpolated to, since space.coordinates has a point twice. For several "
+            "fields, list each point once and set space.fields."
+        )
+    try:
+        stencil = space.stencil(locations[sites])
+    except OutsideError as outside:
+        raise _outside(locations[sites[outside.row]], space) from None
+    weights = stencil.weights
+    if active is not None:  # The cells that are left share the weight of the masked ones.
+        weights = weights * active[stencil.cells]
+        is_ashore = weights.sum(axis=1) < _LEAST_WEIGHT
+        if is_ashore.any():
+            raise InputError(
+                f"observations.locations: {locations[sites][is_ashore][0].tolist()} lies among cells that space.mask "
+                "leaves out. Correct it, or leave it out."
+            )
+        weights = weights / weights.sum(axis=1, keepdims=True)
+    return Interpolation(stencil.cells + space.cells * fields[sites, None], weights)
+
+
+def _independent_errors(document: Document, has_own: Array) -> ObservationErrors:
+    """A column that ``has_own`` errors gets a 1, by which those are multiplied."""
+    if has_own.all():
+        if "error_std" in document["observations"]:
+            raise InputError(
+                "observations.error_std has no effect, since error_columns covers every column. Remove it."
+            )
+        return ObservationErrors(np.ones(len(has_own)))
+    if "error_std" in document["observations"]:
+        path = "observations.error_std"
+        std = document["observations"]["error_std"]
+    elif "observation_std" in document["filter"]:
+        path = "filter.observation_std"
+        std = document["filter"]["observation_std"]
+    else:
+        raise InputError("observations.error_std is missing. Give the standard deviation of the errors.")
+    if np.any(np.equal(std, 0)):
+        raise InputError(
+            f"{path} should be greater than 0, not 0. For an exact value, a tiny error such as 1e-8 serves."
+        )
+    POSITIVE.require(path, np.ravel(std))
+    return ObservationErrors(np.where(has_own, 1.0, per_item(path, std, len(has_own), "observed variable")))
+
+
+def _correlated_errors(covariance: list[list[float]], count: int) -> ObservationErrors:
+    if [len(row) for row in covariance] != [count] * count:
+        raise InputError(f"observations.error_covariance should have {count} rows of {count}, one per observation.")
+    matrix = np.array(covariance, float)
+    if (matrix != matrix.T).any() or (matrix.diagonal() <= 0).any():
+        raise InputError("observations.error_covariance should be symmetric, with variances above 0 on its diagonal.")
+    std = np.sqrt(matrix.diagonal())
+    correlation = matrix / np.outer(std, std)
+    np.fill_diagonal(correlation, 1.0)
+    if np.linalg.eigvalsh(correlation)[0] < 1e-12:
+        raise InputError("observations.error_covariance is not positive definite. Make the covariances smaller.")
+    is_diagonal = np.count_nonzero(correlation) == count
+    return ObservationErrors(std, None if is_diagonal else correlation)
