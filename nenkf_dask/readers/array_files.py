@@ -88,7 +88,7 @@ def without_absent_chunks(variable: xr.DataArray, origin: str, options: ReadOpti
         return variable, ""
     lacking = f"{origin} lacks the chunks that hold {is_absent.sum():,} values of {variable.name!r}."
     if not values[is_absent].any():
-        advice = "If they are real, set observations.missing = []. If they were lost, copy the store again."
+        advice = f"If they are real, set {options.table}.missing = []. If they were lost, copy the store again."
         return variable, f"{lacking} They are read as 0. {advice}"
-    advice = f"If they are all {values[is_absent][0]:g}, set observations.missing = []."
+    advice = f"If they are all {values[is_absent][0]:g}, set {options.table}.missing = []."
     return variable.copy(data=np.where(is_absent, np.nan, values)), f"{lacking} They count as missing. {advice}"

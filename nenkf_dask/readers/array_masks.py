@@ -59,7 +59,7 @@ def _has_zero_fill(variable: xr.Variable | xr.DataArray, conventions: dict) -> b
     return is_zarr_v2 and conventions.get("_FillValue") == 0 and not is_meant
 
 
-def written_values(variable: xr.DataArray, origin: str) -> np.ndarray:
+def written_values(variable: xr.DataArray, origin: str, options: ReadOptions) -> np.ndarray:
     """A decoded variable's values, with NaN where a NetCDF file has never been written to."""
     values = variable.to_numpy()
     if values.dtype.kind not in "fiu":
@@ -67,7 +67,7 @@ def written_values(variable: xr.DataArray, origin: str) -> np.ndarray:
     if _has_zero_fill(variable, variable.encoding) and np.isnan(values).any():
         raise InputError(
             f"{origin}: xarray has turned the zeros of {variable.name!r} into NaN, because its Zarr v2 array has a "
-            "fill_value of 0. Give the store's path as observations.file, or open it with mask_and_scale=False."
+            f"fill_value of 0. Give the store's path as {options.table}.file, or open it with mask_and_scale=False."
         )
     is_from_netcdf = "source" in variable.encoding
     if not is_from_netcdf or variable.encoding.get("_FillValue") is not None or "_Unsigned" in variable.encoding:
@@ -81,13 +81,13 @@ def written_values(variable: xr.DataArray, origin: str) -> np.ndarray:
 
 def valid_values(variable: xr.DataArray, origin: str, options: ReadOptions) -> np.ndarray:
     """A decoded variable's values, with NaN for all that its format calls missing."""
-    values = written_values(variable, origin)
+    values = written_values(variable, origin, options)
     if values.dtype.kind not in "fiu":
         return values
     if variable.encoding.get("zero_may_be_missing") and options.missing is None and (values == 0).any():
         raise InputError(
             f"{origin}: {variable.name!r} has zeros and a fill_value of 0, which Zarr v2 also sets by default. Set "
-            "observations.missing = [] if the zeros are observations, or [0] if they mark missing values."
+            f"{options.table}.missing = [] if the zeros are observations, or [0] if they mark missing values."
         )
     valid = _valid_range(variable, origin)
     compared = _packed(variable, values) if valid.is_packed else values

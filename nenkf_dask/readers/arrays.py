@@ -14,7 +14,7 @@ from nenkf_dask.readers.array_masks import valid_values, without_default_zero_fi
 from nenkf_dask.readers.cells import Cells, Column, TimePart, holds_dates, plain_array
 from nenkf_dask.readers.cf_times import decode_times, is_cf_time
 from nenkf_dask.readers.dimensions import dimensions_of
-from nenkf_dask.readers.names import Names
+from nenkf_dask.readers.names import ColumnNames
 from nenkf_dask.readers.options import ReadOptions
 from nenkf_dask.readers.time_columns import Source, TimeColumns, find_time_columns
 
@@ -28,7 +28,7 @@ def array_cells(source: object, options: ReadOptions) -> Cells:
         return _dataset_cells(source, "the Dataset", options)
     if not isinstance(source, Path):
         kind = type(source).__name__
-        raise InputError(f"observations.file must be a path, a Dataset, a DataArray or a DataFrame, not a {kind}.")
+        raise InputError(f"{options.table}.file must be a path, a Dataset, a DataArray or a DataFrame, not a {kind}.")
     try:
         with open_undecoded(source) as dataset:
             return _dataset_cells(dataset, str(source), options)
@@ -46,8 +46,8 @@ def _dataset_cells(dataset: xr.Dataset, origin: str, options: ReadOptions) -> Ce
 
     candidates = _possible_times(dataset, origin, options)
     source = Source(
-        Names([str(variable.name) for variable in candidates], origin),
-        column=lambda index: _time_column(candidates[index], origin),
+        ColumnNames([str(variable.name) for variable in candidates], origin, options),
+        column=lambda index: _time_column(candidates[index], origin, options),
         holds_dates=lambda index: _holds_dates(candidates[index]),
     )
     time_columns = _find_time_variables(dataset, source, options)
@@ -67,10 +67,11 @@ def _dataset_cells(dataset: xr.Dataset, origin: str, options: ReadOptions) -> Ce
             raise InputError(
                 f"{origin} holds several variables ({', '.join(sorted(observed_names))}), and Zarr keeps no order "
                 "among them. Say which state variable each one measures: "
-                f"observations.columns = {{ {min(observed_names)!r} = 0, ... }}."
+                f"{options.table}.columns = {{ {min(observed_names)!r} = 0, ... }}."
             )
     return Cells(
         origin=origin,
+        table=options.table,
         row_word="index",
         row_numbers=np.arange(dataset.sizes[dimension]),
         time_parts=source.load(time_columns.parts),
@@ -86,7 +87,7 @@ def _possible_times(dataset: xr.Dataset, origin: str, options: ReadOptions) -> l
     variables = [dataset[key] for key, variable in dataset.variables.items() if variable.ndim == 1]
     if name in dataset.dims:
         variables = [variable for variable in variables if variable.dims == (name,)]
-    names = Names([str(variable.name) for variable in variables], origin)
+    names = ColumnNames([str(variable.name) for variable in variables], origin, options)
     names_a_bare_dimension = options.time is not None and name in dataset.dims and name not in names
     if not variables or names_a_bare_dimension:
         raise InputError(f"{origin} has no coordinate of times. Add one, as in .assign_coords(time=...).")
@@ -98,7 +99,7 @@ def _find_time_variables(dataset: xr.Dataset, source: Source, options: ReadOptio
     is_lone_series = len(dataset.dims) == len(dataset.data_vars) == len(dataset.indexes) == 1
     if options.time is None and "time" not in source.names and is_lone_series and len(source.names.names) == 2:
         coordinate = str(next(iter(dataset.indexes)))
-        return TimeColumns({TimePart.WHOLE: source.names.find(coordinate, "observations.time")})
+        return TimeColumns({TimePart.WHOLE: source.names.find(coordinate, "time")})
     return find_time_columns(source, options)
 
 
@@ -106,10 +107,10 @@ def _holds_dates(variable: xr.DataArray) -> bool:
     return is_cf_time(variable) or holds_dates(plain_array(variable[:5].to_numpy()))
 
 
-def _time_column(variable: xr.DataArray, origin: str) -> Column:
+def _time_column(variable: xr.DataArray, origin: str, options: ReadOptions) -> Column:
     """A variable as dates if it counts from a date, and otherwise as it is, with its `units`."""
     name = str(variable.name)
-    values = written_values(variable, origin)
+    values = written_values(variable, origin, options)
     is_single = values.dtype == np.float32
     if is_cf_time(variable):
         return Column(name, decode_times(variable, values, origin), is_single_precision=is_single)
@@ -131,7 +132,7 @@ def _observed_columns(
 ) -> tuple[Column, ...]:
     """The columns that are asked for, either as a whole variable or singly as `name[3]`."""
     keys = list(dataset.variables)
-    variables = Names([str(key) for key in keys], origin)
+    variables = ColumnNames([str(key) for key in keys], origin, options)
     dimension = time_variables[0].dims[0]
     loaded: dict[int, dict[str, Column]] = {}
     # The variables of the time come first, so that asking for one of them is reported as such.
@@ -140,7 +141,7 @@ def _observed_columns(
     for name in asked:
         is_whole_variable = name in variables
         variable_name = name if is_whole_variable else name.rsplit("[", 1)[0]
-        index = variables.find(variable_name, "observations.columns")
+        index = variables.find(variable_name, options.key_of_column(name))
         if index not in loaded:
             loaded[index] = _split_into_columns(dataset, keys[index], dimension, origin, options)
         for suffix, column in loaded[index].items():
@@ -148,7 +149,7 @@ def _observed_columns(
             available[variables.names[index] + suffix] = column if is_whole_variable else replace(column, dimensions=())
         column_names += [name + suffix for suffix in loaded[index]] if is_whole_variable else [name]
     columns = list(available.values())
-    indices = Names(list(available), origin).find_observed(column_names, range(len(time_variables)))
+    indices = ColumnNames(list(available), origin, options).find_observed(column_names, range(len(time_variables)))
     return tuple(replace(columns[index], name=name) for name, index in zip(column_names, indices, strict=True))
 
 
@@ -162,7 +163,7 @@ def _split_into_columns(
     if dimension not in variable.dims:
         raise InputError(
             f"{origin}: {variable.name!r} has the dimensions {variable.dims}, but observations need {dimension!r}. "
-            "Choose other variables with observations.columns."
+            f"Choose other variables with {options.table}.columns."
         )
     variable, doubt = without_absent_chunks(variable, origin, options)
     data = valid_values(variable.transpose(dimension, ...), origin, options)

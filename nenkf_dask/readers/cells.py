@@ -103,6 +103,8 @@ class Cells:
 
     origin: str
     """The source, as messages name it."""
+    table: str
+    """The table of the experiment that names the source. Messages name its keys."""
     row_word: str
     """What the source calls a row: "line", "row" or "index"."""
     row_numbers: np.ndarray

@@ -77,7 +77,7 @@ def _dates_in(cells: Cells, column: Column, options: ReadOptions) -> pd.Index:
     dates = read_dates(cells.with_time(column), replace(options, time_unit="1D"))
     if dates is None:
         raise ShapeError(
-            f"{cells.quote(0, column)} is not a usual date. Describe the dates with observations.date_format, such as "
+            f"{cells.quote(0, column)} is not a usual date. Describe the dates with {cells.table}.date_format, such as "
             '"%Y%j", or "excel" for a spreadsheet\'s day numbers.'
         )
     return dates
@@ -203,6 +203,6 @@ def _require(is_valid: np.ndarray, cells: Cells, part: TimePart) -> None:
     if not is_valid.all():
         raise ShapeError(
             f"{cells.quote(first_row(~is_valid), cells.time_parts[part])} is not a possible {part.value}. Correct it, "
-            "or list the columns of the time in observations.time. If they are in another order or form, describe "
-            'them with observations.date_format, such as "%Y %j %H%M".'
+            f"or list the columns of the time in {cells.table}.time. If they are in another order or form, describe "
+            f'them with {cells.table}.date_format, such as "%Y %j %H%M".'
         )

@@ -12,7 +12,7 @@ from nenkf_dask.readers.cells import DATE, Cells, Column, as_written, first_row,
 from nenkf_dask.readers.numbers import read_numbers
 from nenkf_dask.readers.odd_shapes import ShapeError
 from nenkf_dask.readers.options import ReadOptions
-from nenkf_dask.readers.weeks import HOW_TO_READ_WEEKS, ISO_WEEK, are_called_weeks, first_days, week_system
+from nenkf_dask.readers.weeks import ISO_WEEK, are_called_weeks, first_days, how_to_read_weeks, week_system
 
 YEARS_FORMAT = "year"
 """The `date_format` for whole or decimal years, which are read as numbers and not here."""
@@ -65,8 +65,8 @@ def read_dates(cells: Cells, options: ReadOptions) -> pd.Index | None:
         return first_days(cells, texts, "iso-week")
     if are_called_weeks(cells, texts) and not all(text.isdigit() and text[:4] == texts[0][:4] for text in texts):
         raise InputError(
-            f"{_cell(cells, 0)} could be a week or a month. {HOW_TO_READ_WEEKS} For months, give a date_format such as "
-            '"%Y-%m".'
+            f"{_cell(cells, 0)} could be a week or a month. {how_to_read_weeks(cells.table)} "
+            'For months, give a date_format such as "%Y-%m".'
         )
     if are_called_weeks(cells, texts):  # Within one year, the numbers count the weeks.
         return None
@@ -127,10 +127,10 @@ def _from_format(cells: Cells, texts: list[str], date_format: str) -> pd.Datetim
     try:
         dates = to_datetime(texts, full_format)
     except (ValueError, re.error) as error:
-        raise InputError(f"observations.date_format = {date_format!r} is not a date format: {error}.") from None
+        raise InputError(f"{cells.table}.date_format = {date_format!r} is not a date format: {error}.") from None
     if dates.hasnans:
         raise InputError(
-            f"{_cell(cells, first_row(dates.isna()))} does not fit observations.date_format = {date_format!r}. "
+            f"{_cell(cells, first_row(dates.isna()))} does not fit {cells.table}.date_format = {date_format!r}. "
             "Correct one of them."
         )
     if "%y" in date_format:
@@ -143,7 +143,7 @@ def _from_epoch(cells: Cells, epoch: _Epoch) -> pd.DatetimeIndex:
     too_large = np.abs(seconds) > 1e11
     if too_large.any():
         raise InputError(
-            f"{_cell(cells, first_row(too_large))} is too large for a date. Check observations.date_format."
+            f"{_cell(cells, first_row(too_large))} is too large for a date. Check {cells.table}.date_format."
         )
     if epoch.seconds_per_count > 1:
         # Spreadsheets save fractions of a day with too few digits for more than whole seconds.
@@ -191,7 +191,7 @@ def _from_usual_spellings(cells: Cells, texts: list[str], day_first: bool | None
     if dates.hasnans:
         raise ShapeError(
             f"{_cell(cells, first_row(dates.isna()))} is not a usual date. Correct it, or describe the dates with "
-            'observations.date_format, such as "%d.%m.%Y %H:%M".'
+            f'{cells.table}.date_format, such as "%d.%m.%Y %H:%M".'
         )
     if has_short_years:
         require_one_century(cells, dates.year.to_numpy())
@@ -218,7 +218,7 @@ def _with_year_first(cells: Cells, row: int, match: re.Match[str], day_first: bo
         day = match["second"]
         month = match["first"]
     if month.isdigit() and int(month) > 12:
-        raise InputError(f"{_cell(cells, row)} has no month {month}. Correct it, or check observations.day_first.")
+        raise InputError(f"{_cell(cells, row)} has no month {month}. Correct it, or check {cells.table}.day_first.")
     year = match["year"]
     if len(year) == 2:
         year = str(with_century(int(year)))
@@ -245,7 +245,7 @@ def _is_day_first(cells: Cells, year_last: dict[int, re.Match[str]]) -> bool:
         if int(match["first"]) != int(match["second"]):
             raise InputError(
                 f"{_cell(cells, row)} is ambiguous, and no other row tells the day from the month. "
-                "Set observations.day_first = true if the day comes first, or false if the month does."
+                f"Set {cells.table}.day_first = true if the day comes first, or false if the month does."
             )
     return True
 
@@ -261,6 +261,6 @@ def _has_short_years(cells: Cells, year_last: dict[int, re.Match[str]]) -> bool:
     if could_be_days and len(last_numbers) > len(first_numbers):
         raise InputError(
             f"{_cell(cells, next(iter(short)))} is ambiguous: the year could come first or last. "
-            'Set observations.date_format, such as "%y/%m/%d" or "%d/%m/%y".'
+            f'Set {cells.table}.date_format, such as "%y/%m/%d" or "%d/%m/%y".'
         )
     return True

@@ -10,7 +10,7 @@ from nenkf_dask.readers.header import find_header, value_places
 from nenkf_dask.readers.layout import Layout, table_layout
 from nenkf_dask.readers.odd_shapes import ShapeError
 from nenkf_dask.readers.options import ReadOptions
-from nenkf_dask.readers.rows import Row, is_value, split_rows
+from nenkf_dask.readers.rows import TextRow, is_value, split_rows
 from nenkf_dask.readers.text import read_text
 
 _DELIMITERS = "\t;|, "
@@ -23,7 +23,7 @@ class _Trial:
     """What the start of a file looks like when it is split at one delimiter."""
 
     delimiter: str
-    header: Row | None
+    header: TextRow | None
     places: set[int]
     value_count: int
 
@@ -39,7 +39,7 @@ def delimited_layout(path: Path, options: ReadOptions) -> Layout:
 
     trials = _try_delimiters(lines, delimiters, options)
     if not trials and not any(map(str.isdigit, text)):
-        raise InputError(f"{path} has no observations: it needs a line per time, with the time and its values.")
+        raise InputError(f"{path} has no {options.table}: it needs a line per time, with the time and its values.")
     if not trials:
         raise ShapeError(
             f"{path}: found no table. The file needs a header such as 'time,level', then a line per time, with "
@@ -80,9 +80,9 @@ def _try_delimiters(lines: list[str], delimiters: str, options: ReadOptions) -> 
     return trials
 
 
-def _sample(lines: list[str], delimiter: str) -> list[Row]:
+def _sample(lines: list[str], delimiter: str) -> list[TextRow]:
     """Enough rows to recognize the table, however many comments come first."""
-    sample: list[Row] = []
+    sample: list[TextRow] = []
     row_count = 0
     character_count = 0
     try:

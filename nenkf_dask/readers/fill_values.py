@@ -72,11 +72,11 @@ def refuse_undeclared_fills(cells: Cells, column: Column, numbers: np.ndarray, s
     if others.size:
         reason = f", since the other values lie from {others.min():g} to {others.max():g}"
     if some_are_declared:
-        advice = "add it to observations.missing. If it is a real observation, set observations.fill_check = false."
+        advice = f"add it to {cells.table}.missing. If it is a real observation, set {cells.table}.fill_check = false."
     else:
         advice = (
-            f"set observations.missing = [{fill}]. "
-            "If every number is a real observation, set observations.missing = []."
+            f"set {cells.table}.missing = [{fill}]. "
+            f"If every number is a real observation, set {cells.table}.missing = []."
         )
     raise InputError(
         f"{cells.at(row, column)}: {fill} looks like a fill value{reason}. If it marks a missing value, {advice}"

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from nenkf_dask.readers.cells import Cells, Column, holds_dates, plain_array
-from nenkf_dask.readers.names import Names
+from nenkf_dask.readers.names import ColumnNames
 from nenkf_dask.readers.options import ReadOptions
 from nenkf_dask.readers.time_columns import Source, find_time_columns
 
@@ -19,7 +19,7 @@ def frame_cells(frame: pd.DataFrame, options: ReadOptions) -> Cells:
             labels.append(label)
             series.append(frame.index.get_level_values(level).to_series())
 
-    names = Names(labels, "the DataFrame")
+    names = ColumnNames(labels, "the DataFrame", options)
     source = Source(
         names,
         column=lambda index: Column(labels[index], _array(series[index]), utc_offsets=_utc_offsets(series[index])),
@@ -32,6 +32,7 @@ def frame_cells(frame: pd.DataFrame, options: ReadOptions) -> Cells:
     observed = zip(observed_names, names.find_observed(observed_names, time_columns.parts.values()), strict=True)
     return Cells(
         origin=names.origin,
+        table=options.table,
         row_word="row",
         row_numbers=np.arange(len(frame)),
         time_parts=source.load(time_columns.parts),

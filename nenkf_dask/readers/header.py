@@ -6,7 +6,7 @@ from itertools import zip_longest
 
 from nenkf_dask.readers.names import bare, fold, named_position
 from nenkf_dask.readers.options import ReadOptions
-from nenkf_dask.readers.rows import Row, is_value, is_word
+from nenkf_dask.readers.rows import TextRow, is_value, is_word
 from nenkf_dask.readers.time_columns import TIME_WORDS
 
 _WORDS_OF_SENTENCES = frozenset(["the", "of", "by", "per", "for", "from", "with", "and"])
@@ -26,7 +26,7 @@ class _Rank:
     """Of two comments, the one nearer to the data wins."""
 
 
-def value_places(sample: list[Row]) -> set[int]:
+def value_places(sample: list[TextRow]) -> set[int]:
     """The indices of the columns that hold numbers or dates, judged from the later rows, which are past any titles."""
     rows = [row.cells for row in sample if not row.is_comment and len(row.cells) > 1 and any(map(is_value, row.cells))]
     later_rows = rows[len(rows) // 2 :]
@@ -38,7 +38,7 @@ def value_places(sample: list[Row]) -> set[int]:
     return places
 
 
-def count_expected_names(row: Row, options: ReadOptions) -> int:
+def count_expected_names(row: TextRow, options: ReadOptions) -> int:
     """How many of the names in the settings a row has. The usual names of times stand in for `observations.time`."""
     time_names = options.time_names or [*TIME_WORDS, "yy", "dd", "hh"]
     expected = {fold(name) for name in [*time_names, *(options.columns or ())]}
@@ -46,12 +46,12 @@ def count_expected_names(row: Row, options: ReadOptions) -> int:
     return len(expected & spellings)
 
 
-def find_header(sample: list[Row], places: set[int], options: ReadOptions) -> Row | None:
+def find_header(sample: list[TextRow], places: set[int], options: ReadOptions) -> TextRow | None:
     """The row above the data that looks most like names, or None if the table has no header."""
     if not places:
         return None
     width = max(max(places) + 1, len(sample[-1].cells))
-    candidates: list[tuple[_Rank, Row]] = []
+    candidates: list[tuple[_Rank, TextRow]] = []
     data_has_begun = False
     previous_line = 0
     empty_lines_above = 0
@@ -90,7 +90,7 @@ def find_header(sample: list[Row], places: set[int], options: ReadOptions) -> Ro
     return max(candidates, key=lambda candidate: candidate[0])[1]
 
 
-def _split_to_width(comment: Row, width: int) -> Row:
+def _split_to_width(comment: TextRow, width: int) -> TextRow:
     """Names with spaces in them are told apart by wider gaps, as in "# Year    Water level"."""
     cells = re.split(r"\s{2,}", (comment.comment or "").strip())
     if len(comment.cells) > width and len(cells) == width:
@@ -98,7 +98,7 @@ def _split_to_width(comment: Row, width: int) -> Row:
     return comment
 
 
-def _comment_could_be_names(comment: Row, width: int, expected_names: int, rows_below: list[Row]) -> bool:
+def _comment_could_be_names(comment: TextRow, width: int, expected_names: int, rows_below: list[TextRow]) -> bool:
     """A comment needs a name per column, must not be a sentence, and has expected names or is the last comment."""
     if len(comment.cells) != width:
         return False
@@ -112,7 +112,7 @@ def _comment_could_be_names(comment: Row, width: int, expected_names: int, rows_
     return next_with_content is not None and not next_with_content.is_comment
 
 
-def _is_title_or_data(row: Row, places: set[int], options: ReadOptions) -> bool:
+def _is_title_or_data(row: TextRow, places: set[int], options: ReadOptions) -> bool:
     """Whether a row without any expected name is too short for a header, or has a value where the time belongs."""
     positions = [named_position(name) for name in options.time_names]
     time_places = {position for position in positions if position is not None}

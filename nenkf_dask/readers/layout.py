@@ -3,7 +3,7 @@
 import re
 from dataclasses import dataclass
 
-from nenkf_dask.readers.rows import Row, is_value, is_word
+from nenkf_dask.readers.rows import TextRow, is_value, is_word
 
 SUMMARY_LABEL = re.compile(r"(?:grand )?(?:totals?|sum|mean|average|median|min|max|count|std)\W*", re.IGNORECASE)
 _DAMAGED_VALUE = re.compile(r"[-+]?\d+[^a-zA-Z]*\d$|\d{4}")
@@ -15,14 +15,14 @@ class Layout:
 
     delimiter: str | None
     """A space stands for any run of white space. A worksheet has None."""
-    header: Row | None
-    units: Row | None
-    body: list[Row]
+    header: TextRow | None
+    units: TextRow | None
+    body: list[TextRow]
     width: int
     """The number of columns."""
 
 
-def table_layout(rows: list[Row], header: Row | None, places: set[int], delimiter: str | None) -> Layout:
+def table_layout(rows: list[TextRow], header: TextRow | None, places: set[int], delimiter: str | None) -> Layout:
     """Cut the table out of a file's rows. `places` are the indices of the columns that hold values."""
     if header is not None:
         rows = [row for row in rows if row.line > header.line and row.cells != header.cells]
@@ -44,14 +44,14 @@ def table_layout(rows: list[Row], header: Row | None, places: set[int], delimite
     return Layout(delimiter, header=header, units=units, body=body, width=len(header.cells))
 
 
-def _is_note(row: Row, places: set[int]) -> bool:
+def _is_note(row: TextRow, places: set[int]) -> bool:
     """Whether a row has no value. One with a mistyped value is kept, so that it is reported."""
     if any(map(is_value, row.cells)):
         return False
     return not any(_DAMAGED_VALUE.match(cell) for cell in row.cells_at(places))
 
 
-def _is_summary(row: Row, places: set[int]) -> bool:
+def _is_summary(row: TextRow, places: set[int]) -> bool:
     """Whether a row has a label such as "Total" where the time belongs, or to the left of an empty time."""
     place = next(place for place, cell in enumerate(row.cells) if cell)
     if not SUMMARY_LABEL.fullmatch(row.cells[place]):
@@ -59,6 +59,6 @@ def _is_summary(row: Row, places: set[int]) -> bool:
     return place in places or not any(row.cells_at({min(places)}))
 
 
-def _is_time_without_values(row: Row) -> bool:
+def _is_time_without_values(row: TextRow) -> bool:
     """Whether a row could be a time in an unusual spelling at which nothing was observed."""
     return bool(re.search(r"\d", row.cells[0])) and not any(map(is_word, row.cells[1:]))

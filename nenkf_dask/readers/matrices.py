@@ -8,12 +8,12 @@ from pathlib import Path
 
 import numpy as np
 
-from nenkf_dask.errors import InputError
+from nenkf_dask.errors import InputError, NotANumberError
 from nenkf_dask.readers.cells import Dimension, is_blank_text, tidy
 from nenkf_dask.readers.dimensions import axis_name, is_count, is_header_of_names
 from nenkf_dask.readers.layout import SUMMARY_LABEL
 from nenkf_dask.readers.numbers import parse_number
-from nenkf_dask.readers.rows import COMMENT_MARK, Row, with_units_attached
+from nenkf_dask.readers.rows import COMMENT_MARK, TextRow, with_units_attached
 from nenkf_dask.readers.sources import FileKind, file_kind
 from nenkf_dask.readers.text import read_text
 
@@ -85,7 +85,7 @@ def _text_table(path: Path, name_column: str) -> Matrix:
     def is_name(cell: str) -> bool:
         return parse_number(cell, decimal) is None and cell.lower() not in ("nan", "na", "inf", "-inf")
 
-    above: list[Row] = []
+    above: list[TextRow] = []
     while rows and (all(map(is_name, rows[0].cells)) or (not above and _is_pandas_header(rows[0].cells))):
         above.append(rows.pop(0))
     if not rows:
@@ -140,7 +140,7 @@ def _number(cell: str, decimal: str, line: str, place: int) -> float:
     if cell and is_blank_text(cell):
         return np.nan
     fault = f"{cell[:60]!r} is not a number" if cell else "there is no number"
-    raise InputError(f"{line}, column {place + 1}: {fault}. Every cell needs one.")
+    raise NotANumberError(f"{line}, column {place + 1}: {fault}. Every cell needs one.")
 
 
 def _is_pandas_header(cells: list[str]) -> bool:
@@ -148,7 +148,7 @@ def _is_pandas_header(cells: list[str]) -> bool:
     return len(cells) > 1 and cells == ["", *map(str, range(len(cells) - 1))]
 
 
-def _rows(path: Path) -> tuple[str, list[Row], set[int]]:
+def _rows(path: Path) -> tuple[str, list[TextRow], set[int]]:
     """The delimiter, the lines that are not empty, and the numbers of those in which only the first cell is quoted."""
     lines = {number: tidy(line) for number, line in enumerate(read_text(path).split("\n"), start=1)}
     lines = {number: line for number, line in lines.items() if line.strip(",;|")}
@@ -165,5 +165,7 @@ def _rows(path: Path) -> tuple[str, list[Row], set[int]]:
             raise InputError(f"{path}, line {number}: {error}.") from None
         while len(cells) > 1 and not cells[-1]:
             cells.pop()
-        rows.append(Row(number, with_units_attached(cells) if delimiter == " " else cells, content if mark else None))
+        rows.append(
+            TextRow(number, with_units_attached(cells) if delimiter == " " else cells, content if mark else None)
+        )
     return delimiter, rows, {number for number, line in lines.items() if line[0] == '"' and line[-1] != '"'}

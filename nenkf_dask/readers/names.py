@@ -5,7 +5,8 @@ import unicodedata
 from collections import defaultdict
 from collections.abc import Collection, Sequence
 
-from nenkf_dask.errors import InputError, suggest
+from nenkf_dask.errors import InputError, NoColumnError, suggest
+from nenkf_dask.readers.options import ReadOptions
 
 _MOST_LISTED = 12
 
@@ -41,12 +42,14 @@ def listed(names: Sequence[str]) -> str:
     return text
 
 
-class Names:
+class ColumnNames:
     """The names of a source's columns, in order. With `by_position`, "column 3" names the third, whatever its name."""
 
-    def __init__(self, names: Sequence[str], origin: str, by_position: bool = False) -> None:
+    def __init__(self, names: Sequence[str], origin: str, options: ReadOptions, by_position: bool = False) -> None:
         self.names = names
         self.origin = origin
+        self.table = options.table
+        self._options = options
         self._by_position = by_position
         self._indices: dict[str, list[int]] = defaultdict(list)
         for index, name in enumerate(names):
@@ -55,27 +58,30 @@ class Names:
     def __contains__(self, name: str) -> bool:
         return fold(name) in self._indices
 
-    def find(self, name: str, setting: str) -> int:
-        """The index of the column that a setting names."""
+    def find(self, name: str, key: str) -> int:
+        """The index of the column that a key of the table names."""
+        setting = f"{self.table}.{key}"
         found = self.matches(name)
         if not found:
-            raise InputError(f"{setting}: {self.origin} has no column {name!r}. {self._advice(name)}")
+            raise NoColumnError(f"{setting}: {self.origin} has no column {name!r}. {self._advice(name)}", key=setting)
         if len(found) > 1:
             fix = "Rename all but one."
             if self._by_position:
                 fix = f"Name one by its position: {listed([positional_name(index) for index in found])}."
-            raise InputError(f"{setting}: {self.origin} has {len(found)} columns called {name!r}. {fix}")
+            raise InputError(f"{setting}: {self.origin} has {len(found)} columns called {name!r}. {fix}", key=setting)
         return found[0]
 
     def find_observed(self, columns: Sequence[str], time_indices: Collection[int]) -> list[int]:
         """The indices of the observed columns, each of them once."""
         found: dict[int, str] = {}
         for name in columns:
-            index = self.find(name, "observations.columns")
+            index = self.find(name, self._options.key_of_column(name))
             if index in time_indices:
-                raise InputError(f"observations.columns: {name!r} holds the times of {self.origin}. Leave it out.")
+                setting = f"{self.table}.{self._options.key_of_column(name)}"
+                raise InputError(f"{setting}: {name!r} holds the times of {self.origin}. Leave it out.", key=setting)
             if index in found:
-                raise InputError(f"observations.columns: {found[index]!r} and {name!r} are one column. Name it once.")
+                setting = f"{self.table}.columns"
+                raise InputError(f"{setting}: {found[index]!r} and {name!r} are one column. Name it once.", key=setting)
             found[index] = name
         return list(found)
 
@@ -95,5 +101,5 @@ class Names:
         if not advice.startswith("Did you mean"):
             advice = f"It has: {listed(self.names)}."
         if not name.isascii() and not all(known.isascii() for known in self.names):
-            advice += ' If the names look garbled, set observations.encoding, such as "cp1250".'
+            advice += f' If the names look garbled, set {self.table}.encoding, such as "cp1250".'
         return advice

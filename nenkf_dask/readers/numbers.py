@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from nenkf_dask.errors import InputError
+from nenkf_dask.errors import InputError, NotANumberError
 from nenkf_dask.readers.cells import Cells, Column, first_row, is_blank, is_text
 from nenkf_dask.readers.odd_shapes import ShapeError
 
@@ -40,7 +40,7 @@ def read_numbers(cells: Cells, column: Column, decimal: str | None) -> np.ndarra
     else:
         raise InputError(
             f"{cells.origin}: column {column.name!r} holds {data.dtype}, not real numbers. "
-            "Choose the columns with observations.columns."
+            f"Choose the columns with {cells.table}.columns."
         )
     if cells.is_time(column) and np.isinf(numbers).any():
         row = first_row(np.isinf(numbers))
@@ -101,8 +101,8 @@ def decimal_mark(cells: Cells, column: Column) -> str:
         if cells.delimiter == "," or (cells.delimiter != ";" and not has_hundreds):
             return "."
     raise InputError(
-        f'{cells.quote(row, column)} is ambiguous. Set observations.decimal = "." if it is '
-        f'{parse_number(text, "."):g}, or observations.decimal = "," if it is {parse_number(text, ","):g}.'
+        f'{cells.quote(row, column)} is ambiguous. Set {cells.table}.decimal = "." if it is '
+        f'{parse_number(text, "."):g}, or {cells.table}.decimal = "," if it is {parse_number(text, ","):g}.'
     )
 
 
@@ -112,18 +112,20 @@ def _unreadable(cells: Cells, column: Column, row: int, mark: str) -> InputError
     cell = cells.quote(row, column)
     other_mark = "," if mark == "." else "."
     if parse_number(text, other_mark) is not None:
-        return InputError(
+        return NotANumberError(
             f'{cell} is not a number with the decimal mark "{mark}". '
-            "Use one mark throughout the column, and check observations.decimal."
+            f"Use one mark throughout the column, and check {cells.table}.decimal.",
+            key=f"{cells.table}.decimal",
         )
     if cells.is_time(column):
         return ShapeError(
             f"{cell} is neither a number nor a usual date. Correct it, remove the row, or describe the dates with "
-            'observations.date_format, such as "%d.%m.%Y %H:%M". A time in several columns is a list, as in '
-            'observations.time = ["date", "time"].'
+            f'{cells.table}.date_format, such as "%d.%m.%Y %H:%M". A time in several columns is a list, as in '
+            f'{cells.table}.time = ["date", "time"].'
         )
-    cause = "is infinite" if re.fullmatch(r"[-+]?(inf|infinity|∞)", text, re.IGNORECASE) else "is not a number"
-    fix = "Correct it, or add it to observations.missing if it marks a missing value."
+    fix = f"Correct it, or add it to {cells.table}.missing if it marks a missing value."
     if not any(re.search(r"\d", other) for other in column.data):
-        fix += " To leave the column out, list the others in observations.columns."
-    return InputError(f"{cell} {cause}. {fix}")
+        fix += f" To leave the column out, list the others in {cells.table}.columns."
+    if re.fullmatch(r"[-+]?(inf|infinity|∞)", text, re.IGNORECASE):
+        return InputError(f"{cell} is infinite. {fix}", key=f"{cells.table}.file")
+    return NotANumberError(f"{cell} is not a number. {fix}", key=f"{cells.table}.file")

@@ -18,7 +18,7 @@ from nenkf_dask.readers.dates import NUMBERS_FORMAT, YEARS_FORMAT, digit_count, 
 from nenkf_dask.readers.options import ReadOptions
 from nenkf_dask.readers.steps import TimeAxis, rounding_tolerance
 from nenkf_dask.readers.time_units import DAY, SECOND, WEEK, YEAR, TimeUnit, unit_in_label, unit_in_name
-from nenkf_dask.readers.weeks import HOW_TO_READ_WEEKS
+from nenkf_dask.readers.weeks import how_to_read_weeks
 
 _EARLIEST_LIKELY_YEAR = 1500
 _LATEST_LIKELY_YEAR = 2300
@@ -41,7 +41,7 @@ def axes_of_numbers(cells: Cells, numbers: np.ndarray, options: ReadOptions) -> 
         if unit is not None and labelled_unit is None:
             _refuse_digit_dates(cells, numbers, unit, options.dt)
         if _could_be_weeks_of_several_years(numbers) and labelled_unit in (None, WEEK):
-            raise _ambiguous(cells, HOW_TO_READ_WEEKS)
+            raise _ambiguous(cells, how_to_read_weeks(cells.table))
         if unit is not None and counted is None:
             _refuse_other_calendars(cells, numbers, unit)
     if counted == YEAR or (counted is None and _could_be_years(numbers) and options.date_format != NUMBERS_FORMAT):
@@ -82,7 +82,7 @@ def _could_be_weeks_of_several_years(numbers: np.ndarray) -> bool:
 def _ambiguous(cells: Cells, advice: str) -> InputError:
     return InputError(
         f"{cells.quote(0, cells.time)} could be a date or a model time. {advice} For model time, set "
-        f'observations.date_format = "{NUMBERS_FORMAT}".'
+        f'{cells.table}.date_format = "{NUMBERS_FORMAT}".'
     )
 
 
@@ -121,33 +121,34 @@ def _refuse_digit_dates(cells: Cells, numbers: np.ndarray, unit: TimeUnit, dt: f
     if readings:
         first = np.searchsorted(whole_numbers, np.floor(numbers[0]))
         fixes = [
-            f'If it is {dates[first]:%Y-%m-%d}, set observations.date_format = "{date_format}".'
+            f'If it is {dates[first]:%Y-%m-%d}, set {cells.table}.date_format = "{date_format}".'
             for date_format, dates in readings.items()
         ]
-        weeks = [HOW_TO_READ_WEEKS] if _could_be_weeks_of_several_years(numbers) else []
+        weeks = [how_to_read_weeks(cells.table)] if _could_be_weeks_of_several_years(numbers) else []
         raise _ambiguous(cells, " ".join([*fixes, *weeks]))
 
     if lengths == {4} and any(text.startswith("0") for text in written) and could_be_hhmm(numbers):
         raise _ambiguous(
             cells,
-            'For a time of day, set observations.date_format = "%H%M", or list it after its date in observations.time.',
+            f'For a time of day, set {cells.table}.date_format = "%H%M", or list it after its date in '
+            f"{cells.table}.time.",
         )
 
 
 def _refuse_other_calendars(cells: Cells, numbers: np.ndarray, unit: TimeUnit) -> None:
     """Refuse numbers of the size of years, day numbers or Unix times, unless the time unit is what those count."""
     if _could_be_years(numbers) and unit != YEAR:
-        raise _ambiguous(cells, f'For whole or decimal years, set observations.date_format = "{YEARS_FORMAT}".')
+        raise _ambiguous(cells, f'For whole or decimal years, set {cells.table}.date_format = "{YEARS_FORMAT}".')
     first = numbers[0]
     could_be_excel = 10_000 <= first < 80_000 and unit != DAY
     could_be_unix = first >= 1e8 and unit != SECOND
     if could_be_excel or could_be_unix:
         raise _ambiguous(
             cells,
-            'For a spreadsheet\'s day numbers set observations.date_format = "excel", and for seconds since 1970 '
+            f'For a spreadsheet\'s day numbers set {cells.table}.date_format = "excel", and for seconds since 1970 '
             '"unix". For other counts, put their unit in the column\'s name, as in "time (ms)".',
         )
     if 620_000 <= first < 840_000 and unit != DAY:
-        raise _ambiguous(cells, 'For the day numbers of MATLAB, set observations.date_format = "matlab".')
+        raise _ambiguous(cells, f'For the day numbers of MATLAB, set {cells.table}.date_format = "matlab".')
     if 2_300_000 <= first < 2_500_000 and unit != DAY:
         raise _ambiguous(cells, 'For Julian days, call the column "JD".')

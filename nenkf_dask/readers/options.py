@@ -10,7 +10,7 @@ from nenkf_dask.readers.time_units import TimeUnit, parse_time_unit
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """`dt` and `time_unit` are the `model.*` settings of those names, and the rest are `observations.*` settings."""
+    """`dt` and `time_unit` are the `model.*` settings of those names, and the rest are settings of `table`."""
 
     dt: float
     time_unit: str | None = None
@@ -28,6 +28,8 @@ class ReadOptions:
     encoding: str | None = None
     station: str | None = None
     """The column of a long table that names each row's station."""
+    table: str = "observations"
+    """The table of the experiment that names the file. Messages name its keys."""
     takes_stations: bool = True
     """Whether the table of the experiment that names the file has the key `station`."""
 
@@ -35,13 +37,17 @@ class ReadOptions:
         if not 0 < self.dt < math.inf:
             raise InputError(f"model.dt must be a positive number, not {self.dt}.")
         if self.decimal not in (None, ".", ","):
-            raise InputError(f'observations.decimal must be "." or ",", not {self.decimal!r}.')
+            raise InputError(f'{self.table}.decimal must be "." or ",", not {self.decimal!r}.')
         if self.columns is not None and len(self.columns) == 0:
             raise InputError(
-                "observations.columns is empty. Name a column, or leave the setting out to use all of them."
+                f"{self.table}.columns is empty. Name a column, or leave the setting out to use all of them."
             )
         if self.time is not None and not self.time_names:
-            raise InputError("observations.time is empty. Name a column, or leave the setting out.")
+            raise InputError(f"{self.table}.time is empty. Name a column, or leave the setting out.")
+
+    def key_of_column(self, name: str) -> str:
+        """The key of the table that asks for this column."""
+        return "station" if name == self.station else "columns"
 
     @property
     def time_names(self) -> list[str]:

@@ -7,14 +7,14 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from nenkf_dask.errors import InputError
+from nenkf_dask.errors import InputError, NotANumberError
 from nenkf_dask.readers.cells import Cells, Column, first_row, is_blank, plain_array
 from nenkf_dask.readers.delimited import delimited_layout
 from nenkf_dask.readers.layout import Layout, table_layout
 from nenkf_dask.readers.numbers import decimal_mark, parse_number
 from nenkf_dask.readers.odd_shapes import ShapeError
 from nenkf_dask.readers.options import ReadOptions
-from nenkf_dask.readers.rows import Row, is_value, split_rows
+from nenkf_dask.readers.rows import TextRow, is_value, split_rows
 from nenkf_dask.readers.sources import FileKind, file_kind
 from nenkf_dask.readers.tabular import cell_grid
 from nenkf_dask.readers.text import read_text
@@ -27,20 +27,20 @@ _EXPECTED = 'It needs one table, with a header such as "noise.sigma,filter.infla
 
 
 @dataclass(frozen=True)
-class Points:
+class PointTable:
     """What the table holds."""
 
     columns: list[tuple[str, np.ndarray]]  # each name as it was written, with its numbers (points,)
     left_out: list[str]  # the names of the columns of remarks
 
 
-def read_points(source: object, decimal: str | None, encoding: str | None) -> Points:
+def read_points(source: object, decimal: str | None, encoding: str | None) -> PointTable:
     """Read a text table, a workbook or a DataFrame, or raise an InputError that names the cause."""
     if isinstance(source, pd.DataFrame):
         cells = _frame_cells(source)
         decimal = "."
     elif isinstance(source, Path):
-        cells = _file_cells(source, ReadOptions(dt=1.0, decimal=decimal, encoding=encoding))
+        cells = _file_cells(source, ReadOptions(dt=1.0, decimal=decimal, encoding=encoding, table="sample"))
     else:
         raise InputError(f"sample.file should be a file's name or a DataFrame, not {source!r}.")
 
@@ -59,7 +59,7 @@ def read_points(source: object, decimal: str | None, encoding: str | None) -> Po
             left_out.append(column.name)
     if not columns or len(cells.row_numbers) == 0:
         raise InputError(f"{cells.origin} has no points. {_EXPECTED}")
-    return Points(columns, left_out)
+    return PointTable(columns, left_out)
 
 
 def _numbers(cells: Cells, column: Column, decimal: str | None) -> np.ndarray:
@@ -67,9 +67,10 @@ def _numbers(cells: Cells, column: Column, decimal: str | None) -> np.ndarray:
     numbers = np.array([parse_number(text, mark) for text in column.data], float)
     numbers[[text.lower() in ("inf", "infinity") for text in column.data]] = np.inf
     if np.isnan(numbers).any():
-        raise InputError(
+        raise NotANumberError(
             f"{cells.quote(first_row(np.isnan(numbers)), column)} is not a number. Every point needs a number for "
-            "each setting. To try texts, or true and false, sweep that setting in [grid]."
+            "each setting. To try texts, or true and false, sweep that setting in [grid].",
+            key="sample.file",
         )
     return numbers
 
@@ -77,7 +78,7 @@ def _numbers(cells: Cells, column: Column, decimal: str | None) -> np.ndarray:
 def _frame_cells(frame: pd.DataFrame) -> Cells:
     texts = frame.to_numpy(object)
     columns = tuple(Column(str(name), plain_array(texts[:, i])) for i, name in enumerate(frame.columns))
-    return Cells("the DataFrame", "row", np.arange(len(frame)), time_parts={}, columns=columns)
+    return Cells("the DataFrame", "sample", "row", np.arange(len(frame)), time_parts={}, columns=columns)
 
 
 def _file_cells(path: Path, options: ReadOptions) -> Cells:
@@ -87,6 +88,7 @@ def _file_cells(path: Path, options: ReadOptions) -> Cells:
     grid = cell_grid(layout, str(path))
     return Cells(
         origin=str(path),
+        table=options.table,
         row_word="line" if layout.delimiter else "row",
         row_numbers=np.array([row.line for row in layout.body]),
         time_parts={},
@@ -117,9 +119,9 @@ def _layout(path: Path, options: ReadOptions) -> Layout | None:
         return None
 
 
-def _single_column(rows: list[Row]) -> Layout | None:
+def _single_column(rows: list[TextRow]) -> Layout | None:
     """The table, if it is one path above one column of numbers."""
-    rows = [Row(row.line, [cell for cell in row.cells if cell], row.comment) for row in rows]
+    rows = [TextRow(row.line, [cell for cell in row.cells if cell], row.comment) for row in rows]
     first = next((i for i, row in enumerate(rows) if not row.is_comment and is_value(row.cells[0])), 0)
     header = rows[first - 1] if first else None
     if header is None or len(header.cells) > 1 or not re.fullmatch(r"[\w.\[\]]+", header.cells[0]):

@@ -15,7 +15,7 @@ _IN_BRACKETS = re.compile(r"\(.*\)|\[.*\]")
 
 
 @dataclass(frozen=True)
-class Row:
+class TextRow:
     """A line that is not empty."""
 
     line: int
@@ -43,7 +43,7 @@ def is_word(cell: str) -> bool:
     return not is_blank_text(cell) and not is_value(cell)
 
 
-def split_rows(lines: list[str], delimiter: str) -> Iterator[Row]:
+def split_rows(lines: list[str], delimiter: str) -> Iterator[TextRow]:
     """Split lines into cells. A space as the delimiter stands for any run of white space."""
     if delimiter == " ":
         lines = [line.replace("\t", " ").strip() for line in lines]
@@ -62,7 +62,7 @@ def split_rows(lines: list[str], delimiter: str) -> Iterator[Row]:
         if delimiter == " " and ("(" in line or "[" in line):
             cells = with_units_attached(cells)
         if any(cells):
-            yield Row(number, cells, comment)
+            yield TextRow(number, cells, comment)
 
 
 def _continued(line: str, later_lines: Iterator[tuple[int, str]]) -> Iterator[str]:

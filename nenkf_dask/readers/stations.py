@@ -8,7 +8,7 @@ import pandas as pd
 
 from nenkf_dask.errors import InputError
 from nenkf_dask.readers.cells import Cells, as_written, first_row, is_text
-from nenkf_dask.readers.names import Names, fold
+from nenkf_dask.readers.names import ColumnNames, fold
 from nenkf_dask.readers.options import ReadOptions
 from nenkf_dask.readers.sources import read_cells
 
@@ -52,14 +52,11 @@ class Stations:
 def long_cells(source: object, options: ReadOptions) -> Cells:
     """The cells of the stations, and then those of the values: the columns that are asked for, or all the others."""
     assert options.station is not None
-    try:
-        cells = read_cells(source, replace(options, columns=[options.station]))
-    except InputError as error:
-        raise InputError(str(error).replace("observations.columns:", "observations.station:")) from None
+    cells = read_cells(source, replace(options, columns=[options.station]))
     names = options.columns
     if names is None:
         others = [column.name for column in read_cells(source, options).columns]
-        station = Names(others, cells.origin).matches(options.station)
+        station = ColumnNames(others, cells.origin, options).matches(options.station)
         names = [name for index, name in enumerate(others) if index not in station]
     return read_cells(source, replace(options, columns=[options.station, *names]))
 

@@ -50,11 +50,11 @@ def count_steps(cells: Cells, axis: TimeAxis, order: np.ndarray, options: ReadOp
     subject = f"{cells.at(later)}: the time {_shown(cells, later)}"
     if steps == 0:
         fixes = ["Keep one row per time, a column per series."]
-        if options.takes_stations:
+        if options.takes_stations and options.table == "observations":
             fixes.append("If the rows are of different stations, name their column in observations.station.")
         else:
             fixes.append("Inputs need a column for each station.")
-        fixes.append("If the time is spread over several columns, list them all in observations.time.")
+        fixes.append(f"If the time is spread over several columns, list them all in {cells.table}.time.")
         fixes.append("If the clocks went back, give the times a zone, such as +01:00.")
         raise InputError(f"{subject} is also in {cells.row(earlier)}. {' '.join(fixes)}")
     settings = f"model.dt = {options.dt:g}"

@@ -70,7 +70,7 @@ def read_table(source: object, options: ReadOptions) -> ObservationTable:
             cells = cells.take(stations.first_rows)
         times = read_times(cells, options)
     except ShapeError as error:
-        raise InputError(f"{error}{way_out(source)}") from None
+        raise InputError(f"{error}{way_out(source, options.table)}") from None
     order = np.argsort(times.axis.times, kind="stable")
 
     def take(positions: list[int]) -> np.ndarray:
@@ -103,21 +103,21 @@ def _columns_of_stations(cells: Cells, names: list[str], key: str) -> tuple[Colu
     )
 
 
-def way_out(source: object) -> str:
+def way_out(source: object, table: str = "observations") -> str:
     """The recipe for pandas, on new lines, if the source is a file that pandas reads."""
     if not isinstance(source, str | os.PathLike):
         return ""
     kind = file_kind(Path(source))
     if kind is FileKind.ARRAYS:
         return ""
-    return "\n" + pandas_recipe(Path(source), is_workbook=kind is FileKind.WORKBOOK)
+    return "\n" + pandas_recipe(Path(source), is_workbook=kind is FileKind.WORKBOOK, table=table)
 
 
 def _rows_with_a_time(cells: Cells) -> Cells:
     """The rows that have a time. The others must have no values either."""
     untimed = np.logical_and.reduce([is_blank(column.data) for column in cells.time_parts.values()])
     if untimed.all():
-        raise InputError(f"{cells.origin} has no observations: there are no times in {cells.time.name!r}.")
+        raise InputError(f"{cells.origin} has no {cells.table}: there are no times in {cells.time.name!r}.")
     if not untimed.any():
         return cells
     for column in cells.columns:

@@ -6,10 +6,10 @@ from nenkf_dask.errors import InputError
 from nenkf_dask.readers.cells import Cells, Column, holds_dates, is_blank
 from nenkf_dask.readers.header import count_expected_names
 from nenkf_dask.readers.layout import Layout
-from nenkf_dask.readers.names import Names, named_position, positional_name
+from nenkf_dask.readers.names import ColumnNames, named_position, positional_name
 from nenkf_dask.readers.odd_shapes import ShapeError
 from nenkf_dask.readers.options import ReadOptions
-from nenkf_dask.readers.rows import Row, is_value
+from nenkf_dask.readers.rows import TextRow, is_value
 from nenkf_dask.readers.time_columns import Source, TimeColumns, find_time_columns
 
 _FIXES_FOR_A_RAGGED_ROW: dict[str | None, str] = {
@@ -22,13 +22,14 @@ _FIXES_FOR_A_RAGGED_ROW: dict[str | None, str] = {
 def tabular_cells(layout: Layout, origin: str, options: ReadOptions) -> Cells:
     """The cells of a table. Any column can be called "column 1", "column 2", ... by its position."""
     if not layout.body:
-        raise InputError(f"{origin} has no observations: there are no rows of data below its header.")
+        raise InputError(f"{origin} has no {options.table}: there are no rows of data below its header.")
     header = layout.header.cells if layout.header else [""] * layout.width
     units = layout.units.cells if layout.units else [""] * layout.width
     grid = cell_grid(layout, origin)
     _require_usable_names(layout, grid, origin, options)
 
-    names = Names([name or positional_name(index) for index, name in enumerate(header)], origin, by_position=True)
+    labels = [name or positional_name(index) for index, name in enumerate(header)]
+    names = ColumnNames(labels, origin, options, by_position=True)
     source = Source(
         names,
         column=lambda index: Column(names.names[index], grid[:, index], units[index]),
@@ -37,10 +38,11 @@ def tabular_cells(layout: Layout, origin: str, options: ReadOptions) -> Cells:
     time_columns = find_time_columns(source, options)
     observed_names = options.columns
     if observed_names is None:
-        observed_names = [names.names[index] for index in _other_columns(layout, grid, time_columns, origin)]
+        observed_names = [names.names[index] for index in _other_columns(layout, grid, time_columns, names)]
     observed = names.find_observed(observed_names, time_columns.parts.values())
     return Cells(
         origin=origin,
+        table=options.table,
         row_word="line" if layout.delimiter else "row",
         row_numbers=np.array([row.line for row in layout.body]),
         time_parts=source.load(time_columns.parts),
@@ -66,12 +68,12 @@ def _require_usable_names(layout: Layout, grid: np.ndarray, origin: str, options
             "names neither a time nor a column that the settings name."
         )
     raise ShapeError(
-        f'{problem} Name the columns by position, as in observations.time = "column 1" (or ["column 1", "column 2"] '
-        f'for year and month) and observations.columns = {{ "{positional_name(layout.width - 1)}" = 0 }}.'
+        f'{problem} Name the columns by position, as in {options.table}.time = "column 1" (or ["column 1", "column 2"] '
+        f'for year and month) and {options.table}.columns = {{ "{positional_name(layout.width - 1)}" = 0 }}.'
     )
 
 
-def _other_columns(layout: Layout, grid: np.ndarray, time_columns: TimeColumns, origin: str) -> list[int]:
+def _other_columns(layout: Layout, grid: np.ndarray, time_columns: TimeColumns, names: ColumnNames) -> list[int]:
     """All the columns but the times, the row numbers that pandas and R write, and remarks to the right of the data.
 
     Text further left is kept, and so refused: leaving it out would shift the later columns to other state variables.
@@ -88,8 +90,8 @@ def _other_columns(layout: Layout, grid: np.ndarray, time_columns: TimeColumns, 
     for index in others:
         if not header[index]:
             raise InputError(
-                f"{origin}, line {layout.header.line}: column {index + 1} has values but no name. "
-                "Name it, or choose the columns with observations.columns."
+                f"{names.origin}, line {layout.header.line}: column {index + 1} has values but no name. "
+                f"Name it, or choose the columns with {names.table}.columns."
             )
     return others
 
@@ -118,7 +120,7 @@ def cell_grid(layout: Layout, origin: str) -> np.ndarray:
     return grid
 
 
-def _is_ragged(row: Row, layout: Layout, named_width: int) -> bool:
+def _is_ragged(row: TextRow, layout: Layout, named_width: int) -> bool:
     """Whether a row's cells cannot be given to the columns with certainty."""
     if len(row.cells) <= layout.width:
         return layout.delimiter == " " and 1 < len(row.cells) < layout.width

@@ -9,11 +9,11 @@ import numpy as np
 
 from nenkf_dask.errors import InputError
 from nenkf_dask.readers.cells import Column, TimePart, as_written, holds_clock_times, is_blank
-from nenkf_dask.readers.names import Names, bare, listed
+from nenkf_dask.readers.names import ColumnNames, bare, listed
 from nenkf_dask.readers.odd_shapes import ShapeError
 from nenkf_dask.readers.options import ReadOptions
 from nenkf_dask.readers.time_units import DAY, YEAR, unit_in_name
-from nenkf_dask.readers.weeks import HOW_TO_READ_WEEKS, week_system
+from nenkf_dask.readers.weeks import how_to_read_weeks, week_system
 
 TIME_WORDS = frozenset(["t", "time", "times", "date", "datetime", "timestamp", "year", "month", "week", "day", "hour"])
 
@@ -46,7 +46,7 @@ _NEXT_PARTS = {
 class Source:
     """A source's columns, each of which is loaded when it is asked for by its index."""
 
-    names: Names
+    names: ColumnNames
     column: Callable[[int], Column]
     holds_dates: Callable[[int], bool]
 
@@ -73,14 +73,14 @@ class TimeColumns:
 
 def find_time_columns(source: Source, options: ReadOptions) -> TimeColumns:
     """The columns of the time, and what each of them holds."""
-    asked = [source.names.find(name, "observations.time") for name in options.time_names]
+    asked = [source.names.find(name, "time") for name in options.time_names]
     if len(asked) > 1:
         return _with_redundant(source, _listed_parts(source, asked, options), unused=[])
     if asked:
         return _single_column(source, asked[0], options)
 
     if "time" in source.names:
-        index = source.names.find("time", "observations.time")
+        index = source.names.find("time", "time")
         if source.holds_dates(index) or not holds_clock_times(source.column(index).data):
             return _single_column(source, index, options)
     parts = _date_parts(source, options, without=None)
@@ -106,7 +106,7 @@ def _only_time_like_column(source: Source) -> int:
     if len(found) != 1:
         choices = listed([names[index] for index in found] or names)
         raise ShapeError(
-            f"{source.names.origin}: which column holds the times? Set observations.time to one of: {choices}. "
+            f"{source.names.origin}: which column holds the times? Set {source.names.table}.time to one of: {choices}. "
             "If the time is spread over several columns, give a list of them."
         )
     return found[0]
@@ -221,7 +221,7 @@ def _listed_parts(source: Source, indices: list[int], options: ReadOptions) -> d
     """The parts in a list of columns. A known name says what its column holds, and otherwise its place does."""
     names = source.names.names
     if len(set(indices)) < len(indices):
-        raise InputError("observations.time names a column twice. Name each once.")
+        raise InputError(f"{source.names.table}.time names a column twice. Name each once.")
     if week_system(options.date_format) or re.search(r"%[^%]* .*%", options.date_format or ""):
         # The format describes the cells side by side, so only their order matters.
         return dict(zip(list(TimePart)[1:], indices, strict=False))
@@ -267,9 +267,10 @@ def _is_unbroken(parts: list[TimePart]) -> bool:
 
 def _not_a_time(source: Source, indices: list[int]) -> ShapeError:
     names = listed([source.names.names[index] for index in indices])
+    table = source.names.table
     return ShapeError(
-        f"observations.time: the columns {names} of {source.names.origin} do not make up a date. List a date and its "
+        f"{table}.time: the columns {names} of {source.names.origin} do not make up a date. List a date and its "
         "time of day, or year, month, day, hour, minute and second as far as they go. Other parts need "
-        'observations.date_format, which describes the cells with spaces between them, such as "%Y %j %H%M". '
-        + HOW_TO_READ_WEEKS
+        f'{table}.date_format, which describes the cells with spaces between them, such as "%Y %j %H%M". '
+        + how_to_read_weeks(table)
     )

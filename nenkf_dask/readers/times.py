@@ -113,9 +113,9 @@ def _contradiction(cells: Cells, options: ReadOptions) -> InputError:
     for_model_time = "remove model.time_unit and " if options.unit is not None else ""
     return InputError(
         f"{cells.origin}: the numbers in column {cells.time.name!r} do not keep pace with the dates in {dates_alone}. "
-        f"To use the dates, set observations.time = {dates_alone}. If the numbers are a part of the date, such as its "
-        f"time of day, set observations.time = {_as_toml([*names, cells.time.name])}. If they are model time, "
-        f"{for_model_time}set observations.time = {_as_toml(cells.time.name)}."
+        f"To use the dates, set {cells.table}.time = {dates_alone}. If the numbers are a part of the date, such as its "
+        f"time of day, set {cells.table}.time = {_as_toml([*names, cells.time.name])}. If they are model time, "
+        f"{for_model_time}set {cells.table}.time = {_as_toml(cells.time.name)}."
     )
 
 

@@ -17,7 +17,7 @@ def read_values(cells: Cells, options: ReadOptions) -> np.ndarray:
     """The observed columns as float64 (rows, columns), with NaN where a value is missing."""
     if not cells.columns:
         time_names = listed([column.name for column in cells.time_parts.values()])
-        raise InputError(f"{cells.origin} has no observations: it has no column besides the time in {time_names}.")
+        raise InputError(f"{cells.origin} has no {cells.table}: it has no column besides the time in {time_names}.")
     declared = options.missing or ()
     fill_spellings = {_spelling(tidy(str(entry))) for entry in declared}
     entries_as_numbers = [_as_number(entry, options.decimal) for entry in declared]
@@ -34,15 +34,15 @@ def read_values(cells: Cells, options: ReadOptions) -> np.ndarray:
             row = first_row(np.isinf(numbers))
             raise InputError(
                 f"{cells.at(row, column)}: the value is infinite. Correct it, or add {numbers[row]} to "
-                "observations.missing if it marks a missing value."
+                f"{cells.table}.missing if it marks a missing value."
             )
         if look_for_undeclared:
             refuse_undeclared_fills(cells, column, numbers, some_are_declared=bool(declared))
         values[:, index] = numbers
     if np.isnan(values).all():
         raise InputError(
-            f"{cells.origin} has no observations: every value is missing. "
-            "Check observations.columns and observations.missing."
+            f"{cells.origin} has no {cells.table}: every value is missing. "
+            f"Check {cells.table}.columns and {cells.table}.missing."
         )
     return values
 

@@ -11,14 +11,17 @@ from nenkf_dask.readers.cells import Cells
 from nenkf_dask.readers.time_units import WEEK, unit_in_name
 
 ISO_WEEK = re.compile(r"\d{4}-?W\d\d$")
-HOW_TO_READ_WEEKS = (
-    'For a year and its week, set observations.date_format = "iso-week", or "epi-week" for weeks that begin on a '
-    'Sunday, and model.time_unit = "7D".'
-)
 
 # In both systems week 1 is the one with 4 January. These are the days on which a week begins, with Monday as 0.
 _FIRST_DAYS = {"iso-week": 0, "epi-week": 6}
 _YEAR_AND_WEEK = re.compile(r"(1[5-9]\d\d|2[0-2]\d\d)[-/_ ]?(?:E?W)?(\d\d?)", re.IGNORECASE)
+
+
+def how_to_read_weeks(table: str) -> str:
+    return (
+        f'For a year and its week, set {table}.date_format = "iso-week", or "epi-week" for weeks that begin on a '
+        'Sunday, and model.time_unit = "7D".'
+    )
 
 
 def week_system(date_format: str | None) -> str | None:
@@ -46,7 +49,7 @@ def first_days(cells: Cells, texts: list[str], system: str) -> pd.DatetimeIndex:
         if not match or not _first_week(year, system) <= days[-1] < _first_week(year + 1, system):
             raise InputError(
                 f"{cells.quote(row, cells.time)} is not a year and one of its weeks, as {system} counts them. Correct "
-                "it, or check observations.date_format."
+                f"it, or check {cells.table}.date_format."
             )
     return pd.DatetimeIndex(np.array(days, "datetime64[us]"))
 

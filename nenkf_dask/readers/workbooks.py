@@ -14,7 +14,7 @@ from nenkf_dask.readers.layout import Layout, table_layout
 from nenkf_dask.readers.names import listed
 from nenkf_dask.readers.odd_shapes import ShapeError
 from nenkf_dask.readers.options import ReadOptions
-from nenkf_dask.readers.rows import COMMENT_MARK, Row
+from nenkf_dask.readers.rows import COMMENT_MARK, TextRow
 from nenkf_dask.readers.text import read_bytes
 
 _SAMPLE_ROWS = 300
@@ -29,14 +29,14 @@ def workbook_layout(path: Path, options: ReadOptions) -> Layout:
         if places:
             layouts[sheet] = table_layout(rows, find_header(sample, places, options), places, delimiter=None)
     if not layouts:
-        raise ShapeError(f"{path} has no observations: no sheet has a table with a row per time.")
+        raise ShapeError(f"{path} has no {options.table}: no sheet has a table with a row per time.")
 
     matches = {sheet: _expected_names(layout, options) for sheet, layout in layouts.items()}
     best = [sheet for sheet, count in matches.items() if count == max(matches.values())]
     if len(best) > 1:
         raise ShapeError(
             f"{path} has a table on each of the sheets {listed(best)}. Save the one you want as a file of its own, "
-            "or name a column that only it has in observations.columns."
+            f"or name a column that only it has in {options.table}.columns."
         )
     return layouts[best[0]]
 
@@ -47,7 +47,7 @@ def _expected_names(layout: Layout, options: ReadOptions) -> int:
     return count_expected_names(layout.header, options)
 
 
-def read_sheets(path: Path, decimal: str) -> dict[str, list[Row]]:
+def read_sheets(path: Path, decimal: str) -> dict[str, list[TextRow]]:
     """The rows of every worksheet, with their cells as a text table would have them."""
     sheets = {}
     try:
@@ -63,7 +63,7 @@ def read_sheets(path: Path, decimal: str) -> dict[str, list[Row]]:
     return {name: _as_rows(contents, decimal) for name, contents in sheets.items()}
 
 
-def _as_rows(sheet: list[list], decimal: str) -> list[Row]:
+def _as_rows(sheet: list[list], decimal: str) -> list[TextRow]:
     rows = []
     for number, contents in enumerate(sheet, start=1):
         cells = [_as_text(content, decimal) for content in contents]
@@ -73,7 +73,7 @@ def _as_rows(sheet: list[list], decimal: str) -> list[Row]:
         if mark := COMMENT_MARK.match(cells[0]):
             cells[0] = cells[0][mark.end() :].strip()
             comment = " ".join(cells)
-        rows.append(Row(number, cells, comment))
+        rows.append(TextRow(number, cells, comment))
     return rows
 
 
