@@ -6,8 +6,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from nenkf_dask.experiment.data.inputs import EDITION, Inputs
+from nenkf_dask.experiment.data.inputs import Inputs
 from nenkf_dask.experiment.document.experiment import Experiment
+from nenkf_dask.experiment.document.schema import EDITION
 from nenkf_dask.experiment.planning.plan import Plan
 from nenkf_dask.experiment.planning.trial import checked_plan
 from nenkf_dask.locations import local_path

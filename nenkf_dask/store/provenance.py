@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 
 from nenkf_dask.errors import InputError
-from nenkf_dask.experiment.data.inputs import EDITION, Inputs
+from nenkf_dask.experiment.data.inputs import Inputs
 from nenkf_dask.experiment.data.measurements import Measurements
-from nenkf_dask.experiment.document.defaults import FILE_OPTIONS, static_defaults
+from nenkf_dask.experiment.document.defaults import FILE_OPTIONS, declared_names, static_defaults
 from nenkf_dask.experiment.document.paths import Document, lookup
+from nenkf_dask.experiment.document.schema import EDITION
 from nenkf_dask.experiment.planning.plan import Plan
-from nenkf_dask.experiment.systems.model_tables import declared_names
 from nenkf_dask.methods.introspection import digest
 from nenkf_dask.methods.user_code import UserCode
 from nenkf_dask.store import kept_inputs

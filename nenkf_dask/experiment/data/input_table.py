@@ -2,7 +2,6 @@
 
 import hashlib
 import keyword
-import re
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -13,9 +12,8 @@ from nenkf_dask.arrays import Array
 from nenkf_dask.errors import InputError
 from nenkf_dask.experiment.data.measurements import read_options, source_of
 from nenkf_dask.experiment.data.pairing import split_column
-from nenkf_dask.experiment.document.defaults import FILE_OPTIONS
+from nenkf_dask.experiment.document.defaults import FILE_OPTIONS, rename_keys
 from nenkf_dask.experiment.document.paths import Document, lookup
-from nenkf_dask.experiment.systems.settings import Settings
 from nenkf_dask.models.clock import Clock, time_before
 from nenkf_dask.models.input_series import InputSeries
 
@@ -47,13 +45,12 @@ class InputTable:
         by_name = {name: first_row[np.equal(self.names, name)].tolist() for name in dict.fromkeys(self.names)}
         return {name: values if len(values) > 1 else values[0] for name, values in by_name.items()}
 
-    def series(self, settings: Settings, dt: float) -> InputSeries | None:
-        """Those of the inputs that have places in ``settings``, for a model with the step ``dt``."""
-        taken = [name for name in dict.fromkeys(self.names) if f"model.{name}" in settings.slots]
+    def series(self, places_of: dict[str, slice], dt: float) -> InputSeries | None:
+        """Those of the inputs whose paths have places in a settings vector, for a model with the step ``dt``."""
+        taken = [name for name in dict.fromkeys(self.names) if f"model.{name}" in places_of]
         if not taken:
             return None
-        slots = [settings.slots[f"model.{name}"] for name in taken]
-        places = np.concatenate([slot.start + np.arange(slot.count) for slot in slots])
+        places = np.concatenate([np.r_[places_of[f"model.{name}"]] for name in taken])
         return InputSeries(self.times - _EARLY * dt, self.values[:, np.isin(self.names, taken)], places)
 
     def require_on_steps(self, clock: Clock, dt: float) -> None:
@@ -93,12 +90,6 @@ class InputTable:
                 f"The input {self.names[column]!r} is missing at the model time {self.times[low - 1 + row]:.10g}. "
                 "Fill it in, or remove that row so that the one before goes on holding."
             )
-
-
-def rename_keys(error: InputError | str, table: str) -> str:
-    """A reader's message, which names keys of ``[observations]``, for a file that another table names."""
-    keys = "|".join(("file", "columns", *FILE_OPTIONS))  # Any other word could be the ending of a file's name.
-    return re.sub(rf"\bobservations\.(?=({keys})\b)", f"{table}.", str(error))
 
 
 def shares_observation_file(document: Document) -> bool:

@@ -12,11 +12,14 @@ from nenkf_dask.errors import InputError, suggest
 from nenkf_dask.experiment.data.input_table import InputTable
 from nenkf_dask.experiment.data.measurements import Measurements
 from nenkf_dask.experiment.document.catalogue import FILTERS, MODELS, OPERATORS
+from nenkf_dask.experiment.document.paths import Document
+from nenkf_dask.experiment.document.schema import EDITION
 from nenkf_dask.isolation import CrashError, run_isolated
 from nenkf_dask.locations import local_path
 from nenkf_dask.methods.declared_files import DeclaredFiles
 from nenkf_dask.methods.introspection import describe
 from nenkf_dask.methods.user_code import UserCode, inspect_code
+from nenkf_dask.models import program
 
 if TYPE_CHECKING:
     from nenkf_dask.readers.cells import Dimension
@@ -37,11 +40,6 @@ class Role:
 MODEL = Role("model", "file.py:step", ("x", "forcing", "t", "dt"), ("rng",), MODELS)
 FILTER = Role("filter", "file.py:analyse", ("ensemble", "predicted", "observed"), ("rng", "localization"), FILTERS)
 OPERATOR = Role("operator", "file.py:observe", ("x", "t"), (), OPERATORS)
-
-# The rules by which an experiment is read. A store keeps the edition that it was begun with, and is continued under it,
-# so that runs of two meanings never meet. Stores of formats 1 and 2 have edition 2.
-# ``store/editions.py`` lists the changes.
-EDITION = 3
 
 ROLES = {"model.name": MODEL, "truth.model.name": MODEL, "filter.method": FILTER, "observations.operator": OPERATOR}
 
@@ -159,3 +157,14 @@ def _keywords(name: str, signature: inspect.Signature, role: Role) -> list[str] 
     if any(parameter.kind == parameter.VAR_KEYWORD for parameter in further):
         return None
     return [parameter.name for parameter in further if parameter.name not in role.provided_arguments]
+
+
+def require_basics(table: Document, inputs: Inputs, path: str) -> None:
+    """Refuse a model table that lacks its name, size or time step."""
+    if "name" not in table:
+        raise InputError(f'{path}.name is missing. Choose from: {", ".join(MODELS)}, "file.py:step" or "command".')
+    if table["name"] not in (*MODELS, program.NAME):
+        inputs.find_code(table["name"], MODEL, f"{path}.name")
+    for key, meaning in (("size", "the number of variables"), ("dt", "the length of one step")):
+        if key not in table:
+            raise InputError(f"{path}.{key} is missing. A model of your own needs it: it is {meaning}.")

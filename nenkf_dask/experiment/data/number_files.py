@@ -12,6 +12,7 @@ from nenkf_dask.experiment.data.inputs import Inputs
 from nenkf_dask.experiment.data.joining import doubts_about_names, places_of_cells
 from nenkf_dask.experiment.data.location_files import CELLS, SITES, locations_in, names_in
 from nenkf_dask.experiment.data.space_table import active_cells
+from nenkf_dask.experiment.document.defaults import PER_VARIABLE, lists_by_field
 from nenkf_dask.experiment.document.paths import Document, changed, lookup
 
 if TYPE_CHECKING:
@@ -20,18 +21,10 @@ if TYPE_CHECKING:
 
 MASK = "space.mask"
 
-_PER_VARIABLE = ("noise.sigma", "truth.noise.sigma", "initial.std", "filter.lower", "filter.upper")
 # Bounds may be infinite, and among them a number such as -999 is an ordinary one.
 _BOUNDS = {"filter.lower": -np.inf, "filter.upper": np.inf}
 _MEMBERS = ("member", "members", "ensemble", "ens", "realization", "number")  # the usual names of that dimension
 _HUGE_FILL = 1e19
-
-
-def lists_by_field(document: Document) -> dict[str, list[float]]:
-    """The lists that are written with a value for each field, by their paths."""
-    fields = lookup(document, "space.fields") or 1
-    written = {path: lookup(document, path) for path in (*_PER_VARIABLE, "initial.mean")}
-    return {path: values for path, values in written.items() if isinstance(values, list) and 1 < len(values) == fields}
 
 
 def with_numbers_from_files(document: Document, inputs: Inputs, size: int) -> Document:
@@ -39,7 +32,7 @@ def with_numbers_from_files(document: Document, inputs: Inputs, size: int) -> Do
     lists = {path: np.repeat(values, size // len(values)).tolist() for path, values in lists_by_field(document).items()}
     if isinstance(lookup(document, CELLS), str):
         lists[CELLS] = locations_in(CELLS, document, inputs).tolist()
-    for path in (MASK, *_PER_VARIABLE):
+    for path in (MASK, *PER_VARIABLE):
         name = lookup(document, path)
         if isinstance(name, str):
             numbers = numbers_in(path, changed(document, lists), inputs, document)

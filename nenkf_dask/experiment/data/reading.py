@@ -8,18 +8,16 @@ import numpy as np
 
 from nenkf_dask.errors import InputError
 from nenkf_dask.experiment.data.input_table import InputTable, input_columns, read_inputs, shares_observation_file
-from nenkf_dask.experiment.data.inputs import Inputs
+from nenkf_dask.experiment.data.inputs import Inputs, require_basics
 from nenkf_dask.experiment.data.joining import Names, doubts_about_names, places_of_cells
 from nenkf_dask.experiment.data.location_files import CELLS, SITES, names_in
 from nenkf_dask.experiment.data.measurements import measurements_of, pair_columns, read_observation_table, source_of
 from nenkf_dask.experiment.data.number_files import note_dimensions
 from nenkf_dask.experiment.data.pairing import columns_named, split_column
 from nenkf_dask.experiment.document import limits
-from nenkf_dask.experiment.document.defaults import complete_model
+from nenkf_dask.experiment.document.defaults import complete_model, declared_names, users_operator
 from nenkf_dask.experiment.document.paths import Document, lookup
 from nenkf_dask.experiment.document.validation import values_of
-from nenkf_dask.experiment.systems.model_tables import declared_names, require_basics
-from nenkf_dask.experiment.systems.network import users_operator
 from nenkf_dask.locations import local_path
 from nenkf_dask.methods.declared_files import DeclaredFiles
 from nenkf_dask.models import program

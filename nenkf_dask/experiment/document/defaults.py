@@ -1,5 +1,6 @@
 """Fill in the defaults that depend on other settings, and refuse settings that would have no effect."""
 
+import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -13,6 +14,7 @@ from nenkf_dask.methods.declarations import Method
 
 DEFAULT_OPERATOR = "direct"
 FILE_OPTIONS = ("time", "missing", "fill_check", "date_format", "day_first", "decimal", "encoding")
+PER_VARIABLE = ("noise.sigma", "truth.noise.sigma", "initial.std", "filter.lower", "filter.upper")
 
 _DEFAULT_CYCLES = 1000
 _NEED_A_FILE = [f"observations.{key}" for key in ("columns", "error_columns", "station", "simulate", *FILE_OPTIONS)]
@@ -178,3 +180,28 @@ def _complete_estimate(document: Document) -> Document:
         _refuse(document, ["estimate.probe"], "with estimate.localization")
         own_defaults.pop("probe", None)
     return common_defaults | own_defaults | table
+
+
+def users_operator(document: Document) -> str | None:
+    """The name of the experiment's operator, if that is a user's."""
+    name = document["observations"].get("operator", DEFAULT_OPERATOR)
+    return None if name in OPERATORS else name
+
+
+def declared_names(table: Document) -> list[str]:
+    """The key ``files``, if it is a list of texts. Any other value is that of an ordinary parameter."""
+    files = table.get("files")
+    return list(files) if isinstance(files, list) and all(isinstance(name, str) for name in files) else []
+
+
+def lists_by_field(document: Document) -> dict[str, list[float]]:
+    """The lists that are written with a value for each field, by their paths."""
+    fields = lookup(document, "space.fields") or 1
+    written = {path: lookup(document, path) for path in (*PER_VARIABLE, "initial.mean")}
+    return {path: values for path, values in written.items() if isinstance(values, list) and 1 < len(values) == fields}
+
+
+def rename_keys(error: InputError | str, table: str) -> str:
+    """A reader's message, which names keys of ``[observations]``, for a file that another table names."""
+    keys = "|".join(("file", "columns", *FILE_OPTIONS))  # Any other word could be the ending of a file's name.
+    return re.sub(rf"\bobservations\.(?=({keys})\b)", f"{table}.", str(error))

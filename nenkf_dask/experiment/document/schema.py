@@ -14,6 +14,11 @@ from nenkf_dask.experiment.document import limits
 from nenkf_dask.experiment.document.catalogue import ESTIMATE_METHODS, NOISES, OPERATORS, SCORES
 from nenkf_dask.methods.declarations import Method
 
+# The rules by which an experiment is read. A store keeps the edition that it was begun with, and is continued under it,
+# so that runs of two meanings never meet. Stores of formats 1 and 2 have edition 2.
+# ``store/editions.py`` lists the changes.
+EDITION = 3
+
 
 def _expects(what: str) -> WrapValidator:
     """One message for a choice of types, in place of one per type."""

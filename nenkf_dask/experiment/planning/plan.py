@@ -11,15 +11,16 @@ import numpy as np
 
 from nenkf_dask.arrays import Array
 from nenkf_dask.errors import InputError
-from nenkf_dask.experiment.data.inputs import ROLES, Inputs
+from nenkf_dask.experiment.data.inputs import ROLES, Inputs, require_basics
 from nenkf_dask.experiment.data.joining import require_one_order
-from nenkf_dask.experiment.data.number_files import lists_by_field, with_numbers_from_files
+from nenkf_dask.experiment.data.number_files import with_numbers_from_files
 from nenkf_dask.experiment.data.reading import keep_observations, read_declared_files, read_series
 from nenkf_dask.experiment.document import limits
 from nenkf_dask.experiment.document.catalogue import NOISES
 from nenkf_dask.experiment.document.defaults import (
     complete,
     complete_model,
+    lists_by_field,
     static_defaults,
     truth_tables,
     with_checks_of_fit,
@@ -42,7 +43,7 @@ from nenkf_dask.experiment.sweep.sample import read_sample
 from nenkf_dask.experiment.sweep.varied_paths import is_continuous, is_parameter, require_known_paths
 from nenkf_dask.experiment.systems.assembly import build_system, count_outputs
 from nenkf_dask.experiment.systems.inner_filter import parameters_of, require_takers
-from nenkf_dask.experiment.systems.model_tables import noise_fault, require_basics
+from nenkf_dask.experiment.systems.model_tables import noise_fault
 from nenkf_dask.experiment.systems.nature import Nature, build_nature
 from nenkf_dask.experiment.systems.settings import Settings
 from nenkf_dask.experiment.systems.system import System
@@ -96,7 +97,11 @@ class Plan:
             inputs.files = read_declared_files(document, inputs.folder)
         self.written = static_defaults(with_checks_of_fit(_with_functions_named(document, inputs)))
         self.repeats: int = self.written["repeats"]
-        self.axes = [*read_grid(self.written, inputs.edition), *read_sample(self.written, inputs)]
+        self.axes = read_grid(self.written, inputs.edition)
+        sampled, doubts = read_sample(self.written, inputs.folder, inputs.edition, inputs.sample)
+        self.axes += sampled
+        inputs.sample = {axis.path: axis.values for axis in sampled} or inputs.sample
+        inputs.doubts += doubts
         self._check_paths()
         self.design = Design(self.axes, [is_continuous(self.written, axis) for axis in self.axes])
         self.shape = self.design.shape

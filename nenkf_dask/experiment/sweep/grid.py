@@ -9,10 +9,9 @@ from typing import Any
 import numpy as np
 
 from nenkf_dask.errors import InputError
-from nenkf_dask.experiment.data.inputs import EDITION
 from nenkf_dask.experiment.document import limits
 from nenkf_dask.experiment.document.paths import Document
-from nenkf_dask.experiment.document.schema import RangeTable, Root
+from nenkf_dask.experiment.document.schema import EDITION, RangeTable, Root
 from nenkf_dask.experiment.document.validation import validated
 from nenkf_dask.experiment.sweep.axis import Axis, is_number, require_sweepable
 from nenkf_dask.experiment.sweep.ranges import Span

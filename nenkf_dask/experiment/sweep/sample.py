@@ -12,9 +12,8 @@ import numpy as np
 
 from nenkf_dask.arrays import Array
 from nenkf_dask.errors import InputError
-from nenkf_dask.experiment.data.input_table import rename_keys
-from nenkf_dask.experiment.data.inputs import Inputs
 from nenkf_dask.experiment.document import limits
+from nenkf_dask.experiment.document.defaults import rename_keys
 from nenkf_dask.experiment.document.paths import Document
 from nenkf_dask.experiment.document.validation import refuse_keys
 from nenkf_dask.experiment.sweep.axis import Axis, require_sweepable
@@ -41,19 +40,17 @@ def sobol(points: int, dimensions: int, seed: int) -> Array:
     return ((plain * 2**_BITS).astype(np.uint32) ^ flips) / 2**_BITS
 
 
-def sampled_axes(document: Document, inputs: Inputs) -> list[Axis]:
-    """The sample that ``inputs`` holds, if the document has one."""
+def read_sample(
+    document: Document, folder: Path | None, edition: int, columns: dict[str, list[float]]
+) -> tuple[list[Axis], list[str]]:
+    """The sample's axes, and any warnings about its file. A store may supply the ``columns`` of its points."""
+    doubts: list[str] = []
     if "sample" not in document:
-        return []
-    return [Axis(path, values, is_sampled=True) for path, values in inputs.sample.items()]
-
-
-def read_sample(document: Document, inputs: Inputs) -> list[Axis]:
-    """Check the table, and put its points in ``inputs``, unless those came from a store."""
-    table = document.get("sample")
-    if table is not None and not inputs.sample:
-        inputs.sample = _from_file(document, inputs) if "file" in table else _from_ranges(document, inputs)
-    axes = sampled_axes(document, inputs)
+        return [], doubts
+    if not columns and "file" in document["sample"]:
+        columns, doubts = _from_file(document, folder or Path())
+    columns = columns or _from_ranges(document, edition)
+    axes = [Axis(path, values, is_sampled=True) for path, values in columns.items()]
     for axis in axes:
         require_sweepable(axis.path, f"sample: {axis.path}")
         reason = why_incomparable(document, axis.path, axis.values, is_twin(document))
@@ -62,10 +59,10 @@ def read_sample(document: Document, inputs: Inputs) -> list[Axis]:
                 f"sample: {axis.path} cannot be sampled, since {reason} and no point would be the best. "
                 "Sweep it in [grid], which repeats the whole sample at each of its values."
             )
-    return axes
+    return axes, doubts
 
 
-def _from_ranges(document: Document, inputs: Inputs) -> dict[str, list[float]]:
+def _from_ranges(document: Document, edition: int) -> dict[str, list[float]]:
     table = document["sample"]
     refuse_keys(table, "sample", ("decimal", "encoding"), "without sample.file")
     if "range" not in table:
@@ -80,7 +77,7 @@ def _from_ranges(document: Document, inputs: Inputs) -> dict[str, list[float]]:
     fractions = sobol(table["points"], len(paths), table.get("seed", 0))
     columns = {}
     for path in table["range"]:
-        span = Span.checked(document, "sample.range", path, inputs.edition)
+        span = Span.checked(document, "sample.range", path, edition)
         columns[path] = _spread(span, fractions[:, paths.index(path)])
     return columns
 
@@ -93,20 +90,19 @@ def _spread(span: Span, fractions: Array) -> list[float]:
     return [float(value) for value in span.values_at(fractions)]
 
 
-def _from_file(document: Document, inputs: Inputs) -> dict[str, list[float]]:
+def _from_file(document: Document, folder: Path) -> tuple[dict[str, list[float]], list[str]]:
     from nenkf_dask.readers.points import read_points  # The readers import pandas, which is slow.
 
     table = document["sample"]
     refuse_keys(table, "sample", ("points", "seed", "range"), "beside sample.file, which lists the points")
     source = table["file"]
     if isinstance(source, str):
-        source = local_path(source, inputs.folder or Path())
+        source = local_path(source, folder)
     try:
         points = read_points(source, table.get("decimal"), table.get("encoding"))
     except InputError as error:
         raise InputError(rename_keys(error, "sample")) from None
-    for name in points.left_out:
-        inputs.doubts.append(f"The column {name!r} of sample.file holds no numbers, and is left out.")
+    doubts = [f"The column {name!r} of sample.file holds no numbers, and is left out." for name in points.left_out]
     columns: dict[str, list[float]] = {}
     for name, numbers in points.columns:
         path = spelled_as_path(document, name)
@@ -117,4 +113,4 @@ def _from_file(document: Document, inputs: Inputs) -> dict[str, list[float]]:
         if may_be_whole and all(value.is_integer() for value in values):
             values = [int(value) for value in values]
         columns[path] = values
-    return columns
+    return columns, doubts

@@ -5,14 +5,12 @@ import re
 from collections.abc import Iterator
 
 from nenkf_dask.errors import InputError, suggest
-from nenkf_dask.experiment.data.number_files import lists_by_field
 from nenkf_dask.experiment.document.catalogue import FILTERS, MODELS, NOISES
-from nenkf_dask.experiment.document.defaults import complete_model
+from nenkf_dask.experiment.document.defaults import complete_model, lists_by_field
 from nenkf_dask.experiment.document.paths import Document, lookup, overlap, split_index, split_indices, with_indices
 from nenkf_dask.experiment.document.schema import FilterTable, ModelTable
 from nenkf_dask.experiment.document.validation import has_users_filter, is_whole_number, known_paths, values_of
 from nenkf_dask.experiment.sweep.axis import Axis
-from nenkf_dask.experiment.systems.inner_filter import CONTINUOUS_KEYS
 from nenkf_dask.methods.declarations import Method
 
 _VERBS = {"grid": "swept", "sample": "sampled", "estimate.prior": "estimated"}
@@ -21,7 +19,9 @@ _CONTINUOUS = {
     "initial.mean",
     "initial.std",
     *(f"noise.{setting.name}" for structure in NOISES.values() for setting in structure.settings),
-    *(f"filter.{key}" for key in CONTINUOUS_KEYS),
+    "filter.inflation",
+    "filter.localization",
+    "filter.observation_std",
 }
 
 

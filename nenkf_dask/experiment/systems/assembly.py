@@ -6,14 +6,15 @@ import numpy as np
 
 from nenkf_dask.errors import InputError
 from nenkf_dask.estimators.posterior import POSTERIOR
-from nenkf_dask.experiment.data.inputs import OPERATOR, Inputs
+from nenkf_dask.experiment.data.inputs import OPERATOR, Inputs, require_basics
 from nenkf_dask.experiment.data.space_table import active_variables, build_space
 from nenkf_dask.experiment.document.catalogue import ESTIMATORS, SCORES
+from nenkf_dask.experiment.document.defaults import users_operator
 from nenkf_dask.experiment.document.paths import Document, lookup
 from nenkf_dask.experiment.systems import initial
 from nenkf_dask.experiment.systems.inner_filter import build_inner_filter
-from nenkf_dask.experiment.systems.model_tables import build_model, build_noise, require_basics
-from nenkf_dask.experiment.systems.network import ObservingNetwork, build_network, users_operator
+from nenkf_dask.experiment.systems.model_tables import build_model, build_noise
+from nenkf_dask.experiment.systems.network import ObservingNetwork, build_network
 from nenkf_dask.experiment.systems.outer_filter import build_outer_filter
 from nenkf_dask.experiment.systems.sampler import build_sampler
 from nenkf_dask.experiment.systems.settings import Settings

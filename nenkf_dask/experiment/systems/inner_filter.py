@@ -18,8 +18,6 @@ from nenkf_dask.methods.declarations import FINITE, POSITIVE, Interval
 from nenkf_dask.space.grid import Grid
 from nenkf_dask.space.interface import Space
 
-CONTINUOUS_KEYS = ("inflation", "localization", "observation_std")
-
 _HALF_WIDTH = Interval(lower=0.0, closed_above=True)  # It may be infinite.
 
 

@@ -6,9 +6,10 @@ from pathlib import Path
 
 from nenkf_dask.arrays import Array
 from nenkf_dask.errors import InputError
-from nenkf_dask.experiment.data.inputs import MODEL, Inputs
+from nenkf_dask.experiment.data.inputs import Inputs
 from nenkf_dask.experiment.document import limits
 from nenkf_dask.experiment.document.catalogue import MODELS, NOISES
+from nenkf_dask.experiment.document.defaults import declared_names
 from nenkf_dask.experiment.document.paths import Document
 from nenkf_dask.experiment.document.schema import ModelTable, ProgramTable
 from nenkf_dask.experiment.document.validation import validated
@@ -21,23 +22,6 @@ from nenkf_dask.models.interface import BoundModel
 from nenkf_dask.models.program import Program
 from nenkf_dask.noise.interface import PHI, BoundNoise
 from nenkf_dask.space.interface import Space
-
-
-def require_basics(table: Document, inputs: Inputs, path: str) -> None:
-    """Refuse a model table that lacks its name, size or time step."""
-    if "name" not in table:
-        raise InputError(f'{path}.name is missing. Choose from: {", ".join(MODELS)}, "file.py:step" or "command".')
-    if table["name"] not in (*MODELS, program.NAME):
-        inputs.find_code(table["name"], MODEL, f"{path}.name")
-    for key, meaning in (("size", "the number of variables"), ("dt", "the length of one step")):
-        if key not in table:
-            raise InputError(f"{path}.{key} is missing. A model of your own needs it: it is {meaning}.")
-
-
-def declared_names(table: Document) -> list[str]:
-    """The key ``files``, if it is a list of texts. Any other value is that of an ordinary parameter."""
-    files = table.get("files")
-    return list(files) if isinstance(files, list) and all(isinstance(name, str) for name in files) else []
 
 
 def parameters_of_model(table: Document) -> Document:
@@ -75,7 +59,8 @@ def build_model(
         for_operator_alone = {key: value for key, value in parameters.items() if key in wanted and key not in for_model}
         own = bind_users(inputs.code[operator], for_operator_alone, "model", settings, inputs.edition)
         function = _sharing(own, model.function, inputs.keywords[operator])
-    series = inputs.series.series(settings, model.dt) if inputs.series else None
+    places_of = {path: slot.places for path, slot in settings.slots.items()}
+    series = inputs.series.series(places_of, model.dt) if inputs.series else None
     if inputs.series and series and inputs.edition >= 3:
         inputs.series.require_on_steps(model.clock, model.dt)
     return replace(model, inputs=series), function

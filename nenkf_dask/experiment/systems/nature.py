@@ -7,16 +7,15 @@ import numpy as np
 
 from nenkf_dask.arrays import Array
 from nenkf_dask.errors import InputError, RunError
-from nenkf_dask.experiment.data.inputs import Inputs
+from nenkf_dask.experiment.data.inputs import Inputs, require_basics
 from nenkf_dask.experiment.data.measurements import Measurements
 from nenkf_dask.experiment.document import limits
 from nenkf_dask.experiment.document.catalogue import MODELS
-from nenkf_dask.experiment.document.defaults import complete_model, truth_tables
+from nenkf_dask.experiment.document.defaults import complete_model, truth_tables, users_operator
 from nenkf_dask.experiment.document.paths import Document
 from nenkf_dask.experiment.systems.assembly import last_input_time
 from nenkf_dask.experiment.systems.initial import InitialState, initial_state, is_estimated
-from nenkf_dask.experiment.systems.model_tables import build_model, build_noise, parameters_of_model, require_basics
-from nenkf_dask.experiment.systems.network import users_operator
+from nenkf_dask.experiment.systems.model_tables import build_model, build_noise, parameters_of_model
 from nenkf_dask.experiment.systems.settings import Settings
 from nenkf_dask.experiment.systems.system import System
 from nenkf_dask.methods.calls import BoundFunction

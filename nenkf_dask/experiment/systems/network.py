@@ -10,7 +10,7 @@ from nenkf_dask.errors import InputError
 from nenkf_dask.experiment.data.measurements import Measurements
 from nenkf_dask.experiment.data.space_table import rows_of_coordinates
 from nenkf_dask.experiment.document.catalogue import OPERATORS
-from nenkf_dask.experiment.document.defaults import DEFAULT_OPERATOR
+from nenkf_dask.experiment.document.defaults import DEFAULT_OPERATOR, users_operator
 from nenkf_dask.experiment.document.paths import Document
 from nenkf_dask.experiment.systems.binding import checked_options
 from nenkf_dask.experiment.systems.settings import per_item
@@ -61,12 +61,6 @@ class ObservingNetwork:
             return lambda x, t, settings: OPERATORS[self.operator].observe(x, self.sites, **self.options)
         observe = load_operator(self.function)
         return lambda x, t, settings: observe(x, t, with_inputs(settings, self.inputs, t))[:, self.sites]
-
-
-def users_operator(document: Document) -> str | None:
-    """The name of the experiment's operator, if that is a user's."""
-    name = document["observations"].get("operator", DEFAULT_OPERATOR)
-    return None if name in OPERATORS else name
 
 
 def build_network(
