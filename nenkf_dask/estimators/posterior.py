@@ -26,7 +26,7 @@ from nenkf_dask.estimators import importance
 from nenkf_dask.estimators.importance import Proposal
 from nenkf_dask.estimators.interface import ESTIMATE_OUTPUTS, EstimateMethod
 from nenkf_dask.estimators.roughness import REPLICATES, TRANSECT_POINTS, roughness, transect
-from nenkf_dask.methods.declarations import POSITIVE, Interval, Option, Output
+from nenkf_dask.methods.declarations import POSITIVE, DataMargin, Interval, Option, Output
 
 TOLERATED_ROUGHNESS = 2.0
 _DRAWS_PER_PARAMETER = 40
@@ -160,7 +160,15 @@ POSTERIOR = EstimateMethod(
         *ESTIMATE_OUTPUTS,
         Output("posterior", "equally weighted draws from the posterior", ("draw", "parameter")),
         Output("prior", "draws from the prior", ("draw", "parameter")),
-        Output("log_evidence", "logarithm of the prior's mean of the likelihood", in_summary=True, better="higher"),
+        Output(
+            "log_evidence",
+            "logarithm of the prior's mean of the likelihood",
+            in_summary=True,
+            better="higher",
+            margin=DataMargin(lambda tuned: 3.0),  # This much makes a model 20 times as probable.
+            label="log-evidence",
+            is_sum=True,
+        ),
         Output("effective_draws", "independent draws that the weighted ones are worth"),
         Output("converged", "1 if the sampler reached the posterior and enough effective draws", dtype=np.int8),
         Output("roughness", "scatter of the log-likelihood about a smooth function"),

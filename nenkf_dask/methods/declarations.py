@@ -38,7 +38,7 @@ class Interval:
     wording: str = ""  # completes "sigma should be ...", if the ends do not say it well
 
     def holds(self, values: Any) -> Array:
-        """Which of the values are valid."""
+        """Return a mask of the values that are valid."""
         values = np.asarray(values, dtype=float)
         above = values >= self.lower if self.closed_below else values > self.lower
         below = values <= self.upper if self.closed_above else values < self.upper
@@ -96,8 +96,28 @@ class Option:
 
 
 @dataclass(frozen=True)
+class PairedMargin:
+    """The margin of a score whose repeats each have data of their own. It comes from their paired differences.
+
+    A point within that margin is as good as the best only if its score is also within the fraction ``near`` of it.
+    """
+
+    near: float = 0.5
+
+
+@dataclass(frozen=True)
+class DataMargin:
+    """The margin of a score whose repeats all see the same data, and so cannot show what chance in those data changes.
+
+    ``width`` takes the number of settings that were tuned, and returns the margin in the score's units.
+    """
+
+    width: Callable[[int], float]
+
+
+@dataclass(frozen=True)
 class Output:
-    """An array of the store, with an entry for each run."""
+    """An array of the store, with an entry for each run. The fields from ``in_summary`` on describe a score."""
 
     name: str
     description: str
@@ -106,15 +126,21 @@ class Output:
     attributes: dict[str, Any] = field(default_factory=dict)
     in_summary: bool = False
     better: Literal["lower", "higher"] | None = None
+    margin: PairedMargin | DataMargin | None = None  # With none, no point is called as good as the best, or worse.
+    label: str = ""  # on an axis, if the name does not suit it
+    is_relative: bool = False  # It is positive, and compared in percent and on logarithmic axes.
+    is_sum: bool = False  # It adds up over the cycles, so only runs that score the same cycles can be compared.
 
     def __post_init__(self) -> None:
         require_tuple("dimensions", self.dimensions, str)
         require_one_of("better", self.better, ("lower", "higher", None))
+        if not isinstance(self.margin, PairedMargin | DataMargin | None):
+            raise TypeError("margin should be PairedMargin() or DataMargin(width), such as DataMargin(lambda n: 2.0)")
 
 
 @dataclass(frozen=True, kw_only=True)
 class Method:
-    """What every declaration has. The method's function receives its settings and options as keyword arguments."""
+    """All declarations have these. A method's function receives its settings and options as keyword arguments."""
 
     name: str
     settings: tuple[Setting, ...] = ()
@@ -126,12 +152,10 @@ class Method:
 
     @property
     def keys(self) -> list[str]:
-        """The names of its settings and options."""
         return [key.name for key in self._declared]
 
     @property
     def defaults(self) -> dict[str, Any]:
-        """The default of each key that has one."""
         return {key.name: key.default for key in self._declared if key.default is not None}
 
     @property

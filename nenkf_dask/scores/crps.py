@@ -7,11 +7,11 @@ second term is ``mean((2 i + 1 - N) xᵢ) / N``, so no pairs are needed.
 import numpy as np
 
 from nenkf_dask.arrays import Array
-from nenkf_dask.scores.interface import Cycles, Score, ScoreOutput
+from nenkf_dask.scores.interface import Cycles, Score, ScoreOutput, mean_of_counted
 
 
 def crps(members: Array, target: Array) -> Array:
-    """Of ``members`` (..., members) against ``target`` (...). It is NaN where the target is."""
+    """Score ``members`` (..., members) against ``target`` (...). The score is NaN where the target is."""
     N = members.shape[-1]
     errors = np.sort(members, axis=-1) - target[..., None]
     return (np.abs(errors) - errors * (2 * np.arange(N) + 1 - N) / N).mean(axis=-1)
@@ -24,16 +24,17 @@ def sum_and_count(cycles: Cycles) -> Array:
     return np.stack([np.nansum(scores, axis=1), np.sum(~np.isnan(target), axis=1)], axis=1)
 
 
-def _mean(totals: Array, cycles: int) -> Array:
-    sums, counts = totals.T
-    return sums / counts
-
-
 CRPS = Score(
     name="crps",
     terms=sum_and_count,
     total_shape=lambda sizes: (2,),
     outputs=(
-        ScoreOutput("crps", "continuous ranked probability score of the {verified}", better="lower", value=_mean),
+        ScoreOutput(
+            "crps",
+            "continuous ranked probability score of the {verified}",
+            better="lower",
+            label="CRPS",
+            value=mean_of_counted,
+        ),
     ),
 )

@@ -74,9 +74,18 @@ def add_in_order(total: Array, terms: Array) -> Array:
     return np.concatenate([total[None], terms]).cumsum(axis=0)[-1]
 
 
-def time_mean(total: Array, cycles: int) -> Array:
-    """The mean of the terms."""
-    return total / cycles
+def time_mean(totals: Array, cycles: int) -> Array:
+    return totals / cycles
+
+
+def as_totalled(totals: Array, cycles: int) -> Array:
+    return totals
+
+
+def mean_of_counted(totals: Array, cycles: int) -> Array:
+    """Divide each sum by its count: (filters, 2) -> (filters,)."""
+    sums, counts = totals.T
+    return sums / counts
 
 
 @dataclass(frozen=True)

@@ -11,13 +11,14 @@ eigenvalues are ``1 + s²`` along the right singular vectors of Y and 1 elsewher
 import numpy as np
 
 from nenkf_dask.arrays import Array
+from nenkf_dask.methods.declarations import DataMargin
 from nenkf_dask.observations.errors import ObservationErrors
 from nenkf_dask.observations.rejection import log_density_at_limit
-from nenkf_dask.scores.interface import Cycles, Score, ScoreOutput
+from nenkf_dask.scores.interface import Cycles, Score, ScoreOutput, as_totalled
 
 
 def log_density(predicted: Array, observed: Array, errors: ObservationErrors) -> float:
-    """Of ``observed`` (observations,) under the forecast ``predicted`` (members, observations)."""
+    """``observed`` is (observations,), and its forecast ``predicted`` is (members, observations)."""
     mean = predicted.mean(axis=0)
     d = errors.whiten(observed - mean)
     Y = errors.whiten(predicted - mean) / np.sqrt(len(predicted) - 1)
@@ -39,6 +40,13 @@ def terms(cycles: Cycles) -> Array:
     return densities
 
 
+def likelihood_ratio_margin(tuned: int) -> float:
+    """The 95% likelihood-ratio region of so many settings reaches this far below the peak: half a quantile of χ²."""
+    from scipy.special import chdtri  # Only a summary needs it, and it is slow to import.
+
+    return float(chdtri(max(tuned, 1), 0.05)) / 2
+
+
 LOG_LIKELIHOOD = Score(
     name="log_likelihood",
     terms=terms,
@@ -47,7 +55,10 @@ LOG_LIKELIHOOD = Score(
             "log_likelihood",
             "log-likelihood of the innovations",
             better="higher",
-            value=lambda totals, cycles: totals,
+            margin=DataMargin(likelihood_ratio_margin),
+            label="log-likelihood",
+            is_sum=True,
+            value=as_totalled,
         ),
     ),
     always=True,

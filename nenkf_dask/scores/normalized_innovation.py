@@ -7,11 +7,11 @@ localization too.
 import numpy as np
 
 from nenkf_dask.arrays import Array
-from nenkf_dask.scores.interface import Cycles, Score, ScoreOutput
+from nenkf_dask.scores.interface import Cycles, Score, ScoreOutput, mean_of_counted
 
 
 def normalized_innovations(cycles: Cycles) -> Array:
-    """z as (cycles, observations), and NaN where the observation is missing or was rejected."""
+    """z is (cycles, observations), and NaN where the observation is missing or was rejected."""
     return np.where(cycles.rejected, np.nan, cycles.innovations / np.sqrt(cycles.variances))
 
 
@@ -19,11 +19,6 @@ def sum_and_count(cycles: Cycles) -> Array:
     """The sum of z² and the number of its terms, as (cycles, 2)."""
     z = normalized_innovations(cycles)
     return np.stack([np.nansum(z**2, axis=1), np.sum(~np.isnan(z), axis=1)], axis=1)
-
-
-def _mean(totals: Array, cycles: int) -> Array:
-    sums, counts = totals.T
-    return sums / counts
 
 
 def _count(totals: Array, cycles: int) -> Array:
@@ -36,7 +31,9 @@ NORMALIZED_INNOVATION = Score(
     terms=sum_and_count,
     total_shape=lambda sizes: (2,),
     outputs=(
-        ScoreOutput("normalized_innovation", "mean squared innovation over its predicted variance", value=_mean),
+        ScoreOutput(
+            "normalized_innovation", "mean squared innovation over its predicted variance", value=mean_of_counted
+        ),
         ScoreOutput("observation_count", "observed values that were scored", in_summary=False, value=_count),
     ),
     always=True,

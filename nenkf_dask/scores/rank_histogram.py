@@ -3,11 +3,11 @@
 import numpy as np
 
 from nenkf_dask.arrays import Array
-from nenkf_dask.scores.interface import Cycles, Score, ScoreOutput
+from nenkf_dask.scores.interface import Cycles, Score, ScoreOutput, as_totalled
 
 
 def counts(cycles: Cycles) -> Array:
-    """Of each rank, as (cycles, members + 1). Missing values are left out."""
+    """Count each rank, as (cycles, members + 1). Missing values are left out."""
     ensemble, target = cycles.verified
     ranks = np.sum(ensemble < target[:, None, :], axis=1)
     cycle, value = np.nonzero(~np.isnan(target))
@@ -22,11 +22,7 @@ RANK_HISTOGRAM = Score(
     total_shape=lambda sizes: (sizes.members + 1,),
     outputs=(
         ScoreOutput(
-            "rank_histogram",
-            "count of each rank of the {verified}",
-            ("rank",),
-            in_summary=False,
-            value=lambda totals, cycles: totals,
+            "rank_histogram", "count of each rank of the {verified}", ("rank",), in_summary=False, value=as_totalled
         ),
     ),
 )

@@ -3,17 +3,17 @@
 import numpy as np
 
 from nenkf_dask.arrays import Array
+from nenkf_dask.methods.declarations import PairedMargin
 from nenkf_dask.scores.interface import Cycles, Score, ScoreOutput
 
 
 def mean_squared_error(cycles: Cycles) -> Array:
-    """Over the variables, for each cycle."""
+    """The mean is over the variables, so the result is (cycles,)."""
     error = cycles.analysis.mean(axis=1) - cycles.truth
     return np.mean(error**2, axis=1)
 
 
 def root_mean_squared_error(cycles: Cycles) -> Array:
-    """Over the variables, for each cycle."""
     return np.sqrt(mean_squared_error(cycles))
 
 
@@ -25,7 +25,16 @@ def _root_of_time_mean(totals: Array, cycles: int) -> Array:
 RMSE = Score(
     name="rmse",
     terms=root_mean_squared_error,
-    outputs=(ScoreOutput("rmse", "time mean of the analysis's root-mean-square error", better="lower"),),
+    outputs=(
+        ScoreOutput(
+            "rmse",
+            "time mean of the analysis's root-mean-square error",
+            better="lower",
+            margin=PairedMargin(),
+            label="analysis RMSE",
+            is_relative=True,
+        ),
+    ),
     always=True,
     needs="truth",
 )
@@ -39,6 +48,8 @@ RMSE_POOLED = Score(
             "rmse_pooled",
             "root-mean-square error of the analysis over space and time",
             better="lower",
+            margin=PairedMargin(),
+            is_relative=True,
             value=_root_of_time_mean,
         ),
     ),

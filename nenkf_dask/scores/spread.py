@@ -3,7 +3,7 @@
 import numpy as np
 
 from nenkf_dask.arrays import Array
-from nenkf_dask.scores.interface import Cycles, Score, ScoreOutput
+from nenkf_dask.scores.interface import Cycles, Score, ScoreOutput, as_totalled
 
 
 def spread(cycles: Cycles) -> Array:
@@ -14,7 +14,7 @@ def spread(cycles: Cycles) -> Array:
 SPREAD = Score(
     name="spread",
     terms=spread,
-    outputs=(ScoreOutput("spread", "time mean of the analysis's root-mean-square spread"),),
+    outputs=(ScoreOutput("spread", "time mean of the analysis's root-mean-square spread", label="analysis spread"),),
     always=True,
 )
 
@@ -24,10 +24,7 @@ FINAL_SPREAD = Score(
     accumulate=lambda total, terms: terms[-1],
     outputs=(
         ScoreOutput(
-            "final_spread",
-            "root-mean-square spread of the last analysis",
-            in_summary=False,
-            value=lambda totals, cycles: totals,
+            "final_spread", "root-mean-square spread of the last analysis", in_summary=False, value=as_totalled
         ),
     ),
     always=True,

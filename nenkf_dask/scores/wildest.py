@@ -17,14 +17,14 @@ COLUMN = 2
 
 
 def entries(cycles: Cycles) -> Array:
-    """Of every observation, as (cycles, observations, 3)."""
+    """Make an entry for every observation, as (cycles, observations, 3)."""
     z = np.nan_to_num(normalized_innovations(cycles))
     cycle, column = np.meshgrid(cycles.numbers, range(z.shape[1]), indexing="ij")
     return np.stack([z, cycle, column], axis=-1)
 
 
 def keep_wildest(kept: Array, new: Array) -> Array:
-    """The wildest entries so far, as (KEPT, 3), beginning with the wildest."""
+    """Keep the largest innovations so far, as (KEPT, 3), beginning with the largest."""
     candidates = np.concatenate([kept, new.reshape(-1, 3)])
     order = np.argsort(-abs(candidates[:, INNOVATION]), kind="stable")
     return candidates[order[:KEPT]]

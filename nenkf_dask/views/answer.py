@@ -149,9 +149,8 @@ def _best_over(summary: Summary) -> Table:
 
 
 def _scores(summary: Summary) -> Iterator[Table]:
-    scores = {name: score for name, score in summary["scores"].items() if name != "log_evidence"}
+    scores, repeats = text.filter_scores(summary)
     if scores:
-        repeats = scores["log_likelihood"]["repeats"]
         heading = f"Mean ± standard error of {repeats} repeats" if repeats > 1 else "Value"
         yield _table(
             text.score_heading(summary), [{"Score": name, heading: score_text(scores[name])} for name in scores]

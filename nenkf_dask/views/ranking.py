@@ -18,6 +18,7 @@ from nenkf_dask.experiment.document.catalogue import SCORE_OUTPUTS
 from nenkf_dask.experiment.document.paths import lookup
 from nenkf_dask.experiment.sweep.axis import POINT
 from nenkf_dask.experiment.sweep.comparability import why_incomparable
+from nenkf_dask.methods.declarations import Output
 from nenkf_dask.store.status import Status
 
 _ROUNDING = 1e-12  # Scores that differ by less than this fraction count as identical.
@@ -29,9 +30,18 @@ _BEST_FEW = 7
 _FEWEST_FOR_AN_EDGE = 50
 
 
+def declaration(score: str) -> Output:
+    """A store may have an added score whose file the reader lacks. That one declares nothing but its name."""
+    return SCORE_OUTPUTS.get(score) or Output(score, score)
+
+
+def is_twin(dataset: xr.Dataset) -> bool:
+    return "observations" not in dataset
+
+
 def loss_sign(score: str) -> int:
     """1 or -1: a score times this is better where it is lower. The score's own declaration says which."""
-    better = SCORE_OUTPUTS[score].better
+    better = declaration(score).better
     if better is None:
         raise ValueError(f"{score} cannot rank points, since it does not declare whether lower or higher is better.")
     return 1 if better == "lower" else -1
@@ -91,9 +101,8 @@ def over_repeats(values: xr.DataArray) -> xr.Dataset:
 def incomparable(dataset: xr.Dataset) -> dict[str, str]:
     """The grid's dimensions along which scores cannot be compared, each with the reason."""
     experiment = json.loads(dataset.attrs.get("experiment", "{}"))
-    is_twin = dataset.attrs["score"] == "rmse"
     reasons = {
-        name: why_incomparable(experiment, path, dataset[name].values.tolist(), is_twin)
+        name: why_incomparable(experiment, path, dataset[name].values.tolist(), is_twin(dataset))
         for name, path in grid_paths(dataset).items()
     }
     return {name: reason for name, reason in reasons.items() if reason}

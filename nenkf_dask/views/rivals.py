@@ -1,9 +1,8 @@
 """The points that are as good as the best one, within the error.
 
-All points of a repeat share their random draws, so the difference of two scores is far more certain than either score.
+The points of a repeat use common random numbers, so a difference of two scores is far more certain than either score.
 Each point has a *margin* of its own, from its paired differences from the best, and is worse if its mean difference is
-above that. A point that is not shown to be worse is as good only if it is also near the best. Otherwise its error is
-too large to tell, and it is *undecided*.
+above that. The score's declared margin says which points are as good. A point that is neither is *undecided*.
 """
 
 from functools import cache
@@ -14,12 +13,11 @@ import xarray as xr
 from scipy.special import chdtri, ndtri
 
 from nenkf_dask.arrays import Array
-from nenkf_dask.views.ranking import Best, done, loss_sign, swept_dimensions, values_along
+from nenkf_dask.methods.declarations import DataMargin, PairedMargin
+from nenkf_dask.views.ranking import Best, declaration, done, loss_sign, swept_dimensions, values_along
 
 _LEVEL = 0.025  # This is how often an equal point may be called worse. With two points it makes a two-sided 95% t-test.
 _QUANTILES = 1000
-_NEAR = 0.5  # An rmse is near the best if it is at most this much of it higher.
-_DECISIVE_EVIDENCE = 3.0  # This much log-evidence makes a model 20 times as probable.
 
 
 @cache
@@ -50,7 +48,7 @@ def paired_margins(differences: Array) -> Array:
 
 
 def as_good_as(dataset: xr.Dataset, best: Best) -> dict[str, Any] | None:
-    """The summary's ``as_good``. None means that the error is not known.
+    """The summary's ``as_good``. None means that the error is not known, or that the score declares no margin.
 
     It has the number of other ``points`` that are as good, their widest ``margin``, the number that are ``undecided``,
     and each path's ``values`` at the best and those as good. Of numbers, only the smallest and the largest are given.
@@ -65,11 +63,12 @@ def as_good_as(dataset: xr.Dataset, best: Best) -> dict[str, Any] | None:
     margins = paired_margins(differences)
     is_known = np.isfinite(margins)
 
-    margin = _margin_of_data(dataset, best)
-    if margin:
+    declared = declaration(score).margin
+    if isinstance(declared, DataMargin):
+        margin = declared.width(_tuned_settings(dataset, best))
         is_as_good = gaps <= margin
-    elif is_known.any():
-        is_as_good = is_known & (gaps <= margins) & (gaps <= _NEAR * losses[leader])
+    elif isinstance(declared, PairedMargin) and is_known.any():
+        is_as_good = is_known & (gaps <= margins) & (gaps <= declared.near * abs(losses[leader]))
         runner_up = np.where(is_known, gaps, np.inf).argmin()
         margin = float(margins[is_as_good].max() if is_as_good.any() else margins[runner_up])
     else:
@@ -95,16 +94,7 @@ def _values_at(dataset: xr.Dataset, best: Best, points: Array) -> dict[str, list
     return values
 
 
-def _margin_of_data(dataset: xr.Dataset, best: Best) -> float:
-    """What chance in a user's observations could change, which the repeats cannot show. A twin's rmse has none.
-
-    For a log-likelihood it is the margin of the 95% likelihood-ratio region: half a quantile of χ².
-    """
-    score = dataset.attrs["score"]
-    if score == "rmse":
-        return 0.0
-    if score == "log_evidence":
-        return _DECISIVE_EVIDENCE
+def _tuned_settings(dataset: xr.Dataset, best: Best) -> int:
+    """Count the paths that have a best value among several."""
     swept = [item for name in swept_dimensions(dataset) for item in values_along(dataset, name).items()]
-    freedom = sum(path in best.point and len(values) > 1 for path, values in swept)
-    return float(chdtri(max(freedom, 1), 0.05)) / 2
+    return sum(path in best.point and len(values) > 1 for path, values in swept)

@@ -6,6 +6,9 @@ from nenkf_dask.experiment.document.catalogue import SCORE_OUTPUTS, SCORES
 
 _FIRST = ("rmse", "rmse_pooled", "spread", "log_evidence", "log_likelihood", "crps")
 
+# The others are scores of a filter's run.
+SAMPLER_SCORES = SCORE_OUTPUTS.keys() - {output.name for score in SCORES.values() for output in score.outputs}
+
 
 def shown_scores(dataset: xr.Dataset) -> list[str]:
     """The scores with one number per run, with the usual ones first."""
@@ -18,4 +21,4 @@ def shown_scores(dataset: xr.Dataset) -> list[str]:
 def requested_scores(dataset: xr.Dataset) -> list[str]:
     """Those of the shown scores that the experiment asked for in ``[output]``."""
     always = {output.name for score in SCORES.values() if score.always for output in score.outputs}
-    return [name for name in shown_scores(dataset) if name not in always and name != "log_evidence"]
+    return [name for name in shown_scores(dataset) if name not in always | SAMPLER_SCORES]

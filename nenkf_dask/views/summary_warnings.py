@@ -72,7 +72,7 @@ def _of_edges(summary: dict[str, Any]) -> Iterator[str]:
 def _of_sparseness(dataset: xr.Dataset, summary: dict[str, Any]) -> Iterator[str]:
     """A likelihood's peak is often far narrower than the gaps of a sample, whose best point then estimates nothing."""
     is_drawn = setting_at(dataset, "sample.range") is not None
-    if not (is_drawn and summary["observations"] == "file" and summary["best"]):
+    if not (is_drawn and summary["observations"] == "file" and summary["as_good"]):
         return
     if summary["as_good"]["points"] < len(summary["sample"]["paths"]):
         yield (

@@ -4,7 +4,10 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
+from nenkf_dask.methods.declarations import PairedMargin
 from nenkf_dask.views.importance import FEWEST_POINTS
+from nenkf_dask.views.ranking import declaration
+from nenkf_dask.views.shown_scores import SAMPLER_SCORES
 from nenkf_dask.views.terminal import printable
 from nenkf_dask.views.wording import interval_text, plus_minus, point_text, score_text, split_off_maps, values_text
 
@@ -109,11 +112,16 @@ def score_heading(summary: dict[str, Any]) -> str:
     return heading
 
 
+def filter_scores(summary: dict[str, Any]) -> tuple[dict[str, Any], int]:
+    """Return the summary's scores without those that stand with the estimate, and the repeats that they rest on."""
+    scores = {name: score for name, score in summary["scores"].items() if name not in SAMPLER_SCORES}
+    return scores, max((score["repeats"] for score in scores.values()), default=0)
+
+
 def _score_lines(summary: dict[str, Any]) -> Iterator[str]:
-    scores = {name: score for name, score in summary["scores"].items() if name != "log_evidence"}
+    scores, repeats = filter_scores(summary)
     if not scores:
         return
-    repeats = scores["log_likelihood"]["repeats"]
     heading = score_heading(summary)
     if repeats > 1:
         heading += f" (mean ± standard error of {repeats} repeats)"
@@ -146,7 +154,7 @@ def search_lines(search: dict[str, Any], score: str) -> Iterator[str]:
 
 def _gap_line(gap: dict[str, Any], score: str) -> str:
     def amount(difference: float) -> str:
-        if score == "rmse":
+        if declaration(score).is_relative:
             return f"{100 / gap['best_score'] * difference:.2g}%"
         return f"{difference:.2g}"
 
@@ -181,12 +189,15 @@ def _ranking_lines(summary: dict[str, Any]) -> Iterator[str]:
 def as_good_lines(summary: dict[str, Any], with_values: bool) -> Iterator[str]:
     """Sentences on the points that are as good as the best one, and on those that the repeats cannot judge."""
     as_good = summary["as_good"]
+    margin = declaration(summary["score"]).margin
+    if margin is None:
+        return
     if as_good is None:
         yield "It takes a second point and a second repeat to tell which points are as good within the error."
         return
     points = as_good["points"]
     undecided = as_good["undecided"]
-    has_own_margins = summary["observations"] == "twin"
+    has_own_margins = isinstance(margin, PairedMargin)
     up_to = "up to " if points > 1 and has_own_margins else ""
     error = f"({up_to}{as_good['margin']:.2g} in {summary['score']})"
     ranges = ", ".join(f"{path} = {values_text(values)}" for path, values in as_good["values"].items())

@@ -28,7 +28,8 @@ def grid(axes, scores, score="rmse", experiment=None):
     arrays = {"status": status, "rmse": scores, "log_likelihood": scores, "reason": reason}
     coordinates = {dimension(path): (dimension(path), values, {"path": path}) for path, values in axes.items()}
     attributes = {"score": score, "experiment": json.dumps(experiment or {})}
-    return xr.Dataset({name: (dimensions, array) for name, array in arrays.items()}, coordinates, attributes)
+    dataset = xr.Dataset({name: (dimensions, array) for name, array in arrays.items()}, coordinates, attributes)
+    return dataset if score == "rmse" else dataset.assign(observations=(("time", "column"), [[0.0]]))
 
 
 def charts(dataset):

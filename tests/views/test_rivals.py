@@ -5,17 +5,26 @@ import pytest
 import xarray as xr
 from scipy import stats
 
+from nenkf_dask.experiment.document.catalogue import SCORE_OUTPUTS
+from nenkf_dask.methods.declarations import DataMargin, PairedMargin
+from nenkf_dask.scores.interface import ScoreOutput
 from nenkf_dask.store.status import Status
 from nenkf_dask.views.ranking import best_point
 from nenkf_dask.views.rivals import as_good_as, paired_margins
+from nenkf_dask.views.summary import summarize
+from nenkf_dask.views.text import summary_text
 
 
-def judged(scores, score="rmse"):
-    """The summary's as_good for scores (points, repeats), in which NaN is a pending run."""
+def sweep(scores, score):
+    """A store of scores (points, repeats), in which NaN is a pending run."""
     dimensions = ("x", "repeat")
     status = np.where(np.isnan(scores), Status.PENDING, Status.DONE)
     x = ("x", np.arange(len(scores)), {"path": "model.x"})
-    results = xr.Dataset({score: (dimensions, scores), "status": (dimensions, status)}, {"x": x}, {"score": score})
+    return xr.Dataset({score: (dimensions, scores), "status": (dimensions, status)}, {"x": x}, {"score": score})
+
+
+def judged(scores, score="rmse"):
+    results = sweep(scores, score)
     return as_good_as(results, best_point(results))
 
 
@@ -102,3 +111,30 @@ def test_a_noisy_likelihood_outside_the_ratio_region_is_undecided():
     scores = np.array([[-10.0, -10.0], [-11.0, -11.5], [-11.0, -19.0], [-30.0, -30.1]])
     found = judged(scores, "log_likelihood")
     assert (found["points"], found["undecided"], found["values"]) == (1, 1, {"model.x": [0, 1]})
+
+
+@pytest.mark.parametrize(
+    ("margin", "as_good", "sentence"),
+    [
+        (DataMargin(lambda tuned: 0.25 * tuned), [0, 2], "2 other points are as good within the error (0.25 in skill)"),
+        (PairedMargin(), [0, 1], "1 other point is as good within the error"),
+        (PairedMargin(near=0.001), [0], "For 1 point with a worse score"),
+        (None, None, "Best point, by skill: model.x = 0"),
+    ],
+)
+def test_an_added_score_has_its_own_margin_and_makes_no_claim_without_one(monkeypatch, margin, as_good, sentence):
+    monkeypatch.setitem(SCORE_OUTPUTS, "skill", ScoreOutput("skill", "skill", better="higher", margin=margin))
+    skill = np.array([[0.9, 0.8, 0.9, 0.8], [0.8, 0.85, 0.95, 0.75], [0.7, 0.6, 0.7, 0.61], [0.1, 0.0, 0.1, 0.01]])
+    summary = summarize(sweep(skill, "skill"))
+    text = summary_text(summary)
+    assert sentence in text
+    if as_good:
+        assert summary["as_good"]["values"] == {"model.x": as_good}
+    else:
+        assert summary["as_good"] is None
+        assert "as good" not in text
+
+
+def test_a_margin_that_is_a_bare_number_is_refused():
+    with pytest.raises(TypeError, match="DataMargin"):
+        ScoreOutput("skill", "skill", margin=2.0)

@@ -3,7 +3,6 @@
 import numpy as np
 
 from nenkf_dask.arrays import Array
-from nenkf_dask.experiment.document.catalogue import SCORE_OUTPUTS
 from nenkf_dask.views.figures.chart import Chart, Layer, Scale
 from nenkf_dask.views.figures.layers import band, whiskers
 from nenkf_dask.views.figures.pairing import Overlays
@@ -18,7 +17,7 @@ from nenkf_dask.views.figures.slices import (
     slice_caption,
     slice_of,
 )
-from nenkf_dask.views.ranking import over_repeats
+from nenkf_dask.views.ranking import declaration, over_repeats
 
 _MOST_POINTS = 300
 _FEWEST_FOR_A_BAND = 8  # Fewer intervals than this are drawn as error bars.
@@ -84,7 +83,7 @@ def _crosses(axis: Placement, scores: Slice, score: str) -> Layer:
     """The points with a bad run. One with no score at all is drawn at the height of the worst."""
     if not scores.count.any():
         worst = 0.0
-    elif score in SCORE_OUTPUTS and SCORE_OUTPUTS[score].better == "higher":
+    elif declaration(score).better == "higher":
         worst = np.nanmin(scores.mean)
     else:
         worst = np.nanmax(scores.mean)
@@ -101,8 +100,8 @@ def _truth_and_estimates(result: Result, path: str, overlays: Overlays) -> list[
     matching = [estimates for estimates in overlays.estimates if path in estimates.values]
     for series, estimates in enumerate(matching, 1):
         label = f"estimates, {estimates.label}"
-        is_same_sum = score == "log_likelihood" and estimates.scored_cycles == result.scored_cycles
-        if len(result.swept) > 1 or not (score == "rmse" or is_same_sum):
+        is_other_sum = declaration(score).is_sum and estimates.scored_cycles != result.scored_cycles
+        if len(result.swept) > 1 or estimates.score != score or is_other_sum:
             layers.append(Layer("x marks", {"x": estimates.values[path]}, label, series))
         else:
             layers.append(Layer("estimates", {"x": estimates.values[path], "y": estimates.scores}, label, series))

@@ -12,7 +12,16 @@ import xarray as xr
 
 from nenkf_dask.arrays import Array
 from nenkf_dask.store.status import Status
-from nenkf_dask.views.ranking import Best, best_point, done, grid_paths, point_at, swept_dimensions, values_along
+from nenkf_dask.views.ranking import (
+    Best,
+    best_point,
+    done,
+    grid_paths,
+    is_twin,
+    point_at,
+    swept_dimensions,
+    values_along,
+)
 from nenkf_dask.views.wording import point_text
 
 _MOST_SERIES = 5  # A grid with more points than this shows the estimates of only one of them.
@@ -32,6 +41,7 @@ class Estimates:
 
     label: str
     values: dict[str, Array]  # by path
+    score: str  # the one that ranks a sweep of plain filters on the same data
     scores: Array
     scored_cycles: ScoredCycles
 
@@ -128,6 +138,7 @@ class Result:
             point = self.dataset.isel(index)
             values = dict(zip(self.parameters, done(point, "estimate").values.T, strict=True))
             label = ", ".join(part for part in (self.name, self.point_text(index)) if part)
-            scores = done(point, "rmse" if point.attrs["score"] == "rmse" else "log_likelihood").values
+            score = "rmse" if is_twin(point) else "log_likelihood"
+            scores = done(point, score).values
             if np.isfinite(scores).any():
-                yield Estimates(label, values, scores, self.scored_cycles)
+                yield Estimates(label, values, score, scores, self.scored_cycles)

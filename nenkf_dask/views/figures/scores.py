@@ -12,7 +12,7 @@ from nenkf_dask.views.figures.heat_maps import heat_map
 from nenkf_dask.views.figures.pairing import Overlays
 from nenkf_dask.views.figures.result import Result
 from nenkf_dask.views.figures.slices import score_label
-from nenkf_dask.views.ranking import done
+from nenkf_dask.views.ranking import done, is_twin
 from nenkf_dask.views.shown_scores import requested_scores
 
 _MOST_HEAT_MAPS = 4
@@ -40,7 +40,7 @@ def score_charts(result: Result, overlays: Overlays) -> Iterator[Chart]:
 def _by_repeat(result: Result) -> Iterator[Chart]:
     dataset = result.dataset
     scores = [dataset.attrs["score"]]
-    if scores == ["rmse"]:
+    if is_twin(dataset):  # The spread is the error that the filter believes it has.
         scores.append("spread")
     repeats = thinned(dataset.sizes["repeat"], _MOST_REPEATS)
     layers = []

@@ -9,30 +9,19 @@ import xarray as xr
 from nenkf_dask.arrays import Array
 from nenkf_dask.store.status import Status
 from nenkf_dask.views.figures.result import Result
-from nenkf_dask.views.ranking import done, has_bad_run, loss_sign, over_repeats
+from nenkf_dask.views.ranking import declaration, done, has_bad_run, loss_sign, over_repeats
 
 BAD_RUNS_LABEL = "diverged or failed runs"
 
-_LABELS = {
-    "rmse": "analysis RMSE",
-    "log_likelihood": "log-likelihood",
-    "log_evidence": "log-evidence",
-    "crps": "CRPS",
-    "spread": "analysis spread",
-}
-
 
 def score_label(score: str) -> str:
-    """A score's name on an axis."""
-    return _LABELS.get(score, score)
+    return declaration(score).label or score
 
 
 def score_title(score: str) -> str:
-    """A score's name at the start of a title. An added score keeps the spelling that the store has."""
-    if score not in _LABELS:
-        return score
-    label = _LABELS[score]
-    return label[0].upper() + label[1:]
+    """A label starts a title with a capital. A score without one keeps the spelling that the store has."""
+    label = declaration(score).label
+    return label[0].upper() + label[1:] if label else score
 
 
 @dataclass(frozen=True)

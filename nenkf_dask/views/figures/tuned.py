@@ -14,7 +14,7 @@ from nenkf_dask.views.figures.placement import Placement, place
 from nenkf_dask.views.figures.result import Result
 from nenkf_dask.views.figures.slices import BAD_RUNS_LABEL, score_label, score_title
 from nenkf_dask.views.figures.styles import SERIES_COLOURS
-from nenkf_dask.views.ranking import swept_dimensions
+from nenkf_dask.views.ranking import declaration, swept_dimensions
 
 _MOST_POINTS = 100
 _MOST_CHARTS = 6
@@ -47,8 +47,8 @@ def _chart(result: Result, along: str, axis: Placement, curves: dict[str, list[T
     for series, (label, rows) in enumerate(curves.items()):
         layers += _curve(result, along, axis, rows, label or "mean of the repeats", series)
     means = np.concatenate([layer.data["y"] for layer in layers if layer.mark == "estimates"])
-    is_wide = score == "rmse" and np.isfinite(means).any() and np.nanmax(means) > _WIDE * np.nanmin(means)
-    y = Scale(score_label(score), "log" if is_wide else "linear")
+    is_wide = np.isfinite(means).any() and np.nanmax(means) > _WIDE * np.nanmin(means)
+    y = Scale(score_label(score), "log" if is_wide and declaration(score).is_relative else "linear")
     caption = (
         f"Each point is at its own best {' and '.join(result.best_over)}. Each repeat is scored at the tuning that the "
         "other repeats chose, and the bars are ± 1 standard error."
