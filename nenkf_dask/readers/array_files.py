@@ -1,7 +1,8 @@
 """Opening NetCDF files and Zarr stores, with their values as they are stored."""
 
 import mmap
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -19,8 +20,20 @@ from nenkf_dask.readers.text import read_bytes
 _PADDING = bytes(8192)
 
 
-def open_undecoded(path: Path) -> xr.Dataset:
-    """A dataset whose masks, packing and times are still to be applied."""
+@contextmanager
+def opened(path: Path) -> Iterator[xr.Dataset]:
+    """Open a dataset whose masks, packing and times are still to be applied. Any failure to read is an InputError."""
+    try:
+        with _open(path) as dataset:
+            yield dataset
+    except InputError:
+        raise
+    except (OSError, ValueError, KeyError, RuntimeError) as error:
+        kind = "Zarr" if path.is_dir() else "NetCDF"
+        raise InputError(f"{path} cannot be read as a {kind} dataset: {error}. Write or copy it again.") from error
+
+
+def _open(path: Path) -> xr.Dataset:
     if path.is_dir():
         # Given a path, xarray would take "::" in it for a chain of URLs.
         store: Any = LocalStore(path, read_only=True)
@@ -79,9 +92,8 @@ def without_absent_chunks(variable: xr.DataArray, origin: str, options: ReadOpti
     is_absent = np.zeros(array.shape, bool)
     for index in np.ndindex(tuple(-(-size // length) for size, length in zip(array.shape, lengths, strict=True))):
         if not (path / str(variable.name) / array.metadata.encode_chunk_key(index)).exists():
-            is_absent[tuple(slice(i * length, (i + 1) * length) for i, length in zip(index, lengths, strict=True))] = (
-                True
-            )
+            chunk = tuple(slice(i * length, (i + 1) * length) for i, length in zip(index, lengths, strict=True))
+            is_absent[chunk] = True
     values = variable.to_numpy()
     is_absent = is_absent.reshape(values.shape) & ~np.isnan(values)
     if not is_absent.any():

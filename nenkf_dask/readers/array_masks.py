@@ -32,12 +32,11 @@ _DEFAULT_FILLS = {
 class _ValidRange:
     lowest: float
     highest: float
-    is_packed: bool
-    """Whether the limits apply to the numbers in the file, before `scale_factor` and `add_offset`."""
+    is_packed: bool  # The limits apply to the numbers in the file, before `scale_factor` and `add_offset`.
 
 
-def without_default_zero_fill(dataset: xr.Dataset) -> xr.Dataset:
-    """An undecoded dataset in which the zeros of Zarr v2 arrays will stay zeros.
+def decoded(dataset: xr.Dataset) -> xr.Dataset:
+    """Apply a dataset's masks and packing, but let the zeros of Zarr v2 arrays stay zeros.
 
     Where other arrays have other fill values, somebody may have chosen the 0. It is then noted in the encoding, for
     `valid_values` to ask about.
@@ -49,7 +48,8 @@ def without_default_zero_fill(dataset: xr.Dataset) -> xr.Dataset:
         if _has_zero_fill(variable, variable.attrs):
             del variable.attrs["_FillValue"]
             variable.encoding["zero_may_be_missing"] = not all_are_zero
-    return dataset
+    # Times stay undecoded, so that odd units on a variable that is not used do no harm.
+    return xr.decode_cf(dataset, decode_times=False, decode_timedelta=False)
 
 
 def _has_zero_fill(variable: xr.Variable | xr.DataArray, conventions: dict) -> bool:

@@ -9,8 +9,8 @@ import numpy as np
 import xarray as xr
 
 from nenkf_dask.errors import InputError
-from nenkf_dask.readers.array_files import open_undecoded, without_absent_chunks
-from nenkf_dask.readers.array_masks import valid_values, without_default_zero_fill, written_values
+from nenkf_dask.readers.array_files import opened, without_absent_chunks
+from nenkf_dask.readers.array_masks import decoded, valid_values, written_values
 from nenkf_dask.readers.cells import Cells, Column, TimePart, holds_dates, plain_array
 from nenkf_dask.readers.cf_times import decode_times, is_cf_time
 from nenkf_dask.readers.dimensions import dimensions_of
@@ -28,21 +28,14 @@ def array_cells(source: object, options: ReadOptions) -> Cells:
         return _dataset_cells(source, "the Dataset", options)
     if not isinstance(source, Path):
         kind = type(source).__name__
-        raise InputError(f"{options.table}.file must be a path, a Dataset, a DataArray or a DataFrame, not a {kind}.")
-    try:
-        with open_undecoded(source) as dataset:
-            return _dataset_cells(dataset, str(source), options)
-    except InputError:
-        raise
-    except (OSError, ValueError, KeyError, RuntimeError) as error:
-        kind = "Zarr" if source.is_dir() else "NetCDF"
-        raise InputError(f"{source} cannot be read as a {kind} dataset: {error}. Write or copy it again.") from error
+        raise options.error("file", f"must be a path, a Dataset, a DataArray or a DataFrame, not a {kind}.")
+    with opened(source) as dataset:
+        return _dataset_cells(dataset, str(source), options)
 
 
 def _dataset_cells(dataset: xr.Dataset, origin: str, options: ReadOptions) -> Cells:
     is_from_zarr = "source" in dataset.encoding and Path(dataset.encoding["source"]).is_dir()
-    # Times stay undecoded here, so that odd units on a variable that is not used do no harm.
-    dataset = xr.decode_cf(without_default_zero_fill(dataset), decode_times=False, decode_timedelta=False)
+    dataset = decoded(dataset)
 
     candidates = _possible_times(dataset, origin, options)
     source = Source(
@@ -55,9 +48,8 @@ def _dataset_cells(dataset: xr.Dataset, origin: str, options: ReadOptions) -> Ce
     dimension = time_variables[0].dims[0]
     if any(variable.dims != (dimension,) for variable in time_variables):
         raise InputError(f"{origin}: the parts of the time lie along different dimensions. Join them with .stack().")
-    other_dates = time_columns.other_dates
-    if any(candidates[index].dims != (dimension,) for index in other_dates.values()):
-        other_dates = {}
+    if any(candidates[index].dims != (dimension,) for index in time_columns.other_dates.values()):
+        time_columns = replace(time_columns, other_dates={})
 
     observed_names = options.columns
     if observed_names is None:
@@ -69,16 +61,9 @@ def _dataset_cells(dataset: xr.Dataset, origin: str, options: ReadOptions) -> Ce
                 "among them. Say which state variable each one measures: "
                 f"{options.table}.columns = {{ {min(observed_names)!r} = 0, ... }}."
             )
-    return Cells(
-        origin=origin,
-        table=options.table,
-        row_word="index",
-        row_numbers=np.arange(dataset.sizes[dimension]),
-        time_parts=source.load(time_columns.parts),
-        columns=_observed_columns(dataset, observed_names, time_variables, origin, options),
-        other_dates=source.load(other_dates),
-        is_in_utc=True,
-    )
+    columns = _observed_columns(dataset, observed_names, time_variables, origin, options)
+    cells = source.cells(time_columns, columns, "index", np.arange(dataset.sizes[dimension]))
+    return replace(cells, is_in_utc=True)
 
 
 def _possible_times(dataset: xr.Dataset, origin: str, options: ReadOptions) -> list[xr.DataArray]:

@@ -8,6 +8,8 @@ from enum import Enum
 import numpy as np
 import pandas as pd
 
+from nenkf_dask.errors import InputError
+
 _BLANKS = frozenset(
     ["", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "-nan", "nat", "null", "none", "missing", "-", "--", ".", "?"]
 )
@@ -25,14 +27,16 @@ _STARTS_OF_DATES = [
     rf"(?:{_WEEKDAY})?(?:\d{{1,4}}(?:st|nd|rd|th|\.)?[-/ ]?)?{_MONTH},?[-/ ]?\d",  # 31 Jan 2024, January 31, 2024
 ]
 DATE = re.compile("|".join(_STARTS_OF_DATES), re.IGNORECASE)
-"""How a date starts, in the usual spellings."""
 
-CLOCK_TIME = re.compile(
+CLOCK_TIME = re.compile(  # 06:00, 6:00:30, 6:00 PM
     r"(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d(?:\.\d+)?))? ?(?P<half>[ap]m)? ?(?:Z|UTC|GMT)?", re.IGNORECASE
 )
-"""A time of day, such as 06:00, 6:00:30 or 6:00 PM."""
 
 _LOOKALIKES = str.maketrans({"\u2212": "-", "\u2013": "-", "\u2014": "-", "\u2019": "'", "\ufeff": "", "\u200b": ""})
+
+
+class ShapeError(InputError):
+    """The table, or the columns of its time, could not be made out. For a file, `table.way_out` is added."""
 
 
 class TimePart(Enum):
@@ -57,12 +61,9 @@ class Dimension:
 
     name: str
     length: int
-    labels: tuple[str, ...] = ()
-    """Those of the places along it, if the file gives any."""
-    has_names: bool = False
-    """Whether the labels are names, and neither coordinates nor a mere count."""
-    may_have_names: bool = False
-    """Whether labels that count from 0 or 1 are names if another file has the same ones."""
+    labels: tuple[str, ...] = ()  # of the places along it, if the file gives any
+    has_names: bool = False  # The labels are names, and neither coordinates nor a mere count.
+    may_have_names: bool = False  # Labels that count from 0 or 1 are names if another file has the same ones.
     is_descending: bool = False
 
     @property
@@ -73,26 +74,16 @@ class Dimension:
 
 @dataclass(frozen=True)
 class Column:
-    """One column of a source."""
-
     name: str
-    data: np.ndarray
-    """Tidy strings in an array of objects, or else numbers or dates."""
-    unit_label: str = ""
-    """The `units` attribute of a variable, or the cell in a table's line of units."""
-    station: str = ""
-    """For one column of an array: the name of its place along the array's only other dimension."""
-    dimensions: tuple[Dimension, ...] = ()
-    """On the first column of an array: its dimensions beside the time."""
-    doubt: str = ""
-    """A warning about its values."""
-    is_single_precision: bool = False
-    """Whether the file has these times as float32."""
-    utc_offsets: np.ndarray | None = None
-    """For dates that came with a zone and are now in UTC: the seconds by which each row's clock was ahead."""
+    data: np.ndarray  # tidy strings in an array of objects, or else numbers or dates
+    unit_label: str = ""  # the `units` attribute of a variable, or the cell in a table's line of units
+    station: str = ""  # for one column of an array: the name of its place along the array's only other dimension
+    dimensions: tuple[Dimension, ...] = ()  # on the first column of an array: its dimensions beside the time
+    doubt: str = ""  # a warning about its values
+    is_single_precision: bool = False  # The file has these times as float32.
+    utc_offsets: np.ndarray | None = None  # for dates that had a zone and are now in UTC: seconds that it was ahead
 
     def take(self, keep: np.ndarray) -> "Column":
-        """The column with only some of its rows."""
         offsets = None if self.utc_offsets is None else self.utc_offsets[keep]
         return replace(self, data=self.data[keep], utc_offsets=offsets)
 
@@ -101,22 +92,16 @@ class Column:
 class Cells:
     """The columns of a source that an experiment uses."""
 
-    origin: str
-    """The source, as messages name it."""
-    table: str
-    """The table of the experiment that names the source. Messages name its keys."""
-    row_word: str
-    """What the source calls a row: "line", "row" or "index"."""
+    origin: str  # the source, as messages name it
+    table: str  # the table of the experiment that names the source, and whose keys messages name
+    row_word: str  # what the source calls a row: "line", "row" or "index"
     row_numbers: np.ndarray
-    time_parts: dict[TimePart, Column]
-    """The columns that make up the time. A time in a single column is `TimePart.WHOLE`."""
-    columns: tuple[Column, ...]
-    """The observed columns."""
+    time_parts: dict[TimePart, Column]  # A time in a single column is `TimePart.WHOLE`.
+    columns: tuple[Column, ...]  # the observed ones
+    # These columns also give each row a date. A time that is a plain number is checked against them.
     other_dates: dict[TimePart, Column] = field(default_factory=dict)
-    """Columns that also give each row a date. A time that is a plain number is checked against them."""
     delimiter: str | None = None
-    is_in_utc: bool = False
-    """Whether dates without a zone are in UTC by the format's convention, and not on some local clock."""
+    is_in_utc: bool = False  # Dates without a zone are in UTC by the format's convention, and not on a local clock.
 
     @property
     def time(self) -> Column:
@@ -124,7 +109,6 @@ class Cells:
         return next(iter(self.time_parts.values()))
 
     def is_time(self, column: Column) -> bool:
-        """Whether a column is part of the time."""
         return any(column is part for part in self.time_parts.values())
 
     def row(self, index: int) -> str:
@@ -146,7 +130,6 @@ class Cells:
         return replace(self, time_parts={TimePart.WHOLE: column})
 
     def take(self, keep: np.ndarray) -> "Cells":
-        """The cells of only some of the rows."""
         return replace(
             self,
             row_numbers=self.row_numbers[keep],
@@ -201,7 +184,6 @@ def is_model_calendar(data: np.ndarray) -> bool:
 
 
 def is_text(data: np.ndarray) -> bool:
-    """Whether the cells are strings."""
     return data.dtype == object and not is_model_calendar(data)
 
 
@@ -211,7 +193,6 @@ def is_blank_text(text: str) -> bool:
 
 
 def is_blank(data: np.ndarray) -> np.ndarray:
-    """Which cells hold no value."""
     if is_text(data):
         return np.array([is_blank_text(text) for text in data], dtype=bool)
     return pd.isna(data)

@@ -11,6 +11,7 @@ from nenkf_dask.readers.cells import (
     CLOCK_TIME,
     Cells,
     Column,
+    ShapeError,
     TimePart,
     as_written,
     first_row,
@@ -21,7 +22,6 @@ from nenkf_dask.readers.cells import (
 from nenkf_dask.readers.dates import read_dates, require_one_century, with_century
 from nenkf_dask.readers.names import bare
 from nenkf_dask.readers.numbers import read_numbers
-from nenkf_dask.readers.odd_shapes import ShapeError
 from nenkf_dask.readers.options import ReadOptions
 from nenkf_dask.readers.weeks import week_system
 

@@ -8,16 +8,13 @@ import numpy as np
 import pandas as pd
 
 from nenkf_dask.errors import InputError
-from nenkf_dask.readers.cells import DATE, Cells, Column, as_written, first_row, is_model_calendar, is_text
+from nenkf_dask.readers.cells import DATE, Cells, Column, ShapeError, as_written, first_row, is_model_calendar, is_text
 from nenkf_dask.readers.numbers import read_numbers
-from nenkf_dask.readers.odd_shapes import ShapeError
 from nenkf_dask.readers.options import ReadOptions
 from nenkf_dask.readers.weeks import ISO_WEEK, are_called_weeks, first_days, how_to_read_weeks, week_system
 
-YEARS_FORMAT = "year"
-"""The `date_format` for whole or decimal years, which are read as numbers and not here."""
-NUMBERS_FORMAT = "number"
-"""The `date_format` for numbers that are no dates, however much they look like some."""
+YEARS_FORMAT = "year"  # the `date_format` for whole or decimal years, which are read as numbers and not here
+NUMBERS_FORMAT = "number"  # the one for numbers that are no dates, however much they look like some
 
 _YEAR_LAST = re.compile(
     r"(?P<first>\d\d?)[-/.](?P<second>\d\d?|[a-z]{3})[-/.](?P<year>\d{4}|\d\d)(?![\d.]),?(?P<rest>.*)", re.IGNORECASE
@@ -63,13 +60,13 @@ def read_dates(cells: Cells, options: ReadOptions) -> pd.Index | None:
         return _from_format(cells, texts, options.date_format)
     if all(map(ISO_WEEK.match, texts)):
         return first_days(cells, texts, "iso-week")
-    if are_called_weeks(cells, texts) and not all(text.isdigit() and text[:4] == texts[0][:4] for text in texts):
+    if are_called_weeks(cells, texts):
+        if all(text.isdigit() and text[:4] == texts[0][:4] for text in texts):
+            return None  # Within one year, the numbers count the weeks.
         raise InputError(
             f"{_cell(cells, 0)} could be a week or a month. {how_to_read_weeks(cells.table)} "
             'For months, give a date_format such as "%Y-%m".'
         )
-    if are_called_weeks(cells, texts):  # Within one year, the numbers count the weeks.
-        return None
     if is_text(data) and 2 * sum(bool(DATE.match(text)) for text in texts) >= len(texts):
         return _from_usual_spellings(cells, texts, options.day_first)
     return _from_digits(cells, texts, has_time_unit=options.time_unit is not None)
@@ -100,9 +97,7 @@ def digit_count(date_format: str) -> int | None:
 
 def with_century(two_digit_year: int) -> int:
     """Two-digit years mean 1969 to 2068, as they do in `strptime`."""
-    if two_digit_year >= 69:
-        return 1900 + two_digit_year
-    return 2000 + two_digit_year
+    return two_digit_year + (1900 if two_digit_year >= 69 else 2000)
 
 
 def require_one_century(cells: Cells, years: np.ndarray) -> None:

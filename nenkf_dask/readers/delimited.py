@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from nenkf_dask.errors import InputError
+from nenkf_dask.readers.cells import ShapeError
 from nenkf_dask.readers.header import find_header, value_places
 from nenkf_dask.readers.layout import Layout, table_layout
-from nenkf_dask.readers.odd_shapes import ShapeError
 from nenkf_dask.readers.options import ReadOptions
 from nenkf_dask.readers.rows import TextRow, is_value, split_rows
 from nenkf_dask.readers.text import read_text
@@ -29,7 +29,6 @@ class _Trial:
 
 
 def delimited_layout(path: Path, options: ReadOptions) -> Layout:
-    """The table in a text file."""
     text = read_text(path, options.encoding)
     lines = text.split("\n")
     delimiters = _DELIMITERS

@@ -13,27 +13,12 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _GEOGRAPHIC = {"lat": "lat", "latitude": "lat", "lon": "lon", "long": "lon", "lng": "lon", "longitude": "lon"}
-
-
-_KINDS_OF_PLACE = {
-    "station",
-    "stations",
-    "stn",
-    "staid",
-    "site",
-    "sites",
-    "gauge",
-    "gage",
-    "buoy",
-    "cell",
-    "wmo",
-    "name",
-}
+_KIND_OF_PLACE = re.compile("stations?|stn|staid|sites?|gau?ge|buoy|cell|wmo|name")
 _NUMBER_OF_PLACE = {"no", "nr", "number", "code"}
 
 
 def _words(name: str) -> list[str]:
-    """Those before any unit, in lower case. ``StationID (new)`` has station and id."""
+    """Find the words before any unit, in lower case. ``StationID (new)`` has station and id."""
     return re.findall(r"[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", re.split(r"[(\[]", name)[0]).lower())
 
 
@@ -41,7 +26,7 @@ def is_header_of_names(name: str) -> bool:
     """Whether whole numbers under this name, such as ``id`` or ``site_no``, are the names of places."""
     words = _words(name)
     kinds = set(words) - _NUMBER_OF_PLACE
-    return words[-1:] == ["id"] or (bool(kinds) and kinds <= _KINDS_OF_PLACE)
+    return words[-1:] == ["id"] or (bool(kinds) and all(map(_KIND_OF_PLACE.fullmatch, kinds)))
 
 
 def is_count(labels: Sequence[str]) -> bool:
@@ -58,7 +43,7 @@ def axis_name(name: str) -> str:
 
 
 def dimensions_of(variable: "xr.DataArray", dataset: "xr.Dataset", without: Hashable = None) -> tuple[Dimension, ...]:
-    """Those of a dataset's variable. Names come from the coordinate, or from a variable of texts along it."""
+    """Describe a variable's dimensions. Names come from the coordinate, or from a variable of texts along it."""
     found = []
     for name, length in variable.sizes.items():
         if name == without:

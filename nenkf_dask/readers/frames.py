@@ -30,15 +30,8 @@ def frame_cells(frame: pd.DataFrame, options: ReadOptions) -> Cells:
     if observed_names is None:
         observed_names = [labels[index] for index in range(frame.shape[1]) if not time_columns.is_about_time(index)]
     observed = zip(observed_names, names.find_observed(observed_names, time_columns.parts.values()), strict=True)
-    return Cells(
-        origin=names.origin,
-        table=options.table,
-        row_word="row",
-        row_numbers=np.arange(len(frame)),
-        time_parts=source.load(time_columns.parts),
-        columns=tuple(Column(name, _array(series[index])) for name, index in observed),
-        other_dates=source.load(time_columns.other_dates),
-    )
+    columns = tuple(Column(name, _array(series[index])) for name, index in observed)
+    return source.cells(time_columns, columns, "row", np.arange(len(frame)))
 
 
 def _utc_offsets(series: pd.Series) -> np.ndarray | None:

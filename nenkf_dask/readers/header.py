@@ -20,10 +20,8 @@ class _Rank:
     filled_cells: int
     is_not_comment: bool
     words: int
-    empty_lines_above: int
-    """Titles stand above an empty line, whereas units stand directly below the header."""
-    comment_line: int
-    """Of two comments, the one nearer to the data wins."""
+    empty_lines_above: int  # Titles stand above an empty line, whereas units stand directly below the header.
+    comment_line: int  # Of two comments, the one nearer to the data wins.
 
 
 def value_places(sample: list[TextRow]) -> set[int]:
@@ -38,18 +36,16 @@ def value_places(sample: list[TextRow]) -> set[int]:
     return places
 
 
-def count_expected_names(row: TextRow, options: ReadOptions) -> int:
+def count_expected_names(cells: list[str], options: ReadOptions) -> int:
     """How many of the names in the settings a row has. The usual names of times stand in for `observations.time`."""
     time_names = options.time_names or [*TIME_WORDS, "yy", "dd", "hh"]
     expected = {fold(name) for name in [*time_names, *(options.columns or ())]}
-    spellings = {*map(fold, row.cells), *map(bare, row.cells)}
+    spellings = {*map(fold, cells), *map(bare, cells)}
     return len(expected & spellings)
 
 
 def find_header(sample: list[TextRow], places: set[int], options: ReadOptions) -> TextRow | None:
     """The row above the data that looks most like names, or None if the table has no header."""
-    if not places:
-        return None
     width = max(max(places) + 1, len(sample[-1].cells))
     candidates: list[tuple[_Rank, TextRow]] = []
     data_has_begun = False
@@ -68,7 +64,7 @@ def find_header(sample: list[TextRow], places: set[int], options: ReadOptions) -
         if follows_a_gap:
             empty_lines_above += 1
 
-        expected_names = count_expected_names(row, options)
+        expected_names = count_expected_names(row.cells, options)
         # Below data, only a line with expected names after a gap is a header: that of a second, larger table.
         if len(row.cells) < 2 or (data_has_begun and not (expected_names and follows_a_gap)):
             continue

@@ -3,6 +3,8 @@
 import re
 from dataclasses import dataclass
 
+import numpy as np
+
 from nenkf_dask.readers.rows import TextRow, is_value, is_word
 
 SUMMARY_LABEL = re.compile(r"(?:grand )?(?:totals?|sum|mean|average|median|min|max|count|std)\W*", re.IGNORECASE)
@@ -13,13 +15,23 @@ _DAMAGED_VALUE = re.compile(r"[-+]?\d+[^a-zA-Z]*\d$|\d{4}")
 class Layout:
     """A table without the titles, comments, totals and notes around it."""
 
-    delimiter: str | None
-    """A space stands for any run of white space. A worksheet has None."""
+    delimiter: str | None  # A space stands for any run of white space. A worksheet has None.
     header: TextRow | None
     units: TextRow | None
     body: list[TextRow]
-    width: int
-    """The number of columns."""
+    width: int  # in columns
+
+    @property
+    def names(self) -> list[str]:
+        return self.header.cells if self.header else [""] * self.width
+
+    @property
+    def row_word(self) -> str:
+        return "line" if self.delimiter else "row"
+
+    @property
+    def row_numbers(self) -> np.ndarray:
+        return np.array([row.line for row in self.body])
 
 
 def table_layout(rows: list[TextRow], header: TextRow | None, places: set[int], delimiter: str | None) -> Layout:

@@ -10,9 +10,10 @@ import numpy as np
 
 from nenkf_dask.errors import InputError, NotANumberError
 from nenkf_dask.readers.cells import Dimension, is_blank_text, tidy
-from nenkf_dask.readers.dimensions import axis_name, is_count, is_header_of_names
+from nenkf_dask.readers.dimensions import axis_name, dimensions_of, is_count, is_header_of_names
 from nenkf_dask.readers.layout import SUMMARY_LABEL
 from nenkf_dask.readers.numbers import parse_number
+from nenkf_dask.readers.options import ReadOptions
 from nenkf_dask.readers.rows import COMMENT_MARK, TextRow, with_units_attached
 from nenkf_dask.readers.sources import FileKind, file_kind
 from nenkf_dask.readers.text import read_text
@@ -50,27 +51,18 @@ def _saved_array(path: Path) -> np.ndarray:
 
 
 def _lone_variable(path: Path) -> Matrix:
-    import xarray as xr
-
-    from nenkf_dask.readers.array_files import open_undecoded, without_absent_chunks
-    from nenkf_dask.readers.array_masks import valid_values, without_default_zero_fill
-    from nenkf_dask.readers.dimensions import dimensions_of
-    from nenkf_dask.readers.options import ReadOptions
+    from nenkf_dask.readers.array_files import opened, without_absent_chunks  # These import xarray, which is slow.
+    from nenkf_dask.readers.array_masks import decoded, valid_values
 
     options = ReadOptions(dt=1.0)
-    try:
-        with open_undecoded(path) as raw:
-            dataset = xr.decode_cf(without_default_zero_fill(raw), decode_times=False, decode_timedelta=False)
-            variables = [variable for variable in dataset.data_vars.values() if variable.dtype.kind in "fiub"]
-            if len(variables) != 1:
-                raise InputError(f"{path} has {len(variables)} variables. Save the one that is meant by itself.")
-            variable, doubt = without_absent_chunks(variables[0], str(path), options)
-            values = np.atleast_1d(valid_values(variable, str(path), options).astype(float))
-            dimensions = dimensions_of(variable, dataset) or (Dimension("", 1),)
-    except InputError:
-        raise
-    except (OSError, ValueError, KeyError, RuntimeError) as error:
-        raise InputError(f"{path} cannot be read as a dataset: {error}. Write or copy it again.") from None
+    with opened(path) as raw:
+        dataset = decoded(raw)
+        variables = [variable for variable in dataset.data_vars.values() if variable.dtype.kind in "fiub"]
+        if len(variables) != 1:
+            raise InputError(f"{path} has {len(variables)} variables. Save the one that is meant by itself.")
+        variable, doubt = without_absent_chunks(variables[0], str(path), options)
+        values = np.atleast_1d(valid_values(variable, str(path), options).astype(float))
+        dimensions = dimensions_of(variable, dataset) or (Dimension("", 1),)
     row_names = [dimensions[0].labels] if dimensions[0].has_names else []
     return Matrix(values, dimensions, row_names, doubt=doubt)
 

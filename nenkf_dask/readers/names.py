@@ -29,9 +29,7 @@ def positional_name(index: int) -> str:
 def named_position(name: str) -> int | None:
     """The index that a name such as "column 3" stands for, or None for any other name."""
     match = re.fullmatch(r"column([1-9]\d*)", fold(name))
-    if match is None:
-        return None
-    return int(match[1]) - 1
+    return int(match[1]) - 1 if match else None
 
 
 def listed(names: Sequence[str]) -> str:

@@ -6,8 +6,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from nenkf_dask.errors import InputError, NotANumberError
-from nenkf_dask.readers.cells import Cells, Column, first_row, is_blank, is_text
-from nenkf_dask.readers.odd_shapes import ShapeError
+from nenkf_dask.readers.cells import Cells, Column, ShapeError, first_row, is_blank, is_text
 
 
 def _grammar(decimal: str, thousands: str) -> re.Pattern[str]:

@@ -14,36 +14,31 @@ class ReadOptions:
 
     dt: float
     time_unit: str | None = None
-    time: str | Sequence[str] | None = None
-    """The column or columns of the time. None finds them."""
-    columns: Sequence[str] | None = None
-    """The observed columns. None takes all but those of the time."""
-    missing: Sequence[float | str] | None = None
-    """The fill values. An empty list says that there are none, which turns off the check for undeclared ones."""
-    fill_check: bool | None = None
-    """False turns off the check for undeclared fill values, whatever `missing` holds."""
+    time: str | Sequence[str] | None = None  # the column or columns of the time; None finds them
+    columns: Sequence[str] | None = None  # None takes all but those of the time.
+    missing: Sequence[float | str] | None = None  # An empty list turns off the check for undeclared fill values.
+    fill_check: bool | None = None  # False does so too, whatever `missing` holds.
     date_format: str | None = None
     day_first: bool | None = None
     decimal: str | None = None
     encoding: str | None = None
-    station: str | None = None
-    """The column of a long table that names each row's station."""
-    table: str = "observations"
-    """The table of the experiment that names the file. Messages name its keys."""
+    station: str | None = None  # the column of a long table that names each row's station
+    table: str = "observations"  # the table of the experiment that names the file, and whose keys messages name
     takes_stations: bool = True
-    """Whether the table of the experiment that names the file has the key `station`."""
 
     def __post_init__(self) -> None:
         if not 0 < self.dt < math.inf:
-            raise InputError(f"model.dt must be a positive number, not {self.dt}.")
+            raise InputError(f"model.dt must be a positive number, not {self.dt}.", key="model.dt")
         if self.decimal not in (None, ".", ","):
-            raise InputError(f'{self.table}.decimal must be "." or ",", not {self.decimal!r}.')
+            raise self.error("decimal", f'must be "." or ",", not {self.decimal!r}.')
         if self.columns is not None and len(self.columns) == 0:
-            raise InputError(
-                f"{self.table}.columns is empty. Name a column, or leave the setting out to use all of them."
-            )
+            raise self.error("columns", "is empty. Name a column, or leave the setting out to use all of them.")
         if self.time is not None and not self.time_names:
-            raise InputError(f"{self.table}.time is empty. Name a column, or leave the setting out.")
+            raise self.error("time", "is empty. Name a column, or leave the setting out.")
+
+    def error(self, key: str, fault: str) -> InputError:
+        """Make the error for a key of the table. Its message is the key's path, and then the ``fault``."""
+        return InputError(f"{self.table}.{key} {fault}", key=f"{self.table}.{key}")
 
     def key_of_column(self, name: str) -> str:
         """The key of the table that asks for this column."""
@@ -51,7 +46,6 @@ class ReadOptions:
 
     @property
     def time_names(self) -> list[str]:
-        """The names in `time`, as a list."""
         if isinstance(self.time, str):
             return [self.time]
         return list(self.time or ())
@@ -59,6 +53,4 @@ class ReadOptions:
     @property
     def unit(self) -> TimeUnit | None:
         """The length of one unit of model time, if it is set."""
-        if self.time_unit is None:
-            return None
-        return parse_time_unit(self.time_unit)
+        return None if self.time_unit is None else parse_time_unit(self.time_unit)

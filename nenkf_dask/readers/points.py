@@ -8,11 +8,10 @@ import numpy as np
 import pandas as pd
 
 from nenkf_dask.errors import InputError, NotANumberError
-from nenkf_dask.readers.cells import Cells, Column, first_row, is_blank, plain_array
+from nenkf_dask.readers.cells import Cells, Column, ShapeError, first_row, is_blank, plain_array
 from nenkf_dask.readers.delimited import delimited_layout
 from nenkf_dask.readers.layout import Layout, table_layout
 from nenkf_dask.readers.numbers import decimal_mark, parse_number
-from nenkf_dask.readers.odd_shapes import ShapeError
 from nenkf_dask.readers.options import ReadOptions
 from nenkf_dask.readers.rows import TextRow, is_value, split_rows
 from nenkf_dask.readers.sources import FileKind, file_kind
@@ -28,8 +27,6 @@ _EXPECTED = 'It needs one table, with a header such as "noise.sigma,filter.infla
 
 @dataclass(frozen=True)
 class PointTable:
-    """What the table holds."""
-
     columns: list[tuple[str, np.ndarray]]  # each name as it was written, with its numbers (points,)
     left_out: list[str]  # the names of the columns of remarks
 
@@ -86,15 +83,8 @@ def _file_cells(path: Path, options: ReadOptions) -> Cells:
     if layout is None or layout.header is None or not layout.body:
         raise InputError(f"{path} has no table of points. {_EXPECTED}")
     grid = cell_grid(layout, str(path))
-    return Cells(
-        origin=str(path),
-        table=options.table,
-        row_word="line" if layout.delimiter else "row",
-        row_numbers=np.array([row.line for row in layout.body]),
-        time_parts={},
-        columns=tuple(Column(name, grid[:, i]) for i, name in enumerate(layout.header.cells)),
-        delimiter=layout.delimiter,
-    )
+    columns = tuple(Column(name, grid[:, i]) for i, name in enumerate(layout.names))
+    return Cells(str(path), "sample", layout.row_word, layout.row_numbers, {}, columns, delimiter=layout.delimiter)
 
 
 def _layout(path: Path, options: ReadOptions) -> Layout | None:

@@ -7,9 +7,7 @@ from dataclasses import dataclass
 
 from nenkf_dask.readers.cells import CLOCK_TIME, DATE, is_blank_text, tidy
 
-COMMENT_MARK = re.compile(r"\s*(?:#(?!N/A|[A-Z/0]+[!?])|%|//|```)[#%]*")
-"""The start of a comment. A spreadsheet's #N/A or #DIV/0! is not one."""
-
+COMMENT_MARK = re.compile(r"\s*(?:#(?!N/A|[A-Z/0]+[!?])|%|//|```)[#%]*")  # A spreadsheet's #N/A or #DIV/0! is none.
 _NUMBER = re.compile(r"[-+]?[.,]?\d+(?:[.,' ]\d+)*\.?(?:[eEdD][-+]?\d+)?")
 _IN_BRACKETS = re.compile(r"\(.*\)|\[.*\]")
 
@@ -18,11 +16,9 @@ _IN_BRACKETS = re.compile(r"\(.*\)|\[.*\]")
 class TextRow:
     """A line that is not empty."""
 
-    line: int
-    """Counted from 1."""
+    line: int  # counted from 1
     cells: list[str]
-    comment: str | None = None
-    """The text after the comment mark, if the line is a comment."""
+    comment: str | None = None  # the text after the comment mark, if the line is a comment
 
     @property
     def is_comment(self) -> bool:

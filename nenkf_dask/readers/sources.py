@@ -18,8 +18,6 @@ from nenkf_dask.readers.workbooks import workbook_layout
 
 
 class FileKind(Enum):
-    """The kinds of file that hold observations."""
-
     TEXT = auto()
     WORKBOOK = auto()
     ARRAYS = auto()

@@ -26,11 +26,11 @@ class Stations:
 
     @property
     def first_rows(self) -> np.ndarray:
-        """A row for each distinct time."""
+        """Each distinct time first appears in one of these rows."""
         return np.unique(self.time_of_row, return_index=True)[1]
 
     def wide(self, values: np.ndarray, columns: list[int], origin: str) -> np.ndarray:
-        """From (rows, quantities) to (times, columns), with NaN where a station has no row.
+        """Turn values (rows, quantities) into (times, columns), with NaN where a station has no row.
 
         Column ``q * stations + s`` is that of the quantity q at the station s.
         """
@@ -62,7 +62,7 @@ def long_cells(source: object, options: ReadOptions) -> Cells:
 
 
 def find_stations(cells: Cells) -> Stations:
-    """Of cells whose first column names the stations."""
+    """The first column of the cells names the stations."""
     column = cells.columns[0]
     labels = np.array(as_written(column.data), object)
     is_unnamed = labels == "" if is_text(column.data) else pd.isna(column.data)

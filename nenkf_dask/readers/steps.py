@@ -16,8 +16,7 @@ class TimeAxis:
     """The model time of each row, in the source's order."""
 
     times: np.ndarray
-    tolerance: float = 0.0
-    """In steps: how far from a whole number of steps the rounding of the written times can put an interval."""
+    tolerance: float = 0.0  # steps by which the rounding of the written times can put an interval off a whole number
 
 
 def rounding_tolerance(written: np.ndarray, dt: float, scale: float = 1.0) -> float:

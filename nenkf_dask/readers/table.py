@@ -9,8 +9,7 @@ import numpy as np
 import pandas as pd
 
 from nenkf_dask.errors import InputError
-from nenkf_dask.readers.cells import Cells, Column, Dimension, first_row, is_blank
-from nenkf_dask.readers.odd_shapes import ShapeError, pandas_recipe
+from nenkf_dask.readers.cells import Cells, Column, Dimension, ShapeError, first_row, is_blank
 from nenkf_dask.readers.options import ReadOptions
 from nenkf_dask.readers.sources import FileKind, file_kind, read_cells
 from nenkf_dask.readers.stations import find_stations, long_cells
@@ -23,33 +22,21 @@ from nenkf_dask.readers.values import read_values
 class ObservationTable:
     """Observations in order of time, a row per cycle."""
 
-    columns: tuple[str, ...]
-    """As asked for, in that order, with an array expanded to `name[0]`, `name[1]`, ..., or to `name[station]`."""
-    steps: np.ndarray
-    """int64 (cycles,): model steps from the previous row's time, and 0 for the first row."""
-    times: np.ndarray
-    """float64 (cycles,): model time. Numbers in the model's unit are as written. Other times count from the first."""
-    dates: np.ndarray | None
-    """datetime64[us] (cycles,), in UTC if the file gives a zone. None for numbers and for model calendars."""
-    take: Callable[[list[int]], np.ndarray]
-    """The values of the columns at these positions, as float64 (cycles, columns), C-contiguous. NaN is missing."""
-    written: np.ndarray | pd.Index
-    """(cycles,): the times as the source has them, which are numbers, dates or durations."""
-    stations: dict[str, str]
-    """The station of each column that has one: a long table's, or an array's name for that place."""
-    dimensions: dict[str, tuple[Dimension, ...]]
-    """Those of each array or quantity of a long table, beside the time, by the name of its first column."""
-    has_sorted_stations: bool
-    """Whether a long table's stations come in another order than they first appear in."""
-    utc_offset: float | None
-    """The most seconds between its clock and UTC, if the dates have a zone."""
-    is_local: bool
-    """Whether it has dates on a clock that it does not name."""
+    columns: tuple[str, ...]  # as asked for, with an array expanded to `name[0]`, `name[1]`, ..., or to `name[station]`
+    steps: np.ndarray  # int64 (cycles,): model steps from the previous row's time, and 0 for the first row
+    times: np.ndarray  # (cycles,): numbers in the model's unit as written, and other times counted from the first
+    dates: np.ndarray | None  # datetime64[us] (cycles,), in UTC if they had a zone; None for numbers or model calendars
+    take: Callable[[list[int]], np.ndarray]  # gives the columns at these positions as (cycles, columns); NaN is missing
+    written: np.ndarray | pd.Index  # (cycles,): the source's own numbers, dates or durations
+    stations: dict[str, str]  # of each column that has one: a long table's, or an array's name for that place
+    dimensions: dict[str, tuple[Dimension, ...]]  # of each array or long table's quantity, by its first column's name
+    has_sorted_stations: bool  # A long table's stations come in another order than they first appear in.
+    utc_offset: float | None  # the most seconds between its clock and UTC, if the dates have a zone
+    is_local: bool  # It has dates on a clock that it does not name.
     doubts: tuple[str, ...]
 
     @property
     def values(self) -> np.ndarray:
-        """Those of all the columns."""
         return self.take(list(range(len(self.columns))))
 
 
@@ -70,7 +57,7 @@ def read_table(source: object, options: ReadOptions) -> ObservationTable:
             cells = cells.take(stations.first_rows)
         times = read_times(cells, options)
     except ShapeError as error:
-        raise InputError(f"{error}{way_out(source, options.table)}") from None
+        raise InputError(f"{error}{way_out(source, options.table)}", key=f"{options.table}.file") from None
     order = np.argsort(times.axis.times, kind="stable")
 
     def take(positions: list[int]) -> np.ndarray:
@@ -104,13 +91,20 @@ def _columns_of_stations(cells: Cells, names: list[str], key: str) -> tuple[Colu
 
 
 def way_out(source: object, table: str = "observations") -> str:
-    """The recipe for pandas, on new lines, if the source is a file that pandas reads."""
-    if not isinstance(source, str | os.PathLike):
+    """Tell, on new lines, how to read a file of an unknown shape with pandas. Other sources get no advice."""
+    kind = file_kind(Path(source)) if isinstance(source, str | os.PathLike) else None
+    if kind is FileKind.TEXT:
+        reading = f'pandas.read_csv({str(source)!r}, sep=None, engine="python", comment="#")'
+    elif kind is FileKind.WORKBOOK:
+        reading = f'pandas.read_excel({str(source)!r}, sheet_name=0, engine="calamine")'
+    else:
         return ""
-    kind = file_kind(Path(source))
-    if kind is FileKind.ARRAYS:
-        return ""
-    return "\n" + pandas_recipe(Path(source), is_workbook=kind is FileKind.WORKBOOK, table=table)
+    return (
+        "\nA table of any other shape can be passed from Python, as a DataFrame with a row per time:\n"
+        f"    table = {reading}  # adapt this line\n"
+        '    experiment = nenkf_dask.Experiment.load("experiment.toml")\n'
+        f'    nenkf_dask.run(experiment.with_settings({{"{table}.file": table}}))'
+    )
 
 
 def _rows_with_a_time(cells: Cells) -> Cells:

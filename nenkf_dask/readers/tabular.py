@@ -1,13 +1,14 @@
 """Choosing the columns of a text table or a worksheet."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from nenkf_dask.errors import InputError
-from nenkf_dask.readers.cells import Cells, Column, holds_dates, is_blank
+from nenkf_dask.readers.cells import Cells, Column, ShapeError, holds_dates, is_blank
 from nenkf_dask.readers.header import count_expected_names
 from nenkf_dask.readers.layout import Layout
 from nenkf_dask.readers.names import ColumnNames, named_position, positional_name
-from nenkf_dask.readers.odd_shapes import ShapeError
 from nenkf_dask.readers.options import ReadOptions
 from nenkf_dask.readers.rows import TextRow, is_value
 from nenkf_dask.readers.time_columns import Source, TimeColumns, find_time_columns
@@ -23,12 +24,11 @@ def tabular_cells(layout: Layout, origin: str, options: ReadOptions) -> Cells:
     """The cells of a table. Any column can be called "column 1", "column 2", ... by its position."""
     if not layout.body:
         raise InputError(f"{origin} has no {options.table}: there are no rows of data below its header.")
-    header = layout.header.cells if layout.header else [""] * layout.width
     units = layout.units.cells if layout.units else [""] * layout.width
     grid = cell_grid(layout, origin)
     _require_usable_names(layout, grid, origin, options)
 
-    labels = [name or positional_name(index) for index, name in enumerate(header)]
+    labels = [name or positional_name(index) for index, name in enumerate(layout.names)]
     names = ColumnNames(labels, origin, options, by_position=True)
     source = Source(
         names,
@@ -40,22 +40,15 @@ def tabular_cells(layout: Layout, origin: str, options: ReadOptions) -> Cells:
     if observed_names is None:
         observed_names = [names.names[index] for index in _other_columns(layout, grid, time_columns, names)]
     observed = names.find_observed(observed_names, time_columns.parts.values())
-    return Cells(
-        origin=origin,
-        table=options.table,
-        row_word="line" if layout.delimiter else "row",
-        row_numbers=np.array([row.line for row in layout.body]),
-        time_parts=source.load(time_columns.parts),
-        columns=tuple(Column(name, grid[:, index]) for name, index in zip(observed_names, observed, strict=True)),
-        other_dates=source.load(time_columns.other_dates),
-        delimiter=layout.delimiter,
-    )
+    columns = tuple(Column(name, grid[:, index]) for name, index in zip(observed_names, observed, strict=True))
+    cells = source.cells(time_columns, columns, layout.row_word, layout.row_numbers)
+    return replace(cells, delimiter=layout.delimiter)
 
 
 def _require_usable_names(layout: Layout, grid: np.ndarray, origin: str, options: ReadOptions) -> None:
     """Without a header, the settings must name columns by position. Only a column of dates is found unaided."""
     header = layout.header
-    if header is not None and (not header.is_comment or count_expected_names(header, options)):
+    if header is not None and (not header.is_comment or count_expected_names(header.cells, options)):
         return
     by_position = all(named_position(name) is not None for name in [*options.time_names, *(options.columns or ())])
     time_is_known = bool(options.time_names) or any(holds_dates(column) for column in grid.T)
@@ -78,17 +71,16 @@ def _other_columns(layout: Layout, grid: np.ndarray, time_columns: TimeColumns, 
 
     Text further left is kept, and so refused: leaving it out would shift the later columns to other state variables.
     """
-    header = layout.header.cells if layout.header else [""] * layout.width
-    filled = [index for index, name in enumerate(header) if name or any(grid[:, index])]
+    filled = [index for index, name in enumerate(layout.names) if name or any(grid[:, index])]
     others = [index for index in filled if not time_columns.is_about_time(index)]
     while len(others) > 1 and _holds_remarks(grid[:, others[-1]]):
         others.pop()
     if layout.header is None:
         return others
-    if others[:1] == [0] and header[0] in ("", "Unnamed: 0") and all(map(str.isdigit, grid[:, 0])):
+    if others[:1] == [0] and layout.names[0] in ("", "Unnamed: 0") and all(map(str.isdigit, grid[:, 0])):
         del others[0]
     for index in others:
-        if not header[index]:
+        if not layout.names[index]:
             raise InputError(
                 f"{names.origin}, line {layout.header.line}: column {index + 1} has values but no name. "
                 f"Name it, or choose the columns with {names.table}.columns."

@@ -7,10 +7,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from nenkf_dask.errors import InputError
-from nenkf_dask.readers.cells import Column, TimePart, as_written, holds_clock_times, is_blank
+from nenkf_dask.readers.cells import Cells, Column, ShapeError, TimePart, as_written, holds_clock_times, is_blank
 from nenkf_dask.readers.names import ColumnNames, bare, listed
-from nenkf_dask.readers.odd_shapes import ShapeError
 from nenkf_dask.readers.options import ReadOptions
 from nenkf_dask.readers.time_units import DAY, YEAR, unit_in_name
 from nenkf_dask.readers.weeks import how_to_read_weeks, week_system
@@ -50,21 +48,26 @@ class Source:
     column: Callable[[int], Column]
     holds_dates: Callable[[int], bool]
 
-    def load(self, parts: dict[TimePart, int]) -> dict[TimePart, Column]:
-        """The columns at these indices."""
-        return {part: self.column(index) for part, index in parts.items()}
+    def cells(self, time: "TimeColumns", columns: tuple[Column, ...], row_word: str, rows: np.ndarray) -> Cells:
+        """Load the columns of the time, and put them with the observed ones. ``rows`` are the rows' numbers."""
+        return Cells(
+            origin=self.names.origin,
+            table=self.names.table,
+            row_word=row_word,
+            row_numbers=rows,
+            time_parts={part: self.column(index) for part, index in time.parts.items()},
+            columns=columns,
+            other_dates={part: self.column(index) for part, index in time.other_dates.items()},
+        )
 
 
 @dataclass(frozen=True)
 class TimeColumns:
     """The indices of the columns that concern the time."""
 
-    parts: dict[TimePart, int]
-    """The columns that the time is read from."""
-    other_dates: dict[TimePart, int] = field(default_factory=dict)
-    """Columns that give dates as well, beside a time that is not a date."""
-    redundant: frozenset[int] = frozenset()
-    """Columns that only say more about the time, such as a decimal date beside year and month."""
+    parts: dict[TimePart, int]  # from which the time is read
+    other_dates: dict[TimePart, int] = field(default_factory=dict)  # give dates as well, beside a time that is no date
+    redundant: frozenset[int] = frozenset()  # only say more about the time, like a decimal date beside year and month
 
     def is_about_time(self, index: int) -> bool:
         """Whether a column is left out of "all the other columns"."""
@@ -221,7 +224,7 @@ def _listed_parts(source: Source, indices: list[int], options: ReadOptions) -> d
     """The parts in a list of columns. A known name says what its column holds, and otherwise its place does."""
     names = source.names.names
     if len(set(indices)) < len(indices):
-        raise InputError(f"{source.names.table}.time names a column twice. Name each once.")
+        raise options.error("time", "names a column twice. Name each once.")
     if week_system(options.date_format) or re.search(r"%[^%]* .*%", options.date_format or ""):
         # The format describes the cells side by side, so only their order matters.
         return dict(zip(list(TimePart)[1:], indices, strict=False))

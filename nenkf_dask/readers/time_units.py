@@ -54,7 +54,8 @@ def parse_time_unit(text: str) -> TimeUnit:
     if unit is None:
         raise InputError(
             f"model.time_unit = {text!r} is not a length of time. "
-            'Write a number and a unit, such as "30s", "10min", "6h", "7D", "1 month" or "1 year".'
+            'Write a number and a unit, such as "30s", "10min", "6h", "7D", "1 month" or "1 year".',
+            key="model.time_unit",
         )
     return unit
 

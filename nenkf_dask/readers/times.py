@@ -23,16 +23,12 @@ class Times:
     """The times of the rows, in the source's order."""
 
     axis: TimeAxis
-    dates: np.ndarray | None
-    """datetime64[us]. None for numbers, durations and model calendars."""
-    written: np.ndarray | pd.Index
-    """The numbers as an array, or else the dates or durations as an index."""
-    utc_offsets: np.ndarray | None = None
-    """The seconds by which each row's clock was ahead of UTC, if the dates have a zone."""
+    dates: np.ndarray | None  # datetime64[us], or None for numbers, durations and model calendars
+    written: np.ndarray | pd.Index  # the numbers as an array, or else the dates or durations as an index
+    utc_offsets: np.ndarray | None = None  # seconds by which each row's clock was ahead, if the dates have a zone
 
 
 def read_times(cells: Cells, options: ReadOptions) -> Times:
-    """Read the columns of the time."""
     is_in_one_column = TimePart.WHOLE in cells.time_parts
     dates = read_dates(cells, options) if is_in_one_column else join_date_parts(cells, options)
     if dates is None:

@@ -8,11 +8,10 @@ from pathlib import Path
 from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum
 
 from nenkf_dask.errors import InputError
-from nenkf_dask.readers.cells import tidy
+from nenkf_dask.readers.cells import ShapeError, tidy
 from nenkf_dask.readers.header import count_expected_names, find_header, value_places
 from nenkf_dask.readers.layout import Layout, table_layout
 from nenkf_dask.readers.names import listed
-from nenkf_dask.readers.odd_shapes import ShapeError
 from nenkf_dask.readers.options import ReadOptions
 from nenkf_dask.readers.rows import COMMENT_MARK, TextRow
 from nenkf_dask.readers.text import read_bytes
@@ -31,7 +30,7 @@ def workbook_layout(path: Path, options: ReadOptions) -> Layout:
     if not layouts:
         raise ShapeError(f"{path} has no {options.table}: no sheet has a table with a row per time.")
 
-    matches = {sheet: _expected_names(layout, options) for sheet, layout in layouts.items()}
+    matches = {sheet: count_expected_names(layout.names, options) for sheet, layout in layouts.items()}
     best = [sheet for sheet, count in matches.items() if count == max(matches.values())]
     if len(best) > 1:
         raise ShapeError(
@@ -39,12 +38,6 @@ def workbook_layout(path: Path, options: ReadOptions) -> Layout:
             f"or name a column that only it has in {options.table}.columns."
         )
     return layouts[best[0]]
-
-
-def _expected_names(layout: Layout, options: ReadOptions) -> int:
-    if layout.header is None:
-        return 0
-    return count_expected_names(layout.header, options)
 
 
 def read_sheets(path: Path, decimal: str) -> dict[str, list[TextRow]]:
