@@ -37,15 +37,10 @@ class CrashError(Exception):
         super().__init__(exit_code)
         self.exit_code = exit_code
 
-    @property
-    def how(self) -> str:
-        """The exit status or the signal, in words."""
-        if self.exit_code >= 0:
-            return f"exit status {self.exit_code}"
-        return f"signal {-self.exit_code} ({signal.strsignal(-self.exit_code)})"
-
     def __str__(self) -> str:
-        return f"Your code ended its process with {self.how}."
+        if self.exit_code >= 0:
+            return f"Your code ended its process with exit status {self.exit_code}."
+        return f"Your code ended its process with signal {-self.exit_code} ({signal.strsignal(-self.exit_code)})."
 
 
 def _process() -> subprocess.Popen[bytes]:
@@ -85,11 +80,15 @@ def temporary_process() -> Iterator[None]:
     try:
         yield
     finally:
-        process = getattr(_this_thread, "process", None)
-        _this_thread.process = None
-        if process is not None and process.poll() is None:
-            process.kill()
-            process.communicate()
+        end_process()
+
+
+def end_process() -> None:
+    """End this thread's separate process, if it has one."""
+    process = vars(_this_thread).pop("process", None)
+    if process is not None and process.poll() is None:
+        process.kill()
+        process.communicate()
 
 
 def _serve() -> None:

@@ -15,7 +15,7 @@ def this_process() -> dict[str, Any]:
 
 
 def is_alive(named: dict[str, Any]) -> bool:
-    """Of a process on this machine."""
+    """Say whether a process that :func:`this_process` has named on this machine is still running."""
     try:
         process = psutil.Process(named["pid"])
         is_same = abs(process.create_time() - named["started"]) < _CLOCK_SLACK_SECONDS

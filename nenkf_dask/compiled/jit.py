@@ -56,7 +56,7 @@ class _Cache(NullCache):
         self._function = function
 
     def entry_name(self, signature: Any, codegen: Any) -> str:
-        """It depends on the kind of processor, but neither on the host nor on where the package lies."""
+        """The name depends on the kind of processor, but neither on the host nor on where the package lies."""
         function = self._function
         identity = (
             function.__module__,
@@ -79,7 +79,7 @@ class _Cache(NullCache):
 
     @contextmanager
     def compiling_once(self, signature: Any) -> Iterator[None]:
-        """For a compile that first looks in this cache. If it will find nothing, other processes wait for it."""
+        """Make other processes wait for the compile in the ``with`` block, unless this cache has its result."""
         with global_compiler_lock, ExitStack() as stack:
             name = self.entry_name(signature, cpu_target.target_context.codegen())
             if read_entry(name) is None:
@@ -127,10 +127,9 @@ class _LinkedOnly(JITCodeLibrary):
 
 
 class HelperCompiler(Compiler):
-    """For a function that only compiled code calls."""
+    """numba's usual compiler, into a library that is only linked. No such function can be called from Python."""
 
     def define_pipelines(self) -> Any:
-        """numba's usual ones, into a library that is only linked."""
         self.state.library = _LinkedOnly(self.state.targetctx.codegen(), self.state.func_id.func_qualname)
         return super().define_pipelines()
 
@@ -151,7 +150,7 @@ def helper(function: Function, *, forceinline: bool = False) -> Function:
 
 
 def inlined(function: Function) -> Function:
-    """A :func:`helper` that is copied into its callers, where its constant arguments fold away."""
+    """Compile a :func:`helper` that is copied into its callers, where its constant arguments fold away."""
     return helper(function, forceinline=True)
 
 

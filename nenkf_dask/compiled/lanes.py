@@ -5,32 +5,34 @@ that every sum has one fixed order. Plain numbers mix with vectors as they do in
 
     load(matrix, i, j)              matrix[i, j : j + LANES]
     store(matrix, i, j, vector)     matrix[i, j : j + LANES] = vector
-    entry(matrix, i, j)             matrix[i, j]
+    entry(matrix, i, j)             matrix[i, j], of any layout and without the test for negative indices
     splat(number)                   a vector with the number in every lane
     fma(a, b, c)                    a * b + c, with one rounding
     total(vector)                   the sum of the lanes
 
-Each is an *intrinsic* of numba. That is a function which gets the types of the arguments while a kernel is compiled. It
-returns the call's signature and a function ``generate`` that writes the LLVM instructions, or None to refuse the types.
+None of them checks the bounds. Each is an *intrinsic* of numba, a function which gets the types of the arguments while
+a kernel is compiled. It returns the call's signature and a function ``generate`` that writes the LLVM instructions, or
+None to refuse the types.
 """
 
 import operator
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
 
 from nenkf_dask.compiled.layout import LANES
 
 VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 _INDEX = ir.IntType(32)
 
+# An intrinsic is called without its first argument, which a type checker cannot know.
+intrinsic: Any = extending.intrinsic
+
 
 class _LanesType(types.Type):
-    """The vector's type in numba."""
-
     def __init__(self) -> None:
         super().__init__(name="Lanes")
 
@@ -40,7 +42,7 @@ _lanes = _LanesType()
 
 @register_model(_LanesType)
 class _LanesModel(models.PrimitiveModel):
-    """Tells numba that such a value is an LLVM vector."""
+    """Tell numba that such a value is an LLVM vector."""
 
     def __init__(self, manager: Any, numba_type: Any) -> None:
         super().__init__(manager, numba_type, VECTOR)
@@ -86,8 +88,7 @@ def _is_matrix(kind: Any) -> bool:
 
 
 @intrinsic
-def _load(_typing: Any, matrix: Any, row: Any, column: Any) -> Any:
-    """``matrix[row, column : column + LANES]``, with no check of the bounds."""
+def load(_typing: Any, matrix: Any, row: Any, column: Any) -> Any:
     if not _is_matrix(matrix):
         return None
 
@@ -98,8 +99,7 @@ def _load(_typing: Any, matrix: Any, row: Any, column: Any) -> Any:
 
 
 @intrinsic
-def _store(_typing: Any, matrix: Any, row: Any, column: Any, value: Any) -> Any:
-    """``matrix[row, column : column + LANES] = value``, with no check of the bounds."""
+def store(_typing: Any, matrix: Any, row: Any, column: Any, value: Any) -> Any:
     if not _is_matrix(matrix):
         return None
 
@@ -112,9 +112,7 @@ def _store(_typing: Any, matrix: Any, row: Any, column: Any, value: Any) -> Any:
 
 
 @intrinsic
-def _entry(_typing: Any, matrix: Any, row: Any, column: Any) -> Any:
-    """``matrix[row, column]`` of any layout, without the test for negative indices."""
-
+def entry(_typing: Any, matrix: Any, row: Any, column: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         value, *indices = arguments
         array = context.make_array(matrix)(context, builder, value)
@@ -124,9 +122,7 @@ def _entry(_typing: Any, matrix: Any, row: Any, column: Any) -> Any:
 
 
 @intrinsic
-def _splat(_typing: Any, number: Any) -> Any:
-    """One number in every lane."""
-
+def splat(_typing: Any, number: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         (vector,) = _as_vectors(context, builder, signature, arguments)
         return vector
@@ -135,9 +131,7 @@ def _splat(_typing: Any, number: Any) -> Any:
 
 
 @intrinsic
-def _fma(_typing: Any, left: Any, right: Any, addend: Any) -> Any:
-    """``left * right + addend`` with one rounding."""
-
+def fma(_typing: Any, left: Any, right: Any, addend: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         kind = ir.FunctionType(VECTOR, [VECTOR, VECTOR, VECTOR])
         function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.fma.v{LANES}f64")
@@ -147,8 +141,8 @@ def _fma(_typing: Any, left: Any, right: Any, addend: Any) -> Any:
 
 
 @intrinsic
-def _total(_typing: Any, vector: Any) -> Any:
-    """The sum of the lanes. The upper half is added to the lower half until one number is left."""
+def total(_typing: Any, vector: Any) -> Any:
+    """The upper half is added to the lower half until one number is left."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         (value,) = arguments
@@ -180,11 +174,3 @@ def _define(operation: Any, instruction: str) -> None:
 _define(operator.add, "fadd")
 _define(operator.sub, "fsub")
 _define(operator.mul, "fmul")
-
-# An intrinsic is called without its first argument, which a type checker cannot know.
-load: Any = _load
-store: Any = _store
-entry: Any = _entry
-splat: Any = _splat
-fma: Any = _fma
-total: Any = _total

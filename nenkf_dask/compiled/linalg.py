@@ -17,7 +17,7 @@ from nenkf_dask.compiled.jit import helper, inlined
 from nenkf_dask.compiled.lanes import entry, fma, load, splat, store, total
 from nenkf_dask.compiled.layout import LANES
 
-ROOT_MATRICES = 4  # So many matrices does inverse_root need as memory.
+ROOT_MATRICES = 4  # inverse_root needs so many matrices as its work space.
 
 
 def _product(out: Array, left: Array, right: Array, rows: int, inner: int, columns: int, scale: float) -> None:

@@ -14,7 +14,7 @@ _unpacking = threading.Lock()
 
 @dataclass(frozen=True)
 class DeclaredFiles:
-    """Their contents, by their paths from the experiment file's folder."""
+    """The ``contents`` are known by their paths from the experiment file's folder."""
 
     contents: dict[str, bytes] = field(default_factory=dict, repr=False)
 
@@ -23,12 +23,12 @@ class DeclaredFiles:
 
     @cached_property
     def digest(self) -> str:
-        """It changes when a file's name or content does."""
+        """The digest changes when a file's name or content does."""
         digests = {name: hashlib.sha256(content).hexdigest() for name, content in sorted(self.contents.items())}
         return hashlib.sha256(repr(digests).encode()).hexdigest()
 
     def write_into(self, folder: Path) -> None:
-        """Any of them may be a program, so all can be run."""
+        """Any of the files may be a program, so all can be run."""
         for name, content in self.contents.items():
             file = folder / name
             file.parent.mkdir(parents=True, exist_ok=True)
@@ -36,7 +36,7 @@ class DeclaredFiles:
             file.chmod(0o700)
 
     def unpacked(self) -> Path:
-        """A folder with copies of them, which is made once in each process."""
+        """Return a folder with copies of the files, which is made once in each process."""
         with _unpacking:
             if self.digest not in _unpacked:
                 folder = new_scratch_folder()

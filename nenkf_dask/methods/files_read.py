@@ -30,7 +30,7 @@ def _add_audit_hook() -> None:
 
 @contextmanager
 def noting_files_read() -> Iterator[set[str]]:
-    """The names of the user's data files and libraries that Python opens within the ``with`` block."""
+    """Collect the names of the user's data files and libraries that Python opens within the ``with`` block."""
     _add_audit_hook()
     _opened.append(set())
     try:

@@ -25,7 +25,6 @@ _HOW_TO_SEND = "Another process can only be sent a function from the top level o
 
 
 def digest(*parts: str | bytes) -> str:
-    """A hash of texts and bytes."""
     return hashlib.sha256(repr(parts).encode()).hexdigest()
 
 
@@ -50,9 +49,8 @@ def is_users_function(item: Any) -> bool:
 
 def is_model_function(item: Any) -> bool:
     """Whether something is a plain function of the user's, or of a built-in model. Those can be compiled."""
-    if isinstance(item, FunctionType) and str(item.__module__).startswith("nenkf_dask.models."):
-        return True
-    return is_users_function(item)
+    is_built_in = isinstance(item, FunctionType) and str(item.__module__).startswith("nenkf_dask.models.")
+    return is_built_in or is_users_function(item)
 
 
 def undecorated(item: Any) -> Any:
@@ -60,9 +58,9 @@ def undecorated(item: Any) -> Any:
     return getattr(item, "py_func", item)
 
 
-def describe(error: BaseException, own_file: str = "") -> str:
-    """An exception in one line, with the last line of the user's code that led to it, or of their ``own_file``."""
-    text = " ".join(f"{type(error).__name__}: {error}".split())
+def describe(error: BaseException, own_file: str = "", *, with_type: bool = True) -> str:
+    """Put an exception in one line, with the last line of the user's code that led to it, or of their ``own_file``."""
+    text = " ".join((f"{type(error).__name__}: {error}" if with_type else str(error)).split())
     text = re.sub(rf"{PRIVATE_PREFIX}\w+\.", "", text)[:_LONGEST_MESSAGE]
     if isinstance(error, pickle.PicklingError):
         text += f". {_HOW_TO_SEND}"

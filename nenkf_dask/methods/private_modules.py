@@ -90,7 +90,7 @@ class PrivateModules:
         return module if fromlist else sys.modules[top]
 
     def find_spec(self, name: str, path: Sequence[str] | None, target: ModuleType | None = None) -> ModuleSpec | None:
-        """See ``importlib.abc.MetaPathFinder``. A package's compiled modules are left to Python, like its data."""
+        """A package's compiled modules are left to Python, like its data."""
         if not name.startswith(f"{self.root}."):
             return None
         if name in self._keys:
@@ -112,10 +112,9 @@ class PrivateModules:
         return spec
 
     def create_module(self, spec: ModuleSpec) -> None:
-        """See ``importlib.abc.Loader``. An ordinary module will do."""
+        """An ordinary module will do."""
 
     def exec_module(self, module: ModuleType) -> None:
-        """See ``importlib.abc.Loader``."""
         file = str(module.__file__)
         key = self._keys.get(module.__name__)
         text = self.sources.get(key, "") if key else importlib.util.decode_source(Path(file).read_bytes())

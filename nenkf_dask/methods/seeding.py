@@ -64,7 +64,7 @@ class _Watch:
             return state
 
     def state(self) -> Any:
-        """Something that changes with each draw. The generators are read as bytes, since asking them is slow."""
+        """The state changes with each draw. The generators are read as bytes, since asking them is slow."""
         header = object.__basicsize__
         python_bytes = ctypes.string_at(id(_PYTHON) + header, type(_PYTHON).__basicsize__ - header)
         return self._bait_bytes(), python_bytes, _PYTHON.gauss_next, self.forks
@@ -73,7 +73,6 @@ class _Watch:
         return ctypes.string_at(self._bait.ctypes.state_address, _MT19937_BYTES)
 
     def count_fork(self) -> None:
-        """Note that the process is about to fork."""
         self.forks += 1
 
 

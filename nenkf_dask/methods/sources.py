@@ -36,7 +36,7 @@ class Sources:
         return key
 
     def add_module(self, parts: Sequence[str], folder: Path) -> str | None:
-        """Add what ``import a.b.c`` runs, if ``a`` is near ``folder``. Returns the key of ``c``, if it has a file."""
+        """Add what ``import a.b.c`` runs, if ``a`` is near ``folder``. Return the key of ``c``, if it has a file."""
         place = (self.places.get(parts[0]) or _place_of(parts[0], folder)) if parts else None
         if place is None:
             return None

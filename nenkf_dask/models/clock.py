@@ -35,7 +35,7 @@ def clock_of(origin: float, dt: float) -> Clock:
 
 
 def time_before(clock: Clock, end_time: Any, steps: Any) -> Any:
-    """The time so many ``steps`` before the step that is nearest to ``end_time``. Both may be arrays."""
+    """Return the time so many ``steps`` before the step that is nearest to ``end_time``. Both may be arrays."""
     if clock.counts_back:
         return end_time - steps * clock.step
     last = np.rint((end_time * clock.ticks - clock.origin) / clock.step)

@@ -6,7 +6,7 @@ from nenkf_dask.arrays import Array
 
 
 def runge_kutta(tendency: Callable[[Array], Array], x: Array, dt: float) -> Array:
-    """One step of the classical fourth-order Runge-Kutta method for ``dx/dt = tendency(x)``."""
+    """Take one step of the classical fourth-order Runge-Kutta method for ``dx/dt = tendency(x)``."""
     k1 = tendency(x)
     k2 = tendency(x + dt / 2 * k1)
     k3 = tendency(x + dt / 2 * k2)

@@ -33,7 +33,7 @@ class Model(Method):
     dt: float
     spinup_time: float  # of a nature run
     steps_between_observations: Callable[[ModelTable], int] = lambda table: 1
-    noise_memory: float = 0.0  # noise.phi
+    noise_memory: float = 0.0  # the AR(1) coefficient, noise.phi
     takes_noise: bool = True
     variables: Callable[[ModelTable], int] = lambda table: table["size"]
     # For keys that are valid alone but not together: raises InputError, given the table and its path.
@@ -71,7 +71,7 @@ class BoundModel:
         return keys
 
     def numpy_step(self) -> Step:
-        """The model's own function, which is loaded now. What it returns is checked."""
+        """Load the model's own function, and wrap it in a step that checks what it returns."""
         caller = Caller(self.function)
 
         def step_all(x: Array, forcing: Array, t: float, dt: float, values: Array, seed: int | None) -> Array:

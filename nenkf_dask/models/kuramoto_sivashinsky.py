@@ -20,7 +20,7 @@ _CONTOUR_POINTS = 32
 
 @dataclass(frozen=True)
 class _Coefficients:
-    """Of one step, for each Fourier mode. All are stored as complex numbers, which spares NumPy a conversion."""
+    """Each array has an entry for each Fourier mode. All are complex, which spares NumPy a conversion."""
 
     advection: Array  # -i k / 2, since u ∂u/∂x is half the derivative of u²
     growth: Array  # exp(L dt)
@@ -54,7 +54,7 @@ def _coefficients(size: int, length: float, dt: float) -> _Coefficients:
 
 
 def step(u: Array, noise: Array, t: float, dt: float, length: float) -> Array:
-    """One step of states (rows, size), on a ring whose circumference is ``length``."""
+    """Take one step of states (rows, size), on a ring whose circumference is ``length``."""
     size = u.shape[1]
     c = _coefficients(size, length, dt)
     v, forcing, square = np.fft.rfft([u, noise, u**2])

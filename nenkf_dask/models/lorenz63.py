@@ -15,19 +15,18 @@ from nenkf_dask.models.interface import Model, ModelTable
 
 
 def tendency(state: Array, sigma: float, rho: float, beta: float) -> Array:
-    """Of states (rows, 3), without the noise."""
+    """Return the right-hand side without the noise, for states (rows, 3)."""
     x, y, z = state.T
     return np.stack([sigma * (y - x), x * (rho - z) - y, x * y - beta * z], axis=1)
 
 
 def step(state: Array, noise: Array, t: float, dt: float, sigma: float, rho: float, beta: float) -> Array:
-    """One step of states (rows, 3)."""
     return runge_kutta(lambda state: tendency(state, sigma, rho, beta) + noise, state, dt)
 
 
 def _check_size(table: ModelTable, path: str) -> None:
     if table["size"] != 3:
-        raise InputError(f"lorenz63 has 3 variables, not {table['size']}. Remove {path}.size.")
+        raise InputError(f"lorenz63 has 3 variables, not {table['size']}. Remove {path}.size.", key=f"{path}.size")
 
 
 LORENZ63 = Model(

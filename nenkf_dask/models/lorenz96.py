@@ -20,7 +20,7 @@ def unforced_tendency(x: Array) -> Array:
 
 
 def step(x: Array, noise: Array, t: float, dt: float, forcing: float) -> Array:
-    """One step of states (rows, size). ``forcing`` is F."""
+    """Take one step of states (rows, size). ``forcing`` is F."""
     return runge_kutta(lambda x: unforced_tendency(x) + forcing + noise, x, dt)
 
 

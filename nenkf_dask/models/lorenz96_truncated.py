@@ -13,7 +13,6 @@ from nenkf_dask.models.lorenz96 import unforced_tendency
 
 
 def step(x: Array, noise: Array, t: float, dt: float, a0: float, a1: float) -> Array:
-    """One step of states (rows, size)."""
     return runge_kutta(lambda x: unforced_tendency(x) + a0 + a1 * x + noise, x, dt)
 
 

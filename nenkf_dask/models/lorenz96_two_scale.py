@@ -45,7 +45,7 @@ def step(
     fast_dt: float | None = None,
     fast_steps: int = 0,
 ) -> Array:
-    """One step of states (rows, size * (1 + fast)). The noise is not used."""
+    """Take one step of states (rows, size * (1 + fast)). The noise is not used."""
     size = state.shape[1] // (1 + fast)
 
     def slow_tendency(x: Array, y: Array) -> Array:
@@ -81,13 +81,15 @@ def _check_split(table: ModelTable, path: str) -> None:
     if missing:
         raise InputError(
             f"{path}.{missing[0]} is missing. Split steps need both fast_dt and fast_steps, as in {_SPLIT_EXAMPLE}. "
-            "For coupled steps, give neither."
+            "For coupled steps, give neither.",
+            key=f"{path}.{missing[0]}",
         )
     dt = table["dt"]
     if table["fast_dt"] > dt:
         raise InputError(
             f"{path}.fast_dt should be at most the slow step, {path}.dt = {dt:g}, not {table['fast_dt']:g}. "
-            f"An example is {_SPLIT_EXAMPLE}."
+            f"An example is {_SPLIT_EXAMPLE}.",
+            key=f"{path}.fast_dt",
         )
     # A mismatch is allowed, since it is what the option is for. One this large comes from leaving dt at its default.
     fast_time = table["fast_steps"] * table["fast_dt"]

@@ -25,7 +25,7 @@ from nenkf_dask.environment import programs_environment
 from nenkf_dask.methods.declared_files import DeclaredFiles
 from nenkf_dask.models import program_archive
 from nenkf_dask.models import program_protocol as protocol
-from nenkf_dask.models.program_protocol import ProgramError
+from nenkf_dask.models.program_protocol import ProgramError, ProgramTimeoutError
 
 NAME = "command"  # as model.name has it
 TIMED_OUT = "The program timed out"
@@ -37,7 +37,7 @@ _SEEDS = 2**31 - 1  # A seed fits Fortran's default integer.
 
 @dataclass(frozen=True)
 class Program:
-    """What the keys of ``[model]`` say about it."""
+    """The keys of ``[model]`` describe a program."""
 
     command: tuple[str, ...]
     files: DeclaredFiles
@@ -68,7 +68,7 @@ class ProgramFolder:
             program_archive.unpack(archive, self._root, program.files)
 
     def advance(self, x: Array, forcing: Array | None, keys: dict[str, Any]) -> Array:
-        """The states (members, size) after ``keys["steps"]`` steps, or a ProgramError.
+        """Return the states (members, size) after ``keys["steps"]`` steps, or raise a ProgramError.
 
         ``keys`` are those of step.json, but for the first two. ``forcing`` is (steps, members, size).
         """
@@ -88,11 +88,11 @@ class ProgramFolder:
                 _run(self._program, folder)
                 new[rows] = protocol.read_answer(folder, x[rows].shape)
             except ProgramError as error:
-                raise ProgramError(f"{error} {_end_of_log(folder)} {_keep(folder, self._program.attempt)}") from None
+                raise type(error)(f"{error} {_end_of_log(folder)} {_keep(folder, self._program.attempt)}") from None
         return new
 
     def archive(self) -> bytes:
-        """All that the program has left in its folders."""
+        """Pack all that the program has left in its folders."""
         return program_archive.pack(self._root, self._program.files)
 
 
@@ -118,7 +118,7 @@ def _run(program: Program, folder: Path) -> None:
 
 
 def _start(program: Program, folder: Path, log: Any) -> "subprocess.Popen[bytes]":
-    """In a session of its own, so that whatever it starts can be ended with it."""
+    """Start the program in a session of its own, so that whatever it starts can be ended with it."""
     # Windows would look for ./model.exe in our own working folder.
     executable = folder / program.command[0] if "/" in program.command[0] else None
     options = {"stdin": subprocess.DEVNULL, "stdout": log, "stderr": subprocess.STDOUT, "env": programs_environment()}
@@ -148,14 +148,14 @@ def _cause(error: OSError, executable: Path | None) -> str:
 
 
 def _wait(process: "subprocess.Popen[bytes]", seconds: float) -> int:
-    """Its exit status. ``Popen.wait`` looks ever more seldom, which would double the time of a quick program."""
+    """Return the exit status. ``Popen.wait`` looks ever more seldom, which would double a quick program's time."""
     is_cancelled = cancellation.get()
     started = time.monotonic()
     while process.poll() is None:
         waited = time.monotonic() - started
         if waited > seconds:
-            raise ProgramError(
-                f"{TIMED_OUT} after {seconds:g} s, and was ended. If it needs longer, raise model.timeout."
+            raise ProgramTimeoutError(
+                f"The program timed out after {seconds:g} s, and was ended. If it needs longer, raise model.timeout."
             )
         if is_cancelled():
             raise CancelledError
@@ -179,7 +179,7 @@ def failed_folders(attempt: str) -> Path:
 
 
 def _keep(folder: Path, attempt: str) -> str:
-    """Move a failed call's folder to where it outlasts this process, unless enough are there. Says what was done."""
+    """Move a failed call's folder to where it outlasts this process, unless enough are there. Say what was done."""
     root = failed_folders(attempt)
     try:
         root.mkdir(mode=0o700, exist_ok=True)

@@ -20,7 +20,7 @@ _ZIP = b"PK"  # The checkpoints of store format 2 hold zip files, which begin so
 
 
 def pack(root: Path, declared: DeclaredFiles) -> bytes:
-    """All that lies in ``root``, but for the files of one call and the contents of unchanged declared files."""
+    """Pack all that lies in ``root``, but for the files of one call and the contents of unchanged declared files."""
 
     def prepare(entry: tarfile.TarInfo) -> tarfile.TarInfo | None:
         path = root / entry.name
@@ -65,7 +65,7 @@ def unpack(archive: bytes, root: Path, declared: DeclaredFiles) -> None:
 
 
 def _safe_entries(packed: tarfile.TarFile, root: Path) -> Iterator[tarfile.TarInfo]:
-    """Each entry, if it is new and lies in a folder that the archive has made. So nothing is written through a link."""
+    """Yield each entry that is new and in a folder that the archive has made, so none is written through a link."""
     entries = packed.getmembers()
     for entry in entries:
         if not (entry.isfile() or entry.isdir() or entry.issym() or entry.islnk() or entry.isfifo()):

@@ -19,12 +19,16 @@ class ProgramError(Exception):
     """A call of the program did not succeed. The text says why."""
 
 
+class ProgramTimeoutError(ProgramError):
+    """A call of the program took longer than ``model.timeout``."""
+
+
 def write_request(folder: Path, keys: dict[str, Any], x: Array, forcing: Array | None, flat_matrices: bool) -> None:
-    """``x`` is (members, size), and ``forcing`` (steps, members, size). The last call's output is removed."""
-    (folder / "state.out").unlink(missing_ok=True)
+    """Write the files of a call. ``x`` is (members, size), and ``forcing`` (steps, members, size)."""
+    (folder / "state.out").unlink(missing_ok=True)  # The last call has left it.
     plain = {name: value.tolist() if isinstance(value, np.ndarray) else value for name, value in keys.items()}
     (folder / "step.json").write_text(json.dumps(plain, indent=2), "utf-8")
-    assignments = plain if flat_matrices else _row_by_row(keys)
+    assignments = plain if flat_matrices else _row_by_row(plain)
     lines = [f"  {name} = {_in_fortran(value)}" for name, value in assignments.items()]
     (folder / "step.nml").write_text("\n".join(["&step", *lines, "/", ""]), "utf-8")
     (folder / "state.in").write_bytes(x.astype(_NUMBER).tobytes())
@@ -41,11 +45,12 @@ def _row_by_row(keys: dict[str, Any]) -> dict[str, Any]:
     assignments = {}
     for name, value in keys.items():
         if np.ndim(value) < 2:
-            assignments[name] = value.tolist() if isinstance(value, np.ndarray) else value
+            assignments[name] = value
             continue
-        for row in np.ndindex(value.shape[:-1]):
+        array = np.array(value)
+        for row in np.ndindex(array.shape[:-1]):
             subscripts = ",".join(str(index + 1) for index in row)
-            assignments[f"{name}({subscripts},1:{value.shape[-1]})"] = value[row].tolist()
+            assignments[f"{name}({subscripts},1:{array.shape[-1]})"] = array[row].tolist()
     return assignments
 
 
@@ -60,7 +65,7 @@ def _in_fortran(value: Any) -> str:
 
 
 def read_answer(folder: Path, shape: tuple[int, ...]) -> Array:
-    """The new states (members, size), or a ProgramError."""
+    """Read the new states (members, size), or raise a ProgramError."""
     file = folder / "state.out"
     if not file.is_file():
         raise ProgramError("The program ended with exit status 0, but wrote no new state.out.")

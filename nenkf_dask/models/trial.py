@@ -13,11 +13,12 @@ from dataclasses import replace
 import numpy as np
 
 from nenkf_dask.arrays import Array
+from nenkf_dask.errors import InputError
 from nenkf_dask.methods.calls import explain
 from nenkf_dask.models.input_series import with_inputs
 from nenkf_dask.models.interface import BoundModel
 from nenkf_dask.models.program import ProgramFolder
-from nenkf_dask.models.program_protocol import ProgramError
+from nenkf_dask.models.program_protocol import ProgramError, ProgramTimeoutError
 
 # (x, forcing, seed) -> the new x, all arrays of shape (rows, size)
 TrialStep = Callable[[Array, Array, int], Array]
@@ -29,7 +30,7 @@ _SINGLE_PRECISION = 1e-6
 
 
 def _rows(size: int) -> int:
-    """A few rows, but never as many as there are variables, since a square array hides a transposed one."""
+    """A trial has a few rows, but never as many as there are variables, since a square array hides a transposed one."""
     return 5 if size == 3 else 3
 
 
@@ -65,6 +66,8 @@ def first_step_failure(model: BoundModel, state: Array, t: float, settings: Arra
     x = np.tile(state, (_rows(model.size), 1))
     try:
         trial_step(model, t, settings)(x, np.zeros_like(x), 0)
+    except ProgramTimeoutError as error:  # Trying it at other points would take as long again.
+        raise InputError(f"The model fails at its first step. {error}", key="model.timeout") from None
     except ProgramError as error:
         return str(error)
     except (Exception, SystemExit) as error:
@@ -111,12 +114,10 @@ def mixed_members(model: BoundModel, mean: Array, std: Array, t: float, settings
             f"The program mixes the members of the ensemble: {sign}. state.in holds one member after another, so a "
             "Fortran array is x(size, members). If they are coupled on purpose, set model.coupled_members = true."
         )
-    if code is None:
-        return f"{model.name} mixes the members of the ensemble: {sign}. {_fix(model)}"
-    return (
-        f"{code.function} mixes the members of the ensemble: {sign}. {_fix(model)} "
-        f"If the members are coupled on purpose, add `{code.function}.coupled_members = True` instead."
-    )
+    refusal = f"{code.function if code else model.name} mixes the members of the ensemble: {sign}. {_fix(model)}"
+    if code:
+        refusal += f" If the members are coupled on purpose, add `{code.function}.coupled_members = True` instead."
+    return refusal
 
 
 def _sign_of_mixing(step: TrialStep, x: Array, forcing: Array, scale: Array) -> str:

@@ -5,7 +5,7 @@ from nenkf_dask.observations.interface import Operator
 
 
 def observe(x: Array, sites: Array) -> Array:
-    """From states (rows, size) to (rows, observations)."""
+    """Map states (rows, size) to (rows, observations)."""
     return x[:, sites]
 
 

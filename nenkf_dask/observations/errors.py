@@ -15,23 +15,22 @@ class ObservationErrors:
     correlation: Array | None = None  # (observations, observations), or None for independent errors
 
     def at(self, row: int) -> "ObservationErrors":
-        """Those of one of several times."""
+        """Select the errors of one of several times."""
         return ObservationErrors(self.std[row], self.correlation)
 
     def of(self, present: Array) -> "ObservationErrors":
-        """Those of the observations that are ``present``, a mask."""
+        """Select the errors of the observations that the mask ``present`` marks."""
         if self.correlation is None:
             return ObservationErrors(self.std[present])
         return ObservationErrors(self.std[present], self.correlation[np.ix_(present, present)])
 
     def covariance(self) -> Array:
-        """R, as (observations, observations)."""
+        """Return R, as (observations, observations)."""
         if self.correlation is None:
             return np.diag(self.std**2)
         return np.outer(self.std, self.std) * self.correlation
 
     def log_determinant(self) -> float:
-        """``log det R``."""
         of_correlation = 0.0 if self.correlation is None else np.linalg.slogdet(self.correlation).logabsdet
         return float(2 * np.log(self.std).sum() + of_correlation)
 
@@ -43,7 +42,7 @@ class ObservationErrors:
         return np.linalg.solve(np.linalg.cholesky(self.correlation), scaled.T).T
 
     def draw(self, rng: np.random.Generator, count: int) -> Array:
-        """``count`` independent errors, as (count, observations)."""
+        """Draw ``count`` independent errors, as (count, observations)."""
         errors = rng.standard_normal((count, len(self.std)))
         if self.correlation is not None:
             errors = errors @ np.linalg.cholesky(self.correlation).T

@@ -15,5 +15,5 @@ class Interpolation:
     weights: Array
 
     def observe(self, x: Array) -> Array:
-        """From states (rows, size) to (rows, observations)."""
+        """Map states (rows, size) to (rows, observations)."""
         return np.sum(x[:, self.variables] * self.weights, axis=-1)

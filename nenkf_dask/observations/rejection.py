@@ -6,7 +6,7 @@ from nenkf_dask.arrays import Array
 
 
 def is_rejected(innovations: Array, variances: Array, limit: float) -> Array:
-    """A mask, given the diagonal of ``H P Hᵀ + R``. A missing observation, whose innovation is NaN, is not rejected."""
+    """``variances`` is the diagonal of ``H P Hᵀ + R``. A missing observation, whose innovation is NaN, passes."""
     return abs(innovations) > limit * np.sqrt(variances)
 
 

@@ -28,6 +28,12 @@ class OutsideError(ValueError):
         self.row = row
 
 
+def refuse_outside(is_outside: Array) -> None:
+    """Raise :class:`OutsideError` for the first location that a mask (locations,) marks, if it marks any."""
+    if is_outside.any():
+        raise OutsideError(int(np.argmax(is_outside)))
+
+
 class Space(ABC):
     """The base of a grid, of scattered points, and of points on the sphere."""
 
@@ -36,7 +42,7 @@ class Space(ABC):
     @property
     @abstractmethod
     def cell_locations(self) -> Array:
-        """As (cells, axes)."""
+        """The cells lie at these locations (cells, axes)."""
 
     @abstractmethod
     def separation(self, first: Array, second: Array) -> Array:
@@ -48,37 +54,36 @@ class Space(ABC):
 
     @abstractmethod
     def stencil(self, locations: Array) -> Stencil:
-        """For linear interpolation to ``locations`` (locations, axes). It may raise :class:`OutsideError`."""
+        """Say how to interpolate linearly to ``locations`` (locations, axes), or raise :class:`OutsideError`."""
 
     def require_inside(self, locations: Array) -> None:
         """Raise :class:`OutsideError` for a location to which no distance can be measured."""
         return
 
     def patches(self, width: int) -> tuple[Array, Array]:
-        """Group the cells. Returns each cell's patch (cells,), and the patches' centres. Only a grid has wide ones."""
+        """Group the cells. Return each cell's patch (cells,), and the patches' centres. Only a grid has wide ones."""
         return np.arange(self.cells), self.cell_locations
 
     @property
     def cells(self) -> int:
-        """Their number."""
         return len(self.cell_locations)
 
     @property
     def size(self) -> int:
-        """The number of variables."""
+        """The state has so many variables."""
         return self.fields * self.cells
 
     def location_of(self, variables: Array | int) -> Array:
-        """Of the variables with these numbers, as (..., axes)."""
+        """Return the locations (..., axes) of the variables with these numbers."""
         return self.cell_locations[np.asarray(variables) % self.cells]
 
     def distance(self, first: Array | int, second: Array | int) -> Array:
-        """Between the variables with these numbers, which broadcast against each other."""
+        """Return the distance between the variables with these numbers, which broadcast against each other."""
         return self.separation(self.location_of(first), self.location_of(second))
 
 
 def close_pairs(first: Array, second: Array, radius: float, box: Array | None = None) -> tuple[Array, Array, Array]:
-    """:meth:`Space.pairs_within` by straight-line distance, perhaps in a periodic ``box``, from two k-d trees."""
+    """Do :meth:`Space.pairs_within` by straight-line distance, perhaps in a periodic ``box``, from two k-d trees."""
     from scipy.spatial import KDTree  # Its import is slow, and few commands need it.
 
     trees = [KDTree(locations, boxsize=box) for locations in (first, second)]

@@ -20,7 +20,7 @@ _RADIUS_STEP = 1.25
 
 @dataclass(frozen=True, eq=False)
 class Geometry:
-    """Some places of a space, and the observations' locations. Both are (rows, axes)."""
+    """The ``places`` of a space and the locations of the ``observations`` are both (rows, axes)."""
 
     space: Space
     places: Array
@@ -60,7 +60,7 @@ def _taper(geometry: Geometry, half_width: float, presence: bytes) -> SparseMatr
 
 @lru_cache(maxsize=4)
 def _distances(geometry: Geometry, radius: float, presence: bytes) -> SparseMatrix:
-    """With an entry for each pair within the radius, also where the distance is 0."""
+    """The matrix has an entry for each pair within the radius, also where the distance is 0."""
     from scipy.sparse import csr_array  # Its import is slow, and few commands need it.
 
     observations = geometry.observations[np.frombuffer(presence, bool)]

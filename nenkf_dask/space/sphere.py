@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from nenkf_dask.arrays import Array
-from nenkf_dask.space.interface import OutsideError, Stencil, close_pairs
+from nenkf_dask.space.interface import OutsideError, Stencil, close_pairs, refuse_outside
 from nenkf_dask.space.points import Points, simplex_stencil
 
 RADIUS = 6371.0
@@ -17,7 +17,6 @@ class Sphere(Points):
     """Distance is along the great circle."""
 
     def separation(self, first: Array, second: Array) -> Array:
-        """See :class:`Space`."""
         return _arc(np.linalg.norm(_unit_vectors(first) - _unit_vectors(second), axis=-1))
 
     def pairs_within(self, first: Array, second: Array, radius: float) -> tuple[Array, Array, Array]:
@@ -29,12 +28,10 @@ class Sphere(Points):
 
     def require_inside(self, locations: Array) -> None:
         """A latitude lies between the poles."""
-        is_beyond = abs(locations[:, 1]) > 90
-        if is_beyond.any():
-            raise OutsideError(int(np.argmax(is_beyond)))
+        refuse_outside(abs(locations[:, 1]) > 90)
 
     def stencil(self, locations: Array) -> Stencil:
-        """Linear within a triangle of cells, as seen on the plane that touches the sphere at each location."""
+        """Interpolate within a triangle of cells, as seen on the plane that touches the sphere at each location."""
         self.require_inside(locations)
         cells = _unit_vectors(self.coordinates)
         stencils = []
@@ -53,12 +50,12 @@ def _unit_vectors(locations: Array) -> Array:
 
 
 def _arc(chord: Array) -> Array:
-    """In km, from the chord of the unit sphere."""
+    """Turn a chord of the unit sphere into a distance in km."""
     return 2 * RADIUS * np.arcsin(np.minimum(chord / 2, 1.0))
 
 
 def _stencil_on_tangent_plane(cells: Array, target: Array, count: int) -> Stencil | None:
-    """From the ``count`` nearest cells, projected from the sphere's centre. None if they do not enclose the target."""
+    """Project the ``count`` nearest cells from the sphere's centre. Return None if they do not enclose the target."""
     heights = cells @ target
     nearest = np.argpartition(-heights, min(count, len(cells)) - 1)[:count]
     nearest = nearest[heights[nearest] > 0.01]  # The far half of the sphere has no image.

@@ -51,7 +51,7 @@ class Branches:
         self._table[self._table == _NEW] = _COMPARED if were_compared else _UNSEEN
 
     def has_new(self) -> Any:
-        """A function for compiled code, which says whether any block is marked as new."""
+        """Make a function for compiled code, which says whether any block is marked as new."""
 
         @intrinsic
         def has_new(_typing: Any) -> Any:
@@ -63,7 +63,7 @@ class Branches:
         return has_new
 
     def compiler(self) -> type[Compiler]:
-        """A ``pipeline_class`` for numba, whose functions mark their blocks in this table."""
+        """Make a ``pipeline_class`` for numba, whose functions mark their blocks in this table."""
 
         class MarkingCompiler(HelperCompiler):
             def define_pipelines(compiler) -> Any:
@@ -76,7 +76,7 @@ class Branches:
         return MarkingCompiler
 
     def new_marker(self) -> Any:
-        """A function for compiled code, which marks one more block."""
+        """Make a function for compiled code, which marks one more block."""
         self._blocks += 1
         block = self._blocks
         if block > MOST_BLOCKS:
@@ -96,7 +96,7 @@ class Branches:
         return mark
 
     def power_guard(self) -> Any:
-        """A function of a base and an exponent, which has the step compared if numba's power would not be Python's.
+        """Make a function of a base and an exponent, which has the step compared if numba's power is not Python's.
 
         That depends on the values alone. Of two whole numbers, Python's is a fraction or may be of any size.
         """

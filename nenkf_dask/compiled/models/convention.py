@@ -24,7 +24,9 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
+from numba.core.typing.ctypes_utils import to_ctypes
+
+from nenkf_dask.compiled.lanes import intrinsic
 
 WORK_ARRAYS = 4
 
@@ -34,23 +36,13 @@ Step = Callable[[Any, Any, Any, Any, int, float, float, int], int]
 _ARRAY = types.CPointer(types.float64)
 STEP_SIGNATURE = types.intp(_ARRAY, _ARRAY, _ARRAY, _ARRAY, types.intp, types.float64, types.float64, types.uint64)
 
-# The same signature for ctypes, by which Python calls a step or provides one. The result's type comes first.
+# The same signature for ctypes, by which Python calls a step or provides one.
 NUMBERS = ctypes.POINTER(ctypes.c_double)
-C_STEP = ctypes.CFUNCTYPE(
-    ctypes.c_ssize_t,
-    NUMBERS,  # state
-    NUMBERS,  # forcing
-    NUMBERS,  # parameters
-    NUMBERS,  # work
-    ctypes.c_ssize_t,  # members
-    ctypes.c_double,  # t
-    ctypes.c_double,  # dt
-    ctypes.c_uint64,  # seed
-)
+C_STEP = ctypes.CFUNCTYPE(to_ctypes(STEP_SIGNATURE.return_type), *map(to_ctypes, STEP_SIGNATURE.args))
 
 
 @intrinsic
-def _call_step(_typing: Any, address: Any, arrays: Any, numbers: Any) -> Any:
+def call_step(_typing: Any, address: Any, arrays: Any, numbers: Any) -> Any:
     """Call the model at ``address`` with a tuple of its four arrays and a tuple of its four numbers."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -70,7 +62,7 @@ def _call_step(_typing: Any, address: Any, arrays: Any, numbers: Any) -> Any:
 
 
 @intrinsic
-def _call_for_number(_typing: Any, address: Any) -> Any:
+def call_for_number(_typing: Any, address: Any) -> Any:
     """Call a C function that has no arguments and returns a float64."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -81,7 +73,7 @@ def _call_for_number(_typing: Any, address: Any) -> Any:
 
 
 @intrinsic
-def _view(_typing: Any, pointer: Any, shape: Any) -> Any:
+def view(_typing: Any, pointer: Any, shape: Any) -> Any:
     """The C-ordered array of ``shape`` at ``pointer``: numba's ``carray``, for code that cannot allocate."""
     kind = types.Array(types.float64, len(shape), "C")
 
@@ -96,9 +88,3 @@ def _view(_typing: Any, pointer: Any, shape: Any) -> Any:
         return array._getvalue()
 
     return kind(pointer, types.UniTuple(types.intp, len(shape))), generate
-
-
-# An intrinsic is called without its first argument, which a type checker cannot know.
-call_step: Any = _call_step
-call_for_number: Any = _call_for_number
-view: Any = _view

@@ -56,7 +56,7 @@ def _stage(
 
 
 def build(model: BoundModel, width: int) -> Step:
-    """The model for ensembles of ``width`` columns.
+    """Make the step for ensembles of ``width`` columns.
 
     The shape is a constant of the step, so the compiler unrolls the loop around a small ring, which halves the cost.
     """

@@ -40,7 +40,7 @@ _linked = numba.njit(pipeline_class=HelperCompiler, **_NO_WRAPPERS)
 
 @overload(np.roll)
 def _roll_along_axis(a: Any, shift: Any, axis: Any) -> Any:
-    """``np.roll`` with an axis, which most models on a ring use and numba lacks."""
+    """Teach numba ``np.roll`` with an axis, which most models on a ring use."""
     if not (isinstance(a, numba.types.Array) and a.ndim == 2 and isinstance(shift, numba.types.Integer)):
         return None
 
@@ -66,7 +66,7 @@ def _roll_along_axis(a: Any, shift: Any, axis: Any) -> Any:
 
 
 def _jitted(function: FunctionType, branches: Branches) -> Any:
-    """One of the user's functions under numba. One that names ``random``, as in ``np.random``, is refused."""
+    """Put one of the user's functions under numba. One that names ``random``, as in ``np.random``, is refused."""
     if "random" in global_names(function.__code__):
         raise TypeError(_RANDOM)
     return numba.njit(boundscheck=True, pipeline_class=branches.compiler(), **_NO_WRAPPERS)(function)
@@ -133,7 +133,7 @@ COUNT = 0  # of the model's values
 
 
 def _step(state: Any, noise: Any, values: Any, work: Any, members: int, t: float, dt: float, seed: int) -> int:
-    """The C function. A kernel has a column for each member and a user's model a row, so it transposes both ways.
+    """This C function transposes both ways, since a kernel has a column for each member and a user's model a row.
 
     A step that takes a new branch fails, which leaves it to the referee. That sets ``work[0]`` to let it through.
     """
@@ -182,7 +182,7 @@ def _bytecode_size(function: Any) -> int:
 
 
 def compile_step(model: BoundModel) -> tuple[Any, Branches] | None:
-    """The model as a C function with its branches, or None if it has to run in Python. It is cached on disk."""
+    """Return the model as a C function, which is cached on disk, and its branches. None means that numba fails."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")

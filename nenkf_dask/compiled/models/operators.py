@@ -7,7 +7,7 @@ import numpy as np
 
 from nenkf_dask.arrays import Array
 from nenkf_dask.compiled.models.referee import Call, Original, Referee, StandIn
-from nenkf_dask.compiled.models.traced_step import TRACED, trace_operator
+from nenkf_dask.compiled.models.traced_step import TRACED, UntraceableError, trace_operator
 from nenkf_dask.filters.divergence import has_blown_up
 from nenkf_dask.methods.calls import BoundFunction
 from nenkf_dask.models.input_series import with_inputs
@@ -19,22 +19,23 @@ _tracing = threading.Lock()
 
 
 def compiled_operator(function: BoundFunction | None, size: int, sites: Array) -> StandIn:
-    """See :func:`trace_operator`. A user's operator is traced once in each process, and one of ours runs in Python."""
+    """A user's operator is traced once in each process, and one of ours runs in Python."""
     if function is None or function.stand_in == "none":
         return StandIn("in Python")
     key = (function.identity, function.start, size, sites.tobytes())
     with _tracing:
         if key not in _traces:
-            traced = trace_operator(function, size, sites)
-            is_traced = not isinstance(traced, str)
-            _traces[key] = StandIn(TRACED, traced) if is_traced else StandIn(f"in Python. Tracing fails: {traced}")
+            try:
+                _traces[key] = StandIn(TRACED, trace_operator(function, size, sites))
+            except UntraceableError as error:
+                _traces[key] = StandIn(f"in Python. Tracing fails: {error}")
     return _traces[key]
 
 
 def referee_of_operator(
     observe: Observer, function: BoundFunction | None, sites: Array, model: BoundModel, members: int, settings: Array
 ) -> Referee:
-    """``observe`` for one batch, of which ``settings`` is one filter's vector. ``function`` is a user's."""
+    """Set up ``observe`` for one batch, of which ``settings`` is one filter's vector. ``function`` is a user's."""
 
     def run(call: Call) -> Array:
         if has_blown_up(call.x):  # That is a divergence, whatever the operator would make of it.

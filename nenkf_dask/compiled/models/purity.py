@@ -57,11 +57,8 @@ def require_pure(function: FunctionType) -> FunctionType:
         for instruction in dis.get_instructions(code):
             if _is_impure(instruction, function):
                 line = (instruction.positions and instruction.positions.lineno) or code.co_firstlineno
-                what = (
-                    f"uses {instruction.argval}"
-                    if instruction.opname.startswith("LOAD")
-                    else "does more than arithmetic"
-                )
+                is_load = instruction.opname.startswith("LOAD")
+                what = f"uses {instruction.argval}" if is_load else "does more than arithmetic"
                 raise TypeError(f"{Path(code.co_filename).name}, line {line}: it {what}")
     defaults = function.__defaults__ or ()
     keyword_defaults = function.__kwdefaults__ or {}

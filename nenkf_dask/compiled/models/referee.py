@@ -10,7 +10,7 @@ import ctypes
 import math
 import time
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -86,7 +86,7 @@ class Original:
 
 
 class Referee:
-    """One batch's use of a function. A kernel calls ``address``, and ``fallback`` if that fails or is due for a check.
+    """A referee serves one batch. A kernel calls ``address``, and ``fallback`` if that fails or is due for a check.
 
     ``settings`` is the vector of one of the batch's filters.
     """
@@ -151,7 +151,7 @@ class Referee:
         self._compare(Call(x[:, :variables], second, values, t, original.dt, seed=0))
 
     def _call_python(self, *arguments: Any) -> int:
-        """The C function of one that runs in Python."""
+        """Serve as the C function of a model or an operator that runs in Python."""
         call = self._call_of(*arguments)
         target = call.forcing if self.is_operator else call.x
         try:
@@ -163,7 +163,7 @@ class Referee:
         return 0
 
     def _judge(self, *arguments: Any) -> int:
-        """The C function for ``fallback``. It returns the calls until the next comparison, or -1 if this one failed."""
+        """Serve as the C function ``fallback``, which returns the calls until the next comparison, or -1 on failure."""
         try:
             works = self._compare(self._call_of(*arguments))
         except BaseException as error:  # Nothing may be raised through a C caller.
@@ -180,7 +180,7 @@ class Referee:
     def _call_of(
         self, state: Any, second: Any, values: Any, _work: Any, members: int, t: float, dt: float, seed: int
     ) -> Call:
-        """A C function's arguments, with views of its arrays."""
+        """Wrap a C function's arguments. The arrays are views, so a change to them reaches the kernel."""
         variables, size = self._original.rows
         x = np.ctypeslib.as_array(state, (variables, padded(members)))[:, :members].T
         forcing = np.ctypeslib.as_array(second, (size, padded(members)))[:, :members].T
@@ -251,7 +251,7 @@ class Referee:
                 break
             x, forcing = (array * rng.normal(1.0, _NUDGE, array.shape) for array in (call.x, call.forcing))
             try:
-                nudged = self._original.run(Call(x, forcing, call.values, call.t, call.dt, call.seed))
+                nudged = self._original.run(replace(call, x=x, forcing=forcing))
             except (Exception, SystemExit):
                 break
             differs &= ~(error <= abs(nudged - expected))

@@ -20,7 +20,7 @@ from nenkf_dask.compiled.models import lorenz96, two_scale
 from nenkf_dask.compiled.models.convention import STEP_SIGNATURE
 from nenkf_dask.compiled.models.numba_step import compile_step
 from nenkf_dask.compiled.models.referee import Call, Original, Referee, StandIn
-from nenkf_dask.compiled.models.traced_step import TRACED, trace_step
+from nenkf_dask.compiled.models.traced_step import TRACED, UntraceableError, trace_step
 from nenkf_dask.models.input_series import with_inputs
 from nenkf_dask.models.interface import BoundModel
 
@@ -35,16 +35,11 @@ _steps: dict[tuple[Any, ...], StandIn] = {}
 _compiling = threading.Lock()
 
 
-def is_hand_written(model: BoundModel) -> bool:
-    """Whether the model has a kernel of its own, so that nothing is made from its Python function."""
-    return model.name in _HAND_WRITTEN
-
-
 def compiled_step(model: BoundModel, members: int) -> StandIn:
-    """The model for ensembles of ``members``. It is made once in each process."""
-    if model.function.stand_in == "none" and not is_hand_written(model):
+    """Choose what runs in place of a model, for ensembles of ``members``. It is made once in each process."""
+    if model.function.stand_in == "none" and model.name not in _HAND_WRITTEN:
         return StandIn("in Python")
-    width = padded(members) if is_hand_written(model) else 0  # The others serve any width.
+    width = padded(members) if model.name in _HAND_WRITTEN else 0  # The others serve any width.
     key = (model.function.identity, model.size, model.variables, model.per_member, width)
     with _compiling:
         if key not in _steps:
@@ -53,21 +48,22 @@ def compiled_step(model: BoundModel, members: int) -> StandIn:
 
 
 def _compile(model: BoundModel, width: int) -> StandIn:
-    if is_hand_written(model):
+    if model.name in _HAND_WRITTEN:
         function = _HAND_WRITTEN[model.name](model, width)
         variant = f"{model.size}_{model.variables}_{width}_{model.function.count}"
         return StandIn("as a built-in kernel", callback(function, STEP_SIGNATURE, variant), is_ours=True)
-    traced = trace_step(model)
-    if not isinstance(traced, str):
-        return StandIn(TRACED, traced)
+    try:
+        return StandIn(TRACED, trace_step(model))
+    except UntraceableError as error:
+        obstacle = str(error)
     if model.function.user_code and (by_numba := compile_step(model)):
         compiled, branches = by_numba
-        return StandIn(f"compiled by numba. Tracing, which is faster, fails: {traced}", compiled, branches=branches)
-    return StandIn(f"in Python, since it can be neither traced nor compiled. Tracing fails: {traced}")
+        return StandIn(f"compiled by numba. Tracing, which is faster, fails: {obstacle}", compiled, branches=branches)
+    return StandIn(f"in Python, since it can be neither traced nor compiled. Tracing fails: {obstacle}")
 
 
 def referee_of_model(model: BoundModel, members: int, settings: Array) -> Referee:
-    """The model for one batch, of which ``settings`` is one filter's vector."""
+    """Set up the model for one batch, of which ``settings`` is one filter's vector."""
     step = model.numpy_step()
 
     def run(call: Call) -> Array:

@@ -39,7 +39,7 @@ _REFLECTED = {"<": "__gt__", "<=": "__ge__", ">": "__lt__", ">=": "__le__", "=="
 
 
 class Operation(NamedTuple):
-    """One entry of a tape."""
+    """An operation is one entry of a tape."""
 
     name: str  # "constant", the name of an input, or that of a function
     arguments: tuple[int, ...] = ()  # of a function: the numbers of earlier entries
@@ -47,14 +47,13 @@ class Operation(NamedTuple):
 
 
 class Tape:
-    """The operations so far. One that is repeated is recorded only once."""
+    """A tape records the operations so far, and one that is repeated only once."""
 
     def __init__(self) -> None:
         self.entries: dict[Operation, int] = {}  # each with its number
         self.most_operations = _MOST_OPERATIONS
 
     def add(self, operation: Operation) -> "Symbol":
-        """The symbol of an operation's result."""
         if len(self.entries) > self.most_operations:
             raise TypeError(f"it takes over {_MOST_OPERATIONS:,} operations for each member")
         entry = self.entries.setdefault(operation, len(self.entries))
@@ -71,7 +70,7 @@ class Tape:
         return self.add(Operation("constant", (), float(value).hex())).entry
 
     def apply(self, name: str, *values: Any) -> "Symbol":
-        """The symbol of a function of symbols and numbers."""
+        """Record a function of symbols and numbers, and return the symbol of its result."""
         arguments = tuple(self.number(value) for value in values)
         return self.add(Operation(name, arguments))
 
@@ -91,18 +90,19 @@ class Tape:
         if item is np.clip:
             return self._clip
         if item is np.where:
-            return _keeping_symbols(np.frompyfunc(partial(self.apply, "where"), 3, 1))
+            return self._recording("where", 3)
         if isinstance(item, np.ufunc) and item in _AS_OPERATOR:
             return _AS_OPERATOR[item]
         if callable(item) and item in _RECORDED:
-            argument_count = item.nin if isinstance(item, np.ufunc) else 1
-            return _keeping_symbols(np.frompyfunc(partial(self.apply, _RECORDED[item]), argument_count, 1))
+            return self._recording(_RECORDED[item], getattr(item, "nin", 1))
         if any(item is function for function in _LOSE_THE_SUBCLASS):
             return _keeping_symbols(item)
         return item
 
+    def _recording(self, name: str, argument_count: int) -> Callable[..., Any]:
+        return _keeping_symbols(np.frompyfunc(partial(self.apply, name), argument_count, 1))
+
     def _clip(self, x: Any, low: Any, high: Any) -> Any:
-        """``np.clip`` for symbols."""
         maximum = self.stand_in(np.maximum)
         minimum = self.stand_in(np.minimum)
         return minimum(maximum(x, low), high)

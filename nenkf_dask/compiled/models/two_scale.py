@@ -1,19 +1,8 @@
 """The kernel of ``nenkf_dask.models.lorenz96_two_scale``, by the classical Runge-Kutta method.
 
-    dx[n]/dt = (x[n+1] - x[n-2]) x[n-1] - x[n] + F - (h c / b) Σ_{m in n} y[m]
-    dy[m]/dt = c b (y[m-1] - y[m+2]) y[m+1] - c y[m] + (h c / b) x[n(m)]
-
-The state is the ``size`` slow variables x and then one ring of ``size * M`` fast ones y. The parameters are
-``(F, h, b, c, M)``. The model mostly runs as a truth, with one member. So the lanes of a vector hold neighbours on
-the fast ring, and not members as in the other kernels.
-
-A *coupled* step moves x and y together by ``dt``. A *split* step has two more parameters, ``(fast_dt, fast_steps)``:
-
-1. Move x by one step of ``dt``, with y held.
-2. Move y by ``fast_steps`` steps of ``fast_dt``, with x held at its value from before step 1.
-
-The fast steps need not add up to ``dt``. Those that match the paper's results do not: see
-``docs/background/reproduction.md``.
+That file has the equations, and the *coupled* and the *split* step. The parameters are ``(F, h, b, c, M)``, and for a
+split step also ``(fast_dt, fast_steps)``. The model mostly runs as a truth, with one member. So the lanes of a vector
+hold neighbours on the ring of the fast variables y, and not members as in the other kernels.
 """
 
 from typing import Any
@@ -112,70 +101,34 @@ def _runge_kutta(rows: Array, size: int, fast: int, parameters: Any, dt: float, 
             store(rows, _AT, j, fma(reach, tendency, load(rows, _START, j)))
 
 
-@inlined
-def _start_from(rows: Array, x: Array, member: int, size: int, variables: int) -> None:
-    """Copy a member's column of ``x`` (variables, width) to ``rows[_START]``. The halo moves y on by one place."""
-    for n in range(size):
-        rows[_START, n] = x[n, member]
-    for m in range(size, variables):
-        rows[_START, m + 1] = x[m, member]
-
-
-def _row_length(variables: int) -> int:
-    """The length of a row of the work array, in whole vectors."""
-    return (variables + _HALO_AND_OVERHANG) // LANES * LANES
-
-
 def build(model: BoundModel, width: int) -> Step:
-    """The model for ensembles of ``width`` columns."""
-    is_split = model.function.count > _FAST_DT
-    if is_split:
-        return _build_split(model.size, model.variables, width)
-    return _build_coupled(model.size, model.variables, width)
-
-
-def _build_coupled(size: int, variables: int, width: int) -> Step:
-    """The model with coupled steps, for one shape of ensemble."""
+    """Make the step for ensembles of ``width`` columns."""
+    size = model.size
+    variables = model.variables
     fast = variables // size - 1
-    length = _row_length(variables)
+    length = (variables + _HALO_AND_OVERHANG) // LANES * LANES  # of a row of the work array, in whole vectors
+    is_split = model.function.count > _FAST_DT
+    held_first = _HOLD_FAST if is_split else _HOLD_NOTHING
 
     def step(state: Any, noise: Any, parameters: Any, memory: Any, members: int, t: float, dt: float, seed: int) -> int:
         x = view(state, (variables, width))
         rows = view(memory, (_ROWS, length))
         for member in range(members):
-            _start_from(rows, x, member, size, variables)
-            _runge_kutta(rows, size, fast, parameters, dt, _HOLD_NOTHING)
+            for n in range(size):
+                rows[_START, n] = x[n, member]
+            for m in range(size, variables):  # The halo moves y on by one place.
+                rows[_START, m + 1] = x[m, member]
+            _runge_kutta(rows, size, fast, parameters, dt, held_first)
             for n in range(size):
                 x[n, member] = rows[_SUM, n]
+            if is_split:
+                # rows[_START] still has the slow variables from before their step, and those drive the fast ones.
+                for _ in range(int(parameters[_FAST_STEPS])):
+                    _runge_kutta(rows, size, fast, parameters, parameters[_FAST_DT], _HOLD_SLOW)
+                    for m in range(size + 1, variables + 1):
+                        rows[_START, m] = rows[_SUM, m]
             for m in range(size, variables):
                 x[m, member] = rows[_SUM, m + 1]
         return 0
 
     return step
-
-
-def _build_split(size: int, variables: int, width: int) -> Step:
-    """The model with split steps, for one shape of ensemble."""
-    fast = variables // size - 1
-    length = _row_length(variables)
-
-    def split_step(
-        state: Any, noise: Any, parameters: Any, memory: Any, members: int, t: float, dt: float, seed: int
-    ) -> int:
-        x = view(state, (variables, width))
-        rows = view(memory, (_ROWS, length))
-        for member in range(members):
-            _start_from(rows, x, member, size, variables)
-            _runge_kutta(rows, size, fast, parameters, dt, _HOLD_FAST)
-            for n in range(size):
-                x[n, member] = rows[_SUM, n]
-            # rows[_START] still has the slow variables from before their step, and those drive the fast ones.
-            for _ in range(int(parameters[_FAST_STEPS])):
-                _runge_kutta(rows, size, fast, parameters, parameters[_FAST_DT], _HOLD_SLOW)
-                for m in range(size + 1, variables + 1):
-                    rows[_START, m] = rows[_SUM, m]
-            for m in range(size, variables):
-                x[m, member] = rows[_START, m + 1]
-        return 0
-
-    return split_step

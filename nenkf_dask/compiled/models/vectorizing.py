@@ -25,7 +25,7 @@ _MEMBER_INPUTS = ("x", "forcing")  # the inputs that differ between members
 _INDEX = ir.IntType(64)
 _INLINE = ("add", "sub", "mul", "div", "maximum", "minimum", "<", "<=", ">", ">=", "==", "!=", "where", "sqrt", "fabs")
 
-# What a program costs to compile, where a plain operation counts 1. The time grows faster than the cost.
+# What a trace costs to compile, where a plain operation counts 1. The time grows faster than the cost.
 _COST_OF_MEMORY = 4  # of a load or a store
 _COST_OF_CALL = 12  # of a function of the C library
 _MOST_COST = 15_000
@@ -42,7 +42,7 @@ class _StepArguments(NamedTuple):
     dt: Any
 
 
-class Program(NamedTuple):
+class Trace(NamedTuple):
     """What a function does to one member."""
 
     operations: Sequence[Operation]
@@ -91,47 +91,39 @@ def _is_finite(builder: Any, vector: Any) -> Any:
     return builder.fcmp_ordered("ord", difference, difference)
 
 
-def _compute_shared(builder: Any, program: Program, step: _StepArguments) -> tuple[dict[int, Any], Any]:
+def _compute_shared(builder: Any, trace: Trace, step: _StepArguments) -> tuple[dict[int, Any], Any]:
     """The vectors that are the same for all members, by entry, and whether all the computed ones are finite."""
     values: dict[int, Any] = {}
     all_finite = cgutils.true_bit
-    for entry, operation in enumerate(program.operations):
+    for entry, operation in enumerate(trace.operations):
         if operation.name == "constant":
             values[entry] = _constant(float.fromhex(str(operation.detail)))
         elif operation.name == "parameters":
             address = builder.gep(step.parameters, [_INDEX(operation.detail)])
             values[entry] = repeated(builder, builder.load(address))
-        elif operation.name == "t":
-            values[entry] = repeated(builder, step.t)
-        elif operation.name == "dt":
-            values[entry] = repeated(builder, step.dt)
+        elif operation.name in ("t", "dt"):
+            values[entry] = repeated(builder, getattr(step, operation.name))
         elif operation.name not in _MEMBER_INPUTS and all(source in values for source in operation.arguments):
             values[entry] = _compute(builder, operation.name, [values[source] for source in operation.arguments])
             all_finite = builder.and_(all_finite, _is_finite(builder, values[entry]))
     return values, all_finite
 
 
-def _step_members(
-    builder: Any,
-    program: Program,
-    step: _StepArguments,
-    shared: dict[int, Any],
-    column: Any,
-) -> None:
+def _step_members(builder: Any, trace: Trace, step: _StepArguments, shared: dict[int, Any], column: Any) -> None:
     """Compute and store the results of the ``LANES`` members from ``column`` on."""
 
     def address(array: Any, row: Any) -> Any:
         offset = builder.add(builder.mul(_INDEX(row), step.width), column)
         return builder.bitcast(builder.gep(array, [offset]), VECTOR.as_pointer())
 
-    # The program is walked depth first from its results, so that few values are in use at any time.
+    # The trace is walked depth first from its results, so that few values are in use at any time.
     values = dict(shared)
-    waiting = list(reversed(program.results))
+    waiting = list(reversed(trace.results))
     while waiting:
         entry = waiting.pop()
         if entry in values:
             continue
-        operation = program.operations[entry]
+        operation = trace.operations[entry]
         missing = [source for source in reversed(operation.arguments) if source not in values]
         if missing:
             waiting += [entry, *missing]
@@ -139,39 +131,39 @@ def _step_members(
             values[entry] = builder.load(address(getattr(step, operation.name), operation.detail), align=8)
         else:
             values[entry] = _compute(builder, operation.name, [values[source] for source in operation.arguments])
-    for row, entry in enumerate(program.results):
-        builder.store(values[entry], address(getattr(step, program.target), row), align=8)
+    for row, entry in enumerate(trace.results):
+        builder.store(values[entry], address(getattr(step, trace.target), row), align=8)
 
 
-def _generate(builder: Any, program: Program, step: _StepArguments) -> Any:
+def _generate(builder: Any, trace: Trace, step: _StepArguments) -> Any:
     """Write the instructions of a whole step. The value that they give is 0, or 1 if the step failed."""
-    shared, all_finite = _compute_shared(builder, program, step)
+    shared, all_finite = _compute_shared(builder, trace, step)
     # Where a shared value is not finite, Python may raise, as it does for 1 / rate with a rate of 0. Such a step fails
     # here, which leaves it to the model in Python.
     with (
         builder.if_then(all_finite),
         cgutils.for_range_slice(builder, _INDEX(0), step.width, _INDEX(LANES)) as (column, _),
     ):
-        _step_members(builder, program, step, shared, column)
+        _step_members(builder, trace, step, shared, column)
     return builder.zext(builder.not_(all_finite), _INDEX)
 
 
-# Each program gets a copy of _step in which this name stands for its own instructions. Here it is a placeholder.
-run_program: Any = None
+# Each trace gets a copy of _step in which this name stands for its own instructions. Here it is a placeholder.
+run_trace: Any = None
 
 
 def _step(state: Any, noise: Any, values: Any, work: Any, members: int, t: float, dt: float, seed: int) -> int:
-    """The C function. It passes the fields of :class:`_StepArguments` in their order."""
+    """This is the C function. It passes the fields of :class:`_StepArguments` in their order."""
     width = (members + LANES - 1) // LANES * LANES
-    return run_program((state, noise, values, width, t, dt))
+    return run_trace((state, noise, values, width, t, dt))
 
 
-def _cost(program: Program) -> int:
-    """That of the operations which the results depend on."""
-    cost = _COST_OF_MEMORY * len(program.results)
-    needed = set(program.results)
-    for entry in reversed(range(len(program.operations))):
-        name, arguments, _ = program.operations[entry]
+def _cost(trace: Trace) -> int:
+    """Add up the costs of the operations that the results depend on."""
+    cost = _COST_OF_MEMORY * len(trace.results)
+    needed = set(trace.results)
+    for entry in reversed(range(len(trace.operations))):
+        name, arguments, _ = trace.operations[entry]
         if entry not in needed:
             continue
         needed.update(arguments)
@@ -182,19 +174,19 @@ def _cost(program: Program) -> int:
     return cost
 
 
-def vectorize(program: Program) -> Any:
-    """The program as a C function. It is cached on disk."""
-    if _cost(program) > _MOST_COST:
+def vectorize(trace: Trace) -> Any:
+    """Compile a trace into a C function, which is cached on disk."""
+    if _cost(trace) > _MOST_COST:
         raise TypeError("it is so large that its trace would take long to compile")
 
     @intrinsic
-    def run_this_program(_typing: Any, tuple_type: Any) -> Any:
+    def run_this_trace(_typing: Any, tuple_type: Any) -> Any:
         def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
             (packed,) = arguments
-            return _generate(builder, program, _StepArguments(*cgutils.unpack_tuple(builder, packed)))
+            return _generate(builder, trace, _StepArguments(*cgutils.unpack_tuple(builder, packed)))
 
         return types.intp(tuple_type), generate
 
-    step = FunctionType(_step.__code__, globals() | {"run_program": run_this_program})
-    name_in_cache = digest(repr(program))[:24]
+    step = FunctionType(_step.__code__, globals() | {"run_trace": run_this_trace})
+    name_in_cache = digest(repr(trace))[:24]
     return callback(step, STEP_SIGNATURE, name_in_cache)

@@ -1,7 +1,6 @@
 """A traced model does what its Python function does, and one for which that is not sure is not traced."""
 
 import math
-import re
 
 import numpy as np
 import pytest
@@ -9,7 +8,7 @@ import pytest
 from nenkf_dask import Experiment
 from nenkf_dask.compiled.layout import aligned_zeros, padded
 from nenkf_dask.compiled.models.convention import C_STEP, NUMBERS
-from nenkf_dask.compiled.models.traced_step import trace_step
+from nenkf_dask.compiled.models.traced_step import UntraceableError, trace_step
 from nenkf_dask.methods.calls import Argument, BoundFunction
 from nenkf_dask.methods.user_code import UserCode
 from nenkf_dask.models.clock import clock_of
@@ -110,7 +109,8 @@ def test_a_traced_model_gives_what_python_gives(body, tmp_path):
 
 @pytest.mark.parametrize("body", NOT_TRACED)
 def test_what_a_trace_could_change_is_not_traced(body, tmp_path):
-    assert isinstance(trace_step(model_of(body, tmp_path)), str)
+    with pytest.raises(UntraceableError):
+        trace_step(model_of(body, tmp_path))
 
 
 @pytest.mark.parametrize(
@@ -123,7 +123,8 @@ def test_what_a_trace_could_change_is_not_traced(body, tmp_path):
 )
 def test_the_line_that_keeps_a_model_from_being_traced_is_named(body, cause, tmp_path):
     line = HEADER.count("\n") + 1
-    assert re.match(rf"mine.py, line {line}\b.*: it {cause}", trace_step(model_of(body, tmp_path)))
+    with pytest.raises(UntraceableError, match=rf"^mine.py, line {line}\b.*: it {cause}"):
+        trace_step(model_of(body, tmp_path))
 
 
 def test_an_error_of_python_is_still_reported(run):
