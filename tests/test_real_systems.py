@@ -11,6 +11,7 @@ import xarray as xr
 from filters.linear import linear_data, linear_experiment
 from statsmodels.tsa.statespace.kalman_filter import KalmanFilter
 from support import PRIOR, SWEEPS, nenkf_here, small
+from trial_process import one_trial_process  # noqa: F401
 
 import nenkf_dask
 from nenkf_dask import Experiment, InputError

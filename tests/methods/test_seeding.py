@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 from support import analysis_means, own_model
+from trial_process import one_trial_process  # noqa: F401
 
 from nenkf_dask.experiment.planning.trial import checked_plan
 from nenkf_dask.methods.calls import BoundFunction, Caller

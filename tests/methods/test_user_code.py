@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from support import SWEEPS, nenkf, nenkf_here, small
+from trial_process import one_trial_process  # noqa: F401
 
 from nenkf_dask import Experiment, InputError, RunError
 from nenkf_dask.compiled.models.steps import compiled_step

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from support import analysis_means, own_model
+from trial_process import one_trial_process  # noqa: F401
 
 from nenkf_dask.experiment.planning.trial import checked_plan
 from nenkf_dask.models.clock import clock_of, time_before

@@ -14,6 +14,7 @@ import pytest
 import xarray as xr
 from resilience.rig import Processes, advance, until
 from support import nenkf_here
+from trial_process import one_trial_process  # noqa: F401
 
 from nenkf_dask import Experiment, InputError, presets
 from nenkf_dask.experiment.document.experiment import parse_assignments

@@ -6,6 +6,7 @@ import subprocess
 import numpy as np
 import pytest
 import xarray as xr
+from trial_process import one_trial_process  # noqa: F401
 
 from nenkf_dask import Experiment
 from nenkf_dask.experiment.data.inputs import Inputs

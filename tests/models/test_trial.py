@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from support import nenkf, nenkf_here
+from trial_process import one_trial_process  # noqa: F401
 
 from nenkf_dask import Experiment, InputError
 from nenkf_dask.experiment.planning.trial import checked_plan
@@ -67,7 +68,7 @@ def tendency(t, flat):
     u, v = flat.reshape(x.shape).T
     return np.stack([v, 5 * (1 - u * u) * v - u], axis=1).ravel()
 return solve_ivp(tendency, (0, 0.5), x.ravel()).y[:, -1].reshape(x.shape) + forcing"""
-SOUND = {
+INDEPENDENT = {
     "an adaptive solver on all rows": (SOLVER, 2, ""),
     "draws that depend on the state": ("return x + rng.poisson(20 * abs(x)) - 20 * x", 2, ", rng"),
     "the global generator": ("return x + np.random.normal(size=x.shape)", 2, ""),
@@ -78,9 +79,9 @@ SOUND = {
 }
 
 
-@pytest.mark.parametrize("case", SOUND)
+@pytest.mark.parametrize("case", INDEPENDENT)
 def test_a_model_with_independent_rows_is_accepted(write, case):
-    body, size, arguments = SOUND[case]
+    body, size, arguments = INDEPENDENT[case]
     assert list(plan_of(write(body, size, arguments=arguments)).inputs.code) == ["mine.py:step"]
 
 

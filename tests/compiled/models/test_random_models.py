@@ -9,6 +9,7 @@ import random
 import numpy as np
 import pytest
 from support import own_model
+from trial_process import one_trial_process  # noqa: F401
 
 MODELS = int(os.environ.get("NENKF_RANDOM_MODELS", 8))
 SIZE = 4

@@ -10,10 +10,12 @@ import pytest
 import tomli_w
 import xarray as xr
 from support import PRIOR, analysis_means, batch_of, nenkf, nenkf_here, own_model
+from trial_process import one_trial_process  # noqa: F401
 
 from nenkf_dask import InputError
 from nenkf_dask.compiled.models import referee
 from nenkf_dask.compiled.models.steps import compiled_step
+from nenkf_dask.compiled.models.traced_step import UntraceableError, trace_step
 from nenkf_dask.errors import DifferenceError
 from nenkf_dask.experiment.planning.trial import checked_plan
 from nenkf_dask.simulation.rehearsal import rehearsals_of, rehearse
@@ -44,6 +46,12 @@ LATE = COUNTING | {"model.order": 1, "model.when": 17.0}
 def no_time_to_spare(monkeypatch):
     """Nothing is compared but what always is, as in a long run."""
     monkeypatch.setattr(referee.Pace, "spend", lambda pace, seconds: vars(pace).update(gap=2**30, credit=0.0))
+
+
+@pytest.fixture(scope="module")
+def late_pulse(tmp_path_factory):
+    """The truth never takes the branch. All tests of this experiment share one folder, and so one compile."""
+    return own_model(tmp_path_factory.mktemp("pulse"), PULSE, LATE | {"truth.model.when": -9.0})
 
 
 def toml_of(experiment, folder):
@@ -127,9 +135,9 @@ def test_a_run_is_compared_at_its_end(tmp_path, no_time_to_spare):
     ],
     ids=["grid", "nested", "posterior", "numpy cycle"],
 )
-def test_after_a_late_difference_all_runs_are_done_again_in_python(settings, run, tmp_path):
-    """The truth never takes the branch, and in the grid the first point's runs are right either way."""
-    experiment = own_model(tmp_path, PULSE, LATE | {"truth.model.when": -9.0} | settings)
+def test_after_a_late_difference_all_runs_are_done_again_in_python(settings, late_pulse, run, tmp_path):
+    """In the grid, the first point's runs are right either way."""
+    experiment = late_pulse.with_settings(settings)
     found = assert_as_in_python(run, experiment, out=tmp_path / "a.zarr", pack=1)
     assert (found["status"] == 1).all()
     assert "Python gives" in nenkf_here("show", tmp_path / "a.zarr").stdout
@@ -178,10 +186,9 @@ def test_two_cached_models_keep_their_own_equations(tmp_path):
 
 @pytest.mark.parametrize(("size", "body"), [(3000, "x + forcing"), (1500, "np.sin(x) + np.exp(forcing)")])
 def test_a_large_model_is_not_traced(size, body, tmp_path):
-    from nenkf_dask.compiled.models.traced_step import trace_step
-
     plan = checked_plan(own_model(tmp_path, f"def step(x, forcing, t, dt): return {body}", {"model.size": size}))
-    assert "would take long to compile" in trace_step(plan.variants[0].system.model)
+    with pytest.raises(UntraceableError, match="would take long to compile"):
+        trace_step(plan.variants[0].system.model)
 
 
 def test_a_long_model_is_not_given_to_numba(tmp_path):
@@ -223,10 +230,9 @@ def test_each_member_gets_a_list_as_it_was_written(tmp_path):
     assert analysis_means(plan)[0, -1].tolist() == [2, 4]
 
 
-def test_reuse_never_mixes_runs_in_python_with_compiled_ones_that_may_differ(run, tmp_path):
-    experiment = own_model(tmp_path, PULSE, LATE | {"truth.model.when": -9.0})
-    run(experiment, tmp_path / "compiled.zarr", settings={"grid.model.order": [0]})
-    both = experiment.with_settings({"grid.model.order": [0, 1]})
+def test_reuse_never_mixes_runs_in_python_with_compiled_ones_that_may_differ(late_pulse, run, tmp_path):
+    run(late_pulse, tmp_path / "compiled.zarr", settings={"grid.model.order": [0]})
+    both = late_pulse.with_settings({"grid.model.order": [0, 1]})
     expected = assert_as_in_python(run, both, out=tmp_path / "python.zarr", reuse=tmp_path / "compiled.zarr")
     copied = run(both, reuse=tmp_path / "python.zarr")
     xr.testing.assert_equal(copied, expected)
