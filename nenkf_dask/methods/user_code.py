@@ -154,15 +154,19 @@ class UserCode:
         return modules
 
 
-def inspect_code(code: UserCode) -> tuple[inspect.Signature, dict[str, Any]] | str:
-    """Load a function, and return its bare signature and its attributes, or else why it cannot be loaded."""
+class LoadError(Exception):
+    """A user's function cannot be loaded. The user's own exception stays behind, since unpickling it could run code."""
+
+
+def inspect_code(code: UserCode) -> tuple[inspect.Signature, dict[str, Any]]:
+    """Load a function, and return its bare signature and its attributes."""
     modules_before = set(sys.modules)
     try:
         with noting_files_read() as opened:
             function = code.load()
         signature = inspect.signature(undecorated(function))
     except (Exception, SystemExit) as error:
-        return describe(error)
+        raise LoadError(describe(error)) from None
     # Defaults and annotations are dropped, since unpickling them could run the user's code.
     bare = [inspect.Parameter(parameter.name, parameter.kind) for parameter in signature.parameters.values()]
     declared = {Path(name).name for name in code.files.contents}

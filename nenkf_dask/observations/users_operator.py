@@ -12,6 +12,10 @@ from nenkf_dask.methods.calls import BoundFunction, Caller, explain
 Observer = Callable[[Array, float, Array], Array]
 
 
+class OperatorError(Exception):
+    """A user's operator fails its trial."""
+
+
 def load_operator(function: BoundFunction) -> Observer:
     """The function, which is loaded now. What it returns is checked. A single output may come as (rows,)."""
     caller = Caller(function)
@@ -32,8 +36,8 @@ def load_operator(function: BoundFunction) -> Observer:
     return observe
 
 
-def try_operator(function: BoundFunction, mean: Array, t: float, settings: Array) -> int | str:
-    """The number of its outputs for states near ``mean`` (size,), or why it cannot be used."""
+def try_operator(function: BoundFunction, mean: Array, t: float, settings: Array) -> int:
+    """The number of its outputs for states near ``mean`` (size,)."""
     rows = 7 if len(mean) == 5 else 5  # A square array would hide a transposed one.
     x = mean + np.random.default_rng(0).uniform(0.01, 0.1, (rows, len(mean))) * np.where(mean, abs(mean), 1.0)
     try:
@@ -41,10 +45,10 @@ def try_operator(function: BoundFunction, mean: Array, t: float, settings: Array
         outputs = observe(x, t, settings)
         of_fewer_rows = observe(x[:0:-1], t, settings)
     except (Exception, SystemExit) as error:
-        return explain(error, function)
+        raise OperatorError(explain(error, function)) from None
     is_alike = of_fewer_rows.shape == outputs[:0:-1].shape
     if not (is_alike and np.allclose(of_fewer_rows, outputs[:0:-1], rtol=1e-5, equal_nan=True)):
-        return (
+        raise OperatorError(
             "What it returns for one row depends on the other rows, or on chance. x has a row for each member, so "
             "variable 0 is x[:, 0], and sum and mean need axis=1. It should add no errors of its own."
         )

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from nenkf_dask.arrays import Array
 from nenkf_dask.experiment.data.input_table import InputTable
 from nenkf_dask.experiment.data.inputs import Inputs
 from nenkf_dask.experiment.data.measurements import Measurements
@@ -53,15 +52,15 @@ def load(folder: Path) -> Inputs:
     with np.load(folder / _FILE, allow_pickle=False) as archive:
         for position, (part, name) in enumerate(json.loads(str(archive["index"]))):
             parts[part][name] = archive[f"arr_{position}"]
-    files = DeclaredFiles({name: array.tobytes() for name, array in parts["files"].items()})
-    inputs = Inputs(files=files, numbers=parts["numbers"], sample=_with_lists(parts["sample"], *parts["sample"]))
-    if parts["series"]:
-        inputs.series = InputTable(**_with_lists(parts["series"], "names"))
-    if parts["pattern"]:
-        parts["pattern"].setdefault("dates", None)
-        inputs.pattern = Measurements(**_with_lists(parts["pattern"], "columns", "variables"))
-    return inputs
+    pattern = {"dates": None} | parts["pattern"]
+    return Inputs(
+        files=DeclaredFiles({name: array.tobytes() for name, array in parts["files"].items()}),
+        numbers=parts["numbers"],
+        sample=_with_lists(parts["sample"], *parts["sample"]),
+        series=InputTable(**_with_lists(parts["series"], "names")) if parts["series"] else None,
+        pattern=Measurements(**_with_lists(pattern, "columns", "variables")) if parts["pattern"] else None,
+    )
 
 
-def _with_lists(arrays: dict[str, Array], *names: str) -> dict[str, Any]:
+def _with_lists(arrays: dict[str, Any], *names: str) -> dict[str, Any]:
     return arrays | {name: arrays[name].tolist() for name in names}

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -46,12 +47,13 @@ def stored_experiment(path: Path, settings: Mapping[str, Any]) -> tuple[Experime
         stored = json.loads(store.attributes["experiment_as_written"])
     document = with_settings(stored, settings)
     inputs = stored_inputs(store)
-    if document.get("sample") != stored.get("sample"):
-        inputs.sample = {}
     written = json.dumps(document, default=str)
-    for by_name in (inputs.code, inputs.numbers):  # The settings may have taken some of them out of use.
-        for name in [name for name in by_name if json.dumps(name) not in written]:
-            del by_name[name]
+    inputs = replace(  # The settings may have taken some of them out of use.
+        inputs,
+        code={name: code for name, code in inputs.code.items() if json.dumps(name) in written},
+        numbers={name: numbers for name, numbers in inputs.numbers.items() if json.dumps(name) in written},
+        sample=inputs.sample if document.get("sample") == stored.get("sample") else {},
+    )
     experiment = Experiment(**document)
     experiment._text = "" if settings else store.attributes["experiment_file"]
     return experiment, inputs

@@ -1,5 +1,6 @@
 """An index counts in a list as it is written."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -19,9 +20,8 @@ PRIOR = {"mean": 0.25, "std": 0.1}
 START = {"initial": {"mean": [1.0, 0.5], "std": [1.0, 0.5]}, "estimate.method": "posterior", "truth.spinup_time": 0}
 
 
-def plan_of(experiment, edition=3):
-    with temporary_process():
-        return Plan(experiment.to_dict(), Inputs(Path(), edition=edition))
+def plan_of(experiment, edition=3, inputs=None):
+    return Plan(experiment.to_dict(), replace(inputs or Inputs(Path()), edition=edition))
 
 
 def first_values(plan, name):
@@ -100,11 +100,19 @@ def test_a_field_is_not_taken_for_a_variable(settings, message):
         plan_of(small(FIELDS | settings))
 
 
-@pytest.fixture
-def matrix(tmp_path):
-    (tmp_path / "a.py").write_text("def step(x, forcing, t, dt, a):\n    return x @ a.T + forcing")
-    model = {"name": f"{tmp_path}/a.py:step", "size": 2, "dt": 1.0, "a": [[0.1, 0.2], [0.3, 0.4]]}
-    return Experiment(cycles=20, model=model, noise={"sigma": 1.0}, initial={"mean": 0.0, "std": 1.0})
+@pytest.fixture(scope="module")
+def matrix(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("model")
+    (folder / "a.py").write_text("def step(x, forcing, t, dt, a):\n    return x @ a.T + forcing")
+    model = {"name": f"{folder}/a.py:step", "size": 2, "dt": 1.0, "a": [[0.1, 0.2], [0.3, 0.4]]}
+    return Experiment(cycles=20, model=model, noise={"sigma": 1.0}, initial={"mean": 0.0, "std": 1.0}, compiled=False)
+
+
+@pytest.fixture(scope="module")
+def loaded(matrix):
+    """Inputs that hold the model, so that its file is loaded only once."""
+    with temporary_process():
+        return plan_of(matrix).inputs
 
 
 @pytest.mark.parametrize(
@@ -116,18 +124,18 @@ def matrix(tmp_path):
         {"estimate.prior.model.a[1][0]": PRIOR},
     ],
 )
-def test_a_matrix_has_an_index_for_its_row_and_one_for_its_column(matrix, settings):
-    plan = plan_of(matrix.with_settings(settings))
+def test_a_matrix_has_an_index_for_its_row_and_one_for_its_column(matrix, loaded, settings):
+    plan = plan_of(matrix.with_settings(settings), inputs=loaded)
     assert first_values(plan, "model.a") == pytest.approx([0.1, 0.2, 0.25, 0.4])
     assert plan.true_values().get("model.a[1][0]", 0.3) == 0.3
     assert changed_meanings(plan) == []
 
 
 @pytest.mark.parametrize(("index", "old"), [(1, [0.1, 0.25, 0.3, 0.4]), (3, [0.1, 0.2, 0.3, 0.25])])
-def test_one_index_into_a_matrix_counts_row_by_row_with_a_warning(matrix, index, old):
+def test_one_index_into_a_matrix_counts_row_by_row_with_a_warning(matrix, loaded, index, old):
     for settings in ({f"grid.model.a[{index}]": [0.25]}, {f"estimate.prior.model.a[{index}]": PRIOR}):
         for edition in (2, 3):
-            plan = plan_of(matrix.with_settings(settings), edition=edition)
+            plan = plan_of(matrix.with_settings(settings), edition, loaded)
             assert first_values(plan, "model.a") == pytest.approx(old)
             assert "as in model.a[0][1]" in doubts_about(plan)[0]
             assert changed_meanings(plan) == []

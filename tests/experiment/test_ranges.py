@@ -26,7 +26,7 @@ def base(tmp_path_factory):
     file = tmp_path_factory.mktemp("model") / "a.py"
     file.write_text(MODEL)
     model = {"name": f"{file}:step", "size": 1, "dt": 1.0, "gain": 1, "w": [1, 1], "substeps": 2}
-    return Experiment(cycles=20, model=model, initial={"mean": 0.0, "std": 1.0})
+    return Experiment(cycles=20, compiled=False, model=model, initial={"mean": 0.0, "std": 1.0})
 
 
 @pytest.fixture(scope="module")

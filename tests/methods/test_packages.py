@@ -11,7 +11,8 @@ from nenkf_dask import Experiment, InputError
 from nenkf_dask.compiled.layout import aligned_zeros, padded
 from nenkf_dask.compiled.models.convention import C_STEP, NUMBERS
 from nenkf_dask.compiled.models.numba_step import compile_step
-from nenkf_dask.experiment.data.inputs import MODEL, Inputs
+from nenkf_dask.experiment.data.inputs import Inputs
+from nenkf_dask.experiment.document.written import MODEL
 from nenkf_dask.experiment.planning.plan import Plan
 from nenkf_dask.isolation import temporary_process
 from nenkf_dask.methods.calls import BoundFunction

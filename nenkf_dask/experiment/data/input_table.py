@@ -10,9 +10,13 @@ import numpy as np
 
 from nenkf_dask.arrays import Array
 from nenkf_dask.errors import InputError
+from nenkf_dask.experiment.data.joining import doubts_about_names, places_of_cells
+from nenkf_dask.experiment.data.location_files import CELLS
 from nenkf_dask.experiment.data.measurements import read_options, source_of
+from nenkf_dask.experiment.data.open_files import OpenFiles
 from nenkf_dask.experiment.data.pairing import split_column
-from nenkf_dask.experiment.document.defaults import FILE_OPTIONS, rename_keys
+from nenkf_dask.experiment.document.defaults import FILE_OPTIONS
+from nenkf_dask.experiment.document.faults import fault_in
 from nenkf_dask.experiment.document.paths import Document, lookup
 from nenkf_dask.models.clock import Clock, time_before
 from nenkf_dask.models.input_series import InputSeries
@@ -104,36 +108,48 @@ def input_columns(table: Document) -> dict[str, str]:
     return columns if isinstance(columns, dict) else {name: name for name in columns}
 
 
-def read_inputs(
-    document: Document, observed: "ObservationTable | None", folder: Path, doubts: list[str]
-) -> tuple[InputTable, "ObservationTable"]:
-    """Read the file of ``[inputs]``, on the clock of the table that is ``observed``, if there is one.
-
-    It returns the inputs and the table that they come from, and adds any warnings to ``doubts``.
-    """
+def read_input_table(files: OpenFiles, folder: Path, observed: "ObservationTable | None") -> InputTable:
+    """Read the file of ``[inputs]``, on the clock of the table that is ``observed``, if there is one."""
     from nenkf_dask.readers.clock import doubts_about_zones, start_on_clock_of
     from nenkf_dask.readers.table import read_table
 
-    model = document["model"]
-    table = document["inputs"]
-    observations = document["observations"]
-    if shares_observation_file(document):
+    model = files.document["model"]
+    table = files.document["inputs"]
+    observations = files.document["observations"]
+    if shares_observation_file(files.document):
         table = {key: observations[key] for key in FILE_OPTIONS if key in observations} | table
     column_of = input_columns(table)
     for name in column_of:
         if not name.isidentifier() or keyword.iskeyword(name):
-            raise InputError(
-                f"inputs.columns: {name!r} cannot name an argument. Write columns = {{ rain = {name!r} }}."
+            raise fault_in(
+                "inputs.columns", f"{name!r} cannot name an argument. Write columns = {{ rain = {name!r} }}."
             )
-    options = replace(read_options(table, model), columns=list(column_of.values()), takes_stations=False)
-    try:
-        read = read_table(source_of(table, "inputs", folder), options)
-    except InputError as error:
-        raise InputError(rename_keys(error, "inputs").replace("no observations", "no inputs")) from None
+    options = replace(
+        read_options(table, model), columns=list(column_of.values()), table="inputs", takes_stations=False
+    )
+    read = read_table(source_of(table, "inputs", folder), options)
 
     start = read.times[0] if observed is None else start_on_clock_of(observed, read, options)
-    doubts += [rename_keys(doubt, "inputs") for doubt in read.doubts]
-    doubts += doubts_about_zones(observed, read, options) if observed else []
+    files.doubts.extend(read.doubts)
+    files.doubts.extend(doubts_about_zones(observed, read, options) if observed else [])
     argument_of = {column: name for name, column in column_of.items()}
     names = [argument_of.get(column) or argument_of[split_column(column)[0]] for column in read.columns]
-    return InputTable(names, start + read.steps.cumsum() * model["dt"], read.values), read
+    values = np.ascontiguousarray(read.values[:, _order_of_columns(read, files)])
+    return InputTable(names, start + read.steps.cumsum() * model["dt"], values)
+
+
+def _order_of_columns(table: "ObservationTable", files: OpenFiles) -> Array:
+    """An array whose stations are the cells is put in the order of the cells."""
+    order = np.arange(len(table.columns))
+    for column, dimensions in table.dimensions.items():
+        name = repr(split_column(column)[0])
+        names = files.names_in(CELLS)
+        places = places_of_cells(dimensions[0], names, f"inputs.file: {name}")
+        if places and len(dimensions) == 1:
+            first = table.columns.index(column)
+            order[first + np.array(places)] = first + np.arange(len(places))
+        else:
+            files.note_dimensions(dimensions, "inputs.file", name)
+            if len(dimensions) == 1:
+                files.doubts.extend(doubts_about_names(dimensions, names, f"inputs.file: {name}"))
+    return order

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from nenkf_dask.arrays import Array
-from nenkf_dask.errors import InputError, suggest
+from nenkf_dask.errors import InputError, NoColumnError, NotANumberError, suggest
 from nenkf_dask.experiment.data.joining import Names
 from nenkf_dask.experiment.data.pairing import Pairer, Pairing, columns_named, split_column
 from nenkf_dask.experiment.document.defaults import FILE_OPTIONS
@@ -95,17 +95,16 @@ def read_observation_table(observations: Document, model: Document, folder: Path
     if not keys:
         try:
             return read_table(source, options)
-        except InputError as error:
-            if options.station or "is not a number" not in str(error):
-                raise
-            raise InputError(f"{error} If that column names stations, give it as observations.station.") from None
+        except NotANumberError as error:
+            hint = "" if options.station else " If that column names stations, give it as observations.station."
+            raise NotANumberError(f"{error}{hint}", key=error.key) from None
     if options.station is None:
         return read_table(source, replace(options, columns=list(dict.fromkeys([*keys, *error_names]))))
     names = list(dict.fromkeys([*(split_column(key)[0] for key in keys), *error_names]))
     try:
         return read_table(source, replace(options, columns=names))
-    except InputError as error:
-        if "has no column" not in str(error) or any(split_column(key)[1] for key in keys):
+    except NoColumnError:
+        if any(split_column(key)[1] for key in keys):
             raise
     return read_table(source, options)  # The keys are those of stations, then.
 

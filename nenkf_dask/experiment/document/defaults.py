@@ -1,12 +1,12 @@
 """Fill in the defaults that depend on other settings, and refuse settings that would have no effect."""
 
-import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 from nenkf_dask.errors import InputError
 from nenkf_dask.estimators.posterior import POSTERIOR
 from nenkf_dask.experiment.document.catalogue import ESTIMATE_METHODS, ESTIMATORS, FILTERS, MODELS, NOISES, OPERATORS
+from nenkf_dask.experiment.document.faults import missing
 from nenkf_dask.experiment.document.paths import DATA_PATHS, Document, changed, lookup
 from nenkf_dask.experiment.document.schema import Root
 from nenkf_dask.experiment.document.validation import validated, values_of
@@ -201,7 +201,10 @@ def lists_by_field(document: Document) -> dict[str, list[float]]:
     return {path: values for path, values in written.items() if isinstance(values, list) and 1 < len(values) == fields}
 
 
-def rename_keys(error: InputError | str, table: str) -> str:
-    """A reader's message, which names keys of ``[observations]``, for a file that another table names."""
-    keys = "|".join(("file", "columns", *FILE_OPTIONS))  # Any other word could be the ending of a file's name.
-    return re.sub(rf"\bobservations\.(?=({keys})\b)", f"{table}.", str(error))
+def require_basics(model: Document, path: str) -> None:
+    """Refuse a model table that lacks its name, size or time step."""
+    if "name" not in model:
+        raise missing(f"{path}.name", f'Choose from: {", ".join(MODELS)}, "file.py:step" or "command".')
+    for key, meaning in (("size", "the number of variables"), ("dt", "the length of one step")):
+        if key not in model:
+            raise missing(f"{path}.{key}", f"A model of your own needs it: it is {meaning}.")

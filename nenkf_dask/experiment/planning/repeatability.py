@@ -19,6 +19,7 @@ from nenkf_dask.isolation import CrashError, run_isolated, temporary_process
 from nenkf_dask.methods.calls import BoundFunction
 from nenkf_dask.methods.introspection import is_users_function, nested_code, used_by
 from nenkf_dask.methods.pickled_functions import used_indirectly
+from nenkf_dask.models.interface import BoundModel
 
 Verdict = Literal["repeats", "keeps state", "does not repeat"]
 
@@ -34,6 +35,11 @@ class TrialCalls:
     function: BoundFunction
     prepare: Callable[[BoundFunction], Callable[..., Array]]
     arguments: list[tuple[Any, ...]]
+
+
+def step_of(model: BoundModel, function: BoundFunction) -> Callable[..., Array]:
+    """This prepares a model. It is in this file so that the separate process need not import a whole plan."""
+    return replace(model, function=function).numpy_step()
 
 
 def repeatability(trials: Sequence[TrialCalls]) -> Verdict:

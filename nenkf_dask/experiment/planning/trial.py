@@ -1,6 +1,7 @@
 """Try a user's models and filters before anything is started, in a separate process that a crash can end."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -9,6 +10,7 @@ from nenkf_dask.arrays import Array
 from nenkf_dask.errors import InputError
 from nenkf_dask.experiment.data.inputs import Inputs
 from nenkf_dask.experiment.document.experiment import Experiment
+from nenkf_dask.experiment.document.faults import explained
 from nenkf_dask.experiment.planning.added_methods import added_methods_of, try_added_methods
 from nenkf_dask.experiment.planning.effects import require_effects
 from nenkf_dask.experiment.planning.plan import Plan, Variant
@@ -26,7 +28,7 @@ from nenkf_dask.janitor import remove_folder
 from nenkf_dask.models import program
 from nenkf_dask.models.interface import BoundModel, Model
 from nenkf_dask.models.trial import first_step_failure, mixed_members
-from nenkf_dask.observations.users_operator import try_operator
+from nenkf_dask.observations.users_operator import OperatorError, try_operator
 
 # A trial takes a settings vector, and returns why it failed, or nothing.
 Trial = Callable[[Array], str]
@@ -39,15 +41,15 @@ def checked_plan(experiment: Experiment, inputs: Inputs | None = None) -> Plan:
         require_effects(plan)
         for variant in some(plan.variants):
             try_added_methods(variant)
-        for name in plan.inputs.code:  # This comes first, since state would mislead the other trials.
-            _require_repeatable(plan, name)
+        # This comes first, since state would mislead the other trials.
+        doubts = [doubt for name in plan.inputs.code for doubt in _doubts_about_state(plan, name)]
+        plan.inputs = replace(plan.inputs, doubts=[*plan.inputs.doubts, *doubts])
         added = added_methods_of(plan)
         added_names = [method.name for method in added if isinstance(method, Model | Filter)]
-        for name in (*plan.inputs.code, *added_names, program.NAME):
-            try:
+        # A fraction in place of a count is a likely cause of a failure.
+        with explained(after="".join(f" {doubt}" for doubt in doubts_about_ranges(plan.written, plan.axes))):
+            for name in (*plan.inputs.code, *added_names, program.NAME):
                 _try_function(plan, name)
-            except InputError as error:  # A fraction in place of a count is a likely cause.
-                raise InputError(" ".join([str(error), *doubts_about_ranges(plan.written, plan.axes)])) from None
     remove_folder(program.failed_folders(plan.inputs.attempt))  # No message names those of the trials.
     return plan
 
@@ -77,17 +79,17 @@ def _try_function(plan: Plan, name: str) -> None:
     _refuse("The filter fails at its first analysis.", as_filter)
 
 
-def _require_repeatable(plan: Plan, name: str) -> None:
+def _doubts_about_state(plan: Plan, name: str) -> Iterator[str]:
     """Refuse a function that keeps state between calls, and warn of one whose randomness we cannot seed."""
     trials = list(trial_calls(plan, name))
     verdict = repeatability(trials)
     if verdict == "repeats" and (names := untried_assignments(trials)):
-        plan.inputs.doubts.append(
+        yield (
             f"{name} may assign to the global variable {', '.join(names)}, which no trial call did. If a later result "
             "depends on that, the filters disturb each other. Let a model keep it as further variables of x."
         )
     if verdict == "does not repeat":
-        plan.inputs.doubts.append(
+        yield (
             f"{name} gives other results each time, so its runs do not repeat. If it makes a random generator of its "
             "own, give it an argument named rng, and draw from that."
         )
@@ -96,13 +98,12 @@ def _require_repeatable(plan: Plan, name: str) -> None:
             f"{name} keeps something between calls, such as a global variable, and its result depends on that. Filters "
             "take turns with one function, so each would get what another had left, and --pack would change the scores."
         )
-        if plan.inputs.edition < 3:  # Its store has to continue.
-            plan.inputs.doubts.append(fault)
-            return
-        raise InputError(
-            f"{fault} Let a model keep it as further variables of x, and compute all else from the arguments. For "
-            "random numbers, take an argument named rng."
-        )
+        if plan.inputs.edition >= 3:  # An earlier edition's store has to continue.
+            raise InputError(
+                f"{fault} Let a model keep it as further variables of x, and compute all else from the arguments. For "
+                "random numbers, take an argument named rng."
+            )
+        yield fault
 
 
 def _refuse(verdict: str, failures: list[str]) -> None:
@@ -149,14 +150,15 @@ def _try_model(model: BoundModel, start: InitialState, time: float, settings: Ar
 
 
 def _try_operator(nature: Nature, time: float) -> str:
-    assert nature.operator is not None
     try:
-        found = run_isolated(
+        run_isolated(
             try_operator, nature.operator, nature.start.mean[: nature.model.size], time, nature.settings.values
         )
     except CrashError as crash:
         return _crash_in_words(crash)
-    return f"{found}. It takes them from [model] as written, or from [truth.model]." if isinstance(found, str) else ""
+    except OperatorError as error:
+        return f"{error}. It takes them from [model] as written, or from [truth.model]."
+    return ""
 
 
 def _try_filter(system: System, settings: Array) -> str:

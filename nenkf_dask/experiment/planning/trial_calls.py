@@ -1,20 +1,18 @@
 """The calls by which a user's function is tried for state that it keeps: at other points, times and states in turn."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import replace
+from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
 
 from nenkf_dask.arrays import Array
 from nenkf_dask.experiment.planning.plan import Plan, Variant
-from nenkf_dask.experiment.planning.repeatability import TrialCalls
+from nenkf_dask.experiment.planning.repeatability import TrialCalls, step_of
 from nenkf_dask.experiment.planning.trial_points import some, start_of, time_span, varied_settings
 from nenkf_dask.experiment.systems.initial import InitialState
 from nenkf_dask.experiment.systems.system import System
 from nenkf_dask.filters.interface import Analysis
 from nenkf_dask.filters.localization import Localization, Patches
-from nenkf_dask.methods.calls import BoundFunction
 from nenkf_dask.models.input_series import with_inputs
 from nenkf_dask.models.interface import BoundModel
 from nenkf_dask.models.trial import states_near
@@ -64,11 +62,7 @@ def _model_calls(
         x, forcing = states_near(start.mean[: model.size], start.std[: model.size], rng)
         values = with_inputs(settings, model.inputs, t)[model.function.places]
         arguments.append((x, forcing, t, model.dt, values, seed))
-    return TrialCalls(model.function, partial(_step_of, model), arguments)
-
-
-def _step_of(model: BoundModel, function: BoundFunction) -> Callable[..., Array]:
-    return replace(model, function=function).numpy_step()
+    return TrialCalls(model.function, partial(step_of, model), arguments)
 
 
 def _filter_calls(system: System, vectors: Array, rng: np.random.Generator) -> TrialCalls:

@@ -28,7 +28,7 @@ class Design:
         self.dimensions = list(lengths)
         self.shape = tuple(lengths.values())
         self.points = math.prod(self.shape)
-        self._discrete = [axis for axis, is_continuous in zip(axes, are_continuous, strict=True) if not is_continuous]
+        self.discrete = [axis for axis, is_continuous in zip(axes, are_continuous, strict=True) if not is_continuous]
         self._continuous = [(axis, np.array(axis.values, float)) for axis in itertools.compress(axes, are_continuous)]
         self._groups = [self._groups_along(name, length) for name, length in lengths.items()]
 
@@ -41,7 +41,7 @@ class Design:
         """The first point of each variant."""
         count = math.prod(map(len, self._groups))
         if count > limits.VARIANTS:
-            paths = ", ".join(axis.path for axis in self._discrete)
+            paths = ", ".join(axis.path for axis in self.discrete)
             raise InputError(
                 f"The sweep has {count:,} combinations of {paths}, over the limit of {limits.VARIANTS:,} "
                 "for settings that are not continuous. Split the experiment."
@@ -56,7 +56,7 @@ class Design:
     def choices_at(self, point: int) -> dict[str, Any]:
         """A point's values of the paths that are not continuous."""
         index = self._index(point)
-        return {axis.path: axis.values[index[axis.dimension]] for axis in self._discrete}
+        return {axis.path: axis.values[index[axis.dimension]] for axis in self.discrete}
 
     def continuous_values(self, points: Array) -> Iterator[tuple[Axis, Array]]:
         """Each continuous axis, with its values (points,) at these points."""
@@ -70,7 +70,7 @@ class Design:
 
     def _groups_along(self, dimension: str, length: int) -> dict[int, Array]:
         """The indices along a dimension that share all settings that are not continuous, by the first of each group."""
-        axes = [axis for axis in self._discrete if axis.dimension == dimension]
+        axes = [axis for axis in self.discrete if axis.dimension == dimension]
         if not axes:
             return {0: np.arange(length)}
         groups = defaultdict(list)

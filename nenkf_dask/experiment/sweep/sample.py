@@ -5,6 +5,7 @@ ranges, and tries a new value of every setting at every point.
 """
 
 import warnings
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 
@@ -13,7 +14,6 @@ import numpy as np
 from nenkf_dask.arrays import Array
 from nenkf_dask.errors import InputError
 from nenkf_dask.experiment.document import limits
-from nenkf_dask.experiment.document.defaults import rename_keys
 from nenkf_dask.experiment.document.paths import Document
 from nenkf_dask.experiment.document.validation import refuse_keys
 from nenkf_dask.experiment.sweep.axis import Axis, require_sweepable
@@ -41,7 +41,7 @@ def sobol(points: int, dimensions: int, seed: int) -> Array:
 
 
 def read_sample(
-    document: Document, folder: Path | None, edition: int, columns: dict[str, list[float]]
+    document: Document, folder: Path | None, edition: int, columns: Mapping[str, list[float]]
 ) -> tuple[list[Axis], list[str]]:
     """The sample's axes, and any warnings about its file. A store may supply the ``columns`` of its points."""
     doubts: list[str] = []
@@ -98,10 +98,7 @@ def _from_file(document: Document, folder: Path) -> tuple[dict[str, list[float]]
     source = table["file"]
     if isinstance(source, str):
         source = local_path(source, folder)
-    try:
-        points = read_points(source, table.get("decimal"), table.get("encoding"))
-    except InputError as error:
-        raise InputError(rename_keys(error, "sample")) from None
+    points = read_points(source, table.get("decimal"), table.get("encoding"))
     doubts = [f"The column {name!r} of sample.file holds no numbers, and is left out." for name in points.left_out]
     columns: dict[str, list[float]] = {}
     for name, numbers in points.columns:

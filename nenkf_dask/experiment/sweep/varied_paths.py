@@ -25,8 +25,9 @@ _CONTINUOUS = {
 }
 
 
-def require_known_paths(written: Document, axes: list[Axis], estimated: list[str]) -> None:
+def require_known_paths(written: Document, axes: list[Axis]) -> None:
     """Refuse a path that does not exist, that cannot be estimated, or that is varied twice."""
+    estimated = list(lookup(written, "estimate.prior") or {})
     for axis in axes:
         _require_known(written, axis.path, axis.table)
     for path in estimated:

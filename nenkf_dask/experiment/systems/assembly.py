@@ -6,7 +6,7 @@ import numpy as np
 
 from nenkf_dask.errors import InputError
 from nenkf_dask.estimators.posterior import POSTERIOR
-from nenkf_dask.experiment.data.inputs import OPERATOR, Inputs, require_basics
+from nenkf_dask.experiment.data.inputs import Inputs
 from nenkf_dask.experiment.data.space_table import active_variables, build_space
 from nenkf_dask.experiment.document.catalogue import ESTIMATORS, SCORES
 from nenkf_dask.experiment.document.defaults import users_operator
@@ -21,46 +21,42 @@ from nenkf_dask.experiment.systems.settings import Settings
 from nenkf_dask.experiment.systems.system import System
 from nenkf_dask.isolation import CrashError, run_isolated
 from nenkf_dask.models.interface import BoundModel
-from nenkf_dask.observations.users_operator import try_operator
+from nenkf_dask.observations.users_operator import OperatorError, try_operator
 from nenkf_dask.space.grid import ring
 
 
-def count_outputs(document: Document, inputs: Inputs) -> int:
+def count_outputs(document: Document, inputs: Inputs, known: dict[str, int] | None = None) -> int:
     """How many things can be observed: the variables, the locations, or the outputs of a user's operator.
 
-    That operator is tried in a separate process, once for each layout of its parameters.
+    That operator is tried in a separate process, once for each layout of its parameters, and ``known`` keeps the count.
     """
     table = document["observations"]
     name = users_operator(document)
     if name is None:
         return len(table["locations"]) if "locations" in table else document["model"]["size"]
-    inputs.find_code(name, OPERATOR, "observations.operator")
+    known = {} if known is None else known
     settings = Settings()
     model, function = build_model(document["model"], settings, inputs, name)
     assert function is not None
     constants = [argument.entries(settings.values) for argument in function.arguments if argument.kind == "int"]
     identity = repr((function.identity, constants))
-    if identity not in inputs.outputs:
+    if identity not in known:
         mean = document.get("initial", {}).get("mean", 1.0)
         state = np.resize(np.array(mean, float), model.size)
         t = inputs.record.times[0] if inputs.record else 0.0
         try:
-            found = run_isolated(try_operator, function, state, t, settings.values)
-        except CrashError as crash:
-            found = str(crash)
-        if isinstance(found, str):
-            raise InputError(f"The operator fails on trial states. {found}")
-        inputs.outputs[identity] = found
-    return inputs.outputs[identity]
+            known[identity] = run_isolated(try_operator, function, state, t, settings.values)
+        except (CrashError, OperatorError) as error:
+            raise InputError(f"The operator fails on trial states. {error}", key="observations.operator") from None
+    return known[identity]
 
 
-def build_system(document: Document, inputs: Inputs, settings: Settings) -> System:
-    """The system of a complete document. Its numbers are added to ``settings``."""
-    require_basics(document["model"], inputs, "model")
+def build_system(document: Document, inputs: Inputs, settings: Settings, outputs: int) -> System:
+    """The system of a complete document with so many ``outputs`` to observe. Its numbers are added to ``settings``."""
     _require_cycles(document, inputs)
     space = build_space(document)
     active = active_variables(document, space)
-    network = build_network(document, space, count_outputs(document, inputs), inputs.record, active)
+    network = build_network(document, space, outputs, inputs.record, active)
     inner_filter = build_inner_filter(document["filter"], space, network.errors.std, settings, inputs)
     if active is not None and inner_filter.bounds:
         inner_filter = replace(inner_filter, bounds=inner_filter.bounds.only_for(active))

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from nenkf_dask.errors import InputError, suggest
+from nenkf_dask.experiment.document.faults import missing
 from nenkf_dask.experiment.document.paths import Document
 from nenkf_dask.experiment.sweep.axis import is_number
 from nenkf_dask.experiment.systems.settings import Settings
@@ -76,7 +77,7 @@ def _add_setting(setting: Setting, value: Any, path: str, size: int, settings: S
     whole_path = settings.prefix + path
     length = setting.length(size) if setting.length else None
     if value is None:
-        raise InputError(f"{whole_path} is missing. Add it to the experiment.")
+        raise missing(whole_path)
     is_list = isinstance(value, list) and all(map(is_number, value))
     if length is None and not is_number(value):
         raise InputError(f"{whole_path} should be a number, not {reprlib.repr(value)}.")

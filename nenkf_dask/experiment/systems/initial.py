@@ -64,7 +64,7 @@ def initial_state(document: Document, inputs: Inputs) -> InitialState | None:
     if "file" in table:
         if "mean" in table:
             raise InputError("initial.mean has no effect beside initial.file, and cannot be estimated. Keep one.")
-        mean = state_from(inputs.numbers[table["file"]], f"initial.file: {table['file']}", size)
+        mean = state_from(inputs.numbers[table["file"]], "initial.file", table["file"], size)
     elif "mean" in table:
         mean = per_item("initial.mean", table["mean"], size, "variable")
     else:

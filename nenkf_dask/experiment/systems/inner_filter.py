@@ -6,10 +6,11 @@ import numpy as np
 
 from nenkf_dask.arrays import Array
 from nenkf_dask.errors import InputError
-from nenkf_dask.experiment.data.inputs import FILTER, Inputs
+from nenkf_dask.experiment.data.inputs import Inputs
 from nenkf_dask.experiment.document.catalogue import FILTERS
 from nenkf_dask.experiment.document.paths import Document
 from nenkf_dask.experiment.document.schema import FilterTable
+from nenkf_dask.experiment.document.written import FILTER
 from nenkf_dask.experiment.systems.binding import bind_declared, bind_users, require_parameters
 from nenkf_dask.experiment.systems.settings import Settings, Slot, per_item
 from nenkf_dask.filters.bounds import Bounds

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from nenkf_dask.arrays import Array
-from nenkf_dask.errors import InputError, RunError
-from nenkf_dask.experiment.data.inputs import Inputs, require_basics
+from nenkf_dask.errors import InputError, MissingKeyError, RunError
+from nenkf_dask.experiment.data.inputs import Inputs
 from nenkf_dask.experiment.data.measurements import Measurements
 from nenkf_dask.experiment.document import limits
 from nenkf_dask.experiment.document.catalogue import MODELS
-from nenkf_dask.experiment.document.defaults import complete_model, truth_tables, users_operator
+from nenkf_dask.experiment.document.defaults import complete_model, require_basics, truth_tables, users_operator
 from nenkf_dask.experiment.document.paths import Document
 from nenkf_dask.experiment.systems.assembly import last_input_time
 from nenkf_dask.experiment.systems.initial import InitialState, initial_state, is_estimated
@@ -84,18 +84,16 @@ def build_nature(written: Document, document: Document, system: System, inputs: 
         model_table = {
             key: parameters[key] for key in inputs.keywords[operator_name] or () if key in parameters
         } | model_table
-    require_basics(model_table, inputs, "truth.model")
+    require_basics(model_table, "truth.model")
     size = model_table["size"]
     settings = Settings(prefix="truth." if "model" in table or "noise" in table else "")
     try:
         space = system.filter.space if "space" in document and size == forecast_model.size else ring(size)
         noise = build_noise(noise_table, space, settings, system.active if size == forecast_model.size else None)
         model, operator = build_model(model_table, settings, inputs, operator_name, noise is not None)
-    except InputError as error:
-        if "is missing" not in str(error):
-            raise
+    except MissingKeyError as error:
         hint = "The nature run takes its values from [model] and [noise] as written, or from [truth]."
-        raise InputError(f"{error} {hint}") from None
+        raise MissingKeyError(f"{error} {hint}", key=error.key) from None
     if model.size != forecast_model.size or model.variables < forecast_model.variables:
         raise InputError(
             f"The truth has {model.size} variables ({model.variables} in all) and the model {forecast_model.size} "
