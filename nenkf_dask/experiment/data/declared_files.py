@@ -2,9 +2,9 @@
 
 from pathlib import Path
 
-from nenkf_dask.errors import InputError
 from nenkf_dask.experiment.document import limits
 from nenkf_dask.experiment.document.defaults import declared_names
+from nenkf_dask.experiment.document.faults import fault_in, invalid
 from nenkf_dask.experiment.document.paths import Document, lookup
 from nenkf_dask.experiment.document.validation import values_of
 from nenkf_dask.locations import local_path
@@ -23,17 +23,18 @@ def read_declared_files(written: Document, folder: Path) -> DeclaredFiles:
         for name in names:
             for relative, file in _files_at(name, folder, f"{table}.files").items():
                 if contents.setdefault(relative, file) != file:
-                    raise InputError(f"{table}.files has two files that would both be {relative!r}. Rename one.")
+                    raise invalid(f"{table}.files", f"has two files that would both be {relative!r}. Rename one.")
     size = sum(file.stat().st_size for file in contents.values())
     if size > limits.DECLARED_BYTES:
-        raise InputError(
-            f"model.files hold {limits.in_bytes(size)}, over the limit of {limits.in_bytes(limits.DECLARED_BYTES)}. "
-            "Put large files on a disk that the workers share, and name them by a parameter."
+        raise invalid(
+            "model.files",
+            f"hold {limits.in_bytes(size)}, over the limit of {limits.in_bytes(limits.DECLARED_BYTES)}. "
+            "Put large files on a disk that the workers share, and name them by a parameter.",
         )
     try:
         return DeclaredFiles({name: file.read_bytes() for name, file in contents.items()})
     except OSError as error:
-        raise InputError(f"model.files: {error.filename} cannot be read: {error.strerror}.") from None
+        raise fault_in("model.files", f"{error.filename} cannot be read: {error.strerror}.") from None
 
 
 def _lies_in(folder: Path, word: str) -> bool:
@@ -48,9 +49,10 @@ def _files_at(name: str, folder: Path, path: str) -> dict[str, Path]:
     """A file, or all those of a folder, by where each is put. One from outside ``folder`` is put directly in it."""
     found = local_path(name, folder)
     if not found.exists():
-        raise InputError(
-            f"{path}: there is no file {found}. Paths are relative to the experiment file. If it has to be compiled, "
-            "do that first."
+        raise fault_in(
+            path,
+            f"there is no file {found}. Paths are relative to the experiment file. If it has to be compiled, "
+            "do that first.",
         )
     is_inside = found.is_relative_to(folder) and ".." not in found.relative_to(folder).parts
     place = found.relative_to(folder) if is_inside else Path(found.resolve().name)

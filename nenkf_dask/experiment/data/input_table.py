@@ -65,7 +65,8 @@ class InputTable:
         if is_between.any():
             raise InputError(
                 f"The inputs change at the model time {times[is_between][0]:.10g}, which falls between model steps of "
-                f"{dt:g}. Choose a dt that divides every interval, or give the inputs as means over each step."
+                f"{dt:g}. Choose a dt that divides every interval, or give the inputs as means over each step.",
+                key="model.dt",
             )
 
     def long_gaps(self, first: float, last: float) -> Array:
@@ -84,7 +85,8 @@ class InputTable:
         if first < self.times[0] - _EARLY * dt or last > end - _EARLY * dt:
             raise InputError(
                 f"The inputs have rows from the model time {self.times[0]:.10g} to {self.times[-1]:.10g}, but the run "
-                f"needs them from {first:.10g} to {last:.10g}. Extend them{advice}."
+                f"needs them from {first:.10g} to {last:.10g}. Extend them{advice}.",
+                key="inputs.file",
             )
         low, high = np.searchsorted(self.times - _EARLY * dt, [first, last], side="right")
         gaps = np.argwhere(np.isnan(self.values[low - 1 : high]))
@@ -92,7 +94,8 @@ class InputTable:
             row, column = gaps[0]
             raise InputError(
                 f"The input {self.names[column]!r} is missing at the model time {self.times[low - 1 + row]:.10g}. "
-                "Fill it in, or remove that row so that the one before goes on holding."
+                "Fill it in, or remove that row so that the one before goes on holding.",
+                key="inputs.file",
             )
 
 

@@ -13,6 +13,7 @@ from nenkf_dask.errors import InputError, NoColumnError, NotANumberError, sugges
 from nenkf_dask.experiment.data.joining import Names
 from nenkf_dask.experiment.data.pairing import Pairer, Pairing, columns_named, split_column
 from nenkf_dask.experiment.document.defaults import FILE_OPTIONS
+from nenkf_dask.experiment.document.faults import fault_in, invalid
 from nenkf_dask.experiment.document.paths import Document
 from nenkf_dask.locations import local_path
 
@@ -39,7 +40,9 @@ class Measurements:
         between_steps = abs(steps - np.round(steps)) > 1e-6 * steps
         if between_steps.any():
             time = self.times[between_steps][0]
-            raise InputError(f"The observation time {time:g} lies between model steps. Change model.dt.")
+            raise InputError(
+                f"The observation time {time:g} lies between model steps. Change model.dt.", key="model.dt"
+            )
         return np.round(steps).astype(np.intp)
 
     @property
@@ -70,7 +73,7 @@ def source_of(table: Document, path: str, folder: Path) -> Any:
     if isinstance(source, str):
         return local_path(source, folder).absolute()
     if not hasattr(source, "dims") and not hasattr(source, "columns"):
-        raise InputError(f"{path}.file should be a path, an xarray object or a DataFrame, not {source!r}.")
+        raise invalid(f"{path}.file", f"should be a path, an xarray object or a DataFrame, not {source!r}.")
     return source
 
 
@@ -126,7 +129,7 @@ def pair_columns(
         return pairer.as_written(observations["columns"], is_long="station" in observations)
     pairing = pairer.by_itself(outputs)
     if pairing is None:
-        raise InputError(_how_to_choose(columns, outputs, observations))
+        raise InputError(_how_to_choose(columns, outputs, observations), key="observations.columns")
     return pairing
 
 
@@ -174,9 +177,9 @@ def _error_columns(columns: tuple[str, ...], error_name_of: dict[str, str]) -> d
         for name, found in ((key, observed), (error_name, errors)):
             if not found:
                 advice = suggest(name, {split_column(column)[0] for column in columns})
-                raise InputError(f"observations.error_columns: {name!r} is not among the columns. {advice}")
+                raise fault_in("observations.error_columns", f"{name!r} is not among the columns. {advice}")
         if len(errors) not in (1, len(observed)) or errors == observed:
-            raise InputError(f"observations.error_columns: {error_name!r} should be another array of {key!r}'s shape.")
+            raise fault_in("observations.error_columns", f"{error_name!r} should be another array of {key!r}'s shape.")
         errors_of |= dict(zip(observed, errors * (len(observed) // len(errors)), strict=True))
     return errors_of
 
@@ -187,8 +190,9 @@ def _checked_errors(errors: Array, values: Array, name: str, table: "Observation
     if is_faulty.any():
         row = int(is_faulty.argmax())
         fault = "is missing" if np.isnan(errors[row]) else f"is {errors[row]:g}"
-        raise InputError(
-            f"observations.error_columns: at the time {table.written[row]}, the error in {name!r} {fault}. Each value "
-            "needs a standard deviation over 0. Give it one, or remove the value."
+        raise fault_in(
+            "observations.error_columns",
+            f"at the time {table.written[row]}, the error in {name!r} {fault}. Each value "
+            "needs a standard deviation over 0. Give it one, or remove the value.",
         )
     return np.where(np.isnan(values), 1.0, errors)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 from nenkf_dask.errors import InputError, suggest
 from nenkf_dask.experiment.data.joining import Names, is_same_name, places_among, unmatched
+from nenkf_dask.experiment.document.faults import fault_in
 
 
 @dataclass
@@ -75,12 +76,12 @@ class Pairer:
         if not named and is_long:
             named = [column for column in self.columns if self.stations[column] == key]
             if len(named) > 1:
-                raise InputError(
-                    f"observations.columns: station {key!r} has several columns. Name one, as {named[0]!r}."
+                raise fault_in(
+                    "observations.columns", f"station {key!r} has several columns. Name one, as {named[0]!r}."
                 )
         if not named:
             known = self._labels(self.columns) if is_long and "[" not in key else self.columns
-            raise InputError(f"observations.columns: there is no column or station {key!r}. {suggest(key, known)}")
+            raise fault_in("observations.columns", f"there is no column or station {key!r}. {suggest(key, known)}")
         return named
 
     def _add(self, pairing: Pairing, columns: list[str], first: int, may_move_one: bool = False) -> None:
@@ -98,7 +99,8 @@ class Pairer:
                 raise InputError(
                     f"The observations have {strangers[0]!r}, which is none of the places' names, such as "
                     f"{max(distinct[0])!r}. Spell the names in both files alike, or give each column the number of its "
-                    f"own place, as in observations.columns = {{ {columns[0]!r} = 0 }}."
+                    f"own place, as in observations.columns = {{ {columns[0]!r} = 0 }}.",
+                    key="observations.columns",
                 )
         if places is not None:
             pairing.joined.update(columns)
@@ -119,5 +121,6 @@ class Pairer:
             if not is_same_name(label, name) and (name or not unmatched([label], [names])):
                 raise InputError(
                     f"The column {column!r} would be observed at {name!r}. Spell the names in both files alike, or "
-                    "give each station the number of its own row in observations.columns."
+                    "give each station the number of its own row in observations.columns.",
+                    key="observations.columns",
                 )

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from nenkf_dask.errors import InputError
 from nenkf_dask.experiment.data.declared_files import read_declared_files
 from nenkf_dask.experiment.data.input_table import input_columns, read_input_table, shares_observation_file
 from nenkf_dask.experiment.data.inputs import Inputs
@@ -18,7 +17,7 @@ from nenkf_dask.experiment.data.number_files import read_number_files, with_numb
 from nenkf_dask.experiment.data.open_files import OpenFiles
 from nenkf_dask.experiment.data.pairing import columns_named, split_column
 from nenkf_dask.experiment.document.defaults import complete_model, require_basics, users_operator
-from nenkf_dask.experiment.document.faults import missing
+from nenkf_dask.experiment.document.faults import invalid, missing
 from nenkf_dask.experiment.document.paths import SERIES_PATHS, Document, changed, lookup
 from nenkf_dask.experiment.document.validation import values_of
 from nenkf_dask.experiment.document.written import ROLES, Written
@@ -138,7 +137,8 @@ def _refuse_lists_of_errors(written: Document, columns: list[str]) -> None:
         values = [*values_of(written, path), *(lookup(written, f"estimate.prior.{path}") or {}).values()]
         differ = any(isinstance(value, list) and len(np.unique(value)) > 1 for value in values)
         if differ or any(other.startswith(f"{path}[") for other in varied):
-            raise InputError(
-                f"{path} has a value for each column, but the files list the stations in different orders. Name the "
-                f"columns in the order of that list, as in observations.columns = {{ {columns[0]!r} = 0, ... }}."
+            raise invalid(
+                path,
+                f"has a value for each column, but the files list the stations in different orders. Name the "
+                f"columns in the order of that list, as in observations.columns = {{ {columns[0]!r} = 0, ... }}.",
             )

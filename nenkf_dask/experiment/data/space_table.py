@@ -7,6 +7,7 @@ import numpy as np
 
 from nenkf_dask.arrays import Array
 from nenkf_dask.errors import InputError
+from nenkf_dask.experiment.document.faults import invalid, require_within
 from nenkf_dask.experiment.document.paths import Document, lookup
 from nenkf_dask.experiment.document.validation import refuse_keys
 from nenkf_dask.methods.declarations import POSITIVE
@@ -23,7 +24,9 @@ def build_space(document: Document) -> Space:
     if table is None:
         return ring(size) if document["filter"].get("periodic", True) else line(size)
     if ("shape" in table) == ("coordinates" in table):
-        raise InputError("[space] needs either a shape, for a grid, or coordinates, for scattered points. Give one.")
+        raise InputError(
+            "[space] needs either a shape, for a grid, or coordinates, for scattered points. Give one.", key="space"
+        )
     space = _grid(table) if "shape" in table else _points(table)
     cells = math.prod(table["shape"]) if "shape" in table else space.cells
     if space.fields * cells != size:
@@ -31,7 +34,8 @@ def build_space(document: Document) -> Space:
         fix = f"Set space.fields = {size // cells}, or correct" if size % cells == 0 else "Correct"
         raise InputError(
             f"{given} has {cells:,} cells, and space.fields is {space.fields}, but model.size is {size:,}, which "
-            f"should be their product. {fix} one of them."
+            f"should be their product. {fix} one of them.",
+            key="space",
         )
     return space
 
@@ -41,9 +45,9 @@ def active_cells(written: list[Any]) -> Array:
     try:
         is_active = np.nan_to_num(np.array(written, float)) != 0
     except (ValueError, TypeError):
-        raise InputError("space.mask should be a list of numbers, with 0 for a cell that is left out.") from None
+        raise invalid("space.mask", "should be a list of numbers, with 0 for a cell that is left out.") from None
     if not is_active.any():
-        raise InputError("space.mask leaves no cell. Mark those that are kept with 1, and the others with 0.")
+        raise invalid("space.mask", "leaves no cell. Mark those that are kept with 1, and the others with 0.")
     return is_active
 
 
@@ -55,9 +59,10 @@ def active_variables(document: Document, space: Space) -> Array | None:
     mask = active_cells(written)
     shape = lookup(document, "space.shape")
     if mask.size != space.cells or (mask.ndim > 1 and shape and list(mask.shape) != shape):
-        raise InputError(
-            f"space.mask has the shape {list(mask.shape)}, but should have a number for each of the {space.cells:,} "
-            "cells, in one list or in the shape of the space."
+        raise invalid(
+            "space.mask",
+            f"has the shape {list(mask.shape)}, but should have a number for each of the {space.cells:,} "
+            "cells, in one list or in the shape of the space.",
         )
     return None if mask.all() else np.tile(mask.ravel(), space.fields)
 
@@ -65,10 +70,10 @@ def active_variables(document: Document, space: Space) -> Array | None:
 def rows_of_coordinates(path: str, rows: list[Any]) -> Array:
     """A list of locations as (rows, axes). In one dimension, each may be a bare number."""
     if len({np.shape(row) for row in rows}) > 1:
-        raise InputError(f"{path} should have as many coordinates in each row as in the first.")
+        raise invalid(path, "should have as many coordinates in each row as in the first.")
     locations = np.array(rows, float).reshape(len(rows), -1)
     if not 1 <= locations.shape[1] <= 3:
-        raise InputError(f"{path} should have a row of one to three coordinates each, not {locations.shape[1]}.")
+        raise invalid(path, f"should have a row of one to three coordinates each, not {locations.shape[1]}.")
     return locations
 
 
@@ -81,11 +86,11 @@ def _grid(table: Document) -> Grid:
         if not isinstance(value, list):
             return (value,) * len(shape)
         if len(value) != len(shape):
-            raise InputError(f"space.{key} should be one value, or {len(shape)} of them (one per axis), not {value}.")
+            raise invalid(f"space.{key}", f"should be one value, or {len(shape)} of them (one per axis), not {value}.")
         return tuple(value)
 
     spacing = tuple(map(float, per_axis("spacing", 1.0)))
-    POSITIVE.require("space.spacing", spacing)
+    require_within(POSITIVE, "space.spacing", spacing)
     return Grid(shape, spacing, per_axis("periodic", False), table.get("fields", 1))
 
 
@@ -97,6 +102,7 @@ def _points(table: Document) -> Points:
     if coordinates.shape[1] != 2 or (abs(coordinates[:, 1]) > 90).any():
         raise InputError(
             "With space.sphere, each row of space.coordinates should be a longitude and then a latitude, in degrees. "
-            "A latitude lies between -90 and 90."
+            "A latitude lies between -90 and 90.",
+            key="space.coordinates",
         )
     return Sphere(coordinates, table.get("fields", 1))

@@ -6,10 +6,10 @@ from typing import Any
 from nenkf_dask.errors import InputError
 from nenkf_dask.estimators.posterior import POSTERIOR
 from nenkf_dask.experiment.document.catalogue import ESTIMATE_METHODS, ESTIMATORS, FILTERS, MODELS, NOISES, OPERATORS
-from nenkf_dask.experiment.document.faults import missing
-from nenkf_dask.experiment.document.paths import DATA_PATHS, Document, changed, lookup
+from nenkf_dask.experiment.document.faults import missing, no_effect
+from nenkf_dask.experiment.document.paths import Document, changed, lookup
 from nenkf_dask.experiment.document.schema import Root
-from nenkf_dask.experiment.document.validation import validated, values_of
+from nenkf_dask.experiment.document.validation import refuse_keys, validated, values_of
 from nenkf_dask.methods.declarations import Method
 
 DEFAULT_OPERATOR = "direct"
@@ -24,9 +24,8 @@ _GIVEN_BY_A_FILE = ("observations.every", "observations.variables")
 
 def static_defaults(document: Document) -> Document:
     """The document with the schema's own defaults written out."""
-    set_aside = {path: lookup(document, path) for path in (*DATA_PATHS, "grid")}
-    checked = validated(Root, changed(document, dict.fromkeys(set_aside)))
-    return changed(checked.model_dump(exclude_none=True), set_aside)
+    checked = validated(Root, changed(document, {"grid": None}))
+    return changed(checked.model_dump(exclude_none=True), {"grid": document.get("grid")})
 
 
 def with_checks_of_fit(document: Document) -> Document:
@@ -70,7 +69,7 @@ def default_steps_between_observations(model: Document) -> int:
 def complete_noise(noise: Document, model: Document, path: str) -> Document:
     """A ``[noise]`` table with its defaults."""
     if not _takes_noise(model):
-        raise InputError(f"[{path}] has no effect: {model['name']} has no noise. Remove the table.")
+        raise InputError(f"[{path}] has no effect: {model['name']} has no noise. Remove the table.", key=path)
     noise = {"structure": "isotropic", "phi": _default_phi(model), **noise}
     return _with_defaults_of(noise["structure"], NOISES, noise, path, "structure")
 
@@ -108,7 +107,7 @@ def _refuse(document: Document, paths: Iterable[str], circumstance: str) -> None
     for path in paths:
         value = lookup(document, path)
         if value is not None and value is not False:
-            raise InputError(f"{path} has no effect {circumstance}. Remove it.")
+            raise no_effect(path, circumstance)
 
 
 def _filled(document: Document, defaults: dict[str, Any]) -> Document:
@@ -120,8 +119,8 @@ def _with_defaults_of(chosen: str, methods: Mapping[str, Method], table: Documen
     for key in table:
         takers = [f'"{name}"' for name, method in methods.items() if key in method.keys]
         if takers and key not in methods[chosen].keys:
-            raise InputError(
-                f'{path}.{key} has no effect with {label} = "{chosen}". Remove it, or choose {" or ".join(takers)}.'
+            raise no_effect(
+                f"{path}.{key}", f'with {label} = "{chosen}"', f"Remove it, or choose {' or '.join(takers)}."
             )
     return methods[chosen].defaults | table
 
@@ -158,11 +157,10 @@ def _complete_filter(document: Document) -> Document:
     table = document["filter"]
     if table["method"] in FILTERS:
         table = FILTERS[table["method"]].defaults | table
-    for key in ("periodic", "patch"):
-        if key in table and "localization" not in table:
-            raise InputError(f"filter.{key} has no effect without filter.localization. Remove it.")
+    if "localization" not in table:
+        refuse_keys(table, "filter", ("periodic", "patch"), "without filter.localization")
     if "space" in document and "periodic" in table:
-        raise InputError("filter.periodic has no effect beside [space]. Set space.periodic instead.")
+        raise no_effect("filter.periodic", "beside [space]", "Set space.periodic instead.")
     if "localization" in table and "space" not in document:
         table = {"periodic": True} | table
     return document | {"filter": table}

@@ -3,6 +3,7 @@
 import os
 import re
 import tomllib
+from bisect import bisect_left
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -36,23 +37,39 @@ def _read_toml(file: Path) -> tuple[str, Document]:
     try:
         document = normalized(tomllib.loads(text))
     except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{file} is not valid TOML: {error}: {_faulty_line(text, error)}.") from None
+        raise InputError(f"{file} is not valid TOML: {error}: {_faulty_line(text)}.") from None
     # An old code page has to be guessed. If the guess garbles the name of a file or a column, that is not found, and
     # the user is told. Nothing would notice a garbled parameter of a model or a filter, so such a one is refused.
     for path, value in leaves(document):
         if _PARAMETER_PATH.fullmatch(path) and not str(value).isascii() and not is_unicode(file):
-            raise InputError(f"{file} is in an old code page, so {path} = {value!r} may be misread. Save it as UTF-8.")
+            raise InputError(
+                f"{file} is in an old code page, so {path} = {value!r} may be misread. Save it as UTF-8.", key=path
+            )
     return text, document
 
 
-def _faulty_line(text: str, error: tomllib.TOMLDecodeError) -> str:
-    """The line that an error is about. It is quoted by ``repr``, which makes unusual kinds of space visible."""
-    match = re.search(r"at line (\d+)", str(error))
-    if match is None:
+def _faulty_line(text: str) -> str:
+    """The line at which TOML goes wrong. It is quoted by ``repr``, which makes unusual kinds of space visible.
+
+    Before Python 3.14 the error has no line number, so this is the last line of the shortest start that fails alike.
+    """
+
+    def fails_alike(other: str) -> bool:
+        return _toml_fault(other) == _toml_fault(text)
+
+    if fails_alike("\n" + text):  # The fault does not move with the lines.
         return "it ends too soon"
-    line_number = int(match[1])
-    line = text.split("\n")[line_number - 1]
-    return repr(line[:100])
+    lines = text.split("\n")
+    last = bisect_left(range(1, len(lines)), True, key=lambda count: fails_alike("\n".join([*lines[:count], ""])))
+    return repr(lines[last][:100])
+
+
+def _toml_fault(text: str) -> tuple[Any, ...]:
+    try:
+        tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        return error.args
+    return ()
 
 
 class Experiment:

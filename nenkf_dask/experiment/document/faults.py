@@ -2,8 +2,10 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 from nenkf_dask.errors import InputError, MissingKeyError
+from nenkf_dask.methods.declarations import Interval
 
 
 def invalid(key: str, predicate: str) -> InputError:
@@ -17,7 +19,8 @@ def fault_in(key: str, sentence: str) -> InputError:
 
 
 def missing(key: str, advice: str = "Add it to the experiment.") -> MissingKeyError:
-    return MissingKeyError(f"{key} is missing. {advice}", key=key)
+    """A whole table is named as it is written, in brackets."""
+    return MissingKeyError(f"{key} is missing. {advice}", key=key.strip("[]"))
 
 
 def no_effect(key: str, circumstance: str, advice: str = "Remove it.") -> InputError:
@@ -31,3 +34,9 @@ def explained(*, before: str = "", after: str = "", key: str | None = None) -> I
         yield
     except InputError as error:
         raise type(error)(f"{before}{error}{after}", key=error.key or key) from None
+
+
+def require_within(valid: Interval, key: str, values: Any) -> None:
+    """Refuse the first of a setting's values that is not valid."""
+    with explained(key=key):
+        valid.require(key, values)

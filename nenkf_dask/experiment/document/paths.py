@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 from nenkf_dask.errors import InputError
+from nenkf_dask.experiment.document.faults import fault_in, invalid
 
 Document = dict[str, Any]
 
@@ -109,7 +110,8 @@ def _with_element(vector: Any, name: str, indices: tuple[int, ...], value: Any) 
     index, *inner = indices
     if not isinstance(vector, list) or index >= len(vector):
         raise InputError(
-            f"{with_indices(name, indices)} does not exist. Write {name} as a list with at least {index + 1} values."
+            f"{with_indices(name, indices)} does not exist. Write {name} as a list with at least {index + 1} values.",
+            key=name,
         )
     if inner:
         value = _with_element(vector[index], f"{name}[{index}]", tuple(inner), value)
@@ -126,7 +128,7 @@ def _assign(document: Document, path: str, value: Any) -> None:
             return  # There is nothing to remove.
         inner = table.get(key, {})
         if not isinstance(inner, Mapping):
-            raise InputError(f"{path}: {'.'.join(table_keys[: depth + 1])} is one value, not a table with keys in it.")
+            raise fault_in(path, f"{'.'.join(table_keys[: depth + 1])} is one value, not a table with keys in it.")
         table[key] = dict(inner)
         table = table[key]
     if indices:
@@ -151,7 +153,7 @@ def normalized(document: Mapping[str, Any]) -> Document:
     seen = set()
     for path, value in leaves(document):
         if path in seen:
-            raise InputError(f"{path} is given twice. Remove one of the two.")
+            raise invalid(path, "is given twice. Remove one of the two.")
         seen.add(path)
         is_empty_table = isinstance(value, Mapping) and not value
         if is_empty_table and lookup(result, path):

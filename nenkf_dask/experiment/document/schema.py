@@ -48,13 +48,13 @@ NoiseName: Any = Literal[tuple(NOISES)]
 EstimatorName: Any = Literal[tuple(ESTIMATE_METHODS)]
 
 
-class Table(BaseModel):
+class TomlTable(BaseModel):
     """A table of the file."""
 
     model_config = ConfigDict(extra="forbid", strict=True, frozen=True, defer_build=True)
 
 
-def _with_keys_of(methods: Iterable[Method], table: type[Table]) -> Any:
+def _with_keys_of(methods: Iterable[Method], table: type[TomlTable]) -> Any:
     """A table that also has the keys which any of the methods declares."""
     fields: dict[str, Any] = {}
     for method in methods:
@@ -65,7 +65,7 @@ def _with_keys_of(methods: Iterable[Method], table: type[Table]) -> Any:
     return create_model(table.__name__, __base__=table, **fields)
 
 
-class ModelTable(Table):
+class ModelTable(TomlTable):
     """``[model]`` and ``[truth.model]``. Further keys are the model's parameters."""
 
     model_config = ConfigDict(extra="allow")
@@ -76,7 +76,7 @@ class ModelTable(Table):
     time_unit: str | None = None
 
 
-class ProgramTable(Table):
+class ProgramTable(TomlTable):
     """The further keys of a model whose name is ``command``."""
 
     command: Annotated[
@@ -89,7 +89,7 @@ class ProgramTable(Table):
     coupled_members: bool = False
 
 
-class SpaceTable(Table):
+class SpaceTable(TomlTable):
     """``[space]``: where the variables lie."""
 
     shape: Annotated[list[Count], Field(min_length=1, max_length=3)] | None = None
@@ -101,7 +101,7 @@ class SpaceTable(Table):
     mask: Annotated[list[Any] | str, _expects("a list with a number for each cell, or a file's name")] | None = None
 
 
-class _NoiseTable(Table):
+class _NoiseTable(TomlTable):
     """``[noise]`` and ``[truth.noise]``."""
 
     structure: NoiseName | None = None
@@ -111,7 +111,7 @@ class _NoiseTable(Table):
 NoiseTable = _with_keys_of(NOISES.values(), _NoiseTable)
 
 
-class TruthTable(Table):
+class TruthTable(TomlTable):
     """``[truth]``: the nature run of a twin experiment."""
 
     model: ModelTable | None = None
@@ -120,7 +120,7 @@ class TruthTable(Table):
     spinup_time: Annotated[Number, Field(ge=0)] | None = None
 
 
-class InitialTable(Table):
+class InitialTable(TomlTable):
     """``[initial]``: the first ensemble, or the start of a nature run's spin-up."""
 
     mean: Numbers | None = None
@@ -129,7 +129,7 @@ class InitialTable(Table):
     time: Number | None = None
 
 
-class _FileTable(Table):
+class _FileTable(TomlTable):
     """A file of series in time, and how it is read."""
 
     file: Any = None
@@ -171,7 +171,7 @@ class _ObservationsTable(_FileTable):
 ObservationsTable = _with_keys_of(OPERATORS.values(), _ObservationsTable)
 
 
-class FilterTable(Table):
+class FilterTable(TomlTable):
     """``[filter]``: the inner filter. Further keys are its method's parameters."""
 
     model_config = ConfigDict(extra="allow")
@@ -190,7 +190,7 @@ class FilterTable(Table):
     initial_spread: Annotated[Number, Field(gt=0)] | None = None
 
 
-class PriorTable(Table):
+class PriorTable(TomlTable):
     """One entry of ``[estimate.prior]``."""
 
     mean: Numbers
@@ -200,7 +200,7 @@ class PriorTable(Table):
     distribution: Literal["normal", "lognormal"] = "normal"
 
 
-class _EstimateTable(Table):
+class _EstimateTable(TomlTable):
     """``[estimate]``: the outer filter, or the sampler."""
 
     filters: Annotated[int, Field(ge=2, le=limits.FILTERS)] = 15
@@ -216,7 +216,7 @@ class _EstimateTable(Table):
 EstimateTable = _with_keys_of(ESTIMATE_METHODS.values(), _EstimateTable)
 
 
-class RangeTable(Table):
+class RangeTable(TomlTable):
     """A ``[grid]`` entry of evenly spaced values, ``stop`` included. It has either ``step`` or ``count``."""
 
     start: NumberAsWritten
@@ -227,7 +227,7 @@ class RangeTable(Table):
     whole: bool | None = None
 
 
-class SampledRangeTable(Table):
+class SampledRangeTable(TomlTable):
     """One entry of ``[sample.range]``."""
 
     lower: NumberAsWritten
@@ -236,7 +236,7 @@ class SampledRangeTable(Table):
     whole: bool | None = None
 
 
-class SampleTable(Table):
+class SampleTable(TomlTable):
     """``[sample]``: points at which several settings vary at once."""
 
     points: Count | None = None
@@ -249,10 +249,10 @@ class SampleTable(Table):
 
 # [output] has a switch for the trajectory, and one for each score that is not always computed.
 _SWITCHES: dict[str, Any] = {name: (bool, False) for name, score in SCORES.items() if not score.always}
-OutputTable: Any = create_model("OutputTable", __base__=Table, trajectory=(bool, False), **_SWITCHES)
+OutputTable: Any = create_model("OutputTable", __base__=TomlTable, trajectory=(bool, False), **_SWITCHES)
 
 
-class Root(Table):
+class Root(TomlTable):
     """The whole file."""
 
     seed: Index = 0

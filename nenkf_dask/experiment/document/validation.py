@@ -8,6 +8,7 @@ from pydantic import BaseModel, ValidationError
 
 from nenkf_dask.errors import InputError, suggest
 from nenkf_dask.experiment.document.catalogue import FILTERS
+from nenkf_dask.experiment.document.faults import invalid, missing, no_effect
 from nenkf_dask.experiment.document.paths import Document, changed, lookup, split_index
 from nenkf_dask.experiment.document.schema import FilterTable, Root
 
@@ -16,7 +17,19 @@ Schema = TypeVar("Schema", bound=BaseModel)
 _BUILT_IN_FILTER_KEYS = [key for method in FILTERS.values() for key in method.keys]
 _EXAMPLE_ENTRIES = {"estimate.prior": "{ mean = 1.5, std = 0.5 }", "sample.range": "{ lower = 1.0, upper = 3.0 }"}
 _CAUSES_FIRST = {"literal_error": 0, "extra_forbidden": 1}
-_PLAINER_WORDS = {"a valid integer": "a whole number", "a valid ": "a ", "greater than or equal to": "at least"}
+# What a value should be, by the type of pydantic's fault. The fields in braces are those of the fault's context.
+_REQUIREMENTS = {
+    "int_type": "a whole number",
+    "float_type": "a number",
+    "finite_number": "a finite number",
+    "bool_type": "true or false",
+    "string_type": "a text",
+    "list_type": "a list",
+    "greater_than": "greater than {gt:g}",
+    "greater_than_equal": "at least {ge:g}",
+    "literal_error": "{expected}",
+    "expected": "{what}",
+}
 
 
 def validated(schema: type[Schema], document: Mapping[str, Any], prefix: str = "") -> Schema:
@@ -26,7 +39,7 @@ def validated(schema: type[Schema], document: Mapping[str, Any], prefix: str = "
     except ValidationError as error:
         # An unknown method makes its keys unknown, and a misspelt key makes the right one missing. Report the cause.
         fault = min(error.errors(), key=lambda fault: _CAUSES_FIRST.get(fault["type"], len(_CAUSES_FIRST)))
-    raise InputError(_message(schema, fault, prefix))
+    raise _error(schema, fault, prefix)
 
 
 def known_paths() -> list[str]:
@@ -54,14 +67,14 @@ def require_valid(document: Document) -> None:
     known = [*FilterTable.model_fields, *_BUILT_IN_FILTER_KEYS]
     for key in document.get("filter", {}):
         if key not in known:
-            raise InputError(_unknown_key(f"filter.{key}", key, known))
+            raise _unknown_key(f"filter.{key}", key, known)
 
 
 def refuse_keys(table: Document, name: str, keys: Iterable[str], circumstance: str) -> None:
     """Refuse any of these keys in the table of that name."""
     for key in keys:
         if key in table:
-            raise InputError(f"{name}.{key} has no effect {circumstance}. Remove it.")
+            raise no_effect(f"{name}.{key}", circumstance)
 
 
 def is_whole_number(path: str) -> bool:
@@ -99,14 +112,13 @@ def _keys_beside(schema: type[BaseModel], location: tuple[Any, ...]) -> list[str
     return list(schema.model_fields)
 
 
-def _unknown_key(path: str, key: str, keys_beside: list[str]) -> str:
-    in_other_tables = [known for known in known_paths() if known.rpartition(".")[2] == key]
-    if in_other_tables:
-        return f"{path} is not a setting. Did you mean {min(in_other_tables, key=len)!r}?"
-    return f"{path} is not a setting. {suggest(key, keys_beside)}"
+def _unknown_key(path: str, key: str, keys_beside: list[str]) -> InputError:
+    elsewhere = [known for known in known_paths() if known.rpartition(".")[2] == key]
+    advice = f"Did you mean {min(elsewhere, key=len)!r}?" if elsewhere else suggest(key, keys_beside)
+    return invalid(path, f"is not a setting. {advice}")
 
 
-def _message(schema: type[BaseModel], fault: Any, prefix: str) -> str:
+def _error(schema: type[BaseModel], fault: Any, prefix: str) -> InputError:
     """One of pydantic's faults in plain words."""
     location = fault["loc"]
     steps = [f"[{key}]" if isinstance(key, int) else f".{key}" for key in location]
@@ -116,16 +128,14 @@ def _message(schema: type[BaseModel], fault: Any, prefix: str) -> str:
         case "extra_forbidden":
             return _unknown_key(path, location[-1], _keys_beside(schema, location))
         case "missing":
-            return f"{path} is missing. Add it to the experiment."
+            return missing(path)
         case "too_short":
-            return f"{path} is empty. Give it at least one entry, or remove it."
+            return invalid(path, "is empty. Give it at least one entry, or remove it.")
         case "model_type" | "dict_type":
-            example = _EXAMPLE_ENTRIES.get(".".join(location[:2]), "") if len(location) > 2 else ""
-            example = example or f"[{path}]"
-            return f"{path} should be a table, such as {example}, not {given}."
+            example = _EXAMPLE_ENTRIES.get(".".join(location[:2])) if len(location) > 2 else None
+            return invalid(path, f"should be a table, such as {example or f'[{path}]'}, not {given}.")
         case "less_than_equal":
-            return f"{path} = {given} is over the limit of {fault['ctx']['le']:,}. Choose a smaller value."
-    requirement = fault["msg"].removeprefix("Input ")
-    for words, plainer in _PLAINER_WORDS.items():
-        requirement = requirement.replace(words, plainer)
-    return f"{path} {requirement}, not {given}."
+            return invalid(path, f"= {given} is over the limit of {fault['ctx']['le']:,}. Choose a smaller value.")
+        case kind if kind in _REQUIREMENTS:
+            return invalid(path, f"should be {_REQUIREMENTS[kind].format_map(fault.get('ctx', {}))}, not {given}.")
+    return invalid(path, f"cannot be {given}. {fault['msg']}.")

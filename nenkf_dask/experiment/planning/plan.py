@@ -18,6 +18,7 @@ from nenkf_dask.experiment.document.defaults import (
     static_defaults,
     truth_tables,
 )
+from nenkf_dask.experiment.document.faults import explained, fault_in
 from nenkf_dask.experiment.document.paths import (
     Document,
     changed,
@@ -132,13 +133,14 @@ class Plan:
             for axis, values in self.design.continuous_values(points):
                 interval = variant.settings.slot_of(axis.path, axis.table).valid
                 if not self.search:
-                    interval.require(f"Every value of {axis.table}.{axis.path}", values)
+                    with explained(key=f"{axis.table}.{axis.path}"):
+                        interval.require(f"Every value of {axis.table}.{axis.path}", values)
                 valid[points] &= interval.holds(values)
             pieces = 1 + len(points) * len(variant.settings.values) // _NUMBERS_AT_ONCE
             for some_points in np.array_split(points, pieces):
                 valid[some_points] &= self._check_noise(variant, some_points)
         if not (valid.any() or self.search):
-            raise InputError("sample.range: at no point do the noise's settings make a covariance. Move the ranges.")
+            raise fault_in("sample.range", "at no point do the noise's settings make a covariance. Move the ranges.")
         return valid
 
     def _check_noise(self, variant: Variant, points: Array) -> Array:

@@ -24,7 +24,7 @@ def require_sweepable(path: str, label: str) -> None:
     """Refuse a path that has to be the same at all points. ``label`` says where it was written."""
     table = path.split(".")[0]
     if path in _FIXED or table in _FIXED or path.removeprefix("observations.") in _FIXED_OBSERVATIONS:
-        raise InputError(f"{label}: this setting cannot be swept. Run one experiment for each value.")
+        raise InputError(f"{label}: this setting cannot be swept. Run one experiment for each value.", key=path)
 
 
 @dataclass(frozen=True)

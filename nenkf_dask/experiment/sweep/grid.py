@@ -10,6 +10,7 @@ import numpy as np
 
 from nenkf_dask.errors import InputError
 from nenkf_dask.experiment.document import limits
+from nenkf_dask.experiment.document.faults import fault_in, invalid, missing
 from nenkf_dask.experiment.document.paths import Document
 from nenkf_dask.experiment.document.schema import EDITION, RangeTable, Root
 from nenkf_dask.experiment.document.validation import validated
@@ -30,25 +31,25 @@ def _length(path: str, entry: Any) -> int:
     elif isinstance(entry, Mapping):
         length = _length_of_range(f"grid.{path}", validated(RangeTable, entry, f"grid.{path}"))
     else:
-        raise InputError(f"grid.{path} should be a list of values or {{ start, stop, step }}, not {entry!r}.")
+        raise invalid(f"grid.{path}", f"should be a list of values or {{ start, stop, step }}, not {entry!r}.")
     if length < 1:
-        raise InputError(f"grid.{path} is empty. List at least one value, or let step lead from start to stop.")
+        raise invalid(f"grid.{path}", "is empty. List at least one value, or let step lead from start to stop.")
     return length
 
 
 def _length_of_range(label: str, table: RangeTable) -> int:
     if table.count is not None:
         if table.step is not None:
-            raise InputError(f"{label} has both step and count. Remove one.")
+            raise invalid(label, "has both step and count. Remove one.")
         return table.count
     if table.log:
-        raise InputError(f"{label}: with log = true, give count, the number of values, and no step.")
+        raise fault_in(label, "with log = true, give count, the number of values, and no step.")
     if table.whole is not None:
-        raise InputError(f"{label}: whole goes with count. With a step, write start and step as whole numbers.")
+        raise fault_in(label, "whole goes with count. With a step, write start and step as whole numbers.")
     if table.step is None:
-        raise InputError(f"{label}.step is missing. Add it, or else count, the number of values.")
+        raise missing(f"{label}.step", "Add it, or else count, the number of values.")
     if table.step == 0:
-        raise InputError(f"{label}: step is 0. Give the distance between two values.")
+        raise fault_in(label, "step is 0. Give the distance between two values.")
     return math.floor((_decimal(table.stop) - _decimal(table.start)) / _decimal(table.step)) + 1
 
 
@@ -74,10 +75,10 @@ def _values(document: Document, path: str, entry: Any, edition: int) -> list[Any
     seen = set()
     for value in entry:
         if not isinstance(value, int | float | str | list):
-            raise InputError(f"grid.{path}: {value!r} is not a number, a text, true, false or a list.")
+            raise fault_in(f"grid.{path}", f"{value!r} is not a number, a text, true, false or a list.")
         key = value if is_number(value) else repr(value)  # So 2 is the same as 2.0, but 1 is not the same as true.
         if key in seen:
-            raise InputError(f"grid.{path} has the value {value!r} twice. Remove one.")
+            raise invalid(f"grid.{path}", f"has the value {value!r} twice. Remove one.")
         seen.add(key)
     return list(entry)
 
@@ -88,12 +89,12 @@ def read_grid(document: Document, edition: int = EDITION) -> list[Axis]:
     if grid is None:
         return []
     if not grid:
-        raise InputError('[grid] is empty. Add a path, such as "noise.sigma" = [1.5, 2.0], or remove the table.')
+        raise InputError(
+            '[grid] is empty. Add a path, such as "noise.sigma" = [1.5, 2.0], or remove the table.', key="grid"
+        )
     for path, entry in grid.items():
         if path in Root.model_fields and is_number(entry):
-            raise InputError(
-                f"{path} = {entry} stands below [grid], and so belongs to it. Move it above the first table."
-            )
+            raise invalid(path, f"= {entry} stands below [grid], and so belongs to it. Move it above the first table.")
         require_sweepable(path, f"grid.{path}")
     limits.require_runs(math.prod(_length(path, entry) for path, entry in grid.items()), document["repeats"])
     return [Axis(path, _values(document, path, entry, edition)) for path, entry in grid.items()]

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from nenkf_dask.arrays import Array
-from nenkf_dask.errors import InputError
+from nenkf_dask.experiment.document.faults import invalid
 from nenkf_dask.experiment.document.paths import Document, lookup
 from nenkf_dask.experiment.sweep.axis import Axis
 from nenkf_dask.experiment.sweep.varied_paths import is_count, is_written_whole
@@ -38,19 +38,20 @@ class Span:
         upper = entry[upper_key]
         is_logarithmic = entry.get("log", False)
         if lower == upper:
-            raise InputError(f"{label} is empty, since {lower_key} and {upper_key} are both {lower}. Move them apart.")
+            raise invalid(label, f"is empty, since {lower_key} and {upper_key} are both {lower}. Move them apart.")
         if lower > upper:
-            raise InputError(f"{label} is reversed: {lower_key} = {lower} is above {upper_key} = {upper}. Swap them.")
+            raise invalid(label, f"is reversed: {lower_key} = {lower} is above {upper_key} = {upper}. Swap them.")
         if is_logarithmic and lower <= 0:
-            raise InputError(
-                f"{label} is logarithmic, so it cannot reach 0, but {lower_key} is {lower}. "
-                f"Raise {lower_key} above 0, or remove log = true."
+            raise invalid(
+                label,
+                f"is logarithmic, so it cannot reach 0, but {lower_key} is {lower}. "
+                f"Raise {lower_key} above 0, or remove log = true.",
             )
         if not math.isfinite(upper - lower):
-            raise InputError(f"{label} is too wide to compute with. Narrow it.")
+            raise invalid(label, "is too wide to compute with. Narrow it.")
         has_whole_ends = _has_whole_ends(entry, table)
         if entry.get("whole") and not has_whole_ends:
-            raise InputError(f"{label} has whole = true, so write {lower_key} and {upper_key} as whole numbers.")
+            raise invalid(label, f"has whole = true, so write {lower_key} and {upper_key} as whole numbers.")
         is_whole = is_count(document, path) or (edition < 3 and is_written_whole(document, path))
         return cls(lower, upper, is_logarithmic, is_whole=entry.get("whole", has_whole_ends and is_whole))
 

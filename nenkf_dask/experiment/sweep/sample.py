@@ -14,6 +14,7 @@ import numpy as np
 from nenkf_dask.arrays import Array
 from nenkf_dask.errors import InputError
 from nenkf_dask.experiment.document import limits
+from nenkf_dask.experiment.document.faults import invalid, missing
 from nenkf_dask.experiment.document.paths import Document
 from nenkf_dask.experiment.document.validation import refuse_keys
 from nenkf_dask.experiment.sweep.axis import Axis, require_sweepable
@@ -57,7 +58,8 @@ def read_sample(
         if reason:
             raise InputError(
                 f"sample: {axis.path} cannot be sampled, since {reason} and no point would be the best. "
-                "Sweep it in [grid], which repeats the whole sample at each of its values."
+                "Sweep it in [grid], which repeats the whole sample at each of its values.",
+                key=axis.path,
             )
     return axes, doubts
 
@@ -68,10 +70,11 @@ def _from_ranges(document: Document, edition: int) -> dict[str, list[float]]:
     if "range" not in table:
         raise InputError(
             '[sample] needs a table [sample.range] with entries such as "noise.sigma" = { lower = 1.0, upper = 3.0 }, '
-            'or else file = "points.csv".'
+            'or else file = "points.csv".',
+            key="sample.range",
         )
     if "points" not in table:
-        raise InputError("sample.points is missing. Give the number of points, such as 256.")
+        raise missing("sample.points", "Give the number of points, such as 256.")
     limits.require_runs(table["points"], document["repeats"])
     paths = sorted(table["range"])  # So the order in which they are written changes no point.
     fractions = sobol(table["points"], len(paths), table.get("seed", 0))
@@ -104,7 +107,7 @@ def _from_file(document: Document, folder: Path) -> tuple[dict[str, list[float]]
     for name, numbers in points.columns:
         path = spelled_as_path(document, name)
         if path in columns:
-            raise InputError(f"sample.file has two columns of {path}. Remove one.")
+            raise invalid("sample.file", f"has two columns of {path}. Remove one.")
         values = numbers.tolist()
         may_be_whole = is_count(document, path) or is_written_whole(document, path)
         if may_be_whole and all(value.is_integer() for value in values):

@@ -35,15 +35,17 @@ def require_known_paths(written: Document, axes: list[Axis]) -> None:
         name, _ = split_index(path)
         if not _may_be_continuous(written, name):
             advice = "Estimate filter.observation_std." if name == "observations.error_std" else "Sweep it in [grid]."
-            raise InputError(f"estimate.prior: {path} is not a continuous setting of the filter or its model. {advice}")
+            raise InputError(
+                f"estimate.prior: {path} is not a continuous setting of the filter or its model. {advice}", key=path
+            )
     varied = [*((axis.path, axis.table) for axis in axes), *((path, "estimate.prior") for path in estimated)]
     for (first, first_table), (second, second_table) in itertools.combinations(varied, 2):
         if not overlap(first, second):
             continue
         if first_table == second_table:
-            raise InputError(f"{first} is also in {second}. Keep one of them in [{first_table}].")
+            raise InputError(f"{first} is also in {second}. Keep one of them in [{first_table}].", key=first)
         how = f"both {_VERBS[first_table]} and {_VERBS[second_table]}"
-        raise InputError(f"{first} is {how}. Keep it in one place, [{first_table}] or [{second_table}].")
+        raise InputError(f"{first} is {how}. Keep it in one place, [{first_table}] or [{second_table}].", key=first)
 
 
 def _lacks_an_index(written: Document, path: str) -> bool:
@@ -173,4 +175,4 @@ def _require_known(written: Document, path: str, table: str) -> None:
     known += [f"model.{key}" for key in complete_model(written["model"])]
     lacking_a_table = [other for other in known if other.endswith(f".{name}")]
     advice = f"Did you mean {min(lacking_a_table, key=len)!r}?" if lacking_a_table else suggest(name, known)
-    raise InputError(f"{table}: {path} is not a setting. {advice}")
+    raise InputError(f"{table}: {path} is not a setting. {advice}", key=path)

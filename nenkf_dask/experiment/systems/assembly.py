@@ -10,6 +10,7 @@ from nenkf_dask.experiment.data.inputs import Inputs
 from nenkf_dask.experiment.data.space_table import active_variables, build_space
 from nenkf_dask.experiment.document.catalogue import ESTIMATORS, SCORES
 from nenkf_dask.experiment.document.defaults import users_operator
+from nenkf_dask.experiment.document.faults import invalid
 from nenkf_dask.experiment.document.paths import Document, lookup
 from nenkf_dask.experiment.systems import initial
 from nenkf_dask.experiment.systems.inner_filter import build_inner_filter
@@ -109,19 +110,19 @@ def _require_cycles(document: Document, inputs: Inputs) -> None:
     cycles = document["cycles"]
     if inputs.record and cycles > len(inputs.record.times):
         times = len(inputs.record.times)
-        raise InputError(f"cycles = {cycles}, but the observations have {times} times. Lower or remove it.")
+        raise invalid("cycles", f"= {cycles}, but the observations have {times} times. Lower or remove it.")
     if document["spinup"] >= cycles:
-        raise InputError(f"spinup = {document['spinup']} leaves none of the {cycles} cycles to score. Lower spinup.")
+        raise invalid("spinup", f"= {document['spinup']} leaves none of the {cycles} cycles to score. Lower spinup.")
 
 
 def _require_localizable(model: BoundModel, network: ObservingNetwork) -> None:
     if network.errors.correlation is not None:
-        raise InputError("filter.localization does not work with correlated observation errors. Remove one of the two.")
+        raise invalid("filter.localization", "does not work with correlated observation errors. Remove one of the two.")
     if model.variables > model.size:
-        raise InputError("filter.localization does not work with a two-scale forecast model. Remove one of the two.")
+        raise invalid("filter.localization", "does not work with a two-scale forecast model. Remove one of the two.")
     if network.locations is None:
-        raise InputError(
-            "filter.localization needs to know where the operator's outputs lie. Give observations.locations."
+        raise invalid(
+            "filter.localization", "needs to know where the operator's outputs lie. Give observations.locations."
         )
 
 
@@ -134,8 +135,8 @@ def _score_names(document: Document, has_truth: bool) -> tuple[str, ...]:
     names = []
     for name, score in SCORES.items():
         if output.get(name) and score.needs in lacking:
-            raise InputError(
-                f"output.{name} cannot be computed, since this experiment has no {score.needs}. Remove it."
+            raise invalid(
+                f"output.{name}", f"cannot be computed, since this experiment has no {score.needs}. Remove it."
             )
         if output.get(name) or (score.always and score.needs not in lacking - {"truth"}):
             names.append(name)

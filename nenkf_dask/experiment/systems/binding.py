@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from nenkf_dask.errors import InputError, suggest
-from nenkf_dask.experiment.document.faults import missing
+from nenkf_dask.errors import suggest
+from nenkf_dask.experiment.document.faults import invalid, missing, require_within
 from nenkf_dask.experiment.document.paths import Document
 from nenkf_dask.experiment.sweep.axis import is_number
 from nenkf_dask.experiment.systems.settings import Settings
@@ -28,16 +28,16 @@ def require_parameters(
         is_name = key.isidentifier() and not keyword.iskeyword(key)
         if not is_name or (accepted is not None and key not in accepted):
             advice = suggest(key, [*(accepted or []), *other_keys])
-            raise InputError(f"{path}.{key} is not a parameter of {owner}. {advice}")
+            raise invalid(f"{path}.{key}", f"is not a parameter of {owner}. {advice}")
 
 
 def require_option(option: Option, value: Any, path: str) -> None:
     """Refuse a value of the wrong kind, or outside the option's range."""
     right_kind = is_number(value) if option.kind is float else type(value) is option.kind
     if not right_kind:
-        raise InputError(f"{path} should be {_KINDS_IN_WORDS[option.kind]}, not {reprlib.repr(value)}.")
+        raise invalid(path, f"should be {_KINDS_IN_WORDS[option.kind]}, not {reprlib.repr(value)}.")
     if is_number(value):
-        option.valid.require(path, [value])
+        require_within(option.valid, path, [value])
 
 
 def checked_options(method: Method, table: Document, path: str) -> dict[str, Any]:
@@ -80,9 +80,9 @@ def _add_setting(setting: Setting, value: Any, path: str, size: int, settings: S
         raise missing(whole_path)
     is_list = isinstance(value, list) and all(map(is_number, value))
     if length is None and not is_number(value):
-        raise InputError(f"{whole_path} should be a number, not {reprlib.repr(value)}.")
+        raise invalid(whole_path, f"should be a number, not {reprlib.repr(value)}.")
     if length is not None and not (is_list or (is_number(value) and setting.one_for_all)):
-        raise InputError(f"{whole_path} should be a list of {length} numbers, not {reprlib.repr(value)}.")
+        raise invalid(whole_path, f"should be a list of {length} numbers, not {reprlib.repr(value)}.")
     settings.add(path, value, setting.valid, length, estimated_apart=is_list or not setting.estimated_as_written)
     return length
 
@@ -109,9 +109,10 @@ def bind_users(
         else:
             shape = _shape_of_numbers(value, f"{settings.prefix}{path}.{name}")
             if has_number_beyond_floats(value) and edition >= 3:
-                raise InputError(
-                    f"{settings.prefix}{path}.{name} has a whole number above 2**53, which a list would round, since "
-                    "it arrives as an array of floats. Give that number a key of its own."
+                raise invalid(
+                    f"{settings.prefix}{path}.{name}",
+                    "has a whole number above 2**53, which a list would round, since "
+                    "it arrives as an array of floats. Give that number a key of its own.",
                 )
             arguments.append(Argument(name, "array", place, shape))
             settings.add(f"{path}.{name}", value, FINITE, length=int(np.prod(shape)))
@@ -131,5 +132,5 @@ def _shape_of_numbers(value: Any, path: str) -> tuple[int, ...]:
     except ValueError:  # The rows differ in length.
         array = np.array(None)
     if array.dtype.kind not in "biuf" or array.size == 0:
-        raise InputError(f"{path} should be a number, a text or a rectangular list of numbers, not {value!r}.")
+        raise invalid(path, f"should be a number, a text or a rectangular list of numbers, not {value!r}.")
     return array.shape

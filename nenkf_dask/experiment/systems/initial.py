@@ -5,10 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from nenkf_dask.arrays import Array
-from nenkf_dask.errors import InputError
 from nenkf_dask.experiment.data.inputs import Inputs
 from nenkf_dask.experiment.data.number_files import state_from
+from nenkf_dask.experiment.document.faults import fault_in, invalid, missing, require_within
 from nenkf_dask.experiment.document.paths import Document, split_index
+from nenkf_dask.experiment.document.validation import refuse_keys
 from nenkf_dask.experiment.systems.settings import Settings, Slot, per_item
 from nenkf_dask.methods.declarations import FINITE, NOT_NEGATIVE
 
@@ -63,24 +64,22 @@ def initial_state(document: Document, inputs: Inputs) -> InitialState | None:
     size = document["model"]["size"]
     if "file" in table:
         if "mean" in table:
-            raise InputError("initial.mean has no effect beside initial.file, and cannot be estimated. Keep one.")
+            raise invalid("initial.mean", "has no effect beside initial.file, and cannot be estimated. Keep one.")
         mean = state_from(inputs.numbers[table["file"]], "initial.file", table["file"], size)
     elif "mean" in table:
         mean = per_item("initial.mean", table["mean"], size, "variable")
     else:
-        raise InputError("initial.mean is missing. Add it to the experiment, or give initial.file.")
+        raise missing("initial.mean", "Add it to the experiment, or give initial.file.")
     if "std" not in table:
-        raise InputError("initial.std is missing. Add it to the experiment.")
-    NOT_NEGATIVE.require("initial.std", np.ravel(table["std"]))
+        raise missing("initial.std")
+    require_within(NOT_NEGATIVE, "initial.std", np.ravel(table["std"]))
     return InitialState(mean, per_item("initial.std", table["std"], size, "variable"))
 
 
 def build_first_ensemble(document: Document, settings: Settings, inputs: Inputs) -> FirstEnsemble:
     """That of a complete document. Its mean and spread are added to ``settings``."""
     if "initial" not in document:
-        raise InputError(
-            "[initial] is missing. With observations.file, the first ensemble comes from its mean and std."
-        )
+        raise missing("[initial]", "With observations.file, the first ensemble comes from its mean and std.")
     table = document["initial"]
     size = document["model"]["size"]
     steps = _steps_to_first_observation(document, inputs)
@@ -100,18 +99,19 @@ def _given_ensemble(document: Document, inputs: Inputs) -> Array:
     table = document["initial"]
     size = document["model"]["size"]
     members = document["filter"]["members"]
-    origin = f"initial.file: {table['file']}"
-    numbers = inputs.numbers[table["file"]]
+    name = table["file"]
+    numbers = inputs.numbers[name]
     if numbers[0].size != size:
-        raise InputError(
-            f"{origin} has the shape {list(numbers.shape)}. It should hold one state of {size:,} variables, or an "
-            "ensemble with such a row for each member."
+        raise fault_in(
+            "initial.file",
+            f"{name} has the shape {list(numbers.shape)}. It should hold one state of {size:,} variables, or an "
+            "ensemble with such a row for each member.",
         )
     if len(numbers) < members:
-        raise InputError(f"{origin} has {len(numbers):,} members, fewer than filter.members = {members:,}. Lower that.")
-    for key in ("mean", "std"):
-        if key in table:
-            raise InputError(f"initial.{key} has no effect beside a file that holds a whole ensemble. Remove it.")
+        raise fault_in(
+            "initial.file", f"{name} has {len(numbers):,} members, fewer than filter.members = {members:,}. Lower that."
+        )
+    refuse_keys(table, "initial", ("mean", "std"), "beside a file that holds a whole ensemble")
     return numbers[:members].reshape(members, size)
 
 
@@ -122,8 +122,9 @@ def _steps_to_first_observation(document: Document, inputs: Inputs) -> int:
     first = inputs.measurements.times[0]
     steps = (first - time) / document["model"]["dt"]
     if steps < -1e-3 or abs(steps - round(steps)) > 1e-3:
-        raise InputError(
-            f"initial.time = {time:g} should lie a whole number of model steps before the first observation, which is "
-            f"at the model time {first:g}."
+        raise invalid(
+            "initial.time",
+            f"= {time:g} should lie a whole number of model steps before the first observation, which is "
+            f"at the model time {first:g}.",
         )
     return round(steps)

@@ -10,6 +10,7 @@ from nenkf_dask.experiment.data.inputs import Inputs
 from nenkf_dask.experiment.document import limits
 from nenkf_dask.experiment.document.catalogue import MODELS, NOISES
 from nenkf_dask.experiment.document.defaults import declared_names
+from nenkf_dask.experiment.document.faults import fault_in, invalid
 from nenkf_dask.experiment.document.paths import Document
 from nenkf_dask.experiment.document.schema import ModelTable, ProgramTable
 from nenkf_dask.experiment.document.validation import validated
@@ -106,14 +107,15 @@ def _program(table: Document, parameters: Document, inputs: Inputs, path: str) -
     if is_declared and "/" not in executable:
         executable = f"./{executable}"
     elif not is_declared and inputs.folder and not _is_installed(executable):
-        raise InputError(
-            f"{path}.command: there is no program {executable!r}, beside the experiment file or on the PATH. Each word "
-            "of the command is an item of its own. If the program has to be compiled, do that first."
+        raise fault_in(
+            f"{path}.command",
+            f"there is no program {executable!r}, beside the experiment file or on the PATH. Each word "
+            "of the command is an item of its own. If the program has to be compiled, do that first.",
         )
     names = [name.lower() for name in (*program_protocol.KEYS, *parameters)]
     for name in parameters:
         if names.count(name.lower()) > 1:
-            raise InputError(f"{path}.{name}: step.nml would have that name twice, if case is ignored. Rename it.")
+            raise fault_in(f"{path}.{name}", "step.nml would have that name twice, if case is ignored. Rename it.")
     return Program(
         command=(executable, *keys.command[1:]),
         files=inputs.files,
@@ -137,10 +139,10 @@ def build_noise(table: Document | None, space: Space, settings: Settings, active
         return None
     structure = NOISES[table["structure"]]
     if fault := structure.space_fault(space):
-        raise InputError(f'{settings.prefix}noise.structure = "{structure.name}" {fault}.')
+        raise invalid(f"{settings.prefix}noise.structure", f'= "{structure.name}" {fault}.')
     for setting in structure.settings:
         if setting.length is None and isinstance(table.get(setting.name), list):
-            raise InputError(f"{settings.prefix}noise.{setting.name} should be one number.{_list_hint(setting.name)}")
+            raise invalid(f"{settings.prefix}noise.{setting.name}", f"should be one number.{_list_hint(setting.name)}")
     phi = settings.add("noise.phi", table["phi"], PHI.valid)
     function = bind_declared(structure.colour, structure, table, "noise", space.size, settings)
     noise = BoundNoise(structure.name, function, phi.start, space, active)

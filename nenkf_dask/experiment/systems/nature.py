@@ -12,6 +12,7 @@ from nenkf_dask.experiment.data.measurements import Measurements
 from nenkf_dask.experiment.document import limits
 from nenkf_dask.experiment.document.catalogue import MODELS
 from nenkf_dask.experiment.document.defaults import complete_model, require_basics, truth_tables, users_operator
+from nenkf_dask.experiment.document.faults import missing, no_effect
 from nenkf_dask.experiment.document.paths import Document
 from nenkf_dask.experiment.systems.assembly import last_input_time
 from nenkf_dask.experiment.systems.initial import InitialState, initial_state, is_estimated
@@ -98,7 +99,8 @@ def build_nature(written: Document, document: Document, system: System, inputs: 
         raise InputError(
             f"The truth has {model.size} variables ({model.variables} in all) and the model {forecast_model.size} "
             f"({forecast_model.variables} in all). "
-            "Set truth.model.size, or choose a truth with all of the model's variables."
+            "Set truth.model.size, or choose a truth with all of the model's variables.",
+            key="truth.model.size",
         )
 
     if inputs.pattern:
@@ -141,9 +143,11 @@ def _spinup_time(written: Document, document: Document, model: BoundModel, input
     """By default there is none where the truth has to start with its inputs, or at a state that is estimated."""
     if is_estimated(document):
         if "std" not in written.get("initial", {}) or "mean" not in written["initial"]:
-            raise InputError("The nature run needs the true initial.mean and initial.std. Write both in [initial].")
+            raise InputError(
+                "The nature run needs the true initial.mean and initial.std. Write both in [initial].", key="initial"
+            )
         if "initial_spread" in document["filter"]:
-            raise InputError("filter.initial_spread has no effect when [initial] is estimated. Remove it.")
+            raise no_effect("filter.initial_spread", "when [initial] is estimated")
     default = MODELS[model.name].spinup_time if model.name in MODELS else _USER_SPINUP_STEPS * model.dt
     if inputs.series or is_estimated(document):
         default = 0.0
@@ -156,7 +160,10 @@ def _cycles(document: Document, system: System, inputs: Inputs) -> int:
         return system.cycles
     cycles = max(system.cycles, _CYCLES_BETWEEN_MEMBERS * system.members)
     if inputs.pattern and cycles > len(inputs.pattern.times):
-        raise InputError("The observation file has too few times to draw the members from. Set filter.initial_spread.")
+        raise InputError(
+            "The observation file has too few times to draw the members from. Set filter.initial_spread.",
+            key="filter.initial_spread",
+        )
     return cycles
 
 
@@ -165,14 +172,15 @@ def _steps_per_cycle(interval: float, dt: float) -> int:
     if steps < 1 or abs(steps * dt - interval) > 1e-9 * interval:
         raise InputError(
             f"Observations come every {interval:g} time units (observations.every * model.dt), which is not a whole "
-            f"number of the truth's steps of {dt:g}. Change truth.model.dt."
+            f"number of the truth's steps of {dt:g}. Change truth.model.dt.",
+            key="truth.model.dt",
         )
     return steps
 
 
 def _start(model: BoundModel, initial: InitialState | None) -> InitialState:
     if initial is None and model.name not in MODELS:
-        raise InputError("[initial] is missing. A truth of your own starts its spin-up from its mean and std.")
+        raise missing("[initial]", "A truth of your own starts its spin-up from its mean and std.")
     mean = np.zeros(model.variables)
     std = np.full(model.variables, _HIDDEN_STD)
     mean[: model.size] = initial.mean if initial else 0.0

@@ -11,6 +11,7 @@ from nenkf_dask.experiment.data.measurements import Measurements
 from nenkf_dask.experiment.data.space_table import rows_of_coordinates
 from nenkf_dask.experiment.document.catalogue import OPERATORS
 from nenkf_dask.experiment.document.defaults import DEFAULT_OPERATOR, users_operator
+from nenkf_dask.experiment.document.faults import fault_in, invalid, missing, no_effect, require_within
 from nenkf_dask.experiment.document.paths import Document
 from nenkf_dask.experiment.systems.binding import checked_options
 from nenkf_dask.experiment.systems.settings import per_item
@@ -80,7 +81,7 @@ def build_network(
             fault = f"output {sites.max()}, but the operator has {outputs}"
         elif "locations" in table:
             fault = f"location {sites.max()}, but there are {outputs}"
-        raise InputError(f"{path} names {fault}, numbered from 0.")
+        raise invalid(path, f"names {fault}, numbered from 0.")
     if active is not None and "locations" not in table and not users_operator(document):
         sites = _unmasked(sites, active, table, record)
     if "error_covariance" in table:
@@ -88,7 +89,7 @@ def build_network(
     else:
         errors = _independent_errors(document, record.has_own_errors if record else np.zeros(len(sites), bool))
     reject = table.get("reject", np.inf)
-    _REJECT.require("observations.reject", [reject])
+    require_within(_REJECT, "observations.reject", [reject])
 
     locations = space.location_of(sites) if outputs == space.size else None
     interpolation = None
@@ -128,9 +129,10 @@ def _locations(rows: list[Any], space: Space, outputs: int) -> Array:
     locations = rows_of_coordinates("observations.locations", rows)
     axes = space.cell_locations.shape[1]
     if locations.shape != (outputs, axes):
-        raise InputError(
-            f"observations.locations should have {outputs:,} rows, one for each output, with {axes} coordinates each, "
-            f"as the space has. It has {len(locations):,} rows of {locations.shape[1]}."
+        raise invalid(
+            "observations.locations",
+            f"should have {outputs:,} rows, one for each output, with {axes} coordinates each, "
+            f"as the space has. It has {len(locations):,} rows of {locations.shape[1]}.",
         )
     try:
         space.require_inside(locations)
@@ -145,9 +147,10 @@ def _outside(location: Array, space: Space) -> InputError:
     order = ""
     if isinstance(space, Sphere):
         order = " The longitude comes first, and an edge is a great circle, which bends toward the pole."
-    return InputError(
-        f"observations.locations: {location.tolist()} lies outside the space, whose cells reach from {low} to {high}."
-        f"{order} Correct it, or leave it out."
+    return fault_in(
+        "observations.locations",
+        f"{location.tolist()} lies outside the space, whose cells reach from {low} to {high}."
+        f"{order} Correct it, or leave it out.",
     )
 
 
@@ -155,16 +158,17 @@ def _interpolation(
     table: Document, space: Space, locations: Array, sites: Array, active: Array | None
 ) -> Interpolation:
     if table.get("operator", DEFAULT_OPERATOR) != DEFAULT_OPERATOR:
-        raise InputError(f'observations.locations has no effect with operator = "{table["operator"]}". Remove it.')
+        raise no_effect("observations.locations", f'with operator = "{table["operator"]}"')
     if space.fields > 1 and "field" not in table:
-        raise InputError("observations.field is missing. Say which field is observed at the locations, from 0.")
+        raise missing("observations.field", "Say which field is observed at the locations, from 0.")
     fields = per_item("observations.field", table.get("field", 0), len(locations), "location").astype(int)
     if fields.max() >= space.fields:
-        raise InputError(f"observations.field names field {fields.max()}, but there are {space.fields}, from 0.")
+        raise invalid("observations.field", f"names field {fields.max()}, but there are {space.fields}, from 0.")
     if len(np.unique(space.cell_locations, axis=0)) < space.cells:
-        raise InputError(
-            "observations.locations cannot be interpolated to, since space.coordinates has a point twice. For several "
-            "fields, list each point once and set space.fields."
+        raise invalid(
+            "observations.locations",
+            "cannot be interpolated to, since space.coordinates has a point twice. For several "
+            "fields, list each point once and set space.fields.",
         )
     try:
         stencil = space.stencil(locations[sites])
@@ -175,9 +179,10 @@ def _interpolation(
         weights = weights * active[stencil.cells]
         is_ashore = weights.sum(axis=1) < _LEAST_WEIGHT
         if is_ashore.any():
-            raise InputError(
-                f"observations.locations: {locations[sites][is_ashore][0].tolist()} lies among cells that space.mask "
-                "leaves out. Correct it, or leave it out."
+            raise fault_in(
+                "observations.locations",
+                f"{locations[sites][is_ashore][0].tolist()} lies among cells that space.mask "
+                "leaves out. Correct it, or leave it out.",
             )
         weights = weights / weights.sum(axis=1, keepdims=True)
     return Interpolation(stencil.cells + space.cells * fields[sites, None], weights)
@@ -187,8 +192,8 @@ def _independent_errors(document: Document, has_own: Array) -> ObservationErrors
     """A column that ``has_own`` errors gets a 1, by which those are multiplied."""
     if has_own.all():
         if "error_std" in document["observations"]:
-            raise InputError(
-                "observations.error_std has no effect, since error_columns covers every column. Remove it."
+            raise invalid(
+                "observations.error_std", "has no effect, since error_columns covers every column. Remove it."
             )
         return ObservationErrors(np.ones(len(has_own)))
     if "error_std" in document["observations"]:
@@ -198,25 +203,23 @@ def _independent_errors(document: Document, has_own: Array) -> ObservationErrors
         path = "filter.observation_std"
         std = document["filter"]["observation_std"]
     else:
-        raise InputError("observations.error_std is missing. Give the standard deviation of the errors.")
+        raise missing("observations.error_std", "Give the standard deviation of the errors.")
     if np.any(np.equal(std, 0)):
-        raise InputError(
-            f"{path} should be greater than 0, not 0. For an exact value, a tiny error such as 1e-8 serves."
-        )
-    POSITIVE.require(path, np.ravel(std))
+        raise invalid(path, "should be greater than 0, not 0. For an exact value, a tiny error such as 1e-8 serves.")
+    require_within(POSITIVE, path, np.ravel(std))
     return ObservationErrors(np.where(has_own, 1.0, per_item(path, std, len(has_own), "observed variable")))
 
 
 def _correlated_errors(covariance: list[list[float]], count: int) -> ObservationErrors:
     if [len(row) for row in covariance] != [count] * count:
-        raise InputError(f"observations.error_covariance should have {count} rows of {count}, one per observation.")
+        raise invalid("observations.error_covariance", f"should have {count} rows of {count}, one per observation.")
     matrix = np.array(covariance, float)
     if (matrix != matrix.T).any() or (matrix.diagonal() <= 0).any():
-        raise InputError("observations.error_covariance should be symmetric, with variances above 0 on its diagonal.")
+        raise invalid("observations.error_covariance", "should be symmetric, with variances above 0 on its diagonal.")
     std = np.sqrt(matrix.diagonal())
     correlation = matrix / np.outer(std, std)
     np.fill_diagonal(correlation, 1.0)
     if np.linalg.eigvalsh(correlation)[0] < 1e-12:
-        raise InputError("observations.error_covariance is not positive definite. Make the covariances smaller.")
+        raise invalid("observations.error_covariance", "is not positive definite. Make the covariances smaller.")
     is_diagonal = np.count_nonzero(correlation) == count
     return ObservationErrors(std, None if is_diagonal else correlation)

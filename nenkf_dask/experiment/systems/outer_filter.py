@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from nenkf_dask.errors import InputError
 from nenkf_dask.estimators.etkf import ETKF
 from nenkf_dask.estimators.interface import Estimator
 from nenkf_dask.estimators.localized import LocalizedUpdate
 from nenkf_dask.experiment.document.catalogue import ESTIMATORS
+from nenkf_dask.experiment.document.faults import fault_in, invalid
 from nenkf_dask.experiment.document.paths import Document, split_index
 from nenkf_dask.experiment.systems import initial
 from nenkf_dask.experiment.systems.binding import checked_options
@@ -55,15 +55,17 @@ def build_outer_filter(document: Document, settings: Settings, space: Space, net
     method = ESTIMATORS[table["method"]]
     for path in table["prior"]:
         if path.startswith("filter.observation_std") and not method.sees_covariances:
-            raise InputError(
-                f'estimate.prior: "{method.name}" cannot identify {path}, since it sees only the forecast mean, which '
+            raise fault_in(
+                "estimate.prior",
+                f'"{method.name}" cannot identify {path}, since it sees only the forecast mean, which '
                 'depends on the ratio of the errors and not on their size. Set estimate.method = "posterior" or '
-                '"likelihood".'
+                '"likelihood".',
             )
     if initial.is_estimated(document):
-        raise InputError(
-            "estimate.prior: the nested filters never go back to the start, so they cannot estimate [initial]. "
-            'Set estimate.method = "posterior".'
+        raise fault_in(
+            "estimate.prior",
+            "the nested filters never go back to the start, so they cannot estimate [initial]. "
+            'Set estimate.method = "posterior".',
         )
     maps = _maps(settings, space, table["prior"]) if "localization" in table else []
     unknowns = build_unknowns(table["prior"], settings, maps)
@@ -84,13 +86,15 @@ def build_outer_filter(document: Document, settings: Settings, space: Space, net
         localized=localized,
     )
     if outer.filters < outer.quorum:
-        raise InputError(
-            f'estimate.filters should be at least {outer.quorum}, which "{method.name}" needs for this many parameters.'
+        raise invalid(
+            "estimate.filters",
+            f'should be at least {outer.quorum}, which "{method.name}" needs for this many parameters.',
         )
     if outer.window > document["cycles"] or outer.warmup >= outer.outer_cycles:
-        raise InputError(
-            f"estimate.window = {outer.window} and estimate.warmup = {outer.warmup} leave no whole outer cycle "
-            f"among {document['cycles']} cycles. Lower them, or raise cycles."
+        raise invalid(
+            "estimate.window",
+            f"= {outer.window} and estimate.warmup = {outer.warmup} leave no whole outer cycle "
+            f"among {document['cycles']} cycles. Lower them, or raise cycles.",
         )
     return outer
 
@@ -109,17 +113,18 @@ def _localized_update(
     names = {path: split_index(path)[0] for path in unknowns.parameters}
     is_local = np.array([name in maps for name in names.values()])
     if not is_local.any():
-        raise InputError(
-            "estimate.localization has no effect, since no estimated setting has a value for each variable. For a map "
-            'of noise, choose noise.structure = "diagonal" or "gaussian".'
+        raise invalid(
+            "estimate.localization",
+            "has no effect, since no estimated setting has a value for each variable. For a map "
+            'of noise, choose noise.structure = "diagonal" or "gaussian".',
         )
     if table["method"] not in ("etkf", "likelihood"):
-        raise InputError('estimate.localization works with estimate.method = "etkf" or "likelihood". Choose one.')
+        raise invalid("estimate.localization", 'works with estimate.method = "etkf" or "likelihood". Choose one.')
     if not table["diagonal"] or network.errors.correlation is not None:
-        raise InputError("estimate.localization needs estimate.diagonal = true, and independent observation errors.")
+        raise invalid("estimate.localization", "needs estimate.diagonal = true, and independent observation errors.")
     if network.locations is None:
-        raise InputError(
-            "estimate.localization needs to know where the operator's outputs lie. Give observations.locations."
+        raise invalid(
+            "estimate.localization", "needs to know where the operator's outputs lie. Give observations.locations."
         )
     local = {path: name for path, name in names.items() if name in maps}
     cells = [

@@ -12,6 +12,7 @@ import numpy as np
 
 from nenkf_dask.arrays import Array
 from nenkf_dask.errors import InputError, suggest
+from nenkf_dask.experiment.document.faults import invalid, require_within
 from nenkf_dask.experiment.document.paths import split_indices
 from nenkf_dask.methods.declarations import Interval
 
@@ -67,8 +68,8 @@ class Settings:
             shape = np.shape(value) if np.ndim(value) > 1 else (self.written_lengths.get(path, length),)
         slot = Slot(len(self.values), length or 1, valid, shape, bool(shape) and estimated_apart)
         if isinstance(value, list) and np.size(value) != slot.count:
-            raise InputError(f"{self.prefix}{path} should have {slot.count} values, not {len(value)}.")
-        valid.require(self.prefix + path, np.ravel(value))
+            raise invalid(f"{self.prefix}{path}", f"should have {slot.count} values, not {len(value)}.")
+        require_within(valid, self.prefix + path, np.ravel(value))
         self.add_constants(np.broadcast_to(np.ravel(value), slot.count))
         self.slots[path] = slot
         return slot
@@ -81,21 +82,21 @@ class Settings:
         """The slot of a continuous setting, or of one of its elements. ``table`` is where the path was written."""
         name, indices = split_indices(path)
         if name not in self.slots:
-            raise InputError(f"{table}: {path} is not a continuous setting here. {suggest(path, self.slots)}")
+            raise InputError(f"{table}: {path} is not a continuous setting here. {suggest(path, self.slots)}", key=path)
         slot = self.slots[name]
         if not indices:
             return slot
         if not slot.is_list:
-            raise InputError(f"{path} does not exist: {name} is one number here.")
+            raise invalid(path, f"does not exist: {name} is one number here.")
         shape = (slot.elements,) if len(indices) == 1 else slot.shape  # A prior numbers a whole matrix row by row.
         if len(indices) != len(shape) or np.greater_equal(indices, shape).any():
             lengths = " by ".join(map(str, slot.shape))
-            raise InputError(f"{path} does not exist: {name} has {lengths} values, numbered from 0.")
+            raise invalid(path, f"does not exist: {name} has {lengths} values, numbered from 0.")
         return slot.element(int(np.ravel_multi_index(indices, shape)))
 
 
 def per_item(path: str, value: float | list[float], count: int, item: str) -> Array:
     """A setting that is one number for all, or a number for each of ``count`` items, as an array (count,)."""
     if isinstance(value, list) and len(value) != count:
-        raise InputError(f"{path} should be one number, or {count} of them (one per {item}), not {len(value)}.")
+        raise invalid(path, f"should be one number, or {count} of them (one per {item}), not {len(value)}.")
     return np.full(count, value, float)

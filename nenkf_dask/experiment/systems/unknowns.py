@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from nenkf_dask.arrays import Array
-from nenkf_dask.errors import InputError
 from nenkf_dask.estimators.prior import Prior
+from nenkf_dask.experiment.document.faults import fault_in, invalid, require_within
 from nenkf_dask.experiment.document.paths import Document
 from nenkf_dask.experiment.systems.settings import Settings, Slot
 
@@ -61,7 +61,7 @@ def _parameters_of(path: str, entry: Document, slot: Slot) -> list[_Parameter]:
     for key, value in lists.items():
         if not slot.is_list or len(value) != slot.elements:
             expected = f"one number or {slot.elements} of them" if slot.is_list else "one number"
-            raise InputError(f"estimate.prior.{path}.{key} should be {expected}, not a list of {len(value)}.")
+            raise invalid(f"estimate.prior.{path}.{key}", f"should be {expected}, not a list of {len(value)}.")
     if not (slot.estimated_apart or lists):
         return [_Parameter(path, slot, entry)]
     parameters = []
@@ -89,13 +89,13 @@ def _bounds(parameter: _Parameter) -> tuple[float, float]:
     valid = parameter.slot.valid
     path = f"estimate.prior.{parameter.name}"
     if prior["std"] <= 0:
-        raise InputError(f"{path}.std should be greater than 0, not {prior['std']:g}.")
-    valid.require(f"{path}.mean", [mean])
+        raise invalid(f"{path}.std", f"should be greater than 0, not {prior['std']:g}.")
+    require_within(valid, f"{path}.mean", [mean])
     margin = 1e-3 * min(mean - valid.lower, valid.upper - mean, 1e300)
     lower = max(prior.get("lower", -math.inf), valid.lower + (0 if valid.closed_below else margin))
     upper = min(prior.get("upper", math.inf), valid.upper - (0 if valid.closed_above else margin))
     if not lower <= mean <= upper or lower == upper:
-        raise InputError(f"{path}: the mean {mean:g} should lie between lower and upper ({lower:g} and {upper:g}).")
+        raise fault_in(path, f"the mean {mean:g} should lie between lower and upper ({lower:g} and {upper:g}).")
     if prior["distribution"] == "lognormal" and mean <= 0:
-        raise InputError(f"{path}: a log-normal prior needs a mean above 0. It is the mean of the setting itself.")
+        raise fault_in(path, "a log-normal prior needs a mean above 0. It is the mean of the setting itself.")
     return lower, upper
