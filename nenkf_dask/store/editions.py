@@ -103,6 +103,6 @@ _RULES: list[Callable[[Plan], str]] = [
 
 
 def changed_meanings(plan: Plan) -> list[str]:
-    """What edition 2 made of this experiment that today's does not. The plan may be of either edition."""
+    """Return what edition 2 made of this experiment that today's does not. The plan may be of either edition."""
     with temporary_process():
         return [sentence for rule in _RULES if (sentence := rule(plan))]

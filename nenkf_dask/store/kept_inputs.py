@@ -20,7 +20,7 @@ KEPT_INPUTS = f"{WORK}/{_FILE}"
 
 
 def save(inputs: Inputs, folder: Path) -> None:
-    """Write them into a folder, if there are any."""
+    """Write the inputs into a folder, if there are any."""
     parts: dict[str, dict[str, Any]] = {
         "files": {name: np.frombuffer(content, np.uint8) for name, content in inputs.files.contents.items()},
         "numbers": inputs.numbers,
@@ -39,13 +39,12 @@ def save(inputs: Inputs, folder: Path) -> None:
 
 
 def size(store: Path) -> int:
-    """The bytes of a store's file, or 0 if it has none."""
     file = store / KEPT_INPUTS
     return file.stat().st_size if file.exists() else 0
 
 
 def load(folder: Path) -> Inputs:
-    """What :func:`save` wrote. No code of the user's is run."""
+    """Return what :func:`save` wrote. No code of the user's is run."""
     if not (folder / _FILE).exists():
         return Inputs()
     parts: dict[str, dict[str, Any]] = {"files": {}, "numbers": {}, "sample": {}, "series": {}, "pattern": {}}

@@ -16,14 +16,14 @@ from nenkf_dask.store.metadata import stored_edition
 
 
 def edition_for(out: Path, overwrite: bool) -> int | None:
-    """The edition that a plan for this path must have, or None if there is no store yet."""
+    """Return the edition that a plan for this path must have, or None if there is no store yet."""
     return EDITION if overwrite else stored_edition(out)
 
 
 def plan_of(
     source: Experiment | str | os.PathLike[str], settings: Mapping[str, Any] | None = None, edition: int | None = None
 ) -> Plan:
-    """The checked plan of an experiment, of its file, or of the store that holds it, with these settings changed.
+    """Return the checked plan of an experiment, of its file, or of its store, with these settings changed.
 
     Without an ``edition`` it has that of the store that it comes from, or else today's.
     """

@@ -20,7 +20,6 @@ _ALREADY_READ = (*SERIES_PATHS, *FORM_ONLY, "observations.simulate", "model.file
 
 
 def stored_plan(path: Path) -> Plan:
-    """The plan that a store was made from."""
     store = Contents(path)
     document = stored_document(store)
     search = json.loads(store.attributes.get("refine", "null"))
@@ -29,7 +28,7 @@ def stored_plan(path: Path) -> Plan:
 
 
 def with_settings(document: Document, settings: Mapping[str, Any]) -> Document:
-    """A stored experiment with these paths set. Those that would need its files again are refused."""
+    """Return a stored experiment with these paths set. Those that would need its files again are refused."""
     result = changed(document, settings)
     for path in _ALREADY_READ:
         if lookup(result, path) != lookup(document, path):
@@ -38,7 +37,7 @@ def with_settings(document: Document, settings: Mapping[str, Any]) -> Document:
 
 
 def stored_experiment(path: Path, settings: Mapping[str, Any]) -> tuple[Experiment, Inputs]:
-    """A store's experiment with these paths set, and the inputs that it needs. No code of the user's is run."""
+    """Return a store's experiment with these paths set, and the inputs that it needs. No code of the user's is run."""
     store = Contents(path)
     if "refine" in store.attributes:
         raise InputError(f"{path} is the store of a search. Continue it with nenkf refine.")

@@ -3,7 +3,11 @@
 import re
 
 import pytest
-from support import SWEEPS, nenkf_here
+from support import SWEEPS, nenkf_here, small
+
+from nenkf_dask import InputError
+from nenkf_dask.errors import MissingKeyError, NoColumnError, NotANumberError
+from nenkf_dask.experiment.planning.trial import checked_plan
 
 ESTIMATE, GRID, NILE = "case1-estimate", "case1-grid", "nile"
 HOMOGENEOUS = "noise={structure='homogeneous', covariances=[%s]}"
@@ -117,6 +121,8 @@ def test_mistake(preset, assignments, message, tmp_path):
     [
         ("cycles = = 3", "not valid TOML.*line 1"),
         ("cycles =\u00a03", r"cycles =\\xa03"),
+        ("a = [\n1,\n2]\nb = two\nc = 3", "line 4.*'b = two'"),
+        ("a = 1\nb = [1,\n2", "it ends too soon"),
         ("", "model is missing"),
         ('"noise.sigma" = 1\n[noise]\nsigma = 2', "noise.sigma is given twice"),
     ],
@@ -132,3 +138,40 @@ def test_broken_file(text, message, tmp_path):
 def test_bad_pack(pack, tmp_path):
     result = nenkf_here("run", SWEEPS / "case1-grid.toml", "--out", tmp_path / "out.zarr", "--pack", pack)
     assert (result.returncode, "--pack should be" in result.stderr, any(tmp_path.iterdir())) == (2, True, False)
+
+
+FILE = {"observations.file": "obs.csv", "truth": None, "cycles": None, "spinup": 0}
+
+
+@pytest.mark.parametrize(
+    ("settings", "kind", "key"),
+    [
+        ({"filter.membres": 20}, InputError, "filter.membres"),
+        ({"filter.members": 2.5}, InputError, "filter.members"),
+        ({"model": None}, MissingKeyError, "model"),
+        ({"model.name": "lorenz69"}, InputError, "model.name"),
+        ({"model.a2": 1.0}, InputError, "model.a2"),
+        ({"noise.phi": 1.0}, InputError, "noise.phi"),
+        ({"noise.rho": 0.3}, InputError, "noise.rho"),
+        ({"noise.sigma": "absent.csv"}, InputError, "noise.sigma"),
+        ({"noise": {"phi": 0.5}, "grid.noise.sigma": [1, 2]}, MissingKeyError, "noise.sigma"),
+        ({"truth.noise.sigma": -1.0}, InputError, "truth.noise.sigma"),
+        ({"observations.time": "year"}, InputError, "observations.time"),
+        ({"grid.noise.sigma": [1, -3]}, InputError, "grid.noise.sigma"),
+        ({"grid.noise.sigma": {"start": 1, "stop": 2}}, MissingKeyError, "grid.noise.sigma.step"),
+        ({"grid.filter.members": [20, 1]}, InputError, "filter.members"),
+        ({"grid.filter.members": [5, 9], "initial.mean": 0.0}, MissingKeyError, "initial.std"),
+        ({"estimate.prior.noise.sigma": {"mean": 1, "std": 0}}, InputError, "estimate.prior.noise.sigma.std"),
+        (FILE | {"observations.columns": {"z": 0}}, NoColumnError, "observations.columns"),
+        (FILE | {"observations.columns": {"y": 0}, "observations.error_std": 1.0}, MissingKeyError, "initial"),
+        ({"inputs": {"file": "obs.csv", "columns": ["z"]}}, NoColumnError, "inputs.columns"),
+        ({"sample.file": "points.csv"}, NotANumberError, "sample.file"),
+    ],
+)
+def test_an_error_has_a_type_and_the_key_at_fault(settings, kind, key, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "obs.csv").write_text("t,y\n0,1.5\n1,2.5\n")
+    (tmp_path / "points.csv").write_text("noise.sigma,filter.inflation\n1,1.1\n2,1.2\n3,many\n")
+    with pytest.raises(InputError) as caught:
+        checked_plan(small(settings))
+    assert (type(caught.value), caught.value.key) == (kind, key)

@@ -18,6 +18,7 @@ def test_two_fields_on_a_grid(run, y, salt, words):
     field = (("time", "y", "x"), np.ones((3, 2, 3)))
     data = xr.Dataset({"temp": field, "salt": field}, {"time": [0.0, 0.05, 0.1], "y": y})
     experiment = Experiment(
+        compiled=False,
         model={"name": "lorenz96", "size": 12},
         space={"shape": [2, 3], "fields": 2},
         initial={"mean": [1.0, 2.0], "std": 1.0},

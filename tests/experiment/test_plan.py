@@ -122,3 +122,13 @@ def test_a_prior_on_a_vector_has_a_parameter_per_element():
         small(diagonal | {"noise.sigma": [1, 2, 3], "estimate.prior.noise.sigma[2]": {"mean": 1, "std": 1}})
     )
     assert plan.true_values() == {"noise.sigma[2]": 3.0}
+
+
+def test_a_plan_leaves_the_inputs_that_it_is_given_as_they_are(tmp_path):
+    (tmp_path / "sigma.csv").write_text("1,2,3,4,5,6,7,8")
+    given = Inputs(SWEEPS)
+    settings = {"noise": {"structure": "diagonal", "sigma": tmp_path / "sigma.csv"}, "sample.points": 2}
+    twin = Plan(small(settings | {"sample.range.noise.phi": {"lower": 0, "upper": 0.5}}).to_dict(), given).inputs
+    nile = checked_plan(Experiment.load(SWEEPS / "nile.toml"), given).inputs
+    assert all([twin.numbers, twin.sample, nile.code, nile.measurements])
+    assert given == Inputs(SWEEPS, attempt=given.attempt)

@@ -62,7 +62,7 @@ def test_each_field_has_its_stations(plan, columns):
 
 def test_a_list_of_errors_follows_the_written_columns_or_is_refused(plan):
     files = {"sites.csv": SITES, "obs.csv": LONG}
-    settings = AT_SITES | {"observations.station": "id", "observations.error_std": [0.1, 0.2, 0.3]}
+    settings = AT_SITES | {"observations.station": "id", "observations.error_std": [0.1, 0.2, 0.3], "compiled": False}
     with pytest.raises(InputError, match="Name the columns in the order of that list"):
         plan(files, settings)
     report = timed_outlook(plan(files, settings | {"observations.columns": {"S2": 1, "S3": 0, "S1": 2}}), 1, 1, [])
@@ -91,6 +91,7 @@ def test_latitude_and_longitude_go_by_their_headers(plan, cells):
         "observations.columns": {"y": 0},
         "space": {"coordinates": "cells.csv", "sphere": True},
         "filter": {"members": 3, "localization": 200.0},
+        "compiled": False,
     }
     # The cells are 222 km apart, where the taper g gives the gain g / (1 + g).
     np.testing.assert_allclose(analysis_means(plan(files, settings))[0, 0], [0.5, 0.1213], atol=1e-4)

@@ -108,7 +108,7 @@ def test_a_week_is_its_first_day(plan, name, time, settings, first_day):
 
 def test_check_prints_the_clock(plan):
     files = table("date", ["2020-01-01", "2020-01-02", "2020-01-03", "2020-01-06"])
-    report = timed_outlook(plan(files, {"model.time_unit": "1h", "model.dt": 6.0}), 1, 1, [])
+    report = timed_outlook(plan(files, {"model.time_unit": "1h", "model.dt": 6.0, "compiled": False}), 1, 1, [])
     assert "4 times from 2020-01-01 to 2020-01-06" in report
     assert "a unit of time is 1h, and a step is 6; observations are usually 24 apart, which is 4 steps" in report
     assert "from 4 to 12 steps" in report

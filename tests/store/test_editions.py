@@ -51,5 +51,5 @@ def test_compiled_code_that_differs_goes_on_in_an_old_store_with_a_warning(run, 
 
 
 def test_the_time_that_matters_may_be_a_swept_parameter(tmp_path):
-    settings = IRREGULAR | {"model.n": 0.0, "grid.model.n": [0.0, 1.0, 2.0, 3.0, 4.0]}
+    settings = IRREGULAR | {"model.n": 0.0, "grid.model.n": [0.0, 1.0, 2.0, 3.0, 4.0], "compiled": False}
     assert changed_meanings(plan_of(own_model(tmp_path, STEP + "return x + (t == n)", settings)))

@@ -14,7 +14,6 @@ from nenkf_dask.methods.user_code import LoadError, UserCode, inspect_code
 
 
 def read_code(name: str, role: Role, path: str, folder: Path | None, edition: int) -> UserCode:
-    """The code of ``file.py:function`` or ``module:function``, which the experiment names at ``path``."""
     place, _, function = name.rpartition(":")
     if place and folder is None:
         raise fault_in(path, f"the store does not hold {name}. Run the experiment's TOML file instead.")
@@ -39,7 +38,7 @@ def read_code(name: str, role: Role, path: str, folder: Path | None, edition: in
 
 
 def inspected(code: UserCode, name: str, role: Role, path: str) -> tuple[UserCode, list[str] | None]:
-    """The code with what loading it shows, and the parameters that it takes, or None if it takes any."""
+    """Return the code with what loading it shows, and the parameters that it takes, or None if it takes any."""
     try:
         signature, attributes = run_isolated(inspect_code, code)
     except (CrashError, LoadError) as error:

@@ -38,7 +38,6 @@ def read_declared_files(written: Document, folder: Path) -> DeclaredFiles:
 
 
 def _lies_in(folder: Path, word: str) -> bool:
-    """Whether a word of a command is the relative path of a file within the folder."""
     try:
         return not Path(word).is_absolute() and ".." not in Path(word).parts and (folder / word).is_file()
     except OSError:  # It is too long for a file's name.
@@ -46,7 +45,7 @@ def _lies_in(folder: Path, word: str) -> bool:
 
 
 def _files_at(name: str, folder: Path, path: str) -> dict[str, Path]:
-    """A file, or all those of a folder, by where each is put. One from outside ``folder`` is put directly in it."""
+    """Return a file, or all those of a folder, by where each is put. One from outside goes directly in ``folder``."""
     found = local_path(name, folder)
     if not found.exists():
         raise fault_in(

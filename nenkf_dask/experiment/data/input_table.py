@@ -32,25 +32,23 @@ _LONG_IN_OTHERS = 10.0
 
 @dataclass(frozen=True)
 class InputTable:
-    """The inputs in order of time."""
-
     names: list[str]  # of the argument that each column belongs to; an array has several columns
     times: Array  # (rows,), in model time
     values: Array  # (rows, columns)
 
     @property
     def digest(self) -> str:
-        """A hash that changes when the data do."""
+        """The hash changes when the data do, and not when only the file's form does."""
         return hashlib.sha256(repr(self.names).encode() + self.times.tobytes() + self.values.tobytes()).hexdigest()
 
     def placeholders(self) -> dict[str, Any]:
-        """A value of the right shape for each argument, with which it gets its places in a settings vector."""
+        """Return a value of the right shape for each argument, with which it gets its places in a settings vector."""
         first_row = self.values[np.isfinite(self.values).all(axis=1).argmax()]
         by_name = {name: first_row[np.equal(self.names, name)].tolist() for name in dict.fromkeys(self.names)}
         return {name: values if len(values) > 1 else values[0] for name, values in by_name.items()}
 
     def series(self, places_of: dict[str, slice], dt: float) -> InputSeries | None:
-        """Those of the inputs whose paths have places in a settings vector, for a model with the step ``dt``."""
+        """Return those of the inputs whose paths have places in a settings vector, for a model with the step ``dt``."""
         taken = [name for name in dict.fromkeys(self.names) if f"model.{name}" in places_of]
         if not taken:
             return None
@@ -70,7 +68,7 @@ class InputTable:
             )
 
     def long_gaps(self, first: float, last: float) -> Array:
-        """The rows that hold, between these times, for much longer than most do. Some rows may be absent there."""
+        """Return the rows that hold, between these times, for much longer than most do. Rows may be absent there."""
         intervals = np.diff(self.times)
         if len(intervals) < 3:
             return np.zeros(0, int)
@@ -100,13 +98,11 @@ class InputTable:
 
 
 def shares_observation_file(document: Document) -> bool:
-    """Whether the inputs are columns of the file that holds the observations."""
     file = lookup(document, "inputs.file")
     return isinstance(file, str) and file == str(lookup(document, "observations.file"))
 
 
 def input_columns(table: Document) -> dict[str, str]:
-    """The column of each argument, from an ``[inputs]`` table."""
     columns = table["columns"]
     return columns if isinstance(columns, dict) else {name: name for name in columns}
 

@@ -43,7 +43,7 @@ class Inputs:
 
     @property
     def record(self) -> Measurements | None:
-        """What the observation file holds, whether its values are used or simulated."""
+        """Return what the observation file holds, whether its values are used or simulated."""
         return self.measurements or self.pattern
 
     def with_code(self, name: str, role: Role, path: str, given: UserCode | None = None) -> Self:

@@ -17,14 +17,14 @@ Names = Sequence[Sequence[str]]  # each column of a file that names its rows, su
 
 
 def _spellings() -> list[Callable[[str], str]]:
-    """Ever looser forms of a name. A spreadsheet drops the leading zeros of a number."""
+    """Return ever looser forms of a name. A spreadsheet drops the leading zeros of a number."""
     from nenkf_dask.readers.names import bare, fold
 
     return [str, fold, bare, lambda name: re.sub(r"^0+(?=\d+$)", "", bare(name))]
 
 
 def places_among(labels: Sequence[str], names: Names) -> list[int] | None:
-    """The row that each label names, or None unless one column of ``names`` gives each a row of its own."""
+    """Return the row that each label names, or None unless one column of ``names`` gives each a row of its own."""
     for spelling in _spellings():
         spelt = [spelling(label) for label in labels]
         for column in names:
@@ -35,20 +35,19 @@ def places_among(labels: Sequence[str], names: Names) -> list[int] | None:
 
 
 def unmatched(labels: Sequence[str], names: Names) -> list[str]:
-    """The labels that are not in the column of ``names`` which has most of them."""
+    """Return the labels that are not in the column of ``names`` which has most of them."""
     spelling = _spellings()[-1]
     known = [set(map(spelling, column)) for column in names] or [set()]
     return min(([label for label in labels if spelling(label) not in column] for column in known), key=len)
 
 
 def is_same_name(first: str, second: str) -> bool:
-    """Whether two names differ only in their form."""
     spelling = _spellings()[-1]
     return spelling(first) == spelling(second)
 
 
 def places_of_cells(dimension: "Dimension", names: Names, origin: str) -> list[int] | None:
-    """The cell of each place along a dimension, or None if its labels are not those of the cells' ``names``.
+    """Return the cell of each place along a dimension, or None if its labels are not those of the cells' ``names``.
 
     Labels of which only some are names of cells are refused.
     """
@@ -62,7 +61,7 @@ def places_of_cells(dimension: "Dimension", names: Names, origin: str) -> list[i
 
 
 def doubts_about_names(dimensions: Sequence["Dimension"], names: Names, origin: str) -> list[str]:
-    """A warning for an array that was not joined to the cells, though both have names."""
+    """Return a warning for an array that was not joined to the cells, though both have names."""
     complete = [column for column in names if all(column) and len(column) > 1]
     if complete and any(_contradicts(each.labels, complete) for each in dimensions if each.has_names):
         return [
@@ -73,7 +72,7 @@ def doubts_about_names(dimensions: Sequence["Dimension"], names: Names, origin: 
 
 
 def _contradicts(labels: Sequence[str], names: Names) -> bool:
-    """Whether labels are one for each cell, or the cells' names for several fields but not in their order."""
+    """Return whether labels are one for each cell, or the cells' names for several fields but not in their order."""
     if len(labels) == len(names[0]):
         return True
     is_in_order = any(all(map(is_same_name, labels, cycle(column))) for column in names)
@@ -81,7 +80,7 @@ def _contradicts(labels: Sequence[str], names: Names) -> bool:
 
 
 def doubts_about_grids(dimensions_of: Mapping[str, Sequence["Dimension"]], cells: Array) -> Iterator[str]:
-    """A warning for each grid of latitudes and longitudes that does not lie on the sphere's ``cells`` (cells, 2)."""
+    """Yield a warning for each grid of latitudes and longitudes that does not lie on the ``cells`` (cells, 2)."""
     from nenkf_dask.readers.dimensions import axis_name
 
     for origin, dimensions in dimensions_of.items():

@@ -14,7 +14,7 @@ _GEOGRAPHIC = ["lon", "lat"]
 
 
 def read_locations(path: str, name: str, files: OpenFiles) -> Array:
-    """The coordinates (rows, axes) in the file that ``path`` names, with the axes in the order of the space."""
+    """Return the coordinates (rows, axes) in the file that ``path`` names, with the axes in the order of the space."""
     values = files.matrix(path, name).values
     values = values.reshape(len(values), -1)
     if not np.isfinite(values).all():
@@ -24,7 +24,7 @@ def read_locations(path: str, name: str, files: OpenFiles) -> Array:
 
 
 def _axes(path: str, name: str, files: OpenFiles) -> list[str]:
-    """The names of a file's columns of coordinates, or nothing if it has none."""
+    """Return the names of a file's columns of coordinates, or nothing if it has none."""
     from nenkf_dask.readers.dimensions import axis_name  # The readers import pandas, which is slow.
 
     dimensions = files.matrix(path, name).dimensions
@@ -32,7 +32,6 @@ def _axes(path: str, name: str, files: OpenFiles) -> list[str]:
 
 
 def _axes_of_space(files: OpenFiles) -> list[str]:
-    """The names of the space's axes in their order, as far as they are known."""
     from nenkf_dask.readers.dimensions import axis_name
 
     if shape := lookup(files.document, "space.shape"):
@@ -49,7 +48,7 @@ def _axes_of_space(files: OpenFiles) -> list[str]:
 
 
 def _order_of_axes(path: str, name: str, files: OpenFiles) -> list[int] | slice:
-    """The file's columns that hold the space's axes."""
+    """Return the file's columns that hold the space's axes."""
     own = _axes(path, name, files)
     wanted = _axes_of_space(files)
     is_geographic = sorted(own) == ["lat", "lon"]

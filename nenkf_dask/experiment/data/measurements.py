@@ -24,8 +24,6 @@ if TYPE_CHECKING:  # The readers import pandas and xarray, which a twin experime
 
 @dataclass(frozen=True)
 class Measurements:
-    """A user's observations in order of time."""
-
     columns: list[str]
     variables: list[int]  # that each column measures; with an operator or with locations, which of its outputs
     times: Array  # (cycles,), in model time as written
@@ -35,7 +33,7 @@ class Measurements:
     errors: Array | None = None  # (cycles, columns): each value's own, and NaN throughout a column that has none
 
     def steps(self, dt: float) -> Array:
-        """The model steps from each time to the next, after a 0 for the first."""
+        """Return the model steps from each time to the next, after a 0 for the first."""
         steps = np.diff(self.elapsed, prepend=0) / dt
         between_steps = abs(steps - np.round(steps)) > 1e-6 * steps
         if between_steps.any():
@@ -47,19 +45,19 @@ class Measurements:
 
     @property
     def analysis_times(self) -> Array:
-        """The times (cycles,) at which the model arrives, without the rounding of those that were written."""
+        """Return the times (cycles,) at which the model arrives, without the rounding of those that were written."""
         return self.times[0] + self.elapsed
 
     @property
     def has_own_errors(self) -> Array:
-        """Which columns have an error for each value, as a mask."""
+        """Return which columns have an error for each value, as a mask."""
         if self.errors is None:
             return np.zeros(len(self.columns), bool)
         return ~np.isnan(self.errors[0])
 
     @property
     def digest(self) -> str:
-        """A hash that changes when the data do, and not when only the file's form does."""
+        """The hash changes when the data do, and not when only the file's form does."""
         values = np.where(np.isnan(self.values), np.inf, self.values)  # NaN has many bit patterns.
         numbers = self.elapsed.tobytes() + self.times[0].tobytes() + values.tobytes()
         if self.errors is not None:
@@ -68,7 +66,6 @@ class Measurements:
 
 
 def source_of(table: Document, path: str, folder: Path) -> Any:
-    """What the key ``file`` of a table names. A relative path starts from ``folder``."""
     source = table["file"]
     if isinstance(source, str):
         return local_path(source, folder).absolute()
@@ -78,7 +75,6 @@ def source_of(table: Document, path: str, folder: Path) -> Any:
 
 
 def read_options(table: Document, model: Document) -> "ReadOptions":
-    """How to read the file of a table, but for its columns."""
     from nenkf_dask.readers.options import ReadOptions
 
     options: Document = {option: table.get(option) for option in FILE_OPTIONS}
@@ -88,7 +84,7 @@ def read_options(table: Document, model: Document) -> "ReadOptions":
 
 
 def read_observation_table(observations: Document, model: Document, folder: Path) -> "ObservationTable":
-    """The observed columns of an ``[observations]`` table's file, and those of their errors."""
+    """Return the observed columns of an ``[observations]`` table's file, and those of their errors."""
     from nenkf_dask.readers.table import read_table
 
     source = source_of(observations, "observations", folder)
@@ -134,7 +130,6 @@ def pair_columns(
 
 
 def measurements_of(table: "ObservationTable", pairing: Pairing, observations: Document, dt: float) -> Measurements:
-    """The paired columns of a table, with their own errors if they have any."""
     errors_of = _error_columns(table.columns, observations.get("error_columns", {}))
     position = {column: number for number, column in enumerate(table.columns)}
     columns = list(pairing.variable_of)
@@ -169,7 +164,7 @@ def _how_to_choose(columns: list[str], outputs: int, observations: Document) -> 
 
 
 def _error_columns(columns: tuple[str, ...], error_name_of: dict[str, str]) -> dict[str, str]:
-    """The column of the errors, for each column that has one."""
+    """Return the column of the errors, for each column that has one."""
     errors_of: dict[str, str] = {}
     for key, error_name in error_name_of.items():
         observed = columns_named(key, columns)
@@ -185,7 +180,7 @@ def _error_columns(columns: tuple[str, ...], error_name_of: dict[str, str]) -> d
 
 
 def _checked_errors(errors: Array, values: Array, name: str, table: "ObservationTable") -> Array:
-    """One column's errors, with a 1 where there is no value."""
+    """Return one column's errors, with a 1 where there is no value."""
     is_faulty = ~np.isnan(values) & ~(errors > 0)
     if is_faulty.any():
         row = int(is_faulty.argmax())

@@ -42,7 +42,7 @@ def read_number_files(sweep: Sweep, files: OpenFiles) -> None:
 
 
 def with_numbers(document: Document, inputs: Inputs, size: int) -> Document:
-    """The document with a list in place of each such file's name, and of each list with a value for each field."""
+    """Return the document with a full list in place of each such file's name, and of each list by field."""
     lists = {path: np.repeat(values, size // len(values)).tolist() for path, values in lists_by_field(document).items()}
     for path in (CELLS, MASK, *PER_VARIABLE, SITES):
         if isinstance(name := lookup(document, path), str):
@@ -57,14 +57,14 @@ def with_numbers(document: Document, inputs: Inputs, size: int) -> Document:
 
 
 def state_from(numbers: Array, path: str, name: str, size: int) -> Array:
-    """A number for each variable, as (size,). They may come in a row, in a column, or in the shape of the grid."""
+    """Return a number for each variable, as (size,). They may come as a row, a column or a grid."""
     if numbers.size != size:
         raise fault_in(path, f"{name} has {numbers.size:,} numbers, but the model has {size:,} variables.")
     return numbers.ravel()
 
 
 def _read_numbers(path: str, name: str, files: OpenFiles) -> Array:
-    """The numbers of the file that ``path`` names, in the order of the state. An ensemble's are (members, ...)."""
+    """Return a file's numbers in the order of the state. An ensemble's are (members, ...)."""
     origin = f"{path}: {name}"
     values, dimensions = _in_order_of_cells(files.matrix(path, name), origin, files)
     files.note_dimensions(dimensions, path, name)
@@ -73,7 +73,7 @@ def _read_numbers(path: str, name: str, files: OpenFiles) -> Array:
 
 
 def _in_order_of_cells(matrix: "Matrix", origin: str, files: OpenFiles) -> tuple[Array, list["Dimension"]]:
-    """The values with the members first and the cells last, as far as the file names them, and their dimensions."""
+    """Return the values and their dimensions, with members first and cells last where the file names them."""
     values = matrix.values
     dimensions = list(matrix.dimensions)
     names = files.names_in(CELLS)
@@ -104,7 +104,7 @@ def _in_order_of_cells(matrix: "Matrix", origin: str, files: OpenFiles) -> tuple
 
 
 def _could_be_header(matrix: "Matrix") -> bool:
-    """Whether a table's first row has different whole numbers, above columns that all have fractions or as a count."""
+    """A header may be distinct whole numbers that count from 0, or that stand above columns with fractions."""
     row = matrix.first_row
     has_fractions = (matrix.values[1:] % 1 != 0).any(axis=0).all()
     is_pandas_header = row == tuple(map(str, range(len(row))))
@@ -112,7 +112,7 @@ def _could_be_header(matrix: "Matrix") -> bool:
 
 
 def _filled(values: Array, path: str, origin: str, mask: list[Any] | None) -> Array:
-    """The values with 0, or no bound, for one that is missing or a fill value. It is refused unless it is masked."""
+    """Put 0, or no bound, in place of a missing value or a fill value. It is refused unless it is masked."""
     from nenkf_dask.readers.fill_values import are_plain_fills  # The readers import pandas, which is slow.
 
     is_missing = np.isnan(values) if path in _BOUNDS else ~np.isfinite(values) | are_plain_fills(values)

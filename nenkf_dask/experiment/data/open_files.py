@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class OpenFiles:
-    """``document`` is that of the first point, with the model's defaults. The other fields are those of ``Inputs``."""
+    """``document`` is that of the first point, with the model's defaults. The readers fill the rest."""
 
     document: Document
     folder: Path | None
@@ -29,7 +29,6 @@ class OpenFiles:
     _matrices: dict[str, "Matrix"] = field(default_factory=dict)
 
     def matrix(self, path: str, name: str) -> "Matrix":
-        """The file of numbers that the experiment names at ``path``, as it is written."""
         from nenkf_dask.readers.matrices import read_matrix  # The readers import pandas, which is slow.
 
         if self.folder is None:
@@ -42,7 +41,7 @@ class OpenFiles:
         return self._matrices[name]
 
     def names_in(self, path: str) -> Names:
-        """The columns of names in the file at ``path``. There are none for a list, or for a file that a store keeps."""
+        """Return the columns of names in the file at ``path``. A list has none, nor has a file that a store keeps."""
         name = lookup(self.document, path)
         return self.matrix(path, name).row_names if isinstance(name, str) and self.folder else []
 

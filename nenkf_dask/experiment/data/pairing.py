@@ -10,7 +10,7 @@ from nenkf_dask.experiment.document.faults import fault_in
 
 @dataclass
 class Pairing:
-    """The number of what each chosen column measures, in the order of the observations."""
+    """``variable_of`` has the number of what each chosen column measures, in the order of the observations."""
 
     variable_of: dict[str, int] = field(default_factory=dict)
     joined: set[str] = field(default_factory=set)  # the columns that were placed by their names
@@ -18,13 +18,13 @@ class Pairing:
 
 
 def split_column(column: str) -> tuple[str, str]:
-    """``("flow", "[3]")`` for one column of an array or of a long table, and no suffix for any other."""
+    """Return ``("flow", "[3]")`` for one column of an array or of a long table, and no suffix for any other."""
     name, bracket, rest = column.partition("[")
     return (name, bracket + rest) if rest.endswith("]") else (column, "")
 
 
 def columns_named(key: str, columns: Sequence[str]) -> list[str]:
-    """The columns that a key stands for: itself, or all those of an array or of a long table's column."""
+    """Return the columns that a key stands for: itself, or all those of an array or of a long table's column."""
     from nenkf_dask.readers.names import bare, fold  # The readers import pandas, which is slow.
 
     if key in columns:
@@ -35,7 +35,7 @@ def columns_named(key: str, columns: Sequence[str]) -> list[str]:
 
 @dataclass(frozen=True)
 class Pairer:
-    """Pairs ``columns`` with the rows of a file of cells or sites, which may give those ``names``."""
+    """It pairs ``columns`` with the rows of a file of cells or sites, which may give those ``names``."""
 
     columns: list[str]
     stations: Mapping[str, str]  # of the columns that are an array's or a long table's
@@ -43,7 +43,7 @@ class Pairer:
     names: Names
 
     def as_written(self, first_variable_of: Mapping[str, int], is_long: bool) -> Pairing:
-        """By ``observations.columns``. The columns of one key measure consecutive variables, or go by their names."""
+        """Pair by ``observations.columns``. One key's columns measure consecutive variables, or go by their names."""
         pairing = Pairing()
         for key, first in first_variable_of.items():
             self._add(pairing, self._columns_of(key, is_long), first)
@@ -51,7 +51,7 @@ class Pairer:
         return pairing
 
     def by_itself(self, outputs: int) -> Pairing | None:
-        """Without that key, or None if it is needed. ``outputs`` is how many things can be observed."""
+        """Pair without ``observations.columns``, or return None if it is needed. There are ``outputs`` to observe."""
         pairing = Pairing()
         rows = len(self.names[0]) if self.names else 0
         quantities: dict[str, list[str]] = {}
@@ -68,7 +68,6 @@ class Pairer:
         return pairing
 
     def _labels(self, columns: Sequence[str]) -> list[str]:
-        """The station of each column, or else the column's own name."""
         return [self.stations.get(column, column) for column in columns]
 
     def _columns_of(self, key: str, is_long: bool) -> list[str]:

@@ -33,7 +33,7 @@ CountOutputs = Callable[[Document, Inputs], int]
 
 
 def read_inputs(written: Written, sweep: Sweep, given: Inputs, count_outputs: CountOutputs) -> Inputs:
-    """The inputs that are ``given``, and all others that the experiment needs. Those of a store have its series."""
+    """Return the inputs that are ``given``, and all others that the experiment needs. A store gives its series."""
     folder = given.folder
     inputs = replace(given, files=read_declared_files(sweep.written, folder)) if folder else given
     inputs = _with_code(inputs, written, sweep)

@@ -18,7 +18,7 @@ from nenkf_dask.space.sphere import Sphere
 
 
 def build_space(document: Document) -> Space:
-    """The space of a complete document. Without the table it is a ring, or a line if ``filter.periodic`` says so."""
+    """Without the table, the space is a ring, or a line if ``filter.periodic`` says so."""
     size = document["model"]["size"]
     table = document.get("space")
     if table is None:
@@ -41,7 +41,6 @@ def build_space(document: Document) -> Space:
 
 
 def active_cells(written: list[Any]) -> Array:
-    """Which cells ``space.mask`` keeps, in the shape that it is written in."""
     try:
         is_active = np.nan_to_num(np.array(written, float)) != 0
     except (ValueError, TypeError):
@@ -52,7 +51,7 @@ def active_cells(written: list[Any]) -> Array:
 
 
 def active_variables(document: Document, space: Space) -> Array | None:
-    """Which variables lie in cells that ``space.mask`` does not mark with 0, as a mask. None means all."""
+    """Return which variables lie in cells that ``space.mask`` does not mark with 0, as a mask. None means all."""
     written = lookup(document, "space.mask")
     if written is None:
         return None
@@ -68,7 +67,7 @@ def active_variables(document: Document, space: Space) -> Array | None:
 
 
 def rows_of_coordinates(path: str, rows: list[Any]) -> Array:
-    """A list of locations as (rows, axes). In one dimension, each may be a bare number."""
+    """Return a list of locations as (rows, axes). In one dimension, each may be a bare number."""
     if len({np.shape(row) for row in rows}) > 1:
         raise invalid(path, "should have as many coordinates in each row as in the first.")
     locations = np.array(rows, float).reshape(len(rows), -1)

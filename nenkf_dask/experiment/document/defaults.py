@@ -23,7 +23,7 @@ _GIVEN_BY_A_FILE = ("observations.every", "observations.variables")
 
 
 def static_defaults(document: Document) -> Document:
-    """The document with the schema's own defaults written out."""
+    """Return the document with the schema's own defaults written out."""
     checked = validated(Root, changed(document, {"grid": None}))
     return changed(checked.model_dump(exclude_none=True), {"grid": document.get("grid")})
 
@@ -36,7 +36,7 @@ def with_checks_of_fit(document: Document) -> Document:
 
 
 def complete(document: Document, observation_times: int | None) -> Document:
-    """One grid point's document with every default written out. ``observation_times`` is None without a file."""
+    """Return one grid point's document with every default written out. ``observation_times`` is None without a file."""
     document = static_defaults(document)
     document["model"] = complete_model(document["model"])
     document = _complete_observations(document, observation_times)
@@ -51,7 +51,6 @@ def complete(document: Document, observation_times: int | None) -> Document:
 
 
 def complete_model(model: Document) -> Document:
-    """A ``[model]`` table with a built-in model's defaults."""
     built_in = MODELS.get(model.get("name", ""))
     if built_in is None:
         return model
@@ -59,7 +58,6 @@ def complete_model(model: Document) -> Document:
 
 
 def default_steps_between_observations(model: Document) -> int:
-    """The default of ``observations.every``, for a complete ``[model]`` table."""
     built_in = MODELS.get(model.get("name", ""))
     if built_in is None:
         return 1
@@ -67,7 +65,6 @@ def default_steps_between_observations(model: Document) -> int:
 
 
 def complete_noise(noise: Document, model: Document, path: str) -> Document:
-    """A ``[noise]`` table with its defaults."""
     if not _takes_noise(model):
         raise InputError(f"[{path}] has no effect: {model['name']} has no noise. Remove the table.", key=path)
     noise = {"structure": "isotropic", "phi": _default_phi(model), **noise}
@@ -75,7 +72,7 @@ def complete_noise(noise: Document, model: Document, path: str) -> Document:
 
 
 def truth_tables(written: Document, truth: Document) -> tuple[Document, Document | None]:
-    """The nature run's model and noise: ``[model]`` and ``[noise]`` as written, under ``[truth]``'s overrides."""
+    """Return the nature run's model and noise: those that are written, under the overrides of ``[truth]``."""
     written_model = complete_model(written["model"])
     model = truth.get("model", {})
     if model.get("name", written_model.get("name")) == written_model.get("name"):
@@ -115,7 +112,7 @@ def _filled(document: Document, defaults: dict[str, Any]) -> Document:
 
 
 def _with_defaults_of(chosen: str, methods: Mapping[str, Method], table: Document, path: str, label: str) -> Document:
-    """A table with the defaults of the method that it has chosen. The keys of the other methods are refused."""
+    """Return a table with the defaults of the method that it has chosen. The keys of the other methods are refused."""
     for key in table:
         takers = [f'"{name}"' for name, method in methods.items() if key in method.keys]
         if takers and key not in methods[chosen].keys:
@@ -181,26 +178,25 @@ def _complete_estimate(document: Document) -> Document:
 
 
 def users_operator(document: Document) -> str | None:
-    """The name of the experiment's operator, if that is a user's."""
+    """Return the name of the experiment's operator, if that is a user's."""
     name = document["observations"].get("operator", DEFAULT_OPERATOR)
     return None if name in OPERATORS else name
 
 
 def declared_names(table: Document) -> list[str]:
-    """The key ``files``, if it is a list of texts. Any other value is that of an ordinary parameter."""
+    """Return the key ``files``, if it is a list of texts. Any other value is that of an ordinary parameter."""
     files = table.get("files")
     return list(files) if isinstance(files, list) and all(isinstance(name, str) for name in files) else []
 
 
 def lists_by_field(document: Document) -> dict[str, list[float]]:
-    """The lists that are written with a value for each field, by their paths."""
+    """Return the lists that are written with a value for each field, by their paths."""
     fields = lookup(document, "space.fields") or 1
     written = {path: lookup(document, path) for path in (*PER_VARIABLE, "initial.mean")}
     return {path: values for path, values in written.items() if isinstance(values, list) and 1 < len(values) == fields}
 
 
 def require_basics(model: Document, path: str) -> None:
-    """Refuse a model table that lacks its name, size or time step."""
     if "name" not in model:
         raise missing(f"{path}.name", f'Choose from: {", ".join(MODELS)}, "file.py:step" or "command".')
     for key, meaning in (("size", "the number of variables"), ("dt", "the length of one step")):

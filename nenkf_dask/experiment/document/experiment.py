@@ -19,7 +19,6 @@ _PARAMETER_PATH = re.compile(r"(truth\.)?model\.(?!name$).*|filter\.(?!method$).
 
 
 def _plain(value: Any, path: str = "") -> Any:
-    """Python's and NumPy's sequences and numbers as the types that TOML has."""
     if path in DATA_PATHS:  # An xarray object or a DataFrame stays as it is.
         return os.fspath(value) if isinstance(value, os.PathLike) else value
     if isinstance(value, Mapping):
@@ -32,7 +31,6 @@ def _plain(value: Any, path: str = "") -> Any:
 
 
 def _read_toml(file: Path) -> tuple[str, Document]:
-    """A file's text, and its settings."""
     text = read_text(file)
     try:
         document = normalized(tomllib.loads(text))
@@ -49,7 +47,7 @@ def _read_toml(file: Path) -> tuple[str, Document]:
 
 
 def _faulty_line(text: str) -> str:
-    """The line at which TOML goes wrong. It is quoted by ``repr``, which makes unusual kinds of space visible.
+    """Return the line at which TOML goes wrong. It is quoted by ``repr``, which makes unusual kinds of space visible.
 
     Before Python 3.14 the error has no line number, so this is the last line of the shortest start that fails alike.
     """
@@ -90,7 +88,7 @@ class Experiment:
 
     @classmethod
     def load(cls, file: str | os.PathLike[str], settings: Mapping[str, Any] | None = None) -> "Experiment":
-        """Read a TOML file. ``settings`` maps dotted paths to values that replace the file's."""
+        """Return what :func:`save` wrote. No code of the user's is run."""
         path = local_path(file)
         text, document = _read_toml(path)
         experiment = cls(**changed(document, settings or {}))
@@ -99,13 +97,13 @@ class Experiment:
         return experiment
 
     def with_settings(self, settings: Mapping[str, Any]) -> "Experiment":
-        """A copy with these dotted paths set, as ``--set`` does. None removes a setting."""
+        """Return a copy with these dotted paths set, as ``--set`` does. None removes a setting."""
         experiment = Experiment(**changed(self._document, settings))
         experiment._folder = self._folder
         return experiment
 
     def to_dict(self) -> Document:
-        """The settings as nested dictionaries."""
+        """Return the settings as nested dictionaries."""
         return _plain(self._document)
 
     def __repr__(self) -> str:
@@ -114,7 +112,7 @@ class Experiment:
 
 
 def parse_assignments(assignments: Iterable[str]) -> dict[str, Any]:
-    """The settings of ``--set PATH=VALUE``. A value is TOML, or else plain text; an empty one removes the setting."""
+    """Read ``--set PATH=VALUE``. A value is TOML, or else plain text; an empty one removes the setting."""
     settings = {}
     for assignment in assignments:
         path, equals, text = assignment.partition("=")

@@ -9,12 +9,12 @@ from nenkf_dask.methods.declarations import Interval
 
 
 def invalid(key: str, predicate: str) -> InputError:
-    """The error whose first sentence has the setting as its subject, as in "filter.members should be ..."."""
+    """The setting is the subject of the first sentence, as in "filter.members should be ..."."""
     return InputError(f"{key} {predicate}", key=key)
 
 
 def fault_in(key: str, sentence: str) -> InputError:
-    """The error about something that a setting holds or names, as in "model.name: there is no file ..."."""
+    """The sentence is about what the setting holds or names, as in "model.name: there is no file ..."."""
     return InputError(f"{key}: {sentence}", key=key)
 
 
@@ -37,6 +37,5 @@ def explained(*, before: str = "", after: str = "", key: str | None = None) -> I
 
 
 def require_within(valid: Interval, key: str, values: Any) -> None:
-    """Refuse the first of a setting's values that is not valid."""
     with explained(key=key):
         valid.require(key, values)

@@ -17,7 +17,6 @@ STORE_BYTES = 2**40
 
 
 def require_runs(points: int, repeats: int) -> None:
-    """Refuse too many runs."""
     if points * repeats > RUNS:
         raise InputError(
             f"The sweep has {Decimal(points):,.9g} points and {repeats:,} repeats, over the limit of {RUNS:,} "
@@ -26,7 +25,7 @@ def require_runs(points: int, repeats: int) -> None:
 
 
 def in_bytes(size: float) -> str:
-    """A size as people say it: ``3.2 MB``."""
+    """Return a size as people say it: ``3.2 MB``."""
     for unit in ("B", "kB", "MB", "GB"):
         if size < 999.5:  # From there on, three digits would round to 1000.
             return f"{size:.3g} {unit}"

@@ -27,36 +27,34 @@ DATA_PATHS = (*SERIES_PATHS, "sample.file")
 
 
 def split_indices(path: str) -> tuple[str, tuple[int, ...]]:
-    """``("model.a", (0, 1))`` for ``model.a[0][1]``, and no indices for a plain path."""
+    """Return ``("model.a", (0, 1))`` for ``model.a[0][1]``, and no indices for a plain path."""
     match = re.fullmatch(r"(.+?)((?:\[\d{1,9}\])+)", path)
     return (match[1], tuple(map(int, re.findall(r"\d+", match[2])))) if match else (path, ())
 
 
 def split_index(path: str) -> tuple[str, int | None]:
-    """A path's setting and its first index: ``("noise.sigma", 0)`` for ``noise.sigma[0]``."""
+    """Return a path's setting and its first index: ``("noise.sigma", 0)`` for ``noise.sigma[0]``."""
     name, indices = split_indices(path)
     return name, indices[0] if indices else None
 
 
 def with_indices(name: str, indices: Iterable[int]) -> str:
-    """The path of an element, such as ``model.a[0][1]``."""
     return name + "".join(f"[{index}]" for index in indices)
 
 
 def overlap(first: str, second: str) -> bool:
-    """Whether two paths name the same setting, or one is an element of the other."""
+    """Return whether two paths name the same setting, or one is an element of the other."""
     first_name, first_indices = split_indices(first)
     second_name, second_indices = split_indices(second)
     return first_name == second_name and all(i == j for i, j in zip(first_indices, second_indices, strict=False))
 
 
 def dimension(path: str) -> str:
-    """The name of a swept path in a store: ``noise_sigma_0`` for ``noise.sigma[0]``."""
     return re.sub(r"\W+", "_", path).strip("_")
 
 
 def _keys(path: str) -> tuple[list[str], tuple[int, ...]]:
-    """The keys that lead through the nested dictionaries to a path, and its indices if it names an element."""
+    """Return the keys that lead through the nested dictionaries to a path, and its indices if it names an element."""
     for table, fields in _TABLES_WITH_DOTTED_KEYS.items():
         if path.startswith(f"{table}."):
             table_keys = table.split(".")
@@ -70,7 +68,7 @@ def _keys(path: str) -> tuple[list[str], tuple[int, ...]]:
 
 
 def leaves(document: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    """Every setting with its path. An empty table counts as a setting."""
+    """Yield every setting with its path. An empty table counts as a setting."""
     for key, value in document.items():
         path = f"{prefix}{key}"
         if _holds_settings(path, value):
@@ -80,7 +78,6 @@ def leaves(document: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str,
 
 
 def _holds_settings(path: str, value: Any) -> bool:
-    """Whether a value is a table of further settings, and not a setting itself."""
     if not isinstance(value, Mapping) or not value:
         return False
     if path in DATA_PATHS:  # An xarray Dataset is a mapping too.
@@ -94,7 +91,7 @@ def _holds_settings(path: str, value: Any) -> bool:
 
 
 def lookup(document: Mapping[str, Any], path: str) -> Any:
-    """The value at a path, or None."""
+    """Return the value at a path, or None."""
     keys, indices = _keys(path)
     value: Any = document
     for key in keys:
@@ -106,7 +103,6 @@ def lookup(document: Mapping[str, Any], path: str) -> Any:
 
 
 def _with_element(vector: Any, name: str, indices: tuple[int, ...], value: Any) -> list[Any]:
-    """A copy of the list at the path ``name``, with the element at these indices replaced."""
     index, *inner = indices
     if not isinstance(vector, list) or index >= len(vector):
         raise InputError(
@@ -140,7 +136,7 @@ def _assign(document: Document, path: str, value: Any) -> None:
 
 
 def changed(document: Mapping[str, Any], settings: Mapping[str, Any]) -> Document:
-    """A copy of a document with these paths set. None removes a setting."""
+    """Return a copy of a document with these paths set. None removes a setting."""
     result = dict(document)
     for path, value in settings.items():
         _assign(result, path, value)
@@ -148,7 +144,7 @@ def changed(document: Mapping[str, Any], settings: Mapping[str, Any]) -> Documen
 
 
 def normalized(document: Mapping[str, Any]) -> Document:
-    """The same document in one spelling, whether its dotted keys were quoted or not."""
+    """Return the same document in one spelling, whether its dotted keys were quoted or not."""
     result: Document = {}
     seen = set()
     for path, value in leaves(document):

@@ -21,8 +21,6 @@ EDITION = 3
 
 
 def _expects(what: str) -> WrapValidator:
-    """One message for a choice of types, in place of one per type."""
-
     def validate(value: Any, handler: Callable[[Any], Any]) -> Any:
         try:
             return handler(value)
@@ -49,13 +47,10 @@ EstimatorName: Any = Literal[tuple(ESTIMATE_METHODS)]
 
 
 class TomlTable(BaseModel):
-    """A table of the file."""
-
     model_config = ConfigDict(extra="forbid", strict=True, frozen=True, defer_build=True)
 
 
 def _with_keys_of(methods: Iterable[Method], table: type[TomlTable]) -> Any:
-    """A table that also has the keys which any of the methods declares."""
     fields: dict[str, Any] = {}
     for method in methods:
         fields |= {
@@ -66,7 +61,7 @@ def _with_keys_of(methods: Iterable[Method], table: type[TomlTable]) -> Any:
 
 
 class ModelTable(TomlTable):
-    """``[model]`` and ``[truth.model]``. Further keys are the model's parameters."""
+    """Any further key of ``[model]`` or ``[truth.model]`` is a parameter of the model."""
 
     model_config = ConfigDict(extra="allow")
 
@@ -77,7 +72,7 @@ class ModelTable(TomlTable):
 
 
 class ProgramTable(TomlTable):
-    """The further keys of a model whose name is ``command``."""
+    """A model whose name is ``command`` has these further keys."""
 
     command: Annotated[
         Annotated[list[Annotated[str, Field(pattern=r"^[^\x00]*$")]], Field(min_length=1)],
@@ -90,8 +85,6 @@ class ProgramTable(TomlTable):
 
 
 class SpaceTable(TomlTable):
-    """``[space]``: where the variables lie."""
-
     shape: Annotated[list[Count], Field(min_length=1, max_length=3)] | None = None
     periodic: Annotated[bool | list[bool], _expects("true, false or a list of them")] | None = None
     spacing: Numbers | None = None
@@ -102,8 +95,6 @@ class SpaceTable(TomlTable):
 
 
 class _NoiseTable(TomlTable):
-    """``[noise]`` and ``[truth.noise]``."""
-
     structure: NoiseName | None = None
     phi: Number | None = None
 
@@ -112,8 +103,6 @@ NoiseTable = _with_keys_of(NOISES.values(), _NoiseTable)
 
 
 class TruthTable(TomlTable):
-    """``[truth]``: the nature run of a twin experiment."""
-
     model: ModelTable | None = None
     noise: NoiseTable | None = None  # type: ignore[valid-type]
     shared: bool | None = None
@@ -121,8 +110,6 @@ class TruthTable(TomlTable):
 
 
 class InitialTable(TomlTable):
-    """``[initial]``: the first ensemble, or the start of a nature run's spin-up."""
-
     mean: Numbers | None = None
     std: NumbersOrFile | None = None
     file: str | None = None
@@ -130,8 +117,6 @@ class InitialTable(TomlTable):
 
 
 class _FileTable(TomlTable):
-    """A file of series in time, and how it is read."""
-
     file: Any = None
     time: Annotated[str | list[str], _expects('a name such as "date" or "column 1", or a list of names')] | None = None
     missing: Annotated[float | str | list[float | str], _expects("a number, a text or a list of them")] | None = None
@@ -143,8 +128,6 @@ class _FileTable(TomlTable):
 
 
 class InputsTable(_FileTable):
-    """``[inputs]``: series that drive the model."""
-
     columns: Annotated[
         Annotated[list[str] | dict[str, str], Field(min_length=1)],
         _expects('a list such as ["rain"], or a table such as { rain = "Rain (mm)" }'),
@@ -152,8 +135,6 @@ class InputsTable(_FileTable):
 
 
 class _ObservationsTable(_FileTable):
-    """``[observations]``."""
-
     operator: Annotated[str | Callable[..., Any], _expects('"direct", "file.py:observe" or a function')] | None = None
     error_std: Numbers | None = None
     error_covariance: list[list[Number]] | None = None
@@ -172,7 +153,7 @@ ObservationsTable = _with_keys_of(OPERATORS.values(), _ObservationsTable)
 
 
 class FilterTable(TomlTable):
-    """``[filter]``: the inner filter. Further keys are its method's parameters."""
+    """Any further key of ``[filter]`` is a parameter of its method."""
 
     model_config = ConfigDict(extra="allow")
 
@@ -191,8 +172,6 @@ class FilterTable(TomlTable):
 
 
 class PriorTable(TomlTable):
-    """One entry of ``[estimate.prior]``."""
-
     mean: Numbers
     std: Numbers
     lower: Numbers | None = None
@@ -201,8 +180,6 @@ class PriorTable(TomlTable):
 
 
 class _EstimateTable(TomlTable):
-    """``[estimate]``: the outer filter, or the sampler."""
-
     filters: Annotated[int, Field(ge=2, le=limits.FILTERS)] = 15
     window: Annotated[int, Field(ge=1)] = 5
     method: EstimatorName = "etkf"
@@ -217,7 +194,7 @@ EstimateTable = _with_keys_of(ESTIMATE_METHODS.values(), _EstimateTable)
 
 
 class RangeTable(TomlTable):
-    """A ``[grid]`` entry of evenly spaced values, ``stop`` included. It has either ``step`` or ``count``."""
+    """A range of ``[grid]`` includes its ``stop``, and has either a ``step`` or a ``count``."""
 
     start: NumberAsWritten
     stop: NumberAsWritten
@@ -228,8 +205,6 @@ class RangeTable(TomlTable):
 
 
 class SampledRangeTable(TomlTable):
-    """One entry of ``[sample.range]``."""
-
     lower: NumberAsWritten
     upper: NumberAsWritten
     log: bool = False
@@ -237,8 +212,6 @@ class SampledRangeTable(TomlTable):
 
 
 class SampleTable(TomlTable):
-    """``[sample]``: points at which several settings vary at once."""
-
     points: Count | None = None
     seed: Index | None = None
     range: Annotated[dict[str, SampledRangeTable], Field(min_length=1)] | None = None
@@ -253,8 +226,6 @@ OutputTable: Any = create_model("OutputTable", __base__=TomlTable, trajectory=(b
 
 
 class Root(TomlTable):
-    """The whole file."""
-
     seed: Index = 0
     repeats: Annotated[int, Field(ge=1, le=limits.RUNS)] = 1
     cycles: Annotated[int, Field(ge=1, le=limits.CYCLES)] | None = None

@@ -33,7 +33,7 @@ _REQUIREMENTS = {
 
 
 def validated(schema: type[Schema], document: Mapping[str, Any], prefix: str = "") -> Schema:
-    """The document as a ``schema``, or an InputError about its first fault."""
+    """Return the document as a ``schema``, or an InputError about its first fault."""
     try:
         return schema.model_validate(document)
     except ValidationError as error:
@@ -43,24 +43,23 @@ def validated(schema: type[Schema], document: Mapping[str, Any], prefix: str = "
 
 
 def known_paths() -> list[str]:
-    """The path of every table and setting, but for the parameters of models and of users' filters."""
+    """Return the path of every table and setting, but for the parameters of models and of users' filters."""
     return [*_paths_of(Root, ""), *(f"filter.{key}" for key in _BUILT_IN_FILTER_KEYS)]
 
 
 def values_of(document: Document, path: str) -> list[Any]:
-    """The values that a setting has at the grid's points: those that are swept, or else the one that is written."""
+    """Return a setting's values at the grid's points: those that are swept, or else the one that is written."""
     swept = (document.get("grid") or {}).get(path)
     return swept if isinstance(swept, list) else [lookup(document, path)]
 
 
 def has_users_filter(document: Document) -> bool:
-    """Whether any grid point has a filter that is not built in. Its parameters may have any names."""
+    """Return whether any grid point has a filter that is not built in. Its parameters may have any names."""
     methods = [method for method in values_of(document, "filter.method") if method is not None]
     return any(not isinstance(method, str) or method not in FILTERS for method in methods)
 
 
 def require_valid(document: Document) -> None:
-    """Refuse a wrong type, or a key that nothing takes."""
     validated(Root, document)
     if has_users_filter(document):
         return
@@ -71,14 +70,12 @@ def require_valid(document: Document) -> None:
 
 
 def refuse_keys(table: Document, name: str, keys: Iterable[str], circumstance: str) -> None:
-    """Refuse any of these keys in the table of that name."""
     for key in keys:
         if key in table:
             raise no_effect(f"{name}.{key}", circumstance)
 
 
 def is_whole_number(path: str) -> bool:
-    """Whether the schema has a setting as a whole number, as it has ``filter.members``."""
     try:
         Root.model_validate(changed({}, {split_index(path)[0]: 2.5}))
     except ValidationError as error:
@@ -87,7 +84,7 @@ def is_whole_number(path: str) -> bool:
 
 
 def _table_in(annotation: Any) -> type[BaseModel] | None:
-    """The table that a field holds, looking through ``| None`` and ``dict[str, ...]``."""
+    """Return the table that a field holds, looking through ``| None`` and ``dict[str, ...]``."""
     if isinstance(annotation, type) and not get_args(annotation) and issubclass(annotation, BaseModel):
         return annotation
     for part in get_args(annotation):
@@ -105,7 +102,6 @@ def _paths_of(schema: type[BaseModel], prefix: str) -> Iterator[str]:
 
 
 def _keys_beside(schema: type[BaseModel], location: tuple[Any, ...]) -> list[str]:
-    """The keys of the table that a location lies in."""
     for key in location[:-1]:
         if key in schema.model_fields:
             schema = _table_in(schema.model_fields[key].annotation) or schema
@@ -119,7 +115,6 @@ def _unknown_key(path: str, key: str, keys_beside: list[str]) -> InputError:
 
 
 def _error(schema: type[BaseModel], fault: Any, prefix: str) -> InputError:
-    """One of pydantic's faults in plain words."""
     location = fault["loc"]
     steps = [f"[{key}]" if isinstance(key, int) else f".{key}" for key in location]
     path = (prefix + "".join(steps)).lstrip(".")

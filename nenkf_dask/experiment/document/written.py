@@ -14,7 +14,7 @@ from nenkf_dask.models import program
 
 @dataclass(frozen=True)
 class Role:
-    """A place in an experiment that a user's function can take."""
+    """A user's function can take the role of a model, a filter or an operator."""
 
     noun: str
     example: str
@@ -32,7 +32,7 @@ ROLES = {"filter.method": FILTER, "model.name": MODEL, "observations.operator": 
 
 @dataclass(frozen=True)
 class Written:
-    """An experiment with the schema's defaults. Its ``document`` has a name in place of each object from Python."""
+    """The ``document`` has the schema's defaults, and a name in place of each object that Python gave."""
 
     document: Document
     functions: dict[str, UserCode]  # by their names in the document

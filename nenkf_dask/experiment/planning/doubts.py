@@ -17,7 +17,6 @@ from nenkf_dask.space.sphere import Sphere
 
 
 def doubts_about(plan: Plan) -> list[str]:
-    """Whole sentences, for ``nenkf check`` and for the store's summary."""
     doubts = [*dict.fromkeys(plan.inputs.doubts), *doubts_about_ranges(plan.written, plan.axes), *_gaps_in_inputs(plan)]
     if not plan.search:  # A search takes its paths from an estimate.
         doubts += doubts_about_indices(plan.written, plan.axes)
@@ -69,7 +68,7 @@ def _gaps_in_inputs(plan: Plan) -> Iterator[str]:
 
 
 def column_ranges(record: Measurements) -> Iterator[tuple[str, range]]:
-    """Each array whose columns measure consecutive variables, with those. Any other column stands alone."""
+    """Yield each array whose columns measure consecutive variables, with those. Any other column stands alone."""
     pairs = zip(record.columns, record.variables, strict=True)
     for name, group in groupby(pairs, key=lambda pair: split_column(pair[0])[0]):
         columns, variables = zip(*group, strict=True)
@@ -92,7 +91,7 @@ def _overlapping_arrays(record: Measurements) -> Iterator[str]:
 
 
 def _reaches_a_cell(plan: Plan, variant: Variant) -> bool:
-    """Whether any observation acts, at the widest of a variant's half-widths."""
+    """Return whether any observation acts, at the widest of a variant's half-widths."""
     system = variant.system
     slot = system.filter.localization
     locations = system.network.locations

@@ -15,7 +15,6 @@ from nenkf_dask.experiment.sweep.axis import Axis
 
 
 def require_effects(plan: Plan) -> None:
-    """Refuse the first such path that has several values."""
     for axis in plan.axes:
         if len(axis.values) > 1 and (circumstance := _why_idle(plan, axis)):
             message = f"{axis.table}: {axis.path} has no effect {circumstance}. Remove it from [{axis.table}]."
@@ -23,7 +22,7 @@ def require_effects(plan: Plan) -> None:
 
 
 def _why_idle(plan: Plan, axis: Axis) -> str | None:
-    """The circumstance in which a path has no effect, if it holds at every point."""
+    """Return the circumstance in which a path has no effect, if it holds at every point."""
     path = axis.path
     if path in ("estimate.filters", "estimate.window") and not any(each.system.estimator for each in plan.variants):
         return "on a posterior"  # The summary would find this, but only after a whole posterior for each value.
@@ -40,7 +39,7 @@ def _why_idle(plan: Plan, axis: Axis) -> str | None:
 
 
 def _has_one_truth(plan: Plan, path: str) -> bool:
-    """Whether the variants that differ only in this path have the same nature run and observe it alike."""
+    """Return whether the variants that differ only in this path have the same nature run and observe it alike."""
     truths = defaultdict(set)  # by the values of the other paths
     for variant in plan.variants:
         others = plan.design.choices_at(variant.first_point) | {path: None}
@@ -51,7 +50,6 @@ def _has_one_truth(plan: Plan, path: str) -> bool:
 
 
 def _is_always_zero(plan: Plan, name: str) -> bool:
-    """Whether every element of a setting is 0 in every filter."""
     if any(split_index(path)[0] == name for path in plan.parameters):
         return False
     values = [value for axis in plan.axes if split_index(axis.path)[0] == name for value in axis.values]

@@ -1,5 +1,7 @@
 """An experiment, checked in full and laid out as the points of its grid and its sample.
 
+A plan is made in five stages, each with a folder: document, sweep, data, systems, and the checks here.
+
 Swept settings are of two kinds. Continuous ones only change a settings vector, so any number of their values is checked
 and run as arrays. Each combination of the others, such as ``filter.members``, is a *variant* with a system of its own.
 """
@@ -35,7 +37,7 @@ _NUMBERS_AT_ONCE = 2**22  # when settings vectors are checked
 
 
 class Plan:
-    """The runs of an experiment. ``design`` numbers the points, and a run is a point and a repeat.
+    """A plan holds the runs of an experiment. ``design`` numbers the points, and a run is a point and a repeat.
 
     A ``search``, which is its estimate and steps, runs only some points. Those outside a setting's range are then
     marked in ``valid`` instead of being refused. So are the points of a Sobol sample whose noise does not exist.
@@ -64,7 +66,7 @@ class Plan:
 
     @property
     def resolved(self) -> Document:
-        """The experiment as written, with every default that is the same at all points."""
+        """Return the experiment as written, with every default that is the same at all points."""
         unwritten = {path: value for path, value in self._common_values.items() if lookup(self.written, path) is None}
         resolved = static_defaults(changed(self.written, unwritten))
         if self.inputs.edition < 3 or not any(self._has_another_truth(resolved, variant) for variant in self.variants):
@@ -74,7 +76,7 @@ class Plan:
         return static_defaults(changed(self.written, of_filters))
 
     def _has_another_truth(self, resolved: Document, variant: Variant) -> bool:
-        """Whether the defaults in ``resolved`` would change a variant's nature run."""
+        """Return whether the defaults in ``resolved`` would change a variant's nature run."""
         chosen = self.design.choices_at(variant.first_point)
         if variant.nature is None or chosen.keys().isdisjoint(("model.name", "noise.structure")):
             return False
@@ -83,29 +85,26 @@ class Plan:
 
     @property
     def score(self) -> str:
-        """The score that ranks points."""
         if not self.inputs.measurements:
             return "rmse"
         return "log_evidence" if all(variant.system.sampler for variant in self.variants) else "log_likelihood"
 
     @property
     def parameters(self) -> tuple[str, ...]:
-        """The estimated paths."""
         unknowns = self.variants[0].system.unknowns
         return unknowns.parameters if unknowns else ()
 
     @property
     def runs_users_code(self) -> bool:
-        """Whether it has a function or a program of the user's."""
         return bool(self.inputs.code) or any(variant.system.model.program for variant in self.variants)
 
     @property
     def disk_bytes(self) -> int:
-        """The size of the finished store before compression."""
+        """Return the size of the finished store before compression."""
         return self.points * self.repeats * max(sizes.stored_bytes(variant.system) for variant in self.variants)
 
     def true_values(self) -> dict[str, float]:
-        """The nature run's value of each swept or estimated path, where it has one that is the same at all points."""
+        """Return the nature run's value of each swept or estimated path, where that is the same at all points."""
         found = {}
         for path in (*self.parameters, *self.design.continuous_paths):
             value, *others = {variant.true_value(path) for variant in self.variants}
@@ -114,11 +113,10 @@ class Plan:
         return found
 
     def points_of(self, variant: Variant) -> Array:
-        """The numbers of a variant's points."""
         return self.design.points_of(variant.first_point)
 
     def settings_at(self, variant: Variant, points: Array) -> Array:
-        """The settings vectors of some of a variant's points, as rows."""
+        """Return the settings vectors of some of a variant's points, as rows."""
         vectors = np.tile(variant.settings.values, (len(points), 1))
         for axis, values in self.design.continuous_values(points):
             slot = variant.settings.slot_of(axis.path, axis.table)
@@ -144,7 +142,7 @@ class Plan:
         return valid
 
     def _check_noise(self, variant: Variant, points: Array) -> Array:
-        """Which of the points have noise settings that fit together."""
+        """Return which of the points have noise settings that fit together."""
         noise = variant.system.noise
         if noise is None or NOISES[noise.structure].fault is None:
             return np.ones(len(points), bool)

@@ -30,7 +30,7 @@ _SECONDS = 0.05  # for those rounds
 
 @dataclass(frozen=True)
 class TrialCalls:
-    """Some calls of a function as one experiment has set it up. ``prepare`` loads it, and returns what to call."""
+    """``prepare`` loads the function as one experiment has set it up, and returns what to call with the arguments."""
 
     function: BoundFunction
     prepare: Callable[[BoundFunction], Callable[..., Array]]
@@ -43,7 +43,7 @@ def step_of(model: BoundModel, function: BoundFunction) -> Callable[..., Array]:
 
 
 def repeatability(trials: Sequence[TrialCalls]) -> Verdict:
-    """What the calls show. They are all of one user's function, and run in separate processes."""
+    """Return what the calls show. They are all of one user's function, and run in separate processes."""
     with suppress(CrashError):  # These states are outside the function's domain, which shows nothing.
         rounds, agree = run_isolated(_screen, trials)
         if agree:
@@ -59,7 +59,7 @@ def repeatability(trials: Sequence[TrialCalls]) -> Verdict:
 
 
 def untried_assignments(trials: Sequence[TrialCalls]) -> list[str]:
-    """The global variables that the function may assign to, and that the calls left alone. They may hold state."""
+    """Return the global variables that the function may assign to, and the calls left alone. They may hold state."""
     with suppress(CrashError):
         return run_isolated(_untried_assignments, trials)
     return []
@@ -79,7 +79,7 @@ def _untried_assignments(trials: Sequence[TrialCalls]) -> list[str]:
 
 
 def _assigned_globals(function: Callable[..., Any]) -> list[tuple[dict[str, Any], str]]:
-    """The namespace and the name of each global variable that a function, or one that it calls, assigns to."""
+    """Return the namespace and the name of each global variable that a function, or one that it calls, assigns to."""
     used = used_by(function)
     assigned = []
     for each in filter(is_users_function, used + used_indirectly(used, in_single_files=True)):
@@ -91,7 +91,7 @@ def _assigned_globals(function: Callable[..., Any]) -> list[tuple[dict[str, Any]
 
 
 def _other_starts(trials: Sequence[TrialCalls]) -> list[int]:
-    """The calls that get to be the first in turn, which is what a cache keeps: the last of each set-up."""
+    """Return the calls that get to be the first in turn, which is what a cache keeps: the last of each set-up."""
     return (np.cumsum([len(trial.arguments) for trial in trials]) - 1).tolist()
 
 
@@ -102,7 +102,7 @@ def _in_new_process(trials: Sequence[TrialCalls], rounds: int, start: int) -> li
 
 
 def _screen(trials: Sequence[TrialCalls]) -> tuple[int, bool]:
-    """The rounds that there was time for, and whether new copies of the function give the same in other orders."""
+    """Return the rounds that there was time for, and whether new copies of the function agree in other orders."""
     _rounds(trials, 0, 0)  # This loads it, which is not to be timed.
     started = time.perf_counter()
     (expected,) = _rounds(trials, 1, 0)
@@ -122,7 +122,7 @@ def _new_copy(trial: TrialCalls, number: int) -> TrialCalls:
 
 
 def _rounds(trials: Sequence[TrialCalls], rounds: int, start: int) -> list[list[Array | None]]:
-    """For each round, the result of each call, or None for one that raises.
+    """Return, for each round, the result of each call, or None for one that raises.
 
     The calls are made in their order if ``start`` is 0, and otherwise backward from that one.
     """

@@ -112,7 +112,7 @@ def _refuse(verdict: str, failures: list[str]) -> None:
 
 
 def _failure_at_all(trial: Trial, plan: Plan, variant: Variant) -> str:
-    """The first failure, if a trial fails at all of a few of the variant's points."""
+    """Return the first failure, if a trial fails at all of a few of the variant's points."""
     vectors = some_settings(plan, variant)
     failures = []
     for index, settings in enumerate(vectors):
@@ -129,15 +129,13 @@ def _crash_in_words(crash: CrashError) -> str:
 
 
 def _try_model(model: BoundModel, start: InitialState, time: float, settings: Array) -> str:
-    """Why a step fails, or nothing. A model that mixes its members is refused at once."""
+    """Return why a step fails, or nothing. A model that mixes its members is refused at once."""
     mean = start.mean[: model.size]
     std = start.std[: model.size]
     try:
         failure = run_isolated(first_step_failure, model, mean, time, settings)
     except CrashError as crash:
         return _crash_in_words(crash)
-    if failure.startswith(program.TIMED_OUT):  # Trying it at other points would take as long again.
-        raise InputError(f"The model fails at its first step. {failure}")
     if failure:
         return failure
     try:
@@ -162,7 +160,6 @@ def _try_operator(nature: Nature, time: float) -> str:
 
 
 def _try_filter(system: System, settings: Array) -> str:
-    """Why an analysis fails, or nothing."""
     inner = system.filter
     ensemble, predicted, localization = trial_forecast(system, settings, np.random.default_rng(0))
     values = settings[inner.function.places]

@@ -22,7 +22,7 @@ _CALLS = 3  # for each variant
 
 
 def trial_calls(plan: Plan, name: str) -> Iterator[TrialCalls]:
-    """Those of the function ``name``, in its first and its last variant, and as a truth."""
+    """Yield the calls of the function ``name``, in its first and its last variant, and as a truth."""
     users = [variant for variant in plan.variants if name in _names_in(variant)]
     for variant in some(users, 2):
         system = variant.system
@@ -78,7 +78,7 @@ def _filter_calls(system: System, vectors: Array, rng: np.random.Generator) -> T
 def trial_forecast(
     system: System, settings: Array, rng: np.random.Generator
 ) -> tuple[Array, Array, Localization | None]:
-    """A made-up ensemble (members, variables) for a filter, with its predicted observations and its localization."""
+    """Return a made-up ensemble (members, variables), its predicted observations and its localization."""
     inner = system.filter
     size = system.model.size
     members = system.members

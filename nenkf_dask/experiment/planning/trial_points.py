@@ -15,13 +15,13 @@ _TRIES = 8  # variants of each function, and points of each variant
 
 
 def some(items: Sequence[Item], most: int = _TRIES) -> list[Item]:
-    """A few of the items, evenly spread, with the first and the last."""
+    """Return a few of the items, evenly spread, with the first and the last."""
     indices = np.linspace(0, len(items) - 1, min(most, len(items))).round().astype(int)
     return [items[index] for index in indices]
 
 
 def some_settings(plan: Plan, variant: Variant) -> Array:
-    """The settings vectors of a few of a variant's points, as rows, with the prior's mean for what is estimated."""
+    """Return the settings vectors of a few points, as rows, with the prior's mean for what is estimated."""
     vectors = plan.settings_at(variant, np.array(some(plan.points_of(variant).tolist())))
     if unknowns := variant.system.unknowns:
         unknowns.put_theta(unknowns.prior.mean, vectors)
@@ -29,7 +29,7 @@ def some_settings(plan: Plan, variant: Variant) -> Array:
 
 
 def varied_settings(plan: Plan, variant: Variant) -> Array:
-    """The same, and for an estimate also two draws from the prior."""
+    """Return :func:`some_settings`, and for an estimate also two draws from the prior."""
     vectors = some_settings(plan, variant)
     unknowns = variant.system.unknowns
     if unknowns is None:
@@ -40,7 +40,6 @@ def varied_settings(plan: Plan, variant: Variant) -> Array:
 
 
 def start_of(variant: Variant) -> InitialState:
-    """The mean and spread that a variant's filters, or else its truth, start from."""
     if variant.system.initial:
         return variant.system.initial.moments(variant.settings.values)
     assert variant.nature is not None
@@ -48,7 +47,6 @@ def start_of(variant: Variant) -> InitialState:
 
 
 def time_span(plan: Plan, variant: Variant) -> tuple[float, float]:
-    """The times of a variant's first and last observations."""
     ends = np.array([0, variant.system.cycles - 1])
     if variant.nature:
         _, times = variant.nature.schedule(ends)

@@ -16,7 +16,6 @@ _FIXED_OBSERVATIONS = ("file", "columns", "error_columns", "station", "simulate"
 
 
 def is_number(value: Any) -> bool:
-    """Whether a value is an int or a float, and not a bool."""
     return isinstance(value, int | float) and not isinstance(value, bool)
 
 
@@ -29,7 +28,7 @@ def require_sweepable(path: str, label: str) -> None:
 
 @dataclass(frozen=True)
 class Axis:
-    """One swept path. Each path of a grid has a dimension of its own, and those of a sample all share one."""
+    """Each path of a grid has a dimension of its own in the store, and those of a sample all share one."""
 
     path: str
     values: list[Any]
@@ -37,27 +36,23 @@ class Axis:
 
     @property
     def name(self) -> str:
-        """That of its coordinate in the store."""
         return dimension(self.path)
 
     @property
     def dimension(self) -> str:
-        """The store's dimension along which it varies."""
         return POINT if self.is_sampled else self.name
 
     @property
     def table(self) -> str:
-        """Where it was written."""
         return "sample" if self.is_sampled else "grid"
 
     @property
     def numeric(self) -> bool:
-        """Whether all its values are single numbers."""
         return all(map(is_number, self.values))
 
     @property
     def labels(self) -> list[Any]:
-        """Its coordinates in the store: numbers and switches as they are, anything else as text."""
+        """In the store's coordinates, numbers and switches stay as they are, and anything else becomes text."""
         if self.numeric or all(isinstance(value, bool) for value in self.values):
             return self.values
         return [value if isinstance(value, str) else json.dumps(value) for value in self.values]

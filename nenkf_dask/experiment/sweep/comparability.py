@@ -16,7 +16,7 @@ _OTHER_TIMES = "the analyses are at different times"
 
 
 def why_incomparable(experiment: Document, path: str, values: Sequence[Any], is_twin: bool) -> str | None:
-    """Why the scores at these values of a path cannot be compared, or None if they can."""
+    """Return why the scores at these values of a path cannot be compared, or None if they can."""
     if path in ("cycles", "spinup"):
         return "the scores cover different cycles"
     if path == "seed":
@@ -33,7 +33,6 @@ def why_incomparable(experiment: Document, path: str, values: Sequence[Any], is_
 
 
 def _analysis_interval(experiment: Document, model_name: str) -> float:
-    """The time between a twin's analyses, which is steps times dt. The defaults of both depend on the model."""
     model = complete_model(experiment["model"] | {"name": model_name})
     steps = lookup(experiment, "observations.every") or default_steps_between_observations(model)
     return round(steps * model.get("dt", 1.0), 12)  # The model has no dt here if dt is swept too.

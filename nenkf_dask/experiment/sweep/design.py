@@ -34,11 +34,9 @@ class Design:
 
     @property
     def continuous_paths(self) -> list[str]:
-        """The swept paths that only change a settings vector."""
         return [axis.path for axis, _ in self._continuous]
 
     def first_points(self) -> list[int]:
-        """The first point of each variant."""
         count = math.prod(map(len, self._groups))
         if count > limits.VARIANTS:
             paths = ", ".join(axis.path for axis in self.discrete)
@@ -49,27 +47,26 @@ class Design:
         return self._numbers([np.array(list(groups)) for groups in self._groups]).tolist()
 
     def points_of(self, first_point: int) -> Array:
-        """The numbers of all the points of a variant."""
         index = self._index(first_point).values()
         return self._numbers([groups[int(first)] for groups, first in zip(self._groups, index, strict=True)])
 
     def choices_at(self, point: int) -> dict[str, Any]:
-        """A point's values of the paths that are not continuous."""
+        """Return a point's values of the paths that are not continuous."""
         index = self._index(point)
         return {axis.path: axis.values[index[axis.dimension]] for axis in self.discrete}
 
     def continuous_values(self, points: Array) -> Iterator[tuple[Axis, Array]]:
-        """Each continuous axis, with its values (points,) at these points."""
+        """Yield each continuous axis, with its values (points,) at these points."""
         index = self._index(points)
         for axis, values in self._continuous:
             yield axis, values[index[axis.dimension]]
 
     def middle_values(self) -> dict[str, float]:
-        """The value halfway along each continuous axis, by its path."""
+        """Return the value halfway along each continuous axis, by its path."""
         return {axis.path: float(values[len(values) // 2]) for axis, values in self._continuous}
 
     def _groups_along(self, dimension: str, length: int) -> dict[int, Array]:
-        """The indices along a dimension that share all settings that are not continuous, by the first of each group."""
+        """Group the indices along a dimension by their discrete settings. Each group goes by its first."""
         axes = [axis for axis in self.discrete if axis.dimension == dimension]
         if not axes:
             return {0: np.arange(length)}
@@ -79,12 +76,12 @@ class Design:
         return {indices[0]: np.array(indices) for indices in groups.values()}
 
     def _index(self, points: Any) -> dict[str, Any]:
-        """Where one point, or each of an array of them, lies along each dimension."""
+        """Return where one point, or each of an array of them, lies along each dimension."""
         indices = np.unravel_index(points, self.shape) if self.shape else ()
         return dict(zip(self.dimensions, indices, strict=True))
 
     def _numbers(self, indices: list[Array]) -> Array:
-        """The numbers of the points at every combination of these indices along each dimension."""
+        """Return the numbers of the points at every combination of these indices along each dimension."""
         numbers = np.zeros(1, np.intp)
         for length, along in zip(self.shape, indices, strict=True):
             numbers = np.add.outer(numbers * length, along).ravel()

@@ -20,12 +20,11 @@ from nenkf_dask.experiment.sweep.varied_paths import is_written_whole
 
 
 def _decimal(number: float) -> Decimal:
-    """A number as it was written. Decimal arithmetic on it gives 2.15, not 2.1500000000000004."""
+    """Decimal arithmetic on a number as it was written gives 2.15, not 2.1500000000000004."""
     return Decimal(str(number))
 
 
 def _length(path: str, entry: Any) -> int:
-    """How many values an entry of the grid has. It is a list, or a range that includes its stop."""
     if isinstance(entry, list):
         length = len(entry)
     elif isinstance(entry, Mapping):
@@ -69,7 +68,6 @@ def _range_values(document: Document, path: str, entry: Mapping[str, Any], editi
 
 
 def _values(document: Document, path: str, entry: Any, edition: int) -> list[Any]:
-    """The checked values of an entry of the grid."""
     if isinstance(entry, Mapping):
         entry = _range_values(document, path, entry, edition)
     seen = set()
@@ -84,7 +82,7 @@ def _values(document: Document, path: str, entry: Any, edition: int) -> list[Any
 
 
 def read_grid(document: Document, edition: int = EDITION) -> list[Axis]:
-    """The axes in the order written. A grid that is too large is refused before it is expanded."""
+    """Return the axes in the order written. A grid that is too large is refused before it is expanded."""
     grid = document.get("grid")
     if grid is None:
         return []

@@ -21,7 +21,7 @@ _KEYS_OF_ENDS = {"grid": ("start", "stop"), "sample.range": ("lower", "upper")}
 
 @dataclass(frozen=True)
 class Span:
-    """The numbers from ``lower`` to ``upper``, both included."""
+    """A span holds the numbers from ``lower`` to ``upper``, both included."""
 
     lower: float
     upper: float
@@ -30,7 +30,6 @@ class Span:
 
     @classmethod
     def checked(cls, document: Document, table: str, path: str, edition: int) -> Self:
-        """The range that ``table``, which is ``grid`` or ``sample.range``, gives a path."""
         label = f"{table}.{path}"
         entry = lookup(document, table)[path]
         lower_key, upper_key = _KEYS_OF_ENDS[table]
@@ -56,12 +55,11 @@ class Span:
         return cls(lower, upper, is_logarithmic, is_whole=entry.get("whole", has_whole_ends and is_whole))
 
     def values_at(self, fractions: Array) -> list[float]:
-        """The values at these fractions of the way, from 0 to 1."""
         values = self._exact(fractions).tolist()
         return [min(max(self._rounded(value), self.lower), self.upper) for value in values]
 
     def is_whole_at(self, fractions: Array) -> bool:
-        """Whether the ends are written as whole numbers, and the values at these fractions need no rounding."""
+        """Return whether the ends are written as whole numbers, and the values at these fractions need no rounding."""
         values = self._exact(fractions)
         has_whole_ends = isinstance(self.lower, int) and isinstance(self.upper, int)
         return has_whole_ends and np.allclose(values, values.round(), rtol=1e-13, atol=1e-9)
@@ -84,7 +82,7 @@ def _has_whole_ends(entry: Mapping[str, Any], table: str) -> bool:
 
 
 def doubts_about_ranges(written: Document, axes: list[Axis]) -> Iterator[str]:
-    """A warning for each range that rounding has shortened, or that gives fractions to what may be a count."""
+    """Yield a warning for each range that rounding has shortened, or that gives fractions to what may be a count."""
     for axis in axes:
         table = "sample.range" if axis.is_sampled else "grid"
         label = f"{table}.{axis.path}"

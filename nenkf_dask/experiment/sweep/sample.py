@@ -27,7 +27,7 @@ _BITS = 32
 
 
 def sobol(points: int, dimensions: int, seed: int) -> Array:
-    """The first points of a seeded Sobol sequence in the unit cube, as (points, dimensions).
+    """Return the first points of a seeded Sobol sequence in the unit cube, as (points, dimensions).
 
     More points leave the earlier ones as they are. The seed flips the same binary digits of every point, which keeps
     the sequence as even as it is. SciPy's own scrambling could change with its version, and stores have to continue.
@@ -44,7 +44,7 @@ def sobol(points: int, dimensions: int, seed: int) -> Array:
 def read_sample(
     document: Document, folder: Path | None, edition: int, columns: Mapping[str, list[float]]
 ) -> tuple[list[Axis], list[str]]:
-    """The sample's axes, and any warnings about its file. A store may supply the ``columns`` of its points."""
+    """Return the sample's axes, and any warnings about its file. A store may supply the ``columns`` of its points."""
     doubts: list[str] = []
     if "sample" not in document:
         return [], doubts

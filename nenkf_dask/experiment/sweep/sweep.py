@@ -20,7 +20,7 @@ from nenkf_dask.experiment.sweep.varied_paths import is_continuous, is_parameter
 
 @dataclass(frozen=True)
 class Sweep:
-    """An experiment as ``written``, with the axes of its grid and then those of its sample."""
+    """The ``axes`` are those of the grid and then those of the sample."""
 
     written: Document
     axes: list[Axis]
@@ -28,16 +28,15 @@ class Sweep:
     doubts: list[str]  # warnings about the sample's file
 
     def choices_of(self, path: str) -> list[Any]:
-        """The values that the variants have at a path."""
         swept = {axis.path: axis.values for axis in self.design.discrete}
         return swept.get(path, [lookup(self.written, path)])
 
     def document_at(self, point: int) -> Document:
-        """The experiment with a point's values of the settings that are not continuous, and without its sweep."""
+        """Return the experiment with a point's values of the discrete settings, and without its sweep."""
         return static_defaults(changed(self.written, {"grid": None, "sample": None, **self.design.choices_at(point)}))
 
     def stand_ins(self, document: Document) -> dict[str, Any]:
-        """A value for each swept or estimated continuous path, so that it needs none of its own."""
+        """Return a value for each swept or estimated continuous path, so that it needs none of its own."""
         candidates = self.design.middle_values()
         candidates |= {path: prior["mean"] for path, prior in (lookup(document, "estimate.prior") or {}).items()}
         stand_ins = {}
@@ -51,7 +50,7 @@ class Sweep:
 
 
 def errors_at(chosen: Mapping[str, Any]) -> AbstractContextManager[None]:
-    """A context in which an InputError names the grid point with these swept values, if there are any."""
+    """Return a context in which an InputError names the grid point with these swept values, if there are any."""
     point = ", ".join(f"{path} = {value!r}" for path, value in chosen.items())
     return explained(before=f"At the grid point {point}: " if chosen else "")
 

@@ -49,13 +49,13 @@ def require_known_paths(written: Document, axes: list[Axis]) -> None:
 
 
 def _lacks_an_index(written: Document, path: str) -> bool:
-    """Whether a path has indices, but fewer than its setting's nested lists need to reach one number."""
+    """Return whether a path has indices, but fewer than its setting's nested lists need to reach one number."""
     name, indices = split_indices(path)
     return bool(indices) and isinstance(lookup(written, with_indices(name, [0] * len(indices))), list)
 
 
 def doubts_about_indices(written: Document, axes: list[Axis]) -> Iterator[str]:
-    """A sentence for each path that is given one number at a time, but seems to name a row of a matrix."""
+    """Yield a sentence for each path that is given one number at a time, but seems to name a row of a matrix."""
     for path in _paths_of_numbers(written, axes):
         if _lacks_an_index(written, path):
             name, _ = split_index(path)
@@ -71,7 +71,7 @@ def _paths_of_numbers(written: Document, axes: list[Axis]) -> list[str]:
 
 
 def indices_of_edition_2(written: Document, axes: list[Axis]) -> str:
-    """A sentence on the indices that edition 2 counted in an expanded list, or nothing if there are none."""
+    """Return a sentence on the indices that edition 2 counted in an expanded list, or nothing if there are none."""
     priors = lookup(written, "estimate.prior") or {}
     varied = _paths_of_numbers(written, axes)
     paths = []
@@ -90,7 +90,7 @@ def indices_of_edition_2(written: Document, axes: list[Axis]) -> str:
 
 
 def spelled_as_path(written: Document, name: str) -> str:
-    """The path that a column's name stands for, whatever its letter case, its spaces, and a unit after it.
+    """Return the path that a column's name stands for, whatever its letter case, its spaces, and a unit after it.
 
     A name that stands for no known path stays as it is.
     """
@@ -108,12 +108,11 @@ def spelled_as_path(written: Document, name: str) -> str:
 
 
 def is_twin(written: Document) -> bool:
-    """Whether the observations are drawn from a nature run."""
     return lookup(written, "observations.file") is None or bool(lookup(written, "observations.simulate"))
 
 
 def is_count(written: Document, path: str) -> bool:
-    """Whether a setting is declared to be a whole number, by the schema or by a built-in method."""
+    """Return whether a setting is declared to be a whole number, by the schema or by a built-in method."""
     if not is_parameter(path):
         return is_whole_number(path)
     key = path.partition(".")[2]
@@ -122,12 +121,12 @@ def is_count(written: Document, path: str) -> bool:
 
 
 def is_written_whole(written: Document, path: str) -> bool:
-    """Whether a parameter of a user's function is written as a whole number. It may be a count, or it may not."""
+    """Return whether a parameter of a user's function is written as a whole number. It need not be a count."""
     return None in _owners(written, path) and isinstance(lookup(written, path), int)
 
 
 def is_continuous(written: Document, axis: Axis) -> bool:
-    """Whether an axis's values only change a settings vector."""
+    """Return whether an axis's values only change a settings vector."""
     name, index = split_index(axis.path)
     if not (axis.numeric and _may_be_continuous(written, name)):
         return False
@@ -140,7 +139,7 @@ def is_continuous(written: Document, axis: Axis) -> bool:
 
 
 def is_parameter(path: str) -> bool:
-    """Whether a path is that of a key which a model's or a filter's function receives."""
+    """Return whether a path is that of a key which a model's or a filter's function receives."""
     table, _, key = split_index(path)[0].partition(".")
     if table == "model":
         return key not in ModelTable.model_fields
@@ -148,7 +147,7 @@ def is_parameter(path: str) -> bool:
 
 
 def _owners(written: Document, name: str) -> list[Method | None]:
-    """The methods that may receive a parameter, over the grid's points. None stands for a user's function."""
+    """Return the methods that may receive a parameter, over the grid's points. None stands for a user's function."""
     if not is_parameter(name):
         return []
     if name.startswith("model."):

@@ -27,7 +27,7 @@ from nenkf_dask.space.grid import ring
 
 
 def count_outputs(document: Document, inputs: Inputs, known: dict[str, int] | None = None) -> int:
-    """How many things can be observed: the variables, the locations, or the outputs of a user's operator.
+    """Return how many things can be observed: the variables, the locations, or the outputs of a user's operator.
 
     That operator is tried in a separate process, once for each layout of its parameters, and ``known`` keeps the count.
     """
@@ -53,7 +53,7 @@ def count_outputs(document: Document, inputs: Inputs, known: dict[str, int] | No
 
 
 def build_system(document: Document, inputs: Inputs, settings: Settings, outputs: int) -> System:
-    """The system of a complete document with so many ``outputs`` to observe. Its numbers are added to ``settings``."""
+    """Build the system of a complete document, with ``outputs`` to observe. Its numbers are added to ``settings``."""
     _require_cycles(document, inputs)
     space = build_space(document)
     active = active_variables(document, space)
@@ -127,7 +127,7 @@ def _require_localizable(model: BoundModel, network: ObservingNetwork) -> None:
 
 
 def _score_names(document: Document, has_truth: bool) -> tuple[str, ...]:
-    """The scores to store. Those that are always there are NaN where they need a truth and have none."""
+    """Return the scores to store. Those that are always there are NaN where they need a truth and have none."""
     output = document["output"]
     lacking = {"observation file" if has_truth else "truth"}
     if "reject" not in document["observations"]:

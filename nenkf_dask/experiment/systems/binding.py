@@ -32,7 +32,6 @@ def require_parameters(
 
 
 def require_option(option: Option, value: Any, path: str) -> None:
-    """Refuse a value of the wrong kind, or outside the option's range."""
     right_kind = is_number(value) if option.kind is float else type(value) is option.kind
     if not right_kind:
         raise invalid(path, f"should be {_KINDS_IN_WORDS[option.kind]}, not {reprlib.repr(value)}.")
@@ -41,7 +40,6 @@ def require_option(option: Option, value: Any, path: str) -> None:
 
 
 def checked_options(method: Method, table: Document, path: str) -> dict[str, Any]:
-    """The options of a method that a table gives."""
     given = {option: table[option.name] for option in method.options if option.name in table}
     for option, value in given.items():
         require_option(option, value, f"{path}.{option.name}")
@@ -120,7 +118,7 @@ def bind_users(
 
 
 def has_number_beyond_floats(value: Any) -> bool:
-    """Whether a value is or holds a whole number so large that floats no longer tell it from its neighbours."""
+    """Return whether a value is or holds a whole number so large that floats no longer tell it from its neighbours."""
     if isinstance(value, list):
         return any(map(has_number_beyond_floats, value))
     return isinstance(value, int) and abs(value) > 2**53

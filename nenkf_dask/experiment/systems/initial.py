@@ -16,7 +16,7 @@ from nenkf_dask.methods.declarations import FINITE, NOT_NEGATIVE
 
 @dataclass(frozen=True)
 class InitialState:
-    """Independent normal distributions of a model's variables, as arrays (size,)."""
+    """The variables are independent and normal. Both arrays have the shape (size,)."""
 
     mean: Array
     std: Array
@@ -24,7 +24,7 @@ class InitialState:
 
 @dataclass(frozen=True)
 class FirstEnsemble:
-    """The members that a filter starts from: ``mean + std * draws``, with both in its settings vector, or a file's."""
+    """The first members are ``mean + std * draws``, with both in a settings vector, or those of a file."""
 
     mean: Slot | None
     std: Slot | None
@@ -32,7 +32,7 @@ class FirstEnsemble:
     steps: int  # of the model, from the ensemble's time to the first observation
 
     def members(self, draws: Array, settings: Array) -> Array:
-        """From ``draws`` (members, variables) and ``settings`` (filters, numbers), as (filters, members, variables)."""
+        """Turn ``draws`` (members, variables) and ``settings`` (filters, numbers) into the filters' ensembles."""
         ensembles = np.zeros((len(settings), *draws.shape))  # Variables beyond the model's size start at 0.
         if self.mean and self.std:
             size = self.mean.count
@@ -43,7 +43,6 @@ class FirstEnsemble:
         return ensembles
 
     def moments(self, settings: Array) -> InitialState:
-        """Of the filter with this settings vector."""
         if self.mean and self.std:
             return InitialState(settings[self.mean.places], settings[self.std.places])
         assert self.given is not None
@@ -51,13 +50,12 @@ class FirstEnsemble:
 
 
 def is_estimated(document: Document) -> bool:
-    """Whether any of ``[initial]`` has a prior."""
     priors = document.get("estimate", {}).get("prior", {})
     return any(split_index(path)[0] in ("initial.mean", "initial.std") for path in priors)
 
 
 def initial_state(document: Document, inputs: Inputs) -> InitialState | None:
-    """What a document's ``[initial]`` table says, if it has one. Its file has to hold a single state."""
+    """Return what a document's ``[initial]`` table says, if it has one. Its file has to hold a single state."""
     if "initial" not in document:
         return None
     table = document["initial"]
@@ -77,7 +75,6 @@ def initial_state(document: Document, inputs: Inputs) -> InitialState | None:
 
 
 def build_first_ensemble(document: Document, settings: Settings, inputs: Inputs) -> FirstEnsemble:
-    """That of a complete document. Its mean and spread are added to ``settings``."""
     if "initial" not in document:
         raise missing("[initial]", "With observations.file, the first ensemble comes from its mean and std.")
     table = document["initial"]

@@ -26,7 +26,7 @@ from nenkf_dask.space.interface import Space
 
 
 def parameters_of_model(table: Document) -> Document:
-    """The keys of a model's table that go to its function or program, or to the operator."""
+    """Return the keys of a model's table that go to its function or program, or to the operator."""
     own_keys = set(ModelTable.model_fields)
     if table.get("name") == program.NAME:
         own_keys |= set(ProgramTable.model_fields)
@@ -38,7 +38,7 @@ def parameters_of_model(table: Document) -> Document:
 def build_model(
     table: Document, settings: Settings, inputs: Inputs, operator: str | None, has_noise: bool = False
 ) -> tuple[BoundModel, BoundFunction | None]:
-    """The model of a complete table, and a user's ``operator``, which shares its parameters and its inputs.
+    """Return the model of a complete table, and a user's ``operator``, which shares its parameters and its inputs.
 
     Their numbers are added to ``settings``.
     """
@@ -91,7 +91,7 @@ def _bind_model(table: Document, parameters: Document, settings: Settings, input
 
 
 def _sharing(own: BoundFunction, model: BoundFunction, wanted: list[str] | None) -> BoundFunction:
-    """An operator that also gets the model's arguments that it names. Its places then count from the vector's start."""
+    """Give an operator the model's arguments that it names. Its places then count from the vector's start."""
     arguments = [replace(argument, start=own.start + argument.start) for argument in own.arguments]
     for argument in model.arguments:
         if wanted is None or argument.name in wanted:
@@ -134,7 +134,7 @@ def _is_installed(executable: str) -> bool:
 
 
 def build_noise(table: Document | None, space: Space, settings: Settings, active: Array | None) -> BoundNoise | None:
-    """The noise of a complete table, or None without one. Its settings are added to ``settings``."""
+    """Return the noise of a complete table, or None without one. Its settings are added to ``settings``."""
     if table is None:
         return None
     structure = NOISES[table["structure"]]
@@ -152,7 +152,7 @@ def build_noise(table: Document | None, space: Space, settings: Settings, active
 
 
 def noise_fault(noise: BoundNoise, values: Array) -> str:
-    """What is wrong with the noise's part of a settings vector as a whole, or nothing."""
+    """Return what is wrong with the noise's part of a settings vector as a whole, or nothing."""
     find_fault = NOISES[noise.structure].fault
     fault = find_fault(noise.space, **noise.function.keywords(values)) if find_fault else ""
     return f"noise.{fault}" if fault else ""

@@ -36,7 +36,7 @@ class NatureError(RunError):
 
 @dataclass(frozen=True)
 class Nature:
-    """How to compute a truth. The spin-up comes before the first observation, which is at time 0 or the pattern's."""
+    """A truth's spin-up comes before the first observation, which is at time 0 or at the pattern's first time."""
 
     model: BoundModel
     noise: BoundNoise | None
@@ -53,7 +53,7 @@ class Nature:
     compiled: bool  # whether kernels may run
 
     def schedule(self, cycles: Array) -> tuple[Array, Array]:
-        """For each of these cycles, the steps that lead to it, and its time."""
+        """Return the steps that lead to each of these cycles, and the cycles' times."""
         if self.pattern:
             steps = self.pattern.steps(self.model.dt)[cycles]
             times = self.pattern.analysis_times[cycles]
@@ -63,7 +63,7 @@ class Nature:
         return np.where(cycles == 0, self.spinup_steps, steps), times
 
     def key(self, repeat: int) -> str:
-        """A text that is equal for equal nature runs of one experiment."""
+        """Return a text that is equal for equal nature runs of one experiment."""
         model = (self.model.function.identity, self.model.size, self.model.variables, self.model.dt)
         program = self.model.program.identity if self.model.program else None
         noise = self.noise.function.identity if self.noise else None
@@ -75,7 +75,7 @@ class Nature:
 
 
 def build_nature(written: Document, document: Document, system: System, inputs: Inputs) -> Nature:
-    """The nature run at one grid point's complete ``document``, of the experiment as ``written``."""
+    """Return the nature run at one grid point's complete ``document``, of the experiment as ``written``."""
     table = document["truth"]
     forecast_model = system.model
     operator_name = users_operator(document)

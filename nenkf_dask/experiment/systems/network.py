@@ -30,8 +30,6 @@ _LEAST_WEIGHT = 1e-6  # of the active cells around a location
 
 @dataclass(frozen=True)
 class ObservingNetwork:
-    """The observations of each cycle."""
-
     operator: str
     options: dict[str, Any]  # a declared operator's own
     sites: Array  # (observations,): the variable that each one measures, or the output of the operator
@@ -45,16 +43,15 @@ class ObservingNetwork:
 
     @property
     def count(self) -> int:
-        """The observations of one cycle, with the missing ones."""
+        """The count of one cycle's observations includes the missing ones."""
         return len(self.sites)
 
     @property
     def is_direct(self) -> bool:
-        """Whether each observation is simply of one variable."""
         return self.operator == DEFAULT_OPERATOR and self.interpolation is None
 
     def observer(self) -> Observer:
-        """The operator, from states (rows, size) to (rows, observations). A user's is loaded now."""
+        """Return the operator, from states (rows, size) to (rows, observations). A user's is loaded now."""
         interpolation = self.interpolation
         if interpolation:
             return lambda x, t, settings: interpolation.observe(x)
@@ -67,7 +64,7 @@ class ObservingNetwork:
 def build_network(
     document: Document, space: Space, outputs: int, record: Measurements | None, active: Array | None
 ) -> ObservingNetwork:
-    """The network of a complete document, but for a user's function.
+    """Return the network of a complete document, but for a user's function.
 
     ``outputs`` is how many things can be observed, and ``active`` (size,) marks the variables that the mask leaves.
     """
@@ -111,7 +108,7 @@ def build_network(
 
 
 def _unmasked(sites: Array, active: Array, table: Document, record: Measurements | None) -> Array:
-    """The observed variables. By default a twin observes the active ones, and a masked one may have no value."""
+    """Return the observed variables. By default a twin observes the active ones, and a masked one may have no value."""
     if record is None and "variables" not in table:
         return sites[active]
     has_values = ~np.isnan(record.values).all(axis=0) if record else True

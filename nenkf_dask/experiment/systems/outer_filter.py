@@ -23,8 +23,6 @@ from nenkf_dask.space.neighbours import Geometry
 
 @dataclass(frozen=True)
 class OuterFilter(Unknowns):
-    """An estimator as one experiment has set it up."""
-
     method_name: str
     options: dict[str, Any]  # the method's own
     filters: int  # N_J
@@ -38,19 +36,18 @@ class OuterFilter(Unknowns):
 
     @property
     def method(self) -> Estimator:
-        """The estimator's declaration. With localization, both kinds keep an ensemble and move it as an ETKF does."""
+        """With localization, both kinds of estimator keep an ensemble and move it as an ETKF does."""
         if self.localized:
             return replace(ETKF, update=self.localized)
         return ESTIMATORS[self.method_name]
 
     @property
     def quorum(self) -> int:
-        """The inner filters that a run needs in order to go on: half of them, and enough for the method."""
+        """Return the inner filters that a run needs in order to go on: half of them, and enough for the method."""
         return max(self.method.fewest_filters(len(self.parameters)), math.ceil(self.filters / 2))
 
 
 def build_outer_filter(document: Document, settings: Settings, space: Space, network: ObservingNetwork) -> OuterFilter:
-    """The outer filter of a complete document."""
     table = document["estimate"]
     method = ESTIMATORS[table["method"]]
     for path in table["prior"]:
@@ -100,7 +97,7 @@ def build_outer_filter(document: Document, settings: Settings, space: Space, net
 
 
 def _maps(settings: Settings, space: Space, priors: Document) -> list[str]:
-    """The settings of the noise and the model that have an element for each variable, or for each cell."""
+    """Return the settings of the noise and the model that have an element for each variable, or for each cell."""
     lists = {path: slot for path, slot in settings.slots.items() if slot.is_list and not path.startswith("filter.")}
     lists = {path: slot for path, slot in lists.items() if path in priors or slot.elements == slot.count}
     per_variable = [path for path, slot in lists.items() if slot.count in (space.size, space.cells)]

@@ -1,6 +1,6 @@
 """The settings vector: all the numbers that configure one filter, with the place and valid range of each path.
 
-Filters that differ only in this vector run side by side and share their random draws. A grid over continuous settings
+Filters that differ only in this vector run side by side with common random numbers. A grid over continuous settings
 is therefore a matrix with a row for each point, and an estimate writes θ into a few places.
 """
 
@@ -19,8 +19,6 @@ from nenkf_dask.methods.declarations import Interval
 
 @dataclass(frozen=True)
 class Slot:
-    """Where a path lies in the vector."""
-
     start: int
     count: int
     valid: Interval
@@ -31,28 +29,27 @@ class Slot:
 
     @property
     def places(self) -> slice:
-        """Its part of the vector."""
         return slice(self.start, self.start + self.count)
 
     @property
     def is_list(self) -> bool:
-        """Whether its elements can be set one by one. One number fills them all."""
+        """Return whether its elements can be set one by one. One number fills them all."""
         return bool(self.shape)
 
     @property
     def elements(self) -> int:
-        """How many numbers it takes to write it."""
+        """Return how many numbers it takes to write it."""
         return math.prod(self.shape)
 
     def element(self, number: int) -> "Slot":
-        """The slot of one of its elements, which are numbered row by row."""
+        """Return the slot of one of its elements, which are numbered row by row."""
         count = self.count // self.elements
         return Slot(self.start + number * count, count, self.valid)
 
 
 @dataclass
 class Settings:
-    """One filter's vector, which grows as settings are added."""
+    """One filter's vector grows as settings are added."""
 
     prefix: str = ""  # of paths in messages
     values: Array = field(default_factory=lambda: np.zeros(0))
@@ -79,7 +76,7 @@ class Settings:
         self.values = np.append(self.values, numbers)
 
     def slot_of(self, path: str, table: str) -> Slot:
-        """The slot of a continuous setting, or of one of its elements. ``table`` is where the path was written."""
+        """Return the slot of a continuous setting or of its element. ``table`` is where the path was written."""
         name, indices = split_indices(path)
         if name not in self.slots:
             raise InputError(f"{table}: {path} is not a continuous setting here. {suggest(path, self.slots)}", key=path)
@@ -96,7 +93,7 @@ class Settings:
 
 
 def per_item(path: str, value: float | list[float], count: int, item: str) -> Array:
-    """A setting that is one number for all, or a number for each of ``count`` items, as an array (count,)."""
+    """Return a setting that is one number for all, or a number for each of ``count`` items, as an array (count,)."""
     if isinstance(value, list) and len(value) != count:
         raise invalid(path, f"should be one number, or {count} of them (one per {item}), not {len(value)}.")
     return np.full(count, value, float)

@@ -15,7 +15,7 @@ from nenkf_dask.experiment.systems.settings import Settings, Slot
 
 @dataclass(frozen=True)
 class Unknowns:
-    """What is estimated. The outer filter and the sampler each add how."""
+    """These parameters are estimated. The subclass of each kind of estimate says how."""
 
     parameters: tuple[str, ...]
     prior: Prior
@@ -29,15 +29,13 @@ class Unknowns:
 
 @dataclass(frozen=True)
 class _Parameter:
-    """One number to estimate."""
-
     name: str
     slot: Slot
     prior: Document  # its entry of [estimate.prior], with no lists
 
 
 def build_unknowns(priors: Document, settings: Settings, maps: Collection[str] = ()) -> Unknowns:
-    """From the entries of ``[estimate.prior]``. The settings among ``maps`` get a parameter for each place."""
+    """Read the entries of ``[estimate.prior]``. The settings among ``maps`` get a parameter for each place."""
     parameters: list[_Parameter] = []
     for path, entry in priors.items():
         slot = settings.slot_of(path, "estimate.prior")
@@ -83,7 +81,7 @@ def _prior_of(parameters: list[_Parameter]) -> Prior:
 
 
 def _bounds(parameter: _Parameter) -> tuple[float, float]:
-    """The prior's own bounds, within the setting's valid range and a little inside its open ends."""
+    """Return the prior's own bounds, within the setting's valid range and a little inside its open ends."""
     prior = parameter.prior
     mean = prior["mean"]
     valid = parameter.slot.valid

@@ -19,7 +19,7 @@ from nenkf_dask.experiment.systems.system import System
 
 @dataclass(frozen=True)
 class Variant:
-    """One combination of the swept settings that are not continuous."""
+    """A variant is one combination of the swept settings that are not continuous."""
 
     system: System
     settings: Settings
@@ -27,7 +27,7 @@ class Variant:
     first_point: int
 
     def true_value(self, path: str) -> float | None:
-        """The nature run's value of a continuous setting, if it has a single one."""
+        """Return the nature run's value of a continuous setting, if it has a single one."""
         name, index = split_index(path)
         nature = self.nature
         if nature is None:
@@ -56,7 +56,6 @@ class BuiltSweep:
 
 
 def build_variants(sweep: Sweep, inputs: Inputs) -> BuiltSweep:
-    """Build every variant, which checks it."""
     varied = [*(axis.path for axis in sweep.axes), *(lookup(sweep.written, "estimate.prior") or {})]
     varied = [split_index(path)[0] for path in varied]
     keys = [name.removeprefix("filter.") for name in varied if name.startswith("filter.") and is_parameter(name)]
@@ -98,7 +97,6 @@ def _build_variant(
 
 
 def _require_inputs_taken(names: list[str], written: Document, varied: list[str], variants: list[Variant]) -> None:
-    """Refuse an input that nothing takes, or that is a parameter too."""
     owners = [owner.settings for variant in variants for owner in (variant, variant.nature) if owner]
     for name in names:
         path = f"model.{name}"
