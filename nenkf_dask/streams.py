@@ -27,7 +27,7 @@ class Purpose(IntEnum):
     FILTER_NOISE = 4
     PRIOR = 5
     RANKS = 6
-    SAMPLER = 7  # with a stream for each generation
+    STRATEGY = 7
 
 
 class CyclePurpose(IntEnum):

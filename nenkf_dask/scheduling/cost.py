@@ -18,7 +18,6 @@ from nenkf_dask.scheduling.packing import IN_GRAPH, SEGMENT_SECONDS, SUBMITTED, 
 from nenkf_dask.simulation.batch import Batch
 from nenkf_dask.simulation.nature_run import NatureRun, run_nature
 from nenkf_dask.simulation.repeat_data import RepeatData
-from nenkf_dask.simulation.sampling import for_likelihood_alone
 
 _OPENING_SECONDS = 0.5  # to make the store and get the first task under way
 _TIMED_SECONDS = 0.2  # for which the filter of each timed variant runs
@@ -49,7 +48,7 @@ class _Timing:
 
 @dataclass(frozen=True)
 class _TaskLayout:
-    """How the runs would be dealt into tasks."""
+    """How the runs would be divided into tasks."""
 
     tasks: int
     busy_workers: int  # that have a task at the same time
@@ -109,7 +108,7 @@ def _variant_cost(plan: Plan, variant: Variant, pack: Pack, workers: int) -> _Va
     if system.estimator:
         layout = _nested_layout(plan, system, pack, workers, timing.cycle_seconds)
     elif system.sampler:
-        layout = _posterior_layout(plan, system, pack, workers, timing.cycle_seconds)
+        layout = _strategy_layout(plan, system, pack, workers, timing.cycle_seconds)
     else:
         layout = _grid_layout(plan, variant, pack, workers, run_seconds)
 
@@ -146,15 +145,15 @@ def _nested_layout(plan: Plan, system: System, pack: Pack, workers: int, cycle_s
     return _TaskLayout(units * tasks_per_unit, busy_workers=min(workers, units * groups), has_barrier=groups > 1)
 
 
-def _posterior_layout(plan: Plan, system: System, pack: Pack, workers: int, cycle_seconds: float) -> _TaskLayout:
-    sampler = system.sampler
-    assert sampler is not None
-    posteriors = plan.points * plan.repeats
-    runs = sampler.runs_per_generation
-    runs_per_task = packing.points_per_task(system, 1, pack, cycle_seconds * system.cycles, runs * posteriors, workers)
-    tasks_at_once = posteriors * math.ceil(runs / runs_per_task)
-    generations = math.ceil(sampler.expected_runs / runs)
-    tasks = generations * (tasks_at_once + posteriors)  # Each generation ends in one task for the update.
+def _strategy_layout(plan: Plan, system: System, pack: Pack, workers: int, cycle_seconds: float) -> _TaskLayout:
+    assert system.sampler is not None
+    budget = system.sampler.budget
+    estimates = plan.points * plan.repeats
+    runs = budget.runs_per_generation
+    runs_per_task = packing.points_per_task(system, 1, pack, cycle_seconds * system.cycles, runs * estimates, workers)
+    tasks_at_once = estimates * math.ceil(runs / runs_per_task)
+    generations = math.ceil(budget.expected_runs / runs)
+    tasks = generations * (tasks_at_once + estimates)  # Each generation ends in one task for the update.
     return _TaskLayout(tasks, busy_workers=min(workers, tasks_at_once), has_barrier=False)
 
 
@@ -204,7 +203,7 @@ def _time_variant(plan: Plan, variant: Variant, filters: int) -> _Timing:
     if system.unknowns:
         system.unknowns.put_theta(system.unknowns.prior.mean, settings)
     if system.sampler:
-        system = for_likelihood_alone(system)
+        system = system.without_outputs()
     # The kernels are loaded or compiled by a first batch, which is not timed.
     Batch(system, {0: data}, settings[:1]).advance(0, min(2, system.cycles))
     batch = Batch(system, {0: data}, settings)

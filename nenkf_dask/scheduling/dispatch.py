@@ -1,4 +1,4 @@
-"""Deal a job's runs into work units, and keep a bounded number of them under way.
+"""Divide a job's runs into work units, and keep a bounded number of them under way.
 
 Each unit is made only when there is room for it. So a large grid never floods the scheduler, and the size of a unit can
 follow the times that were measured in earlier ones.
@@ -24,8 +24,8 @@ from nenkf_dask.scheduling.nested_run import NestedRun
 from nenkf_dask.scheduling.paused_run import PausedRun
 from nenkf_dask.scheduling.points import GridPoints
 from nenkf_dask.scheduling.pool import WorkLostError
-from nenkf_dask.scheduling.posterior import Posterior
 from nenkf_dask.scheduling.remote_inputs import NatureRunCache, RemoteInputs
+from nenkf_dask.scheduling.strategy_unit import StrategyUnit
 from nenkf_dask.scheduling.work_unit import Job, WorkUnit
 from nenkf_dask.simulation.rehearsal import rehearsals_of, rehearse
 
@@ -48,7 +48,7 @@ def restore_runs(job: Job) -> dict[int, NestedRun]:
     points = numbers // plan.repeats
     for variant in plan.variants:
         estimator = variant.system.estimator
-        if variant.system.sampler:  # A posterior reads its checkpoint when its turn comes.
+        if variant.system.sampler:  # A strategy reads its checkpoint when its turn comes.
             continue
         of_variant = np.isin(points, plan.points_of(variant))
         for number in numbers[of_variant].tolist():
@@ -208,7 +208,7 @@ class Dispatcher:
             if variant.system.estimator:
                 yield from self._nested_units(selection)
             elif variant.system.sampler:
-                yield from self._posterior_units(selection)
+                yield from self._strategy_units(selection)
             else:
                 yield from self._grid_units(selection)
 
@@ -235,8 +235,7 @@ class Dispatcher:
     def _points_in_next_task(self, selection: _RunSelection, points_left: int) -> int:
         job = self._job
         variant = selection.remote_inputs.variant
-        cycle_seconds = job.cycle_seconds.get(variant.first_point)
-        run_seconds = None if cycle_seconds is None else cycle_seconds * variant.system.cycles
+        run_seconds = job.run_seconds(variant)
         most = packing.points_per_task(
             variant.system, len(selection.repeats), job.pack, run_seconds, self._runs_left, job.pool.threads
         )
@@ -244,13 +243,12 @@ class Dispatcher:
             return packing.even_size(points_left, most)
         return most
 
-    def _posterior_units(self, selection: _RunSelection) -> Iterator[WorkUnit]:
-        """A unit for each run."""
+    def _strategy_units(self, selection: _RunSelection) -> Iterator[WorkUnit]:
         for row, column in np.argwhere(selection.wanted):
             self._count_estimates(repeats_per_unit=1)
             self._runs_left -= 1
             point = int(selection.points[row])
-            yield Posterior(self._job, selection.remote_inputs, point, int(selection.repeats[column]))
+            yield StrategyUnit(self._job, selection.remote_inputs, point, int(selection.repeats[column]))
 
     def _nested_units(self, selection: _RunSelection) -> Iterator[WorkUnit]:
         """A unit for each point, or several if the checkpoints of its repeats are at different outer cycles."""

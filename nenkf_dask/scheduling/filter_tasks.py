@@ -1,4 +1,4 @@
-"""The function that workers run for grid points and for a posterior's draws.
+"""The function that workers run for grid points and for a strategy's runs.
 
 A short run is done within one task. A long one comes back unfinished after a few seconds, and goes on in the next.
 """
@@ -13,7 +13,6 @@ from nenkf_dask.experiment.systems.system import System
 from nenkf_dask.scheduling.tasks import OUTCOMES, RunInputs
 from nenkf_dask.simulation.batch import Batch
 from nenkf_dask.simulation.repeat_data import RepeatData
-from nenkf_dask.simulation.sampling import for_likelihood_alone
 from nenkf_dask.simulation.scoring import scores_of_filters, trajectories
 from nenkf_dask.simulation.state import FilterStates
 from nenkf_dask.simulation.stretches import stretches
@@ -53,7 +52,7 @@ def run_filters(
 
     ``cycle_seconds`` is what one cycle of one filter took in an earlier task.
     """
-    system = inputs.system if wants_outputs else for_likelihood_alone(inputs.system)
+    system = inputs.system if wants_outputs else inputs.system.without_outputs()
     advances = []
     used = 0.0
     for order in orders:

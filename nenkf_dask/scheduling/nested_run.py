@@ -6,13 +6,12 @@ from typing import Self
 
 import numpy as np
 
-from nenkf_dask.arrays import Array
+from nenkf_dask.arrays import Array, named_under, under
 from nenkf_dask.estimators.diagnostics import diagnose
 from nenkf_dask.estimators.interface import INTERVAL
 from nenkf_dask.estimators.prior import Prior
 from nenkf_dask.estimators.screening import PATIENCE, FilterHealth
 from nenkf_dask.experiment.systems.system import System
-from nenkf_dask.scheduling.paused_run import named_under
 from nenkf_dask.scheduling.tasks import OUTCOMES
 from nenkf_dask.simulation.outer_loop import OuterState
 from nenkf_dask.simulation.scoring import scores_of_nested_run
@@ -68,7 +67,7 @@ class NestedRun:
         assert self.inner is not None
         arrays = {"outer_cycle": np.array(self.outer_cycle), "truth": np.array(self.truth_digest)}
         for prefix, record in (("belief", self.outer.belief), ("health", self.outer.health), ("state", self.inner)):
-            arrays |= {f"{prefix}.{name}": array for name, array in record[0].arrays().items()}
+            arrays |= under(f"{prefix}.", record[0].arrays())
         return arrays
 
     def outcome(self, system: System) -> dict[str, Array]:

@@ -57,7 +57,7 @@ def segment_seconds(system: System, filters: int) -> float:
 
 def filters_at_once(system: System) -> int:
     """The filters of one run that could run at the same time."""
-    return system.sampler.runs_per_generation if system.sampler else system.filters
+    return system.sampler.budget.runs_per_generation if system.sampler else system.filters
 
 
 def repeats_per_task(system: System, points: int, repeats: int, pack: Pack, threads: int) -> int:

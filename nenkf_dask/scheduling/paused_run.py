@@ -1,11 +1,11 @@
-"""The checkpoint of one plain filter's run: a grid point's, or that of a posterior's draw."""
+"""The checkpoint of one plain filter's run: a grid point's, or one that a strategy asked for."""
 
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
-from nenkf_dask.arrays import Array
+from nenkf_dask.arrays import Array, named_under, under
 from nenkf_dask.simulation.state import FilterStates
 
 
@@ -18,16 +18,9 @@ class PausedRun:
     states: FilterStates  # of one filter, as (1, ...)
 
     def checkpoint(self) -> dict[str, Array]:
-        """Its arrays, by name."""
-        arrays = {f"state.{name}": array for name, array in self.states.arrays().items()}
+        arrays = under("state.", self.states.arrays())
         return arrays | {"cycle": np.array(self.cycle), "truth": np.array(self.truth_digest)}
 
     @classmethod
     def restore(cls, arrays: dict[str, Array]) -> Self:
-        """The reverse of :meth:`checkpoint`."""
         return cls(int(arrays["cycle"]), str(arrays["truth"]), FilterStates.from_arrays(named_under("state.", arrays)))
-
-
-def named_under(prefix: str, arrays: dict[str, Array]) -> dict[str, Array]:
-    """The arrays whose names begin with ``prefix``, by the rest of their names."""
-    return {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}

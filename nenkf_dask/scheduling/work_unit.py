@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 from distributed import Future
 
+from nenkf_dask.experiment.planning.plan import Variant
 from nenkf_dask.isolation import CrashError
 from nenkf_dask.scheduling.packing import Pack
 from nenkf_dask.scheduling.paused_run import PausedRun
@@ -16,9 +17,8 @@ from nenkf_dask.scheduling.tracker import ProgressTracker
 # A loss is fatal when Dask gives up on a task, which takes one more dead worker than its setting allowed-failures.
 # A unit gives up after this many fatal losses with no progress between them.
 _FATAL_LOSSES = 4
-_MOST_LOSSES = (
-    16  # of any kind. Dask does not count the deaths under a task whose large arguments died with the worker.
-)
+# Losses of any kind count too, since Dask overlooks the deaths under a task whose large arguments died with the worker.
+_MOST_LOSSES = 16
 _KILLED = "Every worker that ran it died. It may need more memory or walltime than a worker has."
 
 
@@ -33,6 +33,11 @@ class Job:
     cycle_seconds: dict[int, float] = field(default_factory=dict)
     paused_points: dict[int, PausedRun] = field(default_factory=dict)  # grid runs that have begun, by their numbers
     estimates_left: int = 1  # units of estimates, under way or yet to start; they share the cluster's threads
+
+    def run_seconds(self, variant: Variant) -> float | None:
+        """Return what one whole filter run of a variant takes, once that has been measured."""
+        cycle_seconds = self.cycle_seconds.get(variant.first_point)
+        return cycle_seconds and cycle_seconds * variant.system.cycles
 
 
 class WorkUnit(ABC):

@@ -14,7 +14,6 @@ import zarr
 
 from nenkf_dask import __version__
 from nenkf_dask.errors import InputError
-from nenkf_dask.estimators.posterior import POSTERIOR
 from nenkf_dask.experiment.planning.added_methods import code_of_added_methods, is_added
 from nenkf_dask.experiment.planning.doubts import doubts_about
 from nenkf_dask.experiment.planning.plan import Plan, Variant
@@ -79,7 +78,7 @@ def variables(variants: Sequence[Variant]) -> dict[str, Output]:
         if variant.system.estimator:
             outputs += variant.system.estimator.method.outputs
         if variant.system.sampler:
-            outputs += POSTERIOR.outputs
+            outputs += variant.system.sampler.method.outputs
     if system.keeps_trajectory:
         outputs += _ANALYSIS
         if system.has_truth:
@@ -91,9 +90,9 @@ def coordinates_of(plan: Plan, variants: Sequence[Variant]) -> dict[str, Coordin
     """The labels of every dimension that a variable may have. Where these variants differ, the longest counts."""
     systems = [variant.system for variant in variants]
     outer_cycles = max(system.estimator.outer_cycles if system.estimator else 0 for system in systems)
-    samplers = [system.sampler for system in systems if system.sampler]
-    draws = max((sampler.draws for sampler in samplers), default=0)
-    generations = max((sampler.most_generations for sampler in samplers), default=0)
+    budgets = [system.sampler.budget for system in systems if system.sampler]
+    draws = max((budget.draws for budget in budgets), default=0)
+    generations = max((budget.generations for budget in budgets), default=0)
     coordinates = {}
     for axis in plan.axes:
         coordinates[axis.name] = Coordinate(axis.labels, axis.path)

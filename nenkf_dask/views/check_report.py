@@ -192,8 +192,10 @@ def _size(plan: Plan) -> Iterator[tuple[str, str]]:
         yield "Estimates", _shortened(list(plan.parameters))
         yield "Method", recommendation(plan)
     if sampler:
-        runs = f"about {sampler.expected_runs:,} filter runs and at most {sampler.max_runs:,}"
-        yield "Sampler", f"{sampler.draws:,} effective draws, from {runs}"
+        budget = sampler.budget
+        most_runs = budget.runs_per_generation * budget.generations + 1
+        runs = f"about {budget.expected_runs:,} filter runs and at most {most_runs:,}"
+        yield "Sampler", f"{budget.draws:,} effective draws, from {runs}" if budget.draws else runs
 
 
 def _cost(plan: Plan, cost: Cost) -> Iterator[tuple[str, str]]:

@@ -8,8 +8,8 @@ import numpy as np
 import xarray as xr
 
 from nenkf_dask.estimators.diagnostics import WORDINGS, Diagnosis
-from nenkf_dask.estimators.posterior import POSTERIOR, TOLERATED_ROUGHNESS
 from nenkf_dask.store.status import Status
+from nenkf_dask.strategies.posterior import POSTERIOR, TOLERATED_ROUGHNESS
 from nenkf_dask.views.recommendation import MANY_PARAMETERS, SHORT_RECORD
 from nenkf_dask.views.wording import in_some_runs
 

@@ -9,8 +9,8 @@ import xarray as xr
 
 from nenkf_dask.estimators.diagnostics import WORDINGS, Diagnosis
 from nenkf_dask.estimators.interface import INTERVAL
-from nenkf_dask.estimators.posterior import POSTERIOR
 from nenkf_dask.store.status import Status
+from nenkf_dask.strategies.posterior import POSTERIOR
 from nenkf_dask.views.ranking import done, over_repeats, setting_at
 from nenkf_dask.views.statistics import json_number, statistics_of
 

@@ -1,7 +1,7 @@
 """Which method of estimation suits an experiment. ``docs/background/evidence.md`` has the evidence."""
 
-from nenkf_dask.estimators.posterior import POSTERIOR
 from nenkf_dask.experiment.planning.plan import Plan
+from nenkf_dask.strategies.posterior import POSTERIOR
 
 SHORT_RECORD = 1000  # One pass of the nested filters needs more observation times than this.
 MANY_PARAMETERS = 30  # A posterior of more takes too many runs.

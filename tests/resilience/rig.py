@@ -220,7 +220,7 @@ def saved(store):
                 elif "cycle" in checkpoint:
                     count += int(checkpoint["cycle"]) / 1000  # less than the whole run that takes its place
                 else:
-                    count += int(np.isfinite(checkpoint["sampler.log_likelihoods"]).sum())
+                    count += int(checkpoint["earlier_runs"]) + int((~checkpoint["pending"]).sum())
     except (OSError, ValueError):
         return 0
     return count

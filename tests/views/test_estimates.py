@@ -104,8 +104,8 @@ def test_check_recommends_a_method(settings, advised):
     ("assignment", "message"),
     [
         ("estimate.draws=5", "estimate.draws should be at least 20"),
-        ("estimate.max_runs=100", "cannot give 400 effective draws"),
-        ("estimate.shared_noise=false", "always share"),
+        ("estimate.max_runs=100", "cannot give an effective sample size of 400"),
+        ("estimate.shared_noise=false", "chooses its runs' random numbers itself"),
         ("estimate.probe=0.3", 'choose "likelihood"'),
         ("grid.estimate.filters=[5,10]", "has no effect"),
     ],

@@ -8,7 +8,6 @@ from typing import TypeVar
 
 from nenkf_dask.errors import InputError
 from nenkf_dask.estimators.interface import EstimateMethod, Estimator
-from nenkf_dask.estimators.posterior import POSTERIOR
 from nenkf_dask.filters.interface import Filter
 from nenkf_dask.methods.declarations import Method, Output
 from nenkf_dask.methods.introspection import describe
@@ -16,6 +15,7 @@ from nenkf_dask.models.interface import Model
 from nenkf_dask.noise.interface import Noise
 from nenkf_dask.observations.interface import Operator
 from nenkf_dask.scores.interface import Score, ScoreOutput
+from nenkf_dask.strategies.interface import Strategy
 
 Kind = TypeVar("Kind", bound=Method)
 
@@ -29,7 +29,6 @@ _files: dict[tuple[type, str], Path] = {}  # by the kind and the name of a metho
 
 
 def file_of(method: Method) -> Path:
-    """The file that declares a method."""
     return _files[type(method), method.name]
 
 
@@ -75,11 +74,17 @@ NOISES = _declared_in("noise", Noise)
 OPERATORS = _declared_in("observations", Operator)
 FILTERS = _declared_in("filters", Filter)
 ESTIMATORS = _declared_in("estimators", Estimator)
+STRATEGIES = _declared_in("strategies", Strategy)
 SCORES = _declared_in("scores", Score)
 
-ESTIMATE_METHODS: dict[str, EstimateMethod] = {**ESTIMATORS, POSTERIOR.name: POSTERIOR}  # what estimate.method may be
+ESTIMATE_METHODS: dict[str, EstimateMethod] = {**ESTIMATORS, **STRATEGIES}  # what estimate.method may be
+for _name in ESTIMATORS.keys() & STRATEGIES.keys():
+    raise InputError(
+        f"{file_of(STRATEGIES[_name])} and {file_of(ESTIMATORS[_name])} both declare {_name!r}. Rename one."
+    )
 
 SCORE_OUTPUTS: dict[str, Output] = {
     **_score_outputs(),
-    **{output.name: output for output in POSTERIOR.outputs if output.in_summary},  # The evidence ranks points too.
+    # A posterior's evidence ranks points too.
+    **{output.name: output for strategy in STRATEGIES.values() for output in strategy.outputs if output.in_summary},
 }

@@ -4,13 +4,13 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from nenkf_dask.errors import InputError
-from nenkf_dask.estimators.posterior import POSTERIOR
 from nenkf_dask.experiment.document.catalogue import ESTIMATE_METHODS, ESTIMATORS, FILTERS, MODELS, NOISES, OPERATORS
 from nenkf_dask.experiment.document.faults import missing, no_effect
 from nenkf_dask.experiment.document.paths import Document, changed, lookup
 from nenkf_dask.experiment.document.schema import Root
 from nenkf_dask.experiment.document.validation import refuse_keys, validated, values_of
 from nenkf_dask.methods.declarations import Method
+from nenkf_dask.strategies.posterior import POSTERIOR
 
 DEFAULT_OPERATOR = "direct"
 FILE_OPTIONS = ("time", "missing", "fill_check", "date_format", "day_first", "decimal", "encoding")

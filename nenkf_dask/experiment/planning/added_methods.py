@@ -10,11 +10,12 @@ from functools import partial
 
 import numpy as np
 
-from nenkf_dask.arrays import Array
+from nenkf_dask.arrays import Array, ArrayRecord
 from nenkf_dask.errors import InputError
 from nenkf_dask.experiment.document.catalogue import ESTIMATORS, FILTERS, MODELS, NOISES, OPERATORS, file_of
 from nenkf_dask.experiment.planning.plan import Plan, Variant
 from nenkf_dask.experiment.systems.nature import Nature
+from nenkf_dask.experiment.systems.sampler import Sampler, StrategyError
 from nenkf_dask.experiment.systems.system import System
 from nenkf_dask.methods.declarations import Method
 from nenkf_dask.methods.introspection import describe, digest
@@ -28,9 +29,11 @@ _RELEASED = {
     "observations": "direct",
     "filters": "eakf enkf enkf_n etkf",
     "estimators": "etkf likelihood",
+    "strategies": "posterior",
     "scores": "crps innovations log_likelihood normalized_innovation rank_histogram rejected rmse spread wildest",
 }
 _TRIAL_CYCLES = 2
+_TRIAL_GENERATIONS = 10
 
 
 def is_added(method: Method) -> bool:
@@ -47,6 +50,8 @@ def added_methods_of(plan: Plan) -> list[Method]:
         used += [FILTERS.get(system.filter.method), OPERATORS.get(system.network.operator), *system.scores]
         if system.estimator:
             used.append(ESTIMATORS[system.estimator.method_name])
+        if system.sampler:
+            used.append(system.sampler.method)
         used += _model_and_noise(system)
         if variant.nature:
             used += _model_and_noise(variant.nature)
@@ -65,7 +70,7 @@ def code_of_added_methods(plan: Plan) -> dict[str, str]:
 
 
 def try_added_methods(variant: Variant) -> None:
-    """Call a variant's added noises, operator and scores on made-up numbers. The rest have trials of their own."""
+    """Call a variant's added methods on made-up numbers. Models and filters have trials of their own."""
     system = variant.system
     if system.network.operator in OPERATORS:
         _attempt(OPERATORS[system.network.operator], partial(_try_operator, system))
@@ -74,6 +79,8 @@ def try_added_methods(variant: Variant) -> None:
     if variant.nature and variant.nature.noise:
         noise = variant.nature.noise
         _attempt(NOISES[noise.structure], partial(_try_noise, noise, variant.nature.settings.values))
+    if system.sampler:
+        _attempt(system.sampler.method, partial(_try_strategy, system.sampler, system.plain_scores))
     for score in system.scores:
         _attempt(score, partial(_try_score, score, system))
 
@@ -117,6 +124,25 @@ def _try_operator(system: System) -> str:
     rows = _unlike(system.model.size, count)
     observed = system.network.observer()(_made_up(rows, system.model.size), 0.0, np.zeros(0))
     return _shape_fault("observe", observed, (rows, count), "(rows, observations)")
+
+
+def _try_strategy(sampler: Sampler, score_names: list[str]) -> str:
+    """Take a strategy through its first generations, with scores that peak at the prior's mean."""
+    centre = sampler.problem.theta(np.zeros(len(sampler.parameters)))
+    try:
+        state: ArrayRecord | None = sampler.start(0)
+        for generation in range(_TRIAL_GENERATIONS):
+            if state is None:
+                break
+            theta = sampler.ask(0, state).theta
+            if not np.array_equal(theta, sampler.ask(0, state).theta, equal_nan=True):
+                return "ask gives other runs each time, so a run could not be continued. Draw from problem.generator."
+            distance = np.log1p(np.sum((theta - centre) ** 2, axis=1))
+            scores = dict.fromkeys(score_names, 1 + distance) | {"log_likelihood": -distance}
+            state = sampler.tell(0, state, scores, generation).state
+    except StrategyError as error:
+        return str(error)
+    return ""
 
 
 def _try_score(score: Score, system: System) -> str:

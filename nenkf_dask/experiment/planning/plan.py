@@ -87,7 +87,8 @@ class Plan:
     def score(self) -> str:
         if not self.inputs.measurements:
             return "rmse"
-        return "log_evidence" if all(variant.system.sampler for variant in self.variants) else "log_likelihood"
+        methods = {variant.system.sampler and variant.system.sampler.method_name for variant in self.variants}
+        return "log_evidence" if methods == {"posterior"} else "log_likelihood"
 
     @property
     def parameters(self) -> tuple[str, ...]:

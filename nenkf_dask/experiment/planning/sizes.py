@@ -42,7 +42,7 @@ def stored_bytes(system: System) -> int:
         theta = (estimator.outer_cycles + 1) * estimator.filters
         numbers += (theta + 2) * len(estimator.parameters)
     if sampler := system.sampler:
-        numbers += 2 * (sampler.draws + sampler.most_generations + 2) * len(sampler.parameters)
+        numbers += 2 * (sampler.budget.draws + sampler.budget.generations + 2) * len(sampler.parameters)
     return _FLOAT_BYTES * numbers
 
 
@@ -55,5 +55,6 @@ def run_bytes(system: System) -> int:
         scratch_rows += 3 * width
     scratch = _FLOAT_BYTES * scratch_rows * width
     if sampler := system.sampler:  # all the points, and their densities under each proposal
-        scratch += _FLOAT_BYTES * sampler.max_runs * (2 * len(sampler.parameters) + sampler.most_generations)
+        runs = sampler.budget.runs_per_generation * sampler.budget.generations
+        scratch += _FLOAT_BYTES * runs * (2 * len(sampler.parameters) + sampler.budget.generations)
     return data_bytes(system) + system.filters * filter_bytes(system) + stored_bytes(system) + scratch

@@ -5,10 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from nenkf_dask.errors import InputError
-from nenkf_dask.estimators.posterior import POSTERIOR
 from nenkf_dask.experiment.data.inputs import Inputs
 from nenkf_dask.experiment.data.space_table import active_variables, build_space
-from nenkf_dask.experiment.document.catalogue import ESTIMATORS, SCORES
+from nenkf_dask.experiment.document.catalogue import ESTIMATORS, SCORES, STRATEGIES
 from nenkf_dask.experiment.document.defaults import users_operator
 from nenkf_dask.experiment.document.faults import invalid
 from nenkf_dask.experiment.document.paths import Document, lookup
@@ -81,7 +80,7 @@ def build_system(document: Document, inputs: Inputs, settings: Settings, outputs
         network=network,
         filter=inner_filter,
         estimator=build_outer_filter(document, settings, space, network) if method in ESTIMATORS else None,
-        sampler=build_sampler(document["estimate"], settings) if method == POSTERIOR.name else None,
+        sampler=build_sampler(document["estimate"], settings, document["seed"]) if method in STRATEGIES else None,
         has_truth=has_truth,
         initial=first_ensemble,
         initial_spread=document["filter"].get("initial_spread"),

@@ -1,59 +1,112 @@
-"""The ``[estimate]`` table with ``method = "posterior"``: the draws that are wanted, and the runs they may take."""
+"""The ``[estimate]`` table of a strategy. Its three functions are called through here, which checks what they give."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
 
+import numpy as np
+
+from nenkf_dask.arrays import Array, ArrayRecord
 from nenkf_dask.errors import InputError
-from nenkf_dask.estimators.posterior import POSTERIOR, runs_per_generation
+from nenkf_dask.experiment.document.catalogue import STRATEGIES, file_of
 from nenkf_dask.experiment.document.paths import Document
 from nenkf_dask.experiment.systems.binding import checked_options
 from nenkf_dask.experiment.systems.settings import Settings
 from nenkf_dask.experiment.systems.unknowns import Unknowns, build_unknowns
+from nenkf_dask.methods.introspection import describe
+from nenkf_dask.strategies.interface import Budget, Conclusion, Problem, Request, Scores, Strategy
 
-# By default the sampler may take this many generations to find the posterior, and then this many runs for each draw.
-_SEARCHING_GENERATIONS = 40
-_RUNS_PER_DRAW = 10
+
+class StrategyError(Exception):
+    """A strategy has raised an exception, or has returned something that it should not."""
 
 
 @dataclass(frozen=True)
 class Sampler(Unknowns):
-    """The posterior's sampler as one experiment has set it up."""
+    """A strategy as one experiment has set it up."""
 
-    draws: int  # the effective draws that are wanted
-    max_runs: int
-
-    @property
-    def runs_per_generation(self) -> int:
-        """Of the filter."""
-        return runs_per_generation(len(self.parameters))
+    method_name: str
+    problem: Problem  # of the first repeat
+    budget: Budget
 
     @property
-    def most_generations(self) -> int:
-        """That fit into ``max_runs``, beside the last run, which is at the posterior mean."""
-        return (self.max_runs - 1) // self.runs_per_generation
+    def method(self) -> Strategy:
+        return STRATEGIES[self.method_name]
 
-    @property
-    def expected_runs(self) -> int:
-        """A rough guess, for the progress and the predicted cost."""
-        searching = (2 + len(self.parameters)) * self.runs_per_generation
-        return min(searching + self.draws * 3 // 2, self.max_runs)
+    def start(self, repeat: int) -> ArrayRecord:
+        with self._calling("start", repeat) as problem:
+            return self._checked_state(self.method.start(problem))
+
+    def ask(self, repeat: int, state: ArrayRecord) -> Request:
+        """Return the next generation's runs, with a stream for each."""
+        with self._calling("ask", repeat) as problem:
+            request = self.method.ask(problem, state)
+            theta = np.array(request.theta, float)
+            if theta.ndim != 2 or theta.shape[1] != problem.parameters or len(theta) == 0:
+                raise ValueError(f"theta has the shape {theta.shape}. It should be (runs, {problem.parameters})")
+            return Request(theta, np.broadcast_to(request.streams, len(theta)))
+
+    def tell(self, repeat: int, state: ArrayRecord, scores: Scores, generation: int) -> Conclusion:
+        """End a generation, counted from 0. Each of the strategy's values comes back as an array."""
+        with self._calling("tell", repeat) as problem:
+            conclusion = self.method.tell(problem, state.copy(), {name: row.copy() for name, row in scores.items()})
+            history = self._checked_values(conclusion.history, ("generation",))
+            if conclusion.answer is not None:
+                if "estimate" not in conclusion.answer:
+                    raise ValueError('the answer has no "estimate"')
+                return Conclusion(None, self._checked_values(conclusion.answer, ()), history)
+            if conclusion.state is None:
+                return Conclusion()
+            if generation + 1 >= self.budget.generations:
+                raise ValueError(f"there is no answer after the {self.budget.generations} generations of its budget")
+            return Conclusion(self._checked_state(conclusion.state), None, history)
+
+    @contextmanager
+    def _calling(self, function: str, repeat: int) -> Iterator[Problem]:
+        try:
+            yield replace(self.problem, repeat=repeat)
+        except Exception as error:
+            cause = describe(error, str(file_of(self.method)))
+            raise StrategyError(f"{function} of the strategy {self.method_name!r} failed. {cause}") from None
+
+    def _checked_state(self, state: Any) -> ArrayRecord:
+        """The state has to come back from a checkpoint as it went in, so every field is made an array."""
+        state_type = self.method.state_type
+        if type(state) is not state_type:
+            raise TypeError(f"the state should be a {state_type.__name__}, not {type(state).__name__}")
+        arrays = {name: np.array(value) for name, value in state.arrays().items()}
+        for name, array in arrays.items():
+            if array.dtype == object:
+                raise TypeError(f"the state's field {name} should be a number or an array of numbers")
+        return state.from_arrays(arrays)
+
+    def _checked_values(self, values: dict[str, Any], leading: tuple[str, ...]) -> dict[str, Array]:
+        """Refuse a value that is no output, or whose shape is not that of its dimensions after ``leading``."""
+        lengths = {"parameter": len(self.parameters), "draw": self.budget.draws, "generation": self.budget.generations}
+        outputs = {output.name: output for output in self.method.outputs}
+        arrays: dict[str, Array] = {}
+        for name, value in values.items():
+            if name not in outputs or outputs[name].dimensions[: len(leading)] != leading:
+                raise ValueError(f"{name!r} is not among its outputs{' along generation' * len(leading)}")
+            arrays[name] = np.array(value, outputs[name].dtype)
+            shape = tuple(lengths[dimension] for dimension in outputs[name].dimensions[len(leading) :])
+            if arrays[name].shape != shape:
+                raise ValueError(f"{name} has the shape {arrays[name].shape}. It should be {shape}")
+        return arrays
 
 
-def build_sampler(table: Document, settings: Settings) -> Sampler:
-    """The sampler of a complete ``[estimate]`` table."""
+def build_sampler(table: Document, settings: Settings, seed: int) -> Sampler:
+    """Set up the strategy of a complete ``[estimate]`` table."""
+    strategy = STRATEGIES[table["method"]]
     if not table["shared_noise"]:
         raise InputError(
-            'estimate.shared_noise = false has no effect with estimate.method = "posterior", whose runs always share '
-            "their draws. Remove it."
+            f'estimate.shared_noise = false has no effect with estimate.method = "{strategy.name}", which chooses its '
+            "runs' random numbers itself. Remove it.",
+            key="estimate.shared_noise",
         )
     unknowns = build_unknowns(table["prior"], settings)
-    options = checked_options(POSTERIOR, table, "estimate")
-    draws = options["draws"]
-    generation = runs_per_generation(len(unknowns.parameters))
-    max_runs = options.get("max_runs", _SEARCHING_GENERATIONS * generation + _RUNS_PER_DRAW * draws)
-    fewest_runs = generation + draws
-    if max_runs < fewest_runs:
-        raise InputError(
-            f"estimate.max_runs = {max_runs:,} cannot give {draws:,} effective draws. Raise it to well over "
-            f"{fewest_runs:,}, or lower estimate.draws."
-        )
-    return Sampler(**vars(unknowns), draws=draws, max_runs=max_runs)
+    problem = Problem(unknowns.prior, checked_options(strategy, table, "estimate"), seed)
+    budget = strategy.budget(problem)
+    budget = replace(budget, expected_runs=budget.expected_runs or budget.runs_per_generation * budget.generations)
+    return Sampler(**vars(unknowns), method_name=strategy.name, problem=problem, budget=budget)

@@ -1,11 +1,12 @@
 """A *system*: all that a worker needs to run an experiment's filters, but for the data and the settings vectors."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from nenkf_dask.arrays import Array
 from nenkf_dask.experiment.document.catalogue import SCORES
 from nenkf_dask.experiment.systems.initial import FirstEnsemble
 from nenkf_dask.experiment.systems.inner_filter import InnerFilter
+from nenkf_dask.experiment.systems.model_tables import noise_fault
 from nenkf_dask.experiment.systems.network import ObservingNetwork
 from nenkf_dask.experiment.systems.outer_filter import OuterFilter
 from nenkf_dask.experiment.systems.sampler import Sampler
@@ -39,34 +40,48 @@ class System:
 
     @property
     def members(self) -> int:
-        """Of one filter."""
         return self.filter.members
 
     @property
     def filters(self) -> int:
-        """The filters of one run that exist side by side."""
+        """So many filters of one run exist side by side."""
         return self.estimator.filters if self.estimator else 1
 
     @property
     def unknowns(self) -> Unknowns | None:
-        """What is estimated, by either kind of method."""
+        """This is what is estimated, by either kind of method."""
         return self.estimator or self.sampler
 
     @property
     def filter_cycles(self) -> int:
-        """The work of one run. For a posterior it is only a guess."""
-        return self.cycles * (self.sampler.expected_runs if self.sampler else self.filters)
+        """This measures the work of one run. For a strategy it is only a guess."""
+        return self.cycles * (self.sampler.budget.expected_runs if self.sampler else self.filters)
 
     @property
     def sizes(self) -> Sizes:
-        """Of its ensemble and its observations."""
         scored = self.model.size if self.active is None else int(self.active.sum())
         return Sizes(self.members, scored, self.network.count, self.cycles)
 
     @property
     def scores(self) -> list[Score]:
-        """The declarations of its scores."""
         return [SCORES[name] for name in self.score_names]
+
+    @property
+    def plain_scores(self) -> list[str]:
+        """These outputs are single numbers that every run has, and so are what a strategy is told."""
+        return [
+            output.name for score in self.scores if score.always for output in score.outputs if not output.dimensions
+        ]
+
+    def without_outputs(self) -> "System":
+        """Leave out what ``[output]`` asks for."""
+        needed = tuple(name for name in self.score_names if SCORES[name].always)
+        return replace(self, score_names=needed, keeps_trajectory=False)
+
+    def noise_faults(self, settings: Array) -> list[str]:
+        """Say for each row of ``settings`` (runs, numbers) why no covariance matrix has its noise, or else nothing."""
+        noise = self.noise
+        return [noise_fault(noise, row[noise.function.places]) if noise else "" for row in settings]
 
     @property
     def predicts_matrices(self) -> bool:

@@ -24,7 +24,11 @@ class Unknowns:
 
     def put_theta(self, theta: Array, settings: Array) -> None:
         """Write θ (..., parameters), in the prior's coordinates, into settings vectors (..., numbers)."""
-        settings[..., self.places] = self.prior.natural(theta).take(self.parameter_at, axis=-1)
+        self.put_natural(self.prior.natural(theta), settings)
+
+    def put_natural(self, theta: Array, settings: Array) -> None:
+        """Do the same for a θ that is in the parameters' own units."""
+        settings[..., self.places] = theta.take(self.parameter_at, axis=-1)
 
 
 @dataclass(frozen=True)

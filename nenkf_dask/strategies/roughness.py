@@ -17,7 +17,7 @@ import math
 import numpy as np
 
 from nenkf_dask.arrays import Array
-from nenkf_dask.estimators.importance import Proposal
+from nenkf_dask.strategies.importance import Proposal
 
 REPLICATES = 5
 TRANSECT_POINTS = 8

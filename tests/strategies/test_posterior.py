@@ -4,16 +4,23 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from nenkf_dask.estimators import importance, posterior
-from nenkf_dask.estimators.importance import Proposal
+from nenkf_dask.estimators.prior import Prior
+from nenkf_dask.strategies import importance, posterior
+from nenkf_dask.strategies.importance import Proposal
+from nenkf_dask.strategies.interface import Problem
 
 
 def sample(log_likelihood, parameters, seed, draws=1000):
     """The last weighing. ``log_likelihood(z, streams)`` stands for the filter runs."""
     rng = np.random.default_rng(seed)
-    generations = posterior.start(parameters, rng)
+    ones = np.ones(parameters)
+    problem = Problem(
+        Prior.from_moments(0 * ones, ones, -np.inf * ones, np.inf * ones, ones < 0), {"draws": draws}, seed
+    )
+    generations = posterior.start(problem)
     for _ in range(80):
-        generations.log_likelihoods[-1] = log_likelihood(generations.points[-1], generations.random_streams())
+        streams = posterior.ask(problem, generations).streams
+        generations.log_likelihoods[-1] = log_likelihood(generations.points[-1], streams)
         weighing = posterior.weigh(generations)
         if weighing.has_converged(draws):
             return weighing

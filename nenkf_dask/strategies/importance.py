@@ -21,13 +21,12 @@ class Proposal(ArrayRecord):
     root: Array  # (parameters, parameters): the Cholesky factor of its scale matrix
 
     def draw(self, rng: np.random.Generator, count: int) -> Array:
-        """Points (count, parameters)."""
+        """Draw points (count, parameters)."""
         normal = rng.standard_normal((count, len(self.centre)))
         shrinking = np.sqrt(rng.chisquare(DEGREES_OF_FREEDOM, (count, 1)) / DEGREES_OF_FREEDOM)
         return self.centre + (normal / shrinking) @ self.root.T
 
     def log_density(self, z: Array) -> Array:
-        """At each of the points."""
         nu = DEGREES_OF_FREEDOM
         d = len(self.centre)
         whitened = np.linalg.solve(self.root, (z - self.centre).T)
@@ -37,37 +36,36 @@ class Proposal(ArrayRecord):
 
 
 def log_mixture_density(proposals: Proposal, z: Array) -> Array:
-    """Of the mixture of several proposals with equal shares."""
+    """The mixture gives each of the proposals an equal share."""
     count = len(proposals.centre)
     densities = [proposals[i].log_density(z) for i in range(count)]
     return np.logaddexp.reduce(densities, axis=0) - math.log(count)
 
 
 def log_standard_normal_density(z: Array) -> Array:
-    """Of N(0, I)."""
     return -0.5 * np.sum(z**2 + math.log(2 * math.pi), axis=1)
 
 
 def normalized(log_weights: Array) -> Array:
-    """Weights that add up to 1."""
+    """Turn logarithms into weights that add up to 1."""
     weights = np.exp(log_weights - log_weights.max())
     return weights / weights.sum()
 
 
-def effective_draws(weights: Array) -> float:
-    """How many independent draws would give a mean as precisely as these normalized weights do."""
+def effective_sample_size(weights: Array) -> float:
+    """Count the independent draws that would give a mean as precisely as these normalized weights do."""
     return float(1 / np.sum(weights**2))
 
 
 def mean_and_covariance(values: Array, weights: Array) -> tuple[Array, Array]:
-    """Of ``values`` (points, parameters) under normalized weights."""
+    """``values`` is (points, parameters), and the weights add up to 1."""
     mean = weights @ values
     anomalies = values - mean
     return mean, (weights * anomalies.T) @ anomalies
 
 
 def resample(weights: Array, rng: np.random.Generator, count: int) -> Array:
-    """The indices of ``count`` equally weighted draws, by systematic resampling, in a random order."""
+    """Choose the indices of ``count`` equally weighted draws by systematic resampling, and shuffle them."""
     positions = (rng.random() + np.arange(count)) / count
     cumulative = np.cumsum(weights)
     indices = np.searchsorted(cumulative, positions * cumulative[-1])

@@ -1,0 +1,100 @@
+"""One run of a strategy as the driver holds it: the strategy's state, the generation under way, and its checkpoint."""
+
+from dataclasses import dataclass, field
+from typing import Self
+
+import numpy as np
+
+from nenkf_dask.arrays import Array, ArrayRecord, named_under, under
+from nenkf_dask.experiment.systems.sampler import Sampler
+from nenkf_dask.filters.status import RUNNING
+from nenkf_dask.scheduling.paused_run import PausedRun
+from nenkf_dask.strategies.interface import Request, Scores
+
+AT_ESTIMATE = -1  # the key of the last filter run
+
+
+@dataclass(frozen=True, order=True)
+class Loss:
+    """A filter run that diverged or failed. The earliest is kept, so that it does not depend on the tasks' order."""
+
+    position: int  # among the filter runs of all the generations
+    status: int
+    reason: str
+
+
+@dataclass(eq=False)
+class StrategyRun:
+    """One repeat at one point."""
+
+    repeat: int
+    state: ArrayRecord
+    request: Request
+    pending: Array  # (runs,): which of the request's runs have yet to end
+    scores: Scores = field(default_factory=dict)  # of those that have ended
+    generation: int = 0  # counted from 0
+    earlier_runs: int = 0  # in the generations before
+    first_loss: Loss | None = None
+    truth_digest: str | None = None  # of the nature run that its filters have been following
+    paused: dict[int, PausedRun] = field(default_factory=dict)  # long runs that have begun, by their rows
+
+    @classmethod
+    def asked_from(cls, sampler: Sampler, repeat: int, state: ArrayRecord) -> Self:
+        """Begin the generation that a state asks for."""
+        request = sampler.ask(repeat, state)
+        return cls(repeat, state, request, np.ones(len(request.theta), bool))
+
+    @classmethod
+    def restore(cls, sampler: Sampler, repeat: int, arrays: dict[str, Array]) -> Self:
+        """Go on from what :meth:`checkpoint` gave."""
+        if "generation" not in arrays:  # This is a posterior of format 2, whose state holds the scores.
+            so_far = arrays["sampler.log_likelihoods"]
+            arrays = {"generation": np.array(len(so_far) - 1), "earlier_runs": np.array(so_far[:-1].size), **arrays}
+            arrays["scores.log_likelihood"] = so_far[-1].copy()
+        run = cls.asked_from(sampler, repeat, sampler.method.state_type.from_arrays(named_under("sampler.", arrays)))
+        run.pending = arrays["pending"]
+        run.scores = named_under("scores.", arrays)
+        run.generation = int(arrays["generation"])
+        run.earlier_runs = int(arrays["earlier_runs"])
+        run.truth_digest = str(arrays["truth"])
+        if "loss.position" in arrays:
+            run.first_loss = Loss(int(arrays["loss.position"]), int(arrays["loss.status"]), str(arrays["loss.reason"]))
+        for row in {int(name.partition(".")[0]) for name in named_under("paused.", arrays)}:
+            run.paused[row] = PausedRun.restore(named_under(f"paused.{row}.", arrays))
+        return run
+
+    def checkpoint(self) -> dict[str, Array]:
+        """Copy all that the run needs in order to go on, even within a generation."""
+        arrays = under("sampler.", self.state.arrays())
+        arrays |= under("scores.", {name: values.copy() for name, values in self.scores.items()})
+        arrays["pending"] = self.pending.copy()
+        arrays["generation"] = np.array(self.generation)
+        arrays["earlier_runs"] = np.array(self.earlier_runs)
+        arrays["truth"] = np.array(self.truth_digest)
+        if self.first_loss:
+            arrays |= under("loss.", {name: np.array(value) for name, value in vars(self.first_loss).items()})
+        for row, run in self.paused.items():
+            arrays |= under(f"paused.{row}.", run.checkpoint())
+        return arrays
+
+    @property
+    def ended_runs(self) -> int:
+        return self.earlier_runs + int(np.sum(~self.pending))
+
+    def note(self, rows: Array, scores: Scores, status: Array, reasons: Array) -> None:
+        """Take up what became of some of the request's runs."""
+        for name, values in scores.items():
+            self.scores.setdefault(name, np.full(len(self.pending), np.nan))[rows] = values
+        self.pending[rows] = False
+        for i in np.flatnonzero(status != RUNNING):
+            loss = Loss(self.earlier_runs + int(rows[i]), int(status[i]), reasons[i])
+            self.first_loss = min(loss, self.first_loss or loss)
+
+    def followed_by(self, sampler: Sampler, state: ArrayRecord) -> Self:
+        """Begin the next generation."""
+        run = self.asked_from(sampler, self.repeat, state)
+        run.generation = self.generation + 1
+        run.earlier_runs = self.ended_runs
+        run.first_loss = self.first_loss
+        run.truth_digest = self.truth_digest
+        return run

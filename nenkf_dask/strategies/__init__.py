@@ -1,0 +1,1 @@
+"""Strategies, which estimate θ by proposing whole filter runs, one generation after another."""
