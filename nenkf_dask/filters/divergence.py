@@ -10,7 +10,7 @@ _MOST_NAMED = 3
 
 def has_blown_up(ensemble: Array) -> bool:
     """Whether an ensemble holds NaN, or numbers too large to compute with."""
-    return not (ensemble.min() > -_LARGEST and ensemble.max() < _LARGEST)
+    return not (ensemble.min(initial=0.0) > -_LARGEST and ensemble.max(initial=0.0) < _LARGEST)
 
 
 def blown_up_variables(ensemble: Array) -> str:

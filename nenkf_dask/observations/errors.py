@@ -41,10 +41,12 @@ class ObservationErrors:
             return scaled
         return np.linalg.solve(np.linalg.cholesky(self.correlation), scaled.T).T
 
+    def unwhiten(self, values: Array) -> Array:
+        """Take ``values`` (..., observations) back to the observations' own units."""
+        if self.correlation is not None:
+            values = values @ np.linalg.cholesky(self.correlation).T
+        return values * self.std
+
     def draw(self, rng: np.random.Generator, count: int) -> Array:
         """Draw ``count`` independent errors, as (count, observations)."""
-        errors = rng.standard_normal((count, len(self.std)))
-        if self.correlation is not None:
-            errors = errors @ np.linalg.cholesky(self.correlation).T
-        errors *= self.std
-        return errors
+        return self.unwhiten(rng.standard_normal((count, len(self.std))))

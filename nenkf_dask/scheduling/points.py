@@ -34,10 +34,8 @@ class GridPoints(FilterRuns):
         self.job.tracker.record(results, len(advance.keys) * len(advance.cycles))
 
     def fail(self, keys: Array, reason: str) -> None:
-        """See :class:`FilterRuns`."""
         self.job.tracker.fail(keys, reason, self.system.cycles)
 
     def forget(self, key: int) -> None:
-        """See :class:`FilterRuns`."""
         if key in self.paused:
             self.job.tracker.credit(-self.paused.pop(key).cycle)

@@ -39,6 +39,10 @@ class Cycles:
     errors: ObservationErrors  # as the filter assumes them; errors.std is (cycles, observations)
     generator: Callable[[int], np.random.Generator]  # a seeded stream for a cycle's number
     reject: float = np.inf  # in predicted standard deviations
+    # A filter may give these in place of what its members say. They are NaN where it has not.
+    own_log_likelihood: Array | float = np.nan  # (cycles,)
+    own_predicted_variance: Array | float = np.nan  # (cycles, observations)
+    own_analysis_variance: Array | float = np.nan  # (cycles, size)
 
     @cached_property
     def innovations(self) -> Array:
@@ -48,12 +52,18 @@ class Cycles:
     @cached_property
     def variances(self) -> Array:
         """The innovations' predicted variances, the diagonal of ``H P Hᵀ + R``."""
-        return self.predicted.var(axis=1, ddof=1) + self.errors.std**2
+        return own_or(self.own_predicted_variance, self.predicted.var(axis=1, ddof=1)) + self.errors.std**2
+
+    @cached_property
+    def analysis_variances(self) -> Array:
+        """The variance of each variable after the analysis, as (cycles, size)."""
+        return own_or(self.own_analysis_variance, self.analysis.var(axis=1, ddof=1))
 
     @cached_property
     def rejected(self) -> Array:
         """Which of the observations the filter left out, as a mask."""
-        return is_rejected(self.innovations, self.variances, self.reject)
+        # A filter gives no variance for an observation that it was not shown, so that one is still the members'.
+        return is_rejected(self.innovations, self.variances, self.reject) & np.isnan(self.own_predicted_variance)
 
     @cached_property
     def verified(self) -> tuple[Array, Array]:
@@ -67,6 +77,12 @@ class Cycles:
         _, members, count = self.predicted.shape
         draws = np.stack([self.generator(number).standard_normal((count, members)).T for number in self.numbers])
         return self.predicted + self.errors.std[:, None] * draws, np.where(self.rejected, np.nan, self.observations)
+
+
+def own_or(own: Array | float, of_members: Array) -> Array:
+    """Put what a filter gave into ``of_members``, wherever it is not NaN, and return that."""
+    np.copyto(of_members, own, where=~np.isnan(own))
+    return of_members
 
 
 def add_in_order(total: Array, terms: Array) -> Array:

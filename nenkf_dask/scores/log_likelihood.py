@@ -22,6 +22,11 @@ def log_density(predicted: Array, observed: Array, errors: ObservationErrors) ->
     mean = predicted.mean(axis=0)
     d = errors.whiten(observed - mean)
     Y = errors.whiten(predicted - mean) / np.sqrt(len(predicted) - 1)
+    return gaussian_log_density(d, Y, errors)
+
+
+def gaussian_log_density(d: Array, Y: Array, errors: ObservationErrors) -> float:
+    """The whitened innovation d (observations,) has the covariance ``I + Yᵀ Y``, for Y (rows, observations)."""
     _, s, Vt = np.linalg.svd(Y, full_matrices=False)
     along = Vt @ d
     across = d - along @ Vt
@@ -33,9 +38,12 @@ def log_density(predicted: Array, observed: Array, errors: ObservationErrors) ->
 def terms(cycles: Cycles) -> Array:
     """Each cycle's log-density, of the observations that are present."""
     densities = np.where(cycles.rejected, log_density_at_limit(cycles.variances, cycles.reject), 0.0).sum(axis=1)
+    own = np.broadcast_to(cycles.own_log_likelihood, densities.shape)
     for k, observed in enumerate(cycles.observations):
         used = ~np.isnan(observed) & ~cycles.rejected[k]
-        if used.any():
+        if not np.isnan(own[k]):
+            densities[k] += own[k]
+        elif used.any():
             densities[k] += log_density(cycles.predicted[k][:, used], observed[used], cycles.errors.at(k).of(used))
     return densities
 

@@ -8,7 +8,7 @@ from nenkf_dask.scores.interface import Cycles, Score, ScoreOutput, as_totalled
 
 def spread(cycles: Cycles) -> Array:
     """The root of the mean variance over the variables, for each cycle."""
-    return np.sqrt(cycles.analysis.var(axis=1, ddof=1).mean(axis=1))
+    return np.sqrt(cycles.analysis_variances.mean(axis=1))
 
 
 SPREAD = Score(

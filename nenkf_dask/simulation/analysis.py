@@ -1,18 +1,26 @@
 """What follows one filter's forecast: the analysis, and then inflation, rotation and the bounds."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
+from nenkf_dask import streams
 from nenkf_dask.arrays import Array
 from nenkf_dask.experiment.systems.system import System
+from nenkf_dask.filters.calling import FilterCaller
 from nenkf_dask.filters.divergence import has_blown_up
 from nenkf_dask.filters.inflation import inflate
-from nenkf_dask.filters.interface import Analysis
+from nenkf_dask.filters.interface import FilterState, Update
 from nenkf_dask.filters.localization import Localization, Patches
+from nenkf_dask.filters.rotation import draw_rotation
+from nenkf_dask.filters.status import DIVERGED, FAILED
+from nenkf_dask.methods.calls import ReturnError, explain
 from nenkf_dask.observations.errors import ObservationErrors
 from nenkf_dask.observations.rejection import is_rejected
+from nenkf_dask.simulation.state import FilterStates, Group, members_of
+from nenkf_dask.streams import CyclePurpose
 
 # A faster stand-in for a localized analysis: (ensemble, predicted, observed, localization) -> the new ensemble or None.
 Shortcut = Callable[[Array, Array, Array, Localization], Array | None]
@@ -25,14 +33,24 @@ class Comparison:
     predicted: Array  # (members, observations)
     observations: Array  # (observations,), and NaN where one is missing
     errors: ObservationErrors  # as the filter assumes them
+    reject: float  # in predicted standard deviations
 
-    def used(self, reject: float) -> Array:
-        """A mask of the observations that are neither missing nor rejected."""
+    @cached_property
+    def used(self) -> Array:
+        """This mask holds the observations that are neither missing nor rejected."""
         present = ~np.isnan(self.observations)
-        if reject == np.inf:
+        if self.reject == np.inf:
             return present
         innovations = self.observations - self.predicted.mean(axis=0)
-        return present & ~is_rejected(innovations, self.predicted.var(axis=0, ddof=1) + self.errors.std**2, reject)
+        return present & ~is_rejected(innovations, self.predicted.var(axis=0, ddof=1) + self.errors.std**2, self.reject)
+
+
+@dataclass(frozen=True)
+class AnalysisDraws:
+    """The random numbers that one cycle's analyses have in common."""
+
+    seed: int  # for a filter that draws
+    rotation: Array | None  # (members, members)
 
 
 class Analyser:
@@ -42,39 +60,65 @@ class Analyser:
         inner = system.filter
         self._system = system
         self._shortcut = shortcut
-        self._analysis = Analysis(inner.function)
-        self.may_draw = self._analysis.may_draw
+        self._filter = FilterCaller(inner.function, inner.start)
         self._columns = system.model.variables + (system.model.size if inner.update_noise else 0)
         self._masked = np.zeros(0, int) if system.active is None else np.flatnonzero(~system.active)
         self._patches = None
         if inner.localization:
             assert system.network.locations is not None
-            width = 1 if self._analysis.localizes_itself else inner.patch
+            width = 1 if self._filter.localizes_itself else inner.patch
             self._patches = Patches.of(inner.space, width, self._columns, system.network.locations)
 
-    def __call__(
-        self, ensemble: Array, comparison: Comparison, settings: Array, seed: int, rotation: Array | None
-    ) -> Array | None:
-        """The new ensemble, or None if it has blown up. Both are (members, variables + size), with the noise last."""
+    def start(self, states: FilterStates, settings: Array) -> None:
+        """Give filters that have a state their first one. ``settings`` is (repeats, filters, numbers)."""
         system = self._system
-        forecast = ensemble if system.active is None else ensemble.copy()
-        used = comparison.used(system.network.reject)
-        new = self._inflated_analysis(ensemble, comparison, used, settings, seed) if used.any() else ensemble
-        if new is None:
+        for index in np.ndindex(states.status.shape) if self._filter.has_state else ():
+            ensemble = members_of(states.ensembles[index], system.members)[:, : self._columns]
+            state = self._filter.first_state(ensemble, settings[index][system.filter.function.places])
+            for name, array in state.items():
+                states.own.setdefault(name, np.zeros(states.status.shape + array.shape))[index] = array
+
+    def draw(self, group: Group, cycle: int) -> AnalysisDraws:
+        seed = streams.cycle_seed(group.key, CyclePurpose.ANALYSIS_SEED, cycle) if self._filter.may_draw else 0
+        if not self._system.filter.rotate:
+            return AnalysisDraws(seed, None)
+        rng = streams.cycle_generator(group.key, CyclePurpose.ROTATION, cycle)
+        return AnalysisDraws(seed, draw_rotation(rng, self._system.members))
+
+    def __call__(self, group: Group, f: int, comparison: Comparison, draws: AnalysisDraws) -> Update | None:
+        """Turn filter f's forecast into its analysis. One that fails or blows up is stopped, and keeps its forecast."""
+        system = self._system
+        forecast = members_of(group.ensembles[f], system.members)  # (members, variables + size), with the noise last
+        state = {name: array[f, ...] for name, array in group.own.items()}
+        try:
+            update = self._inflated_analysis(forecast, state, comparison, group.settings[f], draws.seed)
+        except (Exception, SystemExit) as error:
+            group.stop(f, FAILED, explain(error, system.filter.function))
             return None
-        if rotation is not None:
-            new = rotation @ new  # A member's noise goes with it.
+        if update is None:
+            group.stop(f, DIVERGED)
+            return None
+        new = update.ensemble
+        masked = forecast[:, self._masked]
+        if draws.rotation is not None:
+            new = draws.rotation @ new  # A member's noise goes with it.
         if system.filter.bounds:
             system.filter.bounds.clip(new[:, : system.model.size])
-        if system.active is not None:
-            new[:, self._masked] = forecast[:, self._masked]
-        return new
+        forecast[...] = new
+        forecast[:, self._masked] = masked
+        for name, array in update.state.items():
+            group.own[name][f] = array
+        return update
 
     def _inflated_analysis(
-        self, ensemble: Array, comparison: Comparison, used: Array, settings: Array, seed: int
-    ) -> Array | None:
+        self, ensemble: Array, state: FilterState, comparison: Comparison, settings: Array, seed: int
+    ) -> Update | None:
+        """The update's ensemble has all the columns, whichever of them the filter saw. None means that it blew up."""
         inner = self._system.filter
         variables = self._system.model.variables
+        used = comparison.used
+        if not (used.any() or self._filter.has_state):
+            return Update(ensemble)
         errors = comparison.errors.of(used)
         predicted = errors.whiten(comparison.predicted[:, used])
         observed = errors.whiten(comparison.observations[used])
@@ -82,20 +126,27 @@ class Analyser:
             return None
 
         localization = None
-        touched = np.ones(variables, bool)
+        touched = np.full(variables, used.any())
         if self._patches and inner.localization:
             localization = Localization(self._patches, settings[inner.localization.start], used)
             touched = localization.reached[:variables]
 
-        forecast = ensemble[:, : self._columns]
-        analysis = None
-        if self._shortcut and localization:
-            analysis = self._shortcut(forecast, predicted, observed, localization)
-        if analysis is None:
-            values = settings[inner.function.places]
-            analysis = self._analysis(forecast, predicted, observed, localization, values, seed)
+        arguments = (ensemble[:, : self._columns], predicted, observed)
+        quick = self._shortcut(*arguments, localization) if self._shortcut and localization else None
+        if quick is None:
+            update = self._filter(*arguments, localization, settings[inner.function.places], seed, state)
+        else:
+            update = Update(quick)
+        if self._system.estimator and update.log_likelihood is not None and update.predicted_root is None:
+            raise ReturnError(
+                "A nested estimate cannot use a filter's own log_likelihood, since it compares means and covariances. "
+                'Return a predicted_covariance too, or set estimate.method = "posterior".'
+            )
 
         new = ensemble.copy()
-        new[:, : self._columns] = analysis
+        new[:, : self._columns] = update.ensemble
         new[:, :variables] = inflate(new[:, :variables], settings[inner.inflation.start], touched)
-        return None if has_blown_up(new) else new
+        account = (update.predicted_root, update.log_likelihood, update.analysis_variance)
+        if has_blown_up(new) or any(has_blown_up(np.asarray(part)) for part in account if part is not None):
+            return None
+        return replace(update, ensemble=new)

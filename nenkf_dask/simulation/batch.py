@@ -12,11 +12,13 @@ from nenkf_dask.estimators.interface import Predictions
 from nenkf_dask.experiment.systems.system import System
 from nenkf_dask.filters.divergence import blown_up_variables
 from nenkf_dask.filters.status import DIVERGED, RUNNING
+from nenkf_dask.scores.interface import own_or
 from nenkf_dask.simulation import scoring
 from nenkf_dask.simulation.cycle import Cycler, NumpyCycler
 from nenkf_dask.simulation.program_forecast import ProgramForecaster, plain_forecaster
+from nenkf_dask.simulation.recording import Snapshots
 from nenkf_dask.simulation.repeat_data import RepeatData
-from nenkf_dask.simulation.state import FilterStates, Snapshots, members_of
+from nenkf_dask.simulation.state import FilterStates, members_of
 from nenkf_dask.streams import Purpose
 
 _SNAPSHOT_NUMBERS = 2**20  # A long run is cut into pieces whose snapshots hold about this many.
@@ -36,16 +38,15 @@ class Window(ArrayRecord):
 
     @property
     def predictions(self) -> Predictions:
-        """For the outer filter."""
         return Predictions(self.innovations, self.covariances)
 
 
 class Batch:
     """A filter for each row of ``settings`` (filters, numbers) and each repeat of ``data``.
 
-    It goes on from a copy of ``states``, or else starts at the first cycle. All the filters of a repeat share their
-    draws, unless ``identities`` gives each one the number of its own. With a single number they all share those
-    draws. ``numpy_only`` turns off every fast path.
+    It goes on from a copy of ``states``, or else starts at the first cycle. The filters of a repeat have common
+    random numbers, unless ``identities`` gives each one the number of a stream of its own. With a single number they
+    all use that stream. ``numpy_only`` turns off every fast path.
     """
 
     def __init__(
@@ -68,6 +69,7 @@ class Batch:
         if states is None:
             self._draw_first_ensembles(identities)
         else:
+            self.states.own.update({name: np.empty(array.shape) for name, array in states.own.items()})
             self.states[...] = states
         keys = np.array([[streams.key(system.seed, r, Purpose.FILTER_NOISE, j) for j in identities] for r in data])
         self._cycler = self._choose_cycler(keys, numpy_only)
@@ -79,7 +81,7 @@ class Batch:
         return Batch, self._arguments
 
     def saved_states(self) -> FilterStates:
-        """Its states, with all that they need in order to go on elsewhere."""
+        """Return the states, with all that they need in order to go on elsewhere."""
         if isinstance(self._cycler.forecaster, ProgramForecaster):
             self._cycler.forecaster.archive_folders()
         return self.states
@@ -142,22 +144,22 @@ class Batch:
 
     def _advance_with_snapshots(self, first: int, last: int) -> Window:
         system = self.system
-        repeats, filters, _, width = self.states.ensembles.shape
+        repeats, filters = self.states.status.shape
         mean = np.zeros((repeats, filters, last - first if system.keeps_trajectory else 0, system.model.size))
         spread = np.zeros_like(mean)
         predictions = []
         at_once = max(1, _SNAPSHOT_NUMBERS // self.states.ensembles.size)
         for start in range(first, last, at_once):
             cycles = range(start, min(start + at_once, last))
-            rows = (system.model.size, system.model.size, system.network.count)
-            snapshots = Snapshots(*(np.zeros((repeats, filters, len(cycles), count, width)) for count in rows))
+            snapshots = Snapshots.empty(system, (repeats, filters, len(cycles)))
             predictions.append(self._cycler.run(cycles.start, cycles.stop, snapshots))
             with np.errstate(all="ignore"):  # A filter that has blown up is not scored.
                 self._score(cycles, snapshots)
                 if system.keeps_trajectory:
                     members = snapshots.analyses[..., : system.members]
-                    mean[:, :, cycles.start - first : cycles.stop - first] = members.mean(axis=-1)
-                    spread[:, :, cycles.start - first : cycles.stop - first] = members.std(axis=-1, ddof=1)
+                    rows = slice(cycles.start - first, cycles.stop - first)
+                    mean[:, :, rows] = members.mean(axis=-1)
+                    spread[:, :, rows] = np.sqrt(own_or(snapshots.analysis_variance, members.var(axis=-1, ddof=1)))
         return self._window(Predictions.concatenate(predictions, axis=2), mean, spread)
 
     def _score(self, numbers: range, snapshots: Snapshots) -> None:

@@ -17,15 +17,16 @@ from nenkf_dask.compiled.scores import Totals
 from nenkf_dask.estimators.interface import Predictions
 from nenkf_dask.experiment.systems.system import System
 from nenkf_dask.filters.divergence import has_blown_up
-from nenkf_dask.filters.status import DIVERGED, RUNNING
-from nenkf_dask.simulation.cycle import OPERATOR_GAVE_NAN, groups_of
+from nenkf_dask.filters.status import DIVERGED
+from nenkf_dask.simulation.cycle import OPERATOR_GAVE_NAN
 from nenkf_dask.simulation.forecast import Forecaster
+from nenkf_dask.simulation.recording import Snapshots
 from nenkf_dask.simulation.repeat_data import RepeatData
 from nenkf_dask.simulation.stacking import StackedOperator
-from nenkf_dask.simulation.state import FilterStates, Snapshots, members_of
+from nenkf_dask.simulation.state import FilterStates, groups_of, members_of
 from nenkf_dask.space.grid import Grid
 
-_NO_SNAPSHOTS = Snapshots(*np.zeros((3, 0, 0, 0, 0, 0)))
+_NO_SNAPSHOTS = Snapshots(*np.zeros((6, 0, 0, 0, 0, 0)))
 _loaded: set[bool] = set()  # the versions of the kernel that this process has: with localization, and without
 
 
@@ -106,7 +107,6 @@ class CompiledCycler:
         return self._is_given_forecasts and self._operator is not None and self._operator.runs_in_python
 
     def run(self, first: int, last: int, snapshots: Snapshots | None) -> Predictions:
-        """See :class:`Cycler`."""
         states = self._states
         record = self._record(last - first, snapshots)
         cycle_kernel.assimilate(*self._arguments(first, last, record))
@@ -122,13 +122,13 @@ class CompiledCycler:
         return Predictions(record.innovations, np.ascontiguousarray(record.covariances[..., columns]))
 
     def _blame_operator_for_nan(self) -> None:
-        """Give a reason to each filter that has stopped with a sound forecast, of which the operator made NaN."""
+        """Give a reason to each filter that has stopped with a finite forecast, of which the operator made NaN."""
         states = self._states
         if not states.status.any():
             return
         for r, f in np.argwhere((states.status == DIVERGED) & (states.reason == "")):
-            is_sound = not has_blown_up(members_of(states.ensembles[r, f], self._system.members))
-            if is_sound and not np.isfinite(self._filters.predicted[r, f]).all():
+            is_finite = not has_blown_up(members_of(states.ensembles[r, f], self._system.members))
+            if is_finite and not np.isfinite(self._filters.predicted[r, f]).all():
                 states.reason[r, f] = OPERATOR_GAVE_NAN.format(cycle=states.last_cycle[r, f])
 
     def _record(self, cycles: int, snapshots: Snapshots | None) -> cycle_kernel.Record:
@@ -178,7 +178,6 @@ class AlternatingCycler(CompiledCycler):
         self._stacked_operator = StackedOperator(system) if self._is_given_predictions() else None
 
     def run(self, first: int, last: int, snapshots: Snapshots | None) -> Predictions:
-        """See :class:`Cycler`."""
         predictions = [super().run(first, first, None)] if first == last else []
         for k, cycle in enumerate(range(first, last)):
             self._forecast_and_observe(cycle)
@@ -190,22 +189,22 @@ class AlternatingCycler(CompiledCycler):
 
     def _forecast_and_observe(self, cycle: int) -> None:
         time = float(self._times[cycle])
-        for r, own, group in self._groups:
+        for (r, own), group in self._groups:
             self._forecaster.prepare(group, is_first_cycle=cycle == 0)
             self._forecaster.forecast(group, cycle, int(self._steps[cycle]), time)
             if self._stacked_operator:
-                self._states.last_cycle[r, own][group.status == RUNNING] = cycle
+                group.last_cycle[group.running] = cycle
                 for f, predicted in self._stacked_operator.observe(group, time).items():
                     self._filters.predicted[r, own.start + f, :, : self._system.members] = predicted.T
 
 
 def _or_empty(matrix: Array | None) -> Array:
-    """For a kernel, which takes a matrix without rows in place of None."""
+    """A kernel takes a matrix without rows in place of None."""
     return np.zeros((0, 0)) if matrix is None else kernel_ready(matrix)
 
 
 def _cycles_of_all(arrays: list[Array], first: int, last: int) -> Array:
-    """Some cycles of each repeat's array. A grid point's long run has one repeat, and needs no copy."""
+    """Stack some cycles of each repeat's array. A grid point's long run has one repeat, and needs no copy."""
     if len(arrays) == 1:
         return arrays[0][None, first:last]
     return np.array([array[first:last] for array in arrays])

@@ -1,24 +1,20 @@
 """The filter cycle in NumPy: forecast, observe, and analyse. It serves every method, and defines them."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
-from nenkf_dask import streams
 from nenkf_dask.arrays import Array
 from nenkf_dask.estimators.interface import Predictions
 from nenkf_dask.experiment.systems.system import System
-from nenkf_dask.filters.interface import mean_and_anomalies
-from nenkf_dask.filters.rotation import draw_rotation
-from nenkf_dask.filters.status import DIVERGED, FAILED, RUNNING
-from nenkf_dask.methods.calls import explain
+from nenkf_dask.filters.status import DIVERGED
 from nenkf_dask.simulation.analysis import Analyser, Comparison, Shortcut
-from nenkf_dask.simulation.forecast import Forecaster, Group
+from nenkf_dask.simulation.forecast import Forecaster
+from nenkf_dask.simulation.recording import Recorder, Snapshots
 from nenkf_dask.simulation.repeat_data import RepeatData
 from nenkf_dask.simulation.stacking import StackedOperator
-from nenkf_dask.simulation.state import FilterStates, Snapshots, members_of
-from nenkf_dask.streams import CyclePurpose
+from nenkf_dask.simulation.state import FilterStates, Group, groups_of
 
 if TYPE_CHECKING:
     from nenkf_dask.compiled.models.referee import Referee
@@ -37,29 +33,8 @@ class Cycler(Protocol):
         """Run the cycles ``range(first, last)``. Without an outer filter, the predictions have no cycles."""
 
 
-def groups_of(states: FilterStates, settings: Array, keys: Array) -> Iterator[tuple[int, slice, Group]]:
-    """Each group of a batch, after its repeat's index and its place among that repeat's filters."""
-    repeats, groups, _ = keys.shape
-    size = states.status.shape[1] // groups
-    for r, number in np.ndindex(repeats, groups):
-        own = slice(number * size, (number + 1) * size)
-        group = Group(
-            key=keys[r, number],
-            ensembles=states.ensembles[r, own],
-            settings=settings[r, own],
-            status=states.status[r, own],
-            reason=states.reason[r, own],
-            folders=states.folders[r, own],
-        )
-        yield r, own, group
-
-
 class NumpyCycler:
-    """A :class:`Cycler` for any filter and operator.
-
-    ``settings`` is (repeats, filters, numbers). ``keys`` is (repeats, groups, 2), with one group if the filters of a
-    repeat share their draws, and otherwise a group for each filter.
-    """
+    """A :class:`Cycler` for any filter and operator. :func:`groups_of` describes ``settings`` and ``keys``."""
 
     own_scores: frozenset[str] = frozenset()
 
@@ -77,87 +52,53 @@ class NumpyCycler:
         self.referees = [forecaster.referee] if forecaster.referee else []
         self._system = system
         self._data = data
-        self._settings = settings
-        self._keys = keys
-        self._states = states
+        self._shape = states.status.shape
+        self._forecaster = forecaster
         self._operator = StackedOperator(system)
         self._analyse = Analyser(system, shortcut)
+        if not states.own:
+            self._analyse.start(states, settings)
+        self._groups = list(groups_of(states, settings, keys))
+
+    def _cycle(self, group: Group, data: RepeatData, cycle: int, record: Recorder) -> None:
+        """Take each of a group's running filters through one forecast and one analysis."""
+        system = self._system
+        time = float(data.times[cycle])
+        observations = data.observations[cycle]
+
+        self._forecaster.forecast(group, cycle, int(data.steps[cycle]), time)
+        group.last_cycle[group.running] = cycle
+        record.forecasts(group, cycle)
+
+        draws = self._analyse.draw(group, cycle)
+        for f, predicted in self._operator.observe(group, time).items():
+            if not _is_finite_where_observed(predicted, observations):
+                group.stop(f, DIVERGED, OPERATOR_GAVE_NAN.format(cycle=cycle))
+                continue
+            errors = system.assumed_errors(group.settings[f], data.error_factors_at(cycle))
+            comparison = Comparison(predicted, observations, errors, system.network.reject)
+            update = self._analyse(group, f, comparison, draws)
+            record.comparison(f, cycle, comparison, update)
+        record.analyses(group, cycle)
 
     @np.errstate(all="ignore")  # An overflow is a diverged run, and is counted as one.
     def run(self, first: int, last: int, snapshots: Snapshots | None) -> Predictions:
-        """See :class:`Cycler`."""
-        assert self.forecaster is not None
         system = self._system
-        repeats, filters = self._states.status.shape
-        shape = (repeats, filters, last - first if system.estimator else 0, system.network.count)
+        shape = (*self._shape, last - first if system.estimator else 0, system.network.count)
         matrices = (*shape, system.network.count)
         predictions = Predictions(np.zeros(shape), np.zeros(matrices if system.predicts_matrices else shape))
-        for r, own, group in groups_of(self._states, self._settings, self._keys):
-            data = self._data[r]
-            self.forecaster.prepare(group, is_first_cycle=first == 0)
-            for k, cycle in enumerate(range(first, last)):
-                self.forecaster.forecast(group, cycle, int(data.steps[cycle]), float(data.times[cycle]))
-                self._states.last_cycle[r, own][group.status == RUNNING] = cycle
-                comparisons = self._compare(group, data, cycle)
-                if snapshots:
-                    snapshots.forecasts[r, own, k] = group.ensembles[:, : system.model.size]
-                for f, comparison in comparisons.items():
-                    if snapshots:
-                        snapshots.predicted[r, own.start + f, k, :, : system.members] = comparison.predicted.T
-                    if system.estimator:
-                        predictions[r, own.start + f, k] = self._predict(comparison)
-                self._assimilate(group, comparisons, cycle)
-                if snapshots:
-                    snapshots.analyses[r, own, k] = group.ensembles[:, : system.model.size]
+        for index, group in self._groups:
+            repeat, _ = index
+            record = Recorder(system, first, snapshots[index] if snapshots else None, predictions[index])
+            self._forecaster.prepare(group, is_first_cycle=first == 0)
+            for cycle in range(first, last):
+                self._cycle(group, self._data[repeat], cycle, record)
         return predictions
 
-    def _compare(self, group: Group, data: RepeatData, cycle: int) -> dict[int, Comparison]:
-        """Apply the operator to the forecast of each running filter. Those for which that goes wrong are stopped."""
-        system = self._system
-        observations = data.observations[cycle]
-        comparisons = {}
-        for f, predicted in self._operator.observe(group, float(data.times[cycle])).items():
-            if not np.isfinite(predicted).all():
-                predicted[:, np.isnan(observations)] = 0.0  # What is not observed may be anything.
-                if not np.isfinite(predicted).all():
-                    group.status[f] = DIVERGED
-                    group.reason[f] = OPERATOR_GAVE_NAN.format(cycle=cycle)
-                    continue
-            errors = system.assumed_errors(group.settings[f], data.error_factors_at(cycle))
-            comparisons[f] = Comparison(predicted, observations, errors)
-        return comparisons
 
-    def _predict(self, comparison: Comparison) -> Predictions:
-        """One filter's innovation and its covariance ``H P Hᵀ + R``, for the outer filter."""
-        system = self._system
-        assert system.estimator is not None
-        errors = comparison.errors
-        mean, anomalies = mean_and_anomalies(comparison.predicted)
-        variances = np.sum(anomalies**2, axis=0) / (system.members - 1)
-        if not system.predicts_matrices:
-            covariance = variances + errors.std**2
-        elif system.estimator.diagonal:
-            covariance = np.diag(variances) + errors.covariance()
-        else:
-            covariance = anomalies.T @ anomalies / (system.members - 1) + errors.covariance()
-        return Predictions(comparison.observations - mean, covariance)
-
-    def _assimilate(self, group: Group, comparisons: dict[int, Comparison], cycle: int) -> None:
-        """Turn each of these filters' forecasts into its analysis. One that blows up keeps its forecast."""
-        system = self._system
-        seed = streams.cycle_seed(group.key, CyclePurpose.ANALYSIS_SEED, cycle) if self._analyse.may_draw else 0
-        rotation = None
-        if system.filter.rotate:
-            rotation = draw_rotation(streams.cycle_generator(group.key, CyclePurpose.ROTATION, cycle), system.members)
-        for f, comparison in comparisons.items():
-            ensemble = members_of(group.ensembles[f], system.members)
-            try:
-                new = self._analyse(ensemble, comparison, group.settings[f], seed, rotation)
-            except (Exception, SystemExit) as error:
-                group.status[f] = FAILED
-                group.reason[f] = explain(error, system.filter.function)
-                continue
-            if new is None:
-                group.status[f] = DIVERGED
-            else:
-                ensemble[...] = new
+def _is_finite_where_observed(predicted: Array, observations: Array) -> bool:
+    """A prediction of a missing observation may be anything, and is set to 0 if any is not finite."""
+    if not np.isfinite(predicted).all():
+        predicted[:, np.isnan(observations)] = 0.0
+        return bool(np.isfinite(predicted).all())
+    return True

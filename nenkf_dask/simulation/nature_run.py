@@ -10,8 +10,9 @@ from nenkf_dask.compiled.layout import aligned_zeros, kernel_ready, padded
 from nenkf_dask.experiment.systems.nature import Nature, NatureError
 from nenkf_dask.filters.divergence import blown_up_variables
 from nenkf_dask.filters.status import FAILED
-from nenkf_dask.simulation.forecast import Forecaster, Group
+from nenkf_dask.simulation.forecast import Forecaster
 from nenkf_dask.simulation.program_forecast import ProgramForecaster, plain_forecaster
+from nenkf_dask.simulation.state import Group
 from nenkf_dask.streams import Purpose
 
 
@@ -60,7 +61,6 @@ class NatureRun:
         return self._forecaster.referee.seconds if self._forecaster.referee else 0.0
 
     def saved(self) -> NatureState:
-        """Its state now."""
         if isinstance(self._forecaster, ProgramForecaster):
             self._forecaster.archive_folders()
         return NatureState(np.array(self.cycle), self._group.ensembles[0, :, 0].copy(), self._group.folders.copy())
@@ -91,6 +91,7 @@ def _one_member(nature: Nature, repeat: int) -> Group:
         settings=kernel_ready(nature.settings.values[None].copy()),
         status=np.zeros(1, np.int8),
         reason=np.full(1, "", object),
+        last_cycle=np.zeros(1, np.intp),
         folders=np.full(1, b"", object),
     )
 

@@ -1,16 +1,19 @@
 """The forecast by a program, which takes all the steps between two analyses in one call."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from nenkf_dask import streams
 from nenkf_dask.arrays import Array
-from nenkf_dask.filters.status import FAILED, RUNNING
+from nenkf_dask.filters.status import FAILED
 from nenkf_dask.models.interface import BoundModel
 from nenkf_dask.models.program import ProgramFolder
 from nenkf_dask.models.program_protocol import ProgramError
 from nenkf_dask.noise.interface import BoundNoise, advance
-from nenkf_dask.simulation.forecast import Group, NumpyForecaster
-from nenkf_dask.simulation.state import members_of
+from nenkf_dask.simulation.cycle_noise import NoisePiece
+from nenkf_dask.simulation.forecast import NumpyForecaster
+from nenkf_dask.simulation.state import Group, members_of
 from nenkf_dask.streams import CyclePurpose
 
 
@@ -19,40 +22,38 @@ class ProgramForecaster(NumpyForecaster):
 
     def __init__(self, model: BoundModel, noise: BoundNoise | None, members: int) -> None:
         super().__init__(model, noise, members)
+        self._has_noise = noise is not None
         # By the address of a filter's ensemble: its folder, and a view of the entry that holds the folder's archive.
         self._folders: dict[int, tuple[ProgramFolder, Array]] = {}
 
     def forecast(self, group: Group, cycle: int, steps: int, end_time: float) -> None:
-        """See :class:`Forecaster`."""
         if steps == 0:
             return
         model = self._model
-        rng = streams.cycle_generator(group.key, CyclePurpose.MODEL_NOISE, cycle)
         seed = streams.cycle_seed(group.key, CyclePurpose.MODEL_SEED, cycle)
-        draws = self._draw(rng, steps) if self._noise else None
         times = model.step_times(steps, end_time)
-        for f in np.flatnonzero(group.status == RUNNING).tolist():
+        for f in group.running:
+            alone = group.only(f)
             x, noise = np.hsplit(members_of(group.ensembles[f], self._members), [model.variables])
-            forcing = None if draws is None else self._forcing(noise, draws, group.settings[f])
+            forcing = self._forcing(noise, self._noise.pieces(alone, cycle, steps)) if self._has_noise else None
             try:
                 x[...] = self._folder(group, f).advance(x, forcing, model.program_keys(group.settings[f], times, seed))
             except ProgramError as error:
-                group.status[f] = FAILED
-                group.reason[f] = str(error)
+                group.stop(f, FAILED, str(error))
 
     def archive_folders(self) -> None:
         """Put what the program has left in each folder into its filter's state."""
         for folder, entry in self._folders.values():
             entry[0] = folder.archive()
 
-    def _forcing(self, noise: Array, draws: Array, settings: Array) -> Array:
-        """Each step's noise, as (steps, members, size). ``noise`` (members, size) becomes the last of them."""
-        assert self._noise is not None
-        forcing = np.empty(draws.shape)
-        for step, coloured in enumerate(self._colour(draws, settings)):
-            noise[...] = advance(noise, coloured, settings[self._noise.phi_place])
-            forcing[step] = noise
-        return forcing
+    def _forcing(self, noise: Array, pieces: Iterable[NoisePiece]) -> Array:
+        """Return each step's noise, as (steps, members, size). ``noise`` (members, size) becomes the last of them."""
+        forcing = []
+        for piece in pieces:
+            for coloured in piece.coloured:
+                noise[...] = advance(noise, coloured, piece.phi)
+                forcing.append(noise.copy())
+        return np.array(forcing)
 
     def _folder(self, group: Group, f: int) -> ProgramFolder:
         assert self._model.program is not None
@@ -63,5 +64,5 @@ class ProgramForecaster(NumpyForecaster):
 
 
 def plain_forecaster(model: BoundModel, noise: BoundNoise | None, members: int) -> NumpyForecaster:
-    """The forecaster that uses no kernel."""
+    """Choose the forecaster that uses no kernel."""
     return ProgramForecaster(model, noise, members) if model.program else NumpyForecaster(model, noise, members)

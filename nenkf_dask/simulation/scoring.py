@@ -9,8 +9,9 @@ from nenkf_dask.arrays import Array
 from nenkf_dask.experiment.systems.system import System
 from nenkf_dask.filters.status import RUNNING
 from nenkf_dask.scores.interface import Cycles, Score
+from nenkf_dask.simulation.recording import Snapshots
 from nenkf_dask.simulation.repeat_data import RepeatData
-from nenkf_dask.simulation.state import FilterStates, Snapshots, members_of
+from nenkf_dask.simulation.state import FilterStates, members_of
 from nenkf_dask.streams import Purpose
 
 TRAJECTORIES = ("analysis_mean", "analysis_spread", "truth")  # the store's variables that are written in pieces
@@ -33,6 +34,9 @@ def cycles_of(
         errors=system.assumed_errors(settings, factors),
         generator=partial(streams.generator, system.seed, repeat, Purpose.RANKS),
         reject=system.network.reject,
+        own_log_likelihood=snapshots.log_likelihood,
+        own_predicted_variance=snapshots.predicted_variance,
+        own_analysis_variance=snapshots.analysis_variance[:, scored],
     )
 
 
@@ -73,6 +77,7 @@ def scores_of_filters(system: System, states: FilterStates) -> dict[str, Array]:
     values: dict[str, Array] = {}
     for score in system.scores:
         values |= _values(system, score, states.totals[score.name])
+    values |= {output.name: states.own[output.name].copy() for output in system.filter.outputs}
     for value in values.values():
         value[states.status != RUNNING] = np.nan
     return values
@@ -85,7 +90,7 @@ def scores_of_nested_run(system: System, states: FilterStates) -> dict[str, Arra
         totals = states.totals[score.name]
         of_filters = _values(system, score, totals[score.representatives(totals)])
         values |= {name: value.mean(axis=0) for name, value in of_filters.items()}
-    return values
+    return values | {output.name: states.own[output.name].mean(axis=0) for output in system.filter.outputs}
 
 
 def trajectories(system: System, data: RepeatData, first: int, mean: Array, spread: Array) -> dict[str, Array]:

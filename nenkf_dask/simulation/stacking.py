@@ -19,8 +19,7 @@ from nenkf_dask.filters.status import DIVERGED, FAILED, RUNNING
 from nenkf_dask.methods.calls import BoundFunction, explain
 from nenkf_dask.models.input_series import with_inputs
 from nenkf_dask.models.interface import BoundModel
-from nenkf_dask.simulation.forecast import Group
-from nenkf_dask.simulation.state import members_of
+from nenkf_dask.simulation.state import Group, members_of
 from nenkf_dask.streams import CyclePurpose
 
 
@@ -35,7 +34,7 @@ def sharing_parameters(function: BoundFunction, group: Group) -> list[list[int]]
     places = [function.start + i for argument in function.arguments for i in range(argument.start, argument.stop)]
     values = group.settings[:, places]
     sets: dict[bytes, list[int]] = {}
-    for f in np.flatnonzero(group.status == RUNNING).tolist():
+    for f in group.running:
         sets.setdefault(values[f].tobytes(), []).append(f)
     return list(sets.values())
 
@@ -100,18 +99,17 @@ class StackedModel:
         for step, (forcing, t) in enumerate(zip(forcings[:, filters], times.tolist(), strict=True)):
             values = with_inputs(group.settings[filters[0]], model.inputs, t)[model.function.places]
             # A state that has blown up is a divergence, whatever the model would make of it.
-            is_sound = np.isfinite(x).all(axis=(1, 2)) & (group.status[filters] == RUNNING)
-            new = self._step_together([x[is_sound], forcing[is_sound]], t, model.dt, values, None)
+            is_going = np.isfinite(x).all(axis=(1, 2)) & (group.status[filters] == RUNNING)
+            new = self._step_together([x[is_going], forcing[is_going]], t, model.dt, values, None)
             if new is not None:
-                x[is_sound] = new
+                x[is_going] = new
                 continue
             seed = (streams.cycle_seed(group.key, CyclePurpose.MODEL_SEED, cycle) + step) % 2**64
-            for i in np.flatnonzero(is_sound):
+            for i in np.flatnonzero(is_going):
                 try:
                     x[i] = self._step(x[i], forcing[i], t, model.dt, values, seed)
                 except (Exception, SystemExit) as error:
-                    group.status[filters[i]] = FAILED
-                    group.reason[filters[i]] = explain(error, model.function)
+                    group.stop(filters[i], FAILED, explain(error, model.function))
         states[filters] = x
 
 
@@ -130,9 +128,9 @@ class StackedOperator:
         """Each running filter's predicted observations (members, observations). One that has none is stopped."""
         system = self._system
         ensembles = members_of(group.ensembles, system.members)
-        for f in np.flatnonzero(group.status == RUNNING).tolist():
+        for f in group.running:
             if has_blown_up(ensembles[f]):
-                group.status[f] = DIVERGED
+                group.stop(f, DIVERGED)
         states = ensembles[..., : system.model.size]
 
         predicted: dict[int, Array] = {}
@@ -141,12 +139,11 @@ class StackedOperator:
                 results = self._observe_together([states[filters]], t, group.settings[filters[0]])
                 if results is not None:
                     predicted.update(zip(filters, results, strict=True))
-        for f in np.flatnonzero(group.status == RUNNING).tolist():
+        for f in group.running:
             try:
                 # Sums over the members round by how these lie in memory, so that is the same either way.
                 own = predicted[f] if f in predicted else self._observe(states[f], t, group.settings[f])
                 predicted[f] = np.asfortranarray(own)
             except (Exception, SystemExit) as error:
-                group.status[f] = FAILED
-                group.reason[f] = f"The operator failed: {explain(error, system.network.function)}"
+                group.stop(f, FAILED, f"The operator failed: {explain(error, system.network.function)}")
         return predicted

@@ -1,16 +1,15 @@
 """All that filters need in order to go on from one cycle to the next. A checkpoint holds this."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
 
-from nenkf_dask.arrays import Array, ArrayRecord
+from nenkf_dask.arrays import Array, ArrayRecord, named_under, under
 from nenkf_dask.compiled.layout import aligned_zeros, padded
 from nenkf_dask.experiment.systems.system import System
-
-_TOTALS = "totals."
+from nenkf_dask.filters.status import RUNNING
 
 
 @dataclass(frozen=True)
@@ -25,24 +24,25 @@ class FilterStates(ArrayRecord):
     status: Array
     reason: Array  # why a filter has stopped, as text
     last_cycle: Array  # that each filter began
-    totals: dict[str, Array]  # of each score
     folders: Array  # what a program has left in each filter's folder, as the bytes of an archive
+    totals: dict[str, Array]  # of each score
+    own: dict[str, Array] = field(default_factory=dict)  # what a filter with a state keeps beside its ensemble
 
     @classmethod
     def empty(cls, system: System, repeats: int, filters: int) -> Self:
-        """Before the first cycle, and with no members yet."""
+        """Make room for filters that have no members yet."""
         shape = (repeats, filters)
         return cls(
             ensembles=aligned_zeros(*shape, system.model.variables + system.model.size, padded(system.members)),
             status=np.zeros(shape, np.int8),
             reason=np.full(shape, "", object),
             last_cycle=np.zeros(shape, np.intp),
-            totals={score.name: np.zeros(shape + score.total_shape(system.sizes)) for score in system.scores},
             folders=np.full(shape, b"", object),
+            totals={score.name: np.zeros(shape + score.total_shape(system.sizes)) for score in system.scores},
         )
 
     def with_totals_of(self, system: System) -> Self:
-        """With a total for each of the system's scores. One that a checkpoint does not have is NaN."""
+        """Give it a total for each of the system's scores. One that a checkpoint does not have is NaN."""
         totals = {}
         for score in system.scores:
             unknown = np.full(self.status.shape + score.total_shape(system.sizes), np.nan)
@@ -50,29 +50,67 @@ class FilterStates(ArrayRecord):
         return replace(self, totals=totals)
 
     def arrays(self) -> dict[str, Array]:
-        """The arrays by name, with the totals as ``totals.NAME``."""
-        own = {name: array for name, array in super().arrays().items() if name != "totals"}
-        return own | {_TOTALS + name: total for name, total in self.totals.items()}
+        plain = {name: array for name, array in vars(self).items() if not isinstance(array, dict)}
+        return plain | under("totals.", self.totals) | under("own.", self.own)
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Array]) -> Self:
-        """The reverse of :meth:`arrays`."""
-        own = {name: array for name, array in arrays.items() if not name.startswith(_TOTALS)}
-        totals = {name.removeprefix(_TOTALS): array for name, array in arrays.items() if name not in own}
-        if "folders" not in own:  # A checkpoint of the first release has none.
-            own["folders"] = np.full(own["status"].shape, b"", object)
-        return cls(**own, totals=totals)
+        plain = {name: array for name, array in arrays.items() if "." not in name}
+        if "folders" not in plain:  # A checkpoint of format 1 has none.
+            plain["folders"] = np.full(plain["status"].shape, b"", object)
+        return cls(**plain, totals=named_under("totals.", arrays), own=named_under("own.", arrays))
 
 
 @dataclass(frozen=True)
-class Snapshots(ArrayRecord):
-    """Copies of the ensembles at some cycles, as (repeats, filters, cycles, size, padded members)."""
+class Group:
+    """Filters with common random numbers. The arrays are views of :class:`FilterStates`, with a row for each filter."""
 
-    forecasts: Array
-    analyses: Array
-    predicted: Array  # the forecasts through the operator, with a row for each observation in place of each variable
+    key: Array  # of the random streams
+    settings: Array
+    ensembles: Array
+    status: Array
+    reason: Array
+    last_cycle: Array
+    folders: Array
+    own: dict[str, Array] = field(default_factory=dict)
+
+    @property
+    def running(self) -> list[int]:
+        return np.flatnonzero(self.status == RUNNING).tolist()
+
+    def only(self, f: int) -> "Group":
+        """View one of the filters as a group of its own."""
+        rows = {name: array[f : f + 1] for name, array in vars(self).items() if name not in ("key", "own")}
+        return Group(self.key, **rows)
+
+    def stop(self, f: int, status: int, reason: str = "") -> None:
+        self.status[f] = status
+        self.reason[f] = reason
+
+
+def groups_of(states: FilterStates, settings: Array, keys: Array) -> Iterator[tuple[tuple[int, slice], Group]]:
+    """Yield each group of a batch, after its index into the axes (repeats, filters).
+
+    ``settings`` is (repeats, filters, numbers). ``keys`` is (repeats, groups, 2), with one group if the filters of a
+    repeat have common random numbers, and otherwise a group for each filter.
+    """
+    repeats, groups, _ = keys.shape
+    size = states.status.shape[1] // groups
+    for r, number in np.ndindex(repeats, groups):
+        index = (r, slice(number * size, (number + 1) * size))
+        group = Group(
+            key=keys[r, number],
+            settings=settings[index],
+            ensembles=states.ensembles[index],
+            status=states.status[index],
+            reason=states.reason[index],
+            last_cycle=states.last_cycle[index],
+            folders=states.folders[index],
+            own={name: array[index] for name, array in states.own.items()},
+        )
+        yield index, group
 
 
 def members_of(ensemble: Array, members: int) -> Array:
-    """A view of an ensemble (..., rows, padded members) as the science has it: (..., members, rows)."""
+    """View an ensemble (..., rows, padded members) as the science has it: (..., members, rows)."""
     return ensemble[..., :members].mT

@@ -75,6 +75,7 @@ def variables(variants: Sequence[Variant]) -> dict[str, Output]:
             attributes = output.attributes | ({"in_summary": 1} if is_shown else {})
             outputs.append(replace(output, description=description, attributes=attributes))
     for variant in variants:
+        outputs += variant.system.filter.outputs
         if variant.system.estimator:
             outputs += variant.system.estimator.method.outputs
         if variant.system.sampler:

@@ -164,6 +164,8 @@ def _try_filter(system: System, settings: Array) -> str:
     ensemble, predicted, localization = trial_forecast(system, settings, np.random.default_rng(0))
     values = settings[inner.function.places]
     try:
-        return run_isolated(first_analysis_failure, inner.function, ensemble, predicted, localization, values)
+        return run_isolated(
+            first_analysis_failure, inner.function, ensemble, predicted, localization, values, inner.start
+        )
     except CrashError as crash:
         return _crash_in_words(crash)

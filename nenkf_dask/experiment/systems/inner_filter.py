@@ -1,6 +1,8 @@
 """The ``[filter]`` table: the analysis, and what follows it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +17,7 @@ from nenkf_dask.experiment.systems.binding import bind_declared, bind_users, req
 from nenkf_dask.experiment.systems.settings import Settings, Slot, per_item
 from nenkf_dask.filters.bounds import Bounds
 from nenkf_dask.methods.calls import BoundFunction
-from nenkf_dask.methods.declarations import FINITE, POSITIVE, Interval
+from nenkf_dask.methods.declarations import FINITE, POSITIVE, Interval, Output
 from nenkf_dask.space.grid import Grid
 from nenkf_dask.space.interface import Space
 
@@ -37,6 +39,15 @@ class InnerFilter:
     inflation: Slot
     localization: Slot | None
     observation_std: Slot
+
+    @property
+    def start(self) -> Callable[[Array], dict[str, Any]] | None:
+        """A built-in filter with a state declares this function. A user's carries it as an attribute."""
+        return FILTERS[self.method].start if self.method in FILTERS else None
+
+    @property
+    def outputs(self) -> tuple[Output, ...]:
+        return FILTERS[self.method].outputs if self.method in FILTERS else ()
 
 
 def parameters_of(table: Document) -> Document:

@@ -1,0 +1,136 @@
+"""Call a filter's function, for the whole state or patch by patch, and check what it returns."""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from nenkf_dask.arrays import Array
+from nenkf_dask.errors import suggest
+from nenkf_dask.filters.interface import FilterState, Update
+from nenkf_dask.filters.localization import Localization, analyse_each_patch
+from nenkf_dask.methods.calls import BoundFunction, Caller, NeedsSeedError, ReturnError
+
+# A user's function returns a dictionary in place of an Update, with a covariance in place of its root.
+_KEYS = ("ensemble", "state", "predicted_covariance", "log_likelihood", "analysis_variance")
+_ROUNDING = 1e-8  # of a covariance matrix's entries, as a share of the largest
+
+
+class FilterCaller:
+    """A filter's function, ready to be called. A user's function has its ``start`` as an attribute."""
+
+    def __init__(self, function: BoundFunction, start: Callable[[Array], Any] | None = None) -> None:
+        self._caller = Caller(function)
+        self._start = start or getattr(self._caller.function, "start", None)
+        self.has_state = callable(self._start) and self._caller.takes("state")
+        self.may_draw = self._caller.may_draw
+        self.localizes_itself = self._caller.takes("localization")
+
+    def first_state(self, ensemble: Array, values: Array) -> FilterState:
+        """Return the state before the first forecast of ``ensemble`` (members, size). Most filters have none."""
+        start = self._start
+        if not (self.has_state and start):
+            return {}
+        return _as_state(self._caller.run(lambda _: start(ensemble.copy()), values, seed=0))
+
+    def __call__(
+        self,
+        ensemble: Array,
+        predicted: Array,
+        observed: Array,
+        localization: Localization | None,
+        values: Array,
+        seed: int,
+        state: FilterState,
+    ) -> Update:
+        """Make one analysis. ``values`` is the filter's part of a settings vector."""
+
+        def analyse(seed: int | None, ensemble: Array, predicted: Array, observed: Array) -> Any:
+            def call(function: Callable[..., Any]) -> Any:
+                # The function gets copies, so that it may change them in place.
+                more: dict[str, Any] = {"localization": localization} if self.localizes_itself else {}
+                if self.has_state:
+                    more["state"] = {name: array.copy() for name, array in state.items()}
+                return function(ensemble.copy(), predicted.copy(), observed.copy(), **more)
+
+            return self._caller.run(call, values, seed)
+
+        def analyse_patch(seed: int | None, ensemble: Array, predicted: Array, observed: Array) -> Array:
+            result = analyse(seed, ensemble, predicted, observed)
+            if self.has_state or isinstance(result, Update | Mapping):
+                raise ReturnError(
+                    "A filter that has a state, or that returns more than its ensemble, cannot be called for each "
+                    "patch. Give it an argument named localization, or remove filter.localization."
+                )
+            return self._checked_ensemble(result, ensemble)
+
+        arrays = (ensemble, predicted, observed)
+        if self.localizes_itself or localization is None:
+            return self._checked(analyse(seed, *arrays), ensemble, len(observed), state)
+        try:
+            new = analyse_each_patch(partial(analyse_patch, None), *arrays, localization, keep_far_observations=False)
+        except NeedsSeedError:
+            new = analyse_each_patch(partial(analyse_patch, seed), *arrays, localization, keep_far_observations=True)
+        return Update(new)
+
+    def _checked_ensemble(self, result: Any, forecast: Array) -> Array:
+        return self._caller.checked(result, forecast.shape, "the new ensemble: real numbers of shape (members, size)")
+
+    def _checked(self, result: Any, forecast: Array, observations: int, state: FilterState) -> Update:
+        if isinstance(result, Mapping):
+            update = self._from_dictionary(result, forecast, observations)
+        elif isinstance(result, Update):
+            update = result
+        else:
+            update = Update(self._checked_ensemble(result, forecast))
+        shapes = {name: array.shape for name, array in state.items()}
+        new_shapes = {name: np.shape(array) for name, array in update.state.items()}
+        if new_shapes != shapes:
+            raise ReturnError(
+                f'The filter returned a "state" with the shapes {new_shapes}, where its start gave {shapes}. A state '
+                "keeps its names and shapes, and needs both a start and an argument named state."
+            )
+        return update
+
+    def _from_dictionary(self, result: Mapping[str, Any], forecast: Array, observations: int) -> Update:
+        for key in result.keys() - _KEYS:
+            raise ReturnError(f"The filter returned the unknown key {key!r}. {suggest(str(key), _KEYS)}")
+
+        def optional(key: str, shape: tuple[int, ...], meaning: str) -> Array | None:
+            if result.get(key) is None:
+                return None
+            return self._caller.checked(result[key], shape, f"a {key} of shape {meaning}")
+
+        covariance = optional("predicted_covariance", (observations, observations), "(observations, observations)")
+        log_likelihood = optional("log_likelihood", (), "a single number")
+        variance = optional("analysis_variance", forecast.shape[1:], "(size,)")
+        if variance is not None and (variance < 0).any():
+            raise ReturnError("The filter's analysis_variance should not be negative.")
+        return Update(
+            ensemble=self._checked_ensemble(result.get("ensemble"), forecast),
+            state=_as_state(result.get("state", {})),
+            predicted_root=None if covariance is None else _root_of(covariance),
+            log_likelihood=None if log_likelihood is None else float(log_likelihood),
+            analysis_variance=variance,
+        )
+
+
+def _as_state(state: Any) -> FilterState:
+    """Every array becomes one of floats, so that a state which starts at a whole number is not rounded later."""
+    if isinstance(state, Mapping) and all(isinstance(name, str) for name in state):
+        arrays = {name: np.asarray(value) for name, value in state.items()}
+        if all(array.dtype.kind in "biuf" for array in arrays.values()):
+            return {name: array.astype(float) for name, array in arrays.items()}
+    raise ReturnError('A state should be a dictionary of real numbers or arrays of them, such as {"inflation": 1.0}.')
+
+
+def _root_of(covariance: Array) -> Array:
+    """Return Y with ``Yᵀ Y = covariance``. A matrix that is not finite is passed on, and counts as a divergence."""
+    if not np.isfinite(covariance).all():
+        return covariance
+    eigenvalues, eigenvectors = np.linalg.eigh(covariance)
+    tolerance = _ROUNDING * max(1.0, abs(covariance).max(initial=0.0))
+    if (eigenvalues < -tolerance).any() or (abs(covariance - covariance.T) > tolerance).any():
+        raise ReturnError("The filter's predicted_covariance should be symmetric and positive semi-definite.")
+    return np.sqrt(np.maximum(eigenvalues, 0.0))[:, None] * eigenvectors.T
