@@ -7,12 +7,24 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from nenkf_dask.api import jobs, offline, refine, report, run, submit, wait
+    from nenkf_dask.api import jobs, objective, offline, refine, report, run, submit, wait
     from nenkf_dask.errors import InputError, RunError
     from nenkf_dask.experiment.document.experiment import Experiment
 
 __version__ = "0.2.0"
-__all__ = ["Experiment", "InputError", "RunError", "jobs", "offline", "refine", "report", "run", "submit", "wait"]
+__all__ = [
+    "Experiment",
+    "InputError",
+    "RunError",
+    "jobs",
+    "objective",
+    "offline",
+    "refine",
+    "report",
+    "run",
+    "submit",
+    "wait",
+]
 
 # The module of each public name. It is imported on first use, so that the command line starts without importing Dask,
 # and a worker without importing the driver.
@@ -21,6 +33,7 @@ _MODULES = {
     "InputError": "errors",
     "RunError": "errors",
     "jobs": "api",
+    "objective": "api",
     "offline": "api",
     "refine": "api",
     "report": "api",

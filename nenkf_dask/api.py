@@ -4,7 +4,7 @@ import math
 import os
 import tempfile
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
@@ -93,6 +93,28 @@ def refine(
     with _store_or_temporary(out) as path, _session(client, workers, pack, progress) as session:
         Search(session, lattice, path).run()
         return _results(path, out)
+
+
+def objective(
+    experiment: Experiment | PathLike,
+    paths: Sequence[str],
+    score: str = "log_likelihood",
+    *,
+    settings: Mapping[str, Any] | None = None,
+) -> Callable[[Any], Any]:
+    """Make one filter run a plain function of some continuous settings, for SciPy, emcee or a debugger.
+
+    The function takes a value for each of the ``paths``, and returns the mean of ``score`` over the repeats. Given an
+    array (points, paths), it returns an array (points,). It runs in this process, with no cluster and no store, and
+    gives the bits that a sweep of those paths gives. Where a run is lost or a value is not valid, it returns NaN.
+
+    The experiment's ``[estimate]`` and the values of its sweep are not used. ``settings`` are those of :func:`run`.
+    """
+    from nenkf_dask.studies.objective import Objective, as_sweep
+
+    if not isinstance(experiment, Experiment):
+        experiment = Experiment.load(experiment)
+    return Objective(plan_of(as_sweep(experiment.with_settings(settings or {}), paths), None, None), paths, score)
 
 
 def offline(
