@@ -61,7 +61,7 @@ def test_the_denkf_is_short_and_reaches_its_published_score(run, tmp_path):
 @pytest.fixture
 def extended(tmp_path):
     """The command line of a package that has the page's files."""
-    assert len(PACKAGE_FILES) == 7
+    assert len(PACKAGE_FILES) == 8
     for name, source in (PACKAGE_FILES | {"filters/denkf.py": DENKF + DENKF_DECLARATION}).items():
         (tmp_path / "added" / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / "added" / name).write_text(source, "utf-8")

@@ -59,7 +59,7 @@ def _products_by_observation(of_filters: Array, common: Array) -> tuple[Array, A
 def _terms_of_covariances(
     mean_innovation: Array, anomalies: Array, S: Array, present: Array, used: Array, with_covariances: bool
 ) -> tuple[Array, Array]:
-    """With S as (repeats, filters, cycles, observations, observations)."""
+    """Here S is (repeats, filters, cycles, observations, observations)."""
     identity = np.eye(present.shape[-1])
     both_present = present[..., :, None] & present[..., None, :]
     R_star = np.where(both_present, _mean(S, used), identity)
@@ -102,7 +102,7 @@ def _along_filters(used: Array, values: Array) -> Array:
 
 
 def _mean(values: Array, used: Array) -> Array:
-    """Of (repeats, filters, ...) over the filters that are used."""
+    """Average (repeats, filters, ...) over the filters that are used."""
     used = _along_filters(used, values)
     counted = values if used.all() else np.where(used, values, 0.0)
     return counted.sum(axis=1) / used.sum(axis=1)

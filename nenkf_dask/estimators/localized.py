@@ -24,7 +24,7 @@ from nenkf_dask.space.neighbours import Geometry
 
 @dataclass(frozen=True)
 class LocalizedUpdate:
-    """An estimator's ``update``, for one experiment."""
+    """It serves as an estimator's ``update``, in one experiment."""
 
     is_local: Array  # (parameters,): which of them belong to a place
     geometry: Geometry  # whose places are those of these parameters
@@ -43,7 +43,7 @@ class LocalizedUpdate:
         return Belief(theta=theta, probes=theta)
 
     def _tapered(self, terms: Array) -> Array:
-        """From (observations, ...) to each parameter's weighted sum, (parameters, ...)."""
+        """Sum (observations, ...) with each parameter's weights, which gives (parameters, ...)."""
         taper = self.geometry.taper(self.half_width, np.ones(len(terms), bool))
         rows = terms.reshape(len(terms), -1)
         sums = np.empty((len(self.is_local), rows.shape[1]))

@@ -29,7 +29,7 @@ class Prior:
 
     @classmethod
     def from_moments(cls, mean: Array, std: Array, lower: Array, upper: Array, logarithmic: Array) -> "Prior":
-        """From the mean, standard deviation and bounds in natural units."""
+        """The mean, the standard deviation and the bounds are in natural units."""
         prior = cls(mean.copy(), std.copy(), lower.copy(), upper.copy(), logarithmic, lower, upper)
         for i in np.flatnonzero(logarithmic):
             variance = math.log1p((std[i] / mean[i]) ** 2)
@@ -60,11 +60,11 @@ class Prior:
         return np.minimum(np.maximum(theta, self.lower), self.upper)
 
     def to_standard(self, theta: Array) -> Array:
-        """In standard deviations from the prior's mean."""
+        """Express θ in standard deviations from the prior's mean."""
         return (theta - self.mean) / self.std
 
     def from_standard(self, standard: Array) -> Array:
-        """The reverse of :meth:`to_standard`, within the bounds."""
+        """Undo :meth:`to_standard`, within the bounds."""
         return self.clip(self.mean + self.std * standard)
 
     def from_normal_scores(self, z: Array) -> Array:
@@ -82,7 +82,7 @@ class Prior:
         return self.from_standard(np.where(z < 0, 1, -1) * ndtri_exp(log_tail))
 
     def natural(self, theta: Array) -> Array:
-        """From the prior's coordinates to the parameters' own units."""
+        """Convert from the prior's coordinates to the parameters' own units."""
         if not self.logarithmic.any():
             return theta
         natural = np.where(self.logarithmic, np.exp(np.minimum(theta, _LARGEST_LOGARITHM)), theta)

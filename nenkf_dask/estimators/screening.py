@@ -50,7 +50,7 @@ def screen(
 
 
 def without_rejected(predictions: Predictions, used: Array, limit: float) -> Predictions:
-    """With NaN for the observations that lie beyond ``limit`` standard deviations of the used filters' mean forecast.
+    """Put NaN for the observations that lie beyond ``limit`` standard deviations of the used filters' mean forecast.
 
     All the filters have to be compared on the same observations, whichever each has rejected for itself.
     """
@@ -69,7 +69,7 @@ def _all_within(innovations: Array, tolerated: Array) -> bool:
 
 
 def _median(values: Array, alive: Array) -> Array:
-    """Of (repeats, filters, ...) over the filters that are alive, as (repeats, 1, ...). It is a faster nanmedian."""
+    """Reduce (repeats, filters, ...) to (repeats, 1, ...) over the filters that are alive, faster than nanmedian."""
     count = alive.sum(axis=1)
     alive = alive.reshape(alive.shape + (1,) * (values.ndim - 2))
     ordered = np.sort(np.where(alive, values, np.nan), axis=1)  # NaN comes last.

@@ -35,7 +35,7 @@ def analyse(ensemble: Array, predicted: Array, observed: Array, localization: Lo
 
 
 def _taper(localization: Localization | None, observation: int) -> Array | float:
-    """From one observation to each variable, and then to each observation."""
+    """Return the taper from one observation to each variable, and then to each observation."""
     if localization is None:
         return 1.0
     locations = np.concatenate([localization.column_locations, localization.observation_locations])

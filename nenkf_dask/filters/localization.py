@@ -26,7 +26,7 @@ class Patches:
 
     @classmethod
     def of(cls, space: Space, width: int, columns: int, observation_locations: Array) -> "Patches":
-        """With ``width`` cells along each axis."""
+        """Make patches that have ``width`` cells along each axis."""
         patch_of_cell, centres = space.patches(width)
         of_column = patch_of_cell[np.arange(columns) % space.cells]
         order = np.argsort(of_column, kind="stable")
@@ -44,12 +44,12 @@ class Localization:
 
     @cached_property
     def column_locations(self) -> Array:
-        """Of the ensemble's columns, as (columns, axes)."""
+        """The ensemble's columns lie at these places (columns, axes)."""
         return self.patches.geometry.space.location_of(np.arange(len(self.patches.columns)))
 
     @cached_property
     def observation_locations(self) -> Array:
-        """Of the observations that are present, as (observations, axes)."""
+        """The observations that are present lie at these places (observations, axes)."""
         return self.patches.geometry.observations[self.present]
 
     def weights(self, location: Array, other_locations: Array) -> Array:

@@ -48,7 +48,6 @@ class Argument:
 
     @property
     def stop(self) -> int:
-        """The place after its last."""
         return self.start + math.prod(self.shape)
 
     def entries(self, values: Array) -> Any:
@@ -71,7 +70,6 @@ class BoundFunction:
 
     @property
     def count(self) -> int:
-        """How many numbers its arguments hold."""
         return max((argument.stop for argument in self.arguments), default=0)
 
     @property
@@ -81,12 +79,10 @@ class BoundFunction:
 
     @property
     def user_code(self) -> UserCode | None:
-        """The source, if it is a user's."""
         return self.source if isinstance(self.source, UserCode) else None
 
     @property
     def name(self) -> str:
-        """The function's name after its module's, for messages."""
         if isinstance(self.source, UserCode):
             return f"{self.source.module}:{self.source.function}"
         return f"{getattr(self.source, '__module__', '')}:{getattr(self.source, '__name__', '')}"
@@ -137,7 +133,6 @@ class Caller:
         self._sets_its_own_seed = False
 
     def takes(self, name: str) -> bool:
-        """Whether the function names an argument."""
         return name in self._parameters
 
     def run(self, work: Callable[[Callable[..., Any]], Any], values: Array, seed: int | None) -> Any:
@@ -192,7 +187,7 @@ class Caller:
 
 
 def explain(error: BaseException, function: BoundFunction | None = None) -> str:
-    """Why a function failed, in one line."""
+    """Say in one line why a function failed."""
     if isinstance(error, ReturnError):
         return str(error)
     code = getattr(function and function.source, "__code__", None)  # of a method that lies in the package

@@ -18,7 +18,7 @@ def space_fault(space: Space) -> str:
 
 
 def eigenvalues(first_row: Array) -> Array:
-    """Of the symmetric circulant matrix with ``first_row`` (size,), for the modes 0 to size / 2."""
+    """The matrix is symmetric and circulant, with ``first_row`` (size,). The modes run from 0 to size / 2."""
     return np.fft.rfft(first_row).real
 
 

@@ -38,7 +38,7 @@ def colour(draws: Array, space: Space, sigma: Array, length: float) -> Array:
 
 
 def _smooth_on_grid(fields: Array, grid: Grid, length: float) -> Array:
-    """Along each axis of ``fields`` (count, *shape) but the first."""
+    """Smooth ``fields`` (count, *shape) along each axis but the first."""
     for axis, (spacing, is_periodic) in enumerate(zip(grid.spacing, grid.periodic, strict=True), start=1):
         smooth = _smooth_around if is_periodic else _smooth_along
         fields = smooth(fields.swapaxes(axis, -1), length / spacing).swapaxes(axis, -1)
@@ -50,7 +50,7 @@ def _correlation(distance: Array, length: float) -> Array:
 
 
 def _smooth_around(field: Array, length: float) -> Array:
-    """Along the last axis, which is periodic. The length is in cells."""
+    """Smooth along the last axis, which is periodic. The length is in cells."""
     cells = np.arange(field.shape[-1])
     eigenvalues = np.maximum(np.fft.fft(_correlation(np.minimum(cells, len(cells) - cells), length)).real, 0)
     root = np.sqrt(eigenvalues / eigenvalues.mean())[: len(cells) // 2 + 1]
@@ -58,7 +58,7 @@ def _smooth_around(field: Array, length: float) -> Array:
 
 
 def _smooth_along(field: Array, length: float) -> Array:
-    """Along the last axis, which has two ends. The length is in cells."""
+    """Smooth along the last axis, which has two ends. The length is in cells."""
     cells = np.arange(field.shape[-1], dtype=float)[:, None]
     return field @ _root_for_points(Points, cells.tobytes(), cells.shape, length).T
 

@@ -2,7 +2,7 @@
 
     e ← φ e + sqrt(1 - φ²) Σ^(1/2) z,        z ~ N(0, I)
 
-A *structure* says what Σ is. The memory φ and the draws z are the same for all structures.
+A *structure* says what Σ is. The AR(1) coefficient φ and the draws z are the same for all structures.
 """
 
 from collections.abc import Callable
@@ -23,7 +23,7 @@ class Noise(Method):
     """A structure, which ``noise.structure`` names. Its settings and options are keys of ``[noise]``.
 
     ``colour(draws, space, **keys)`` takes standard normal ``draws`` (rows, size), and returns ``Σ^(1/2) z`` for each
-    row z. Filters with different settings share their draws, so the root has to be continuous in the settings, as the
+    row z. Filters with different settings have common random numbers, so the root has to be continuous in them, as the
     symmetric root is. It also has to exist for any settings within their valid intervals.
 
     ``fault(space, **keys)`` is for settings that are valid alone but not together. It returns what is wrong with them,

@@ -68,7 +68,7 @@ def _attempt(
     stop: threading.Event,
     priority: float,
 ) -> Progress:
-    """See :func:`drive`. This raises DifferenceError if compiled code is found to differ from the user's Python."""
+    """Do the work of :func:`drive`, but raise DifferenceError if compiled code differs from the user's Python."""
     tracker = ProgressTracker(plan, writer)
     job = Job(tracker, Pool(client, priority), pack)
     dispatcher = Dispatcher(job, restore_runs(job))
@@ -110,7 +110,7 @@ def flush(writer: Writer) -> None:
 def _write_and_report_until_done(
     dispatching: concurrent.futures.Future[None], job: Job, watch: Callable[[Progress], None]
 ) -> None:
-    """The calling thread's side of a job."""
+    """This is the calling thread's side of a job."""
     last_flush = time.monotonic()
     while not concurrent.futures.wait([dispatching], _REPORT_SECONDS).done:
         if time.monotonic() - last_flush > _FLUSH_SECONDS:

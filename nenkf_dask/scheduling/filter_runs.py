@@ -57,7 +57,6 @@ class FilterRuns(WorkUnit):
         self.paused.pop(key, None)
 
     def finished(self) -> bool:
-        """Whether every run has ended."""
         return len(self.runs.key) == 0
 
     async def advance(self, inputs: Future, natures: dict[int, NatureReport]) -> None:

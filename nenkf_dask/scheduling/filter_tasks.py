@@ -93,7 +93,7 @@ def _advance(
 
 
 def _joined(advances: list[Advance], system: System) -> list[Advance]:
-    """With the runs that went from start to end as one advance, which is less work for the driver."""
+    """Make one advance of the runs that went from start to end, which is less work for the driver."""
     all_cycles = range(system.cycles)
     whole = [advance for advance in advances if advance.cycles == all_cycles]
     if len(whole) < 2:

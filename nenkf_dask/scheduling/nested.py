@@ -72,7 +72,6 @@ class NestedRuns(WorkUnit):
         self._segment_length = 1  # outer cycles in the next graph
 
     def finished(self) -> bool:
-        """Whether every run has ended."""
         return not self.runs
 
     async def give_up(self, reason: str) -> None:
@@ -111,7 +110,7 @@ class NestedRuns(WorkUnit):
         return [run.repeat for run in self.runs]
 
     def _cycles_left(self, run: NestedRun) -> int:
-        """Of all its inner filters together."""
+        """The result is for all the inner filters together."""
         return max(0, self.system.cycles - run.outer_cycle * self.estimator.window) * self.estimator.filters
 
     def _groups(self, threads: int) -> list[range]:
@@ -173,7 +172,6 @@ class NestedRuns(WorkUnit):
         return results
 
     def _inner_task_name(self) -> str:
-        """As the dashboard shows it."""
         inner = self.system.filter
         if inner.function.user_code:
             return "inner-filter"

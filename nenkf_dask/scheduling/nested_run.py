@@ -33,14 +33,13 @@ class NestedRun:
 
     @classmethod
     def start(cls, system: System, number: int, repeat: int) -> Self:
-        """A run at its prior."""
         assert system.estimator is not None
         outer = OuterState.at_prior(system.estimator, system.seed, repeat)
         return cls(number, repeat, outer, [outer.reported_theta(system.estimator)])
 
     @classmethod
     def restore(cls, writer: Writer, system: System, number: int, repeat: int) -> Self | None:
-        """A run at its checkpoint, if it has one."""
+        """Go on from a run's checkpoint, if it has one."""
         assert system.estimator is not None
         arrays = writer.checkpoints.load(number)
         if arrays is None:
@@ -59,11 +58,10 @@ class NestedRun:
 
     @property
     def outer_cycle(self) -> int:
-        """The outer cycles that it has done."""
         return self.outer.outer_cycle
 
     def checkpoint(self) -> dict[str, Array]:
-        """All that :meth:`restore` needs beside the stored history."""
+        """Return all that :meth:`restore` needs beside the stored history."""
         assert self.inner is not None
         arrays = {"outer_cycle": np.array(self.outer_cycle), "truth": np.array(self.truth_digest)}
         for prefix, record in (("belief", self.outer.belief), ("health", self.outer.health), ("state", self.inner)):

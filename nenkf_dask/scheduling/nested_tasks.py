@@ -93,7 +93,6 @@ def outer_update(inputs: RunInputs, step: OuterStep, *groups: Window) -> OuterSt
 
 
 def save(resident: ResidentFilters, step: OuterStep) -> SavedFilters:
-    """A group's states, for the checkpoint."""
     resident.require(step)
     return SavedFilters(resident.batch.saved_states(), resident.seconds)
 

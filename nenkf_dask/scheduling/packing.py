@@ -33,7 +33,6 @@ class Overhead:
 
     @property
     def total(self) -> float:
-        """The seconds in all the processes together."""
         return self.central + self.worker
 
 
@@ -51,7 +50,7 @@ def parse_pack(pack: object) -> Pack:
 
 
 def segment_seconds(system: System, filters: int) -> float:
-    """For how long a task runs a batch of plain filters before it hands them back for a checkpoint."""
+    """A task runs a batch of plain filters for this long, before it hands them back for a checkpoint."""
     return max(SEGMENT_SECONDS, filters * sizes.ensemble_bytes(system) / _SAVED_BYTES_PER_SECOND)
 
 

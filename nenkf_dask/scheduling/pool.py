@@ -99,7 +99,7 @@ class Pool:
 
     @property
     def own_workers(self) -> list[str]:
-        """Those that this job may give tasks to now."""
+        """This job may give tasks to these workers now."""
         return [worker for worker in self._shares.usable(self.claim) if worker in self.workers]
 
     @property

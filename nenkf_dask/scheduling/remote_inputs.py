@@ -28,7 +28,6 @@ class NatureRunCache:
         self._natures: WeakValueDictionary[str, RemoteNature] = WeakValueDictionary()  # by their keys
 
     def nature(self, nature: Nature, repeat: int) -> RemoteNature:
-        """One repeat's."""
         key = nature.key(repeat)
         remote = self._natures.get(key) or RemoteNature(self.pool, self._writer, nature, repeat)
         self._natures[key] = remote
@@ -65,7 +64,6 @@ class RemoteInputs:
 
     @property
     def cycles_kept(self) -> int:
-        """Of its long nature runs, so far."""
         return sum(nature.cycles_kept for nature in self._natures)
 
     async def get(self) -> SubmittedInputs:

@@ -41,7 +41,7 @@ class RemoteNature:
 
     @property
     def cycles_kept(self) -> int:
-        """Of a long run, so far."""
+        """So many cycles of a long run have been kept so far."""
         return sum(map(len, self._pieces))
 
     async def started(self) -> Future:
@@ -95,7 +95,7 @@ def _crashed(crash: CrashError) -> Truth:
 
 
 def _isolated_nature_run(nature: Nature, repeat: int, saved: NatureState | None, seconds: float) -> Truth:
-    """From a separate process, so that a model that crashes does not kill the worker."""
+    """A separate process does the work, so that a model that crashes does not kill the worker."""
     try:
         return run_isolated(tasks.nature_run, nature, repeat, saved, seconds)
     except CrashError as crash:

@@ -1,7 +1,7 @@
 """Deal a cluster's workers among the jobs that run on it at the same time.
 
 A worker serves one job at a time. If jobs merely queued their tasks, one with short tasks and a barrier would spend
-nearly all its time behind the long tasks of the others. Every few seconds the workers are dealt anew, toward the jobs
+nearly all its time behind the long tasks of the others. Every few seconds the workers are assigned anew, toward the jobs
 that have had the least of them for their priority. So a worker that cannot be split evenly goes round.
 """
 
@@ -13,7 +13,9 @@ from weakref import WeakKeyDictionary
 from distributed import Client
 
 _TURN_SECONDS = 4.0
-_HORIZON_SECONDS = 8.0  # A deal is judged as if it lasted this long, which keeps workers from changing hands often.
+_HORIZON_SECONDS = (
+    8.0  # An assignment is judged as if it lasted this long, which keeps workers from changing hands often.
+)
 _SCHEDULER_SECONDS_PER_TASK = 0.001
 
 
@@ -23,7 +25,7 @@ class Claim:
 
     priority: float
     wanted_threads: int = 1  # that the whole job could use
-    workers: set[str] = field(default_factory=set)  # that it has been dealt
+    workers: set[str] = field(default_factory=set)  # that it has been assigned
     load: Counter[str] = field(default_factory=Counter)  # its tasks under way, by the worker's address
     served: float = 0.0  # its worker-seconds so far, over its priority
 
@@ -43,7 +45,6 @@ class Shares:
 
     @property
     def is_contested(self) -> bool:
-        """Whether there is more than one job."""
         return len(self._claims) > 1
 
     def join(self, claim: Claim, now: float) -> None:
@@ -51,20 +52,19 @@ class Shares:
         self._count_service(now)
         claim.served = min((other.served for other in self._claims), default=0.0)
         self._claims.insert(0, claim)
-        self._deal(now)
+        self._assign(now)
 
     def leave(self, claim: Claim, now: float) -> None:
-        """Remove a job."""
         self._count_service(now)
         self._claims.remove(claim)
-        self._deal(now)
+        self._assign(now)
 
     def update(self, workers: dict[str, int], now: float) -> None:
         """Note which workers there are. This has to be called about once a second."""
         self._count_service(now)
         if workers != self._workers or now >= self._next_turn:
             self._workers = dict(workers)
-            self._deal(now)
+            self._assign(now)
 
     def usable(self, claim: Claim) -> list[str]:
         """A job's workers, without those that still have tasks of the job that held them before."""
@@ -85,7 +85,7 @@ class Shares:
         for claim in self._claims:
             claim.served = max(claim.served, floor)
 
-    def _deal(self, now: float) -> None:
+    def _assign(self, now: float) -> None:
         """Each job keeps as many of its workers as it may."""
         self._next_turn = now + _TURN_SECONDS
         counts = self._counts()
@@ -116,5 +116,5 @@ _SHARES: WeakKeyDictionary[Client, Shares] = WeakKeyDictionary()
 
 
 def shares_of(client: Client) -> Shares:
-    """Those of all the jobs of one client, as the service's are."""
+    """All the jobs of one client have the same shares, as the service's do."""
     return _SHARES.setdefault(client, Shares())

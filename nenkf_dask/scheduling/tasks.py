@@ -83,5 +83,5 @@ def twin_inputs(system: System, nature: Nature, repeats: Sequence[int], *truths:
 
 
 def measured_inputs(system: System, repeats: Sequence[int], measurements: Measurements) -> RunInputs:
-    """With a user's observations, which are the same for all repeats."""
+    """A user's observations are the same for all repeats."""
     return RunInputs(system, dict.fromkeys(repeats, RepeatData.measured(system, measurements)))

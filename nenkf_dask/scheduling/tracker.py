@@ -81,7 +81,6 @@ class ProgressTracker:
                 self.failure = reasons[0] if len(reasons) else ""
 
     def credit(self, cycles: int) -> None:
-        """Count filter cycles as done."""
         self._done_cycles += cycles
 
     def count_computed(self, cycles: int) -> None:
@@ -94,7 +93,6 @@ class ProgressTracker:
         self.record(Results(runs, values), cycles * len(runs), computed=False)
 
     def progress(self, state: State, message: str = "") -> Progress:
-        """The job as it is now."""
         rate = self._measure_rate()
         seconds_left = None
         if rate and state == "running":

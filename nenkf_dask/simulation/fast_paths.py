@@ -48,7 +48,7 @@ def has_compiled_cycle(system: System) -> bool:
 
 
 def fastest_forecaster(model: BoundModel, noise: BoundNoise | None, members: int, settings: Array) -> Forecaster:
-    """For groups like the one with these ``settings`` (filters, numbers)."""
+    """The forecaster serves groups like the one with these ``settings`` (filters, numbers)."""
     if model.program:
         return ProgramForecaster(model, noise, members)
     if not has_compiled_noise(noise):
@@ -66,7 +66,7 @@ def _stacking_may_pay(model: BoundModel, members: int, filters: int) -> bool:
 
 
 def _stacking_operator_may_pay(system: System, filters: int) -> bool:
-    """Nor does this one change a bit."""
+    """This choice changes no bit either."""
     function = system.network.function
     if function is None or filters < _FEWEST_FOR_STACKED_OPERATOR or not may_be_stacked(function):
         return False

@@ -30,7 +30,6 @@ class OuterState:
 
     @classmethod
     def at_prior(cls, outer: OuterFilter, seed: int, repeat: int) -> Self:
-        """One repeat, before its first outer cycle."""
         rng = streams.generator(seed, repeat, Purpose.PRIOR)
         updates = outer.outer_cycles - outer.warmup
         belief = outer.method.start(outer.prior, rng, outer.filters, updates, **outer.options)
@@ -44,12 +43,11 @@ class OuterState:
         return cls(states[0].outer_cycle, belief, FilterHealth.concatenate([state.health for state in states]))
 
     def of_repeat(self, row: int) -> "OuterState":
-        """One of its repeats."""
         rows = slice(row, row + 1)
         return OuterState(self.outer_cycle, self.belief[rows], self.health[rows])
 
     def has_quorum(self, outer: OuterFilter) -> Array:
-        """Which of the repeats go on."""
+        """Return a mask of the repeats that go on."""
         return self.health.alive.sum(axis=1) >= outer.quorum
 
     def reported_theta(self, outer: OuterFilter) -> Array:
@@ -113,7 +111,7 @@ def _updated(outer: OuterFilter, belief: Belief, predictions: Predictions, used:
 
 
 def _mean_over_filters(values: Array, state: OuterState, outer: OuterFilter) -> Array:
-    """Of (repeats, filters, cycles, size) over the filters that are alive. It is NaN for a run that has ended."""
+    """Average (repeats, filters, cycles, size) over the filters that are alive. A run that has ended gets NaN."""
     if values.size == 0:
         return values[:, 0]
     means = np.full_like(values[:, 0], np.nan)

@@ -38,7 +38,7 @@ class Rehearsal:
 
 
 def rehearsals_of(plan: Plan) -> list[Rehearsal]:
-    """Those of a few variants. There are none without a function of the user's, or without kernels."""
+    """A few variants are rehearsed, and none without a function of the user's or without kernels."""
     rehearsals = []
     for variant in some([variant for variant in plan.variants if variant.system.compiled and plan.inputs.code]):
         system = variant.system

@@ -28,7 +28,6 @@ class RepeatData:
 
     @classmethod
     def measured(cls, system: System, measurements: Measurements) -> Self:
-        """From a user's observations."""
         used = slice(system.cycles)
         steps = measurements.steps(system.model.dt)[used]
         if system.initial:

@@ -46,7 +46,6 @@ def _read_only(array: Array) -> Array:
 
 
 def add_terms(score: Score, total: Array, cycles: Cycles) -> Array:
-    """A score's total after some more cycles."""
     if score.needs == "truth" and cycles.truth is None:
         return total
     return score.accumulate(total, score.terms(cycles))

@@ -29,7 +29,7 @@ _VARIATIONS: list[dict[str, Any]] = [
 
 
 def compile_kernels() -> None:
-    """Those that serve every model. A model's own step is compiled for its shape, in a second or two."""
+    """Compile the kernels that serve every model. A model's own step is compiled later, in a second or two."""
     for settings in _VARIATIONS:
         _run_briefly(checked_plan(Experiment(**_BASE).with_settings(settings)))
 

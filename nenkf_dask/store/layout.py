@@ -160,7 +160,6 @@ def add_array(
 
 
 def add_values(group: zarr.Group, name: str, dimensions: tuple[str, ...], values: Any, **attributes: Any) -> None:
-    """A new array with its values."""
     values = np.asarray(values)
     dtype = str if values.dtype.kind == "U" else values.dtype
     array = add_array(group, name, dimensions, values.shape, dtype, **attributes)

@@ -34,7 +34,6 @@ def filter_bytes(system: System) -> int:
 
 
 def stored_bytes(system: System) -> int:
-    """What is stored of one run."""
     numbers = 1 + sum(math.prod(score.total_shape(system.sizes)) for score in system.scores)
     if system.keeps_trajectory:
         numbers += 2 * system.cycles * system.model.size
