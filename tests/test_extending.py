@@ -6,7 +6,7 @@ import re
 import numpy as np
 import pytest
 import xarray as xr
-from support import ROOT, nenkf
+from support import ROOT, nenkf, nenkf_here
 
 PAGE = (ROOT / "docs" / "how-to" / "extending.md").read_text("utf-8")
 BLOCKS = re.findall(r"```(?:python|toml)\n(.*?)```", PAGE, re.DOTALL)
@@ -98,6 +98,21 @@ def test_one_file_adds_each_kind_of_method(extended, tmp_path):
         assert "nested.zarr was computed with another version of noise/common.py" in refusal.stderr
 
 
+def test_one_file_adds_a_strategy(extended, tmp_path):
+    flags = ["--workers", 1, "--pack", "auto", "--set", "grid=", "--set", "cycles=40", "--set", "estimate.method=elite"]
+    result = extended("run", "a.toml", "--out", "elite.zarr", *flags, "--set", "estimate.generations=3")
+    assert result.returncode == 0, result.stderr
+    assert re.search(r"Estimate \(by elite\):\n  noise.correlation = 0.\d+ +\(true 0.6\)\n", result.stdout)
+    assert "nested" not in result.stdout
+    assert nenkf_here("report", tmp_path / "elite.zarr", "--out", tmp_path / "elite.html").returncode == 0
+    store = xr.open_zarr(tmp_path / "elite.zarr", chunks=None)
+    grid = ["--set", "estimate=", "--set", "grid={'noise.correlation' = {start = 0.0, stop = 0.95, step = 0.05}}"]
+    assert extended("run", "a.toml", "--out", "grid.zarr", *flags[:-2], *grid).returncode == 0
+    peak = xr.open_zarr(tmp_path / "grid.zarr", chunks=None)["log_likelihood"].max().item()
+    assert store["log_likelihood"].item() == pytest.approx(peak, abs=0.2)
+
+
+ELITE = ["--set", "estimate.method=elite"]
 BELL = ["--set", "noise={structure='bell', sigma=1.0, length=3.0}", "--set", "estimate=", "--set", "model.size=8"]
 
 
@@ -124,6 +139,9 @@ BELL = ["--set", "noise={structure='bell', sigma=1.0, length=3.0}", "--set", "es
         ("scores/mae.py", "truth).mean(axis=1)", "truth).mean()", [], r"terms gives the shape \(\)"),
         ("scores/bias.py", "sizes.observations", "sizes.members", [], r"should be \(cycles, \*total_shape\)"),
         ("scores/bias.py", 'dimensions=("observation",), ', "", [], "one for each of its dimensions"),
+        ("strategies/elite.py", "theta(population.z)", "theta(population.z)[:, 0]", ELITE, r"should be \(runs, 1\)"),
+        ("strategies/elite.py", '{"estimate":', '{"estimat":', ELITE, 'the answer has no "estimate"'),
+        ("strategies/elite.py", "generation + 1, z", "generation, z", ELITE, "no answer after the 6 generations"),
         ("observations/power.py", "x[:, sites]", "x[sites]", [], r"should be \(rows, observations\)"),
         ("models/double_well.py", "x**3", "x[0] ** 3", [], "double-well mixes the members"),
         ("filters/denkf.py", "Y @ gain\n", "gain\n", [], r"first analysis. denkf.py, line \d+"),

@@ -1,8 +1,8 @@
 """Deal a cluster's workers among the jobs that run on it at the same time.
 
 A worker serves one job at a time. If jobs merely queued their tasks, one with short tasks and a barrier would spend
-nearly all its time behind the long tasks of the others. Every few seconds the workers are assigned anew, toward the jobs
-that have had the least of them for their priority. So a worker that cannot be split evenly goes round.
+nearly all its time behind the long tasks of the others. Every few seconds the workers are assigned anew, toward the
+jobs that have had the least of them for their priority. So a worker that cannot be split evenly goes round.
 """
 
 import math

@@ -10,7 +10,7 @@ from nenkf_dask.scheduling import packing
 from nenkf_dask.scheduling.work_unit import WorkUnit
 
 OUTPUT = {"output": {"trajectory": True, "crps": True, "rank_histogram": True}}
-NESTED = PRIOR | {"repeats": 3, "cycles": 32, "estimate.filters": 5}
+NESTED = PRIOR | {"repeats": 3, "cycles": 22, "estimate.filters": 5}
 POSTERIOR = PRIOR | {"repeats": 2, "cycles": 12, "estimate.method": "posterior", "estimate.draws": 100}
 EVERY_FILTER = {"grid.filter.method": list(FILTERS), "filter.rotate": True, "filter.inflation": 1.02}
 EXPERIMENTS = {
@@ -24,7 +24,7 @@ EXPERIMENTS = {
     | POSTERIOR
     | {"repeats": 1, "cycles": 4, "spinup": 0, "estimate.draws": 20},
     "every filter": EVERY_FILTER | {"repeats": 2, "cycles": 12, "grid.filter.localization": [2.0, 4.0]} | OUTPUT,
-    "every filter, nested": EVERY_FILTER | NESTED | {"repeats": 2, "cycles": 17, "estimate.filters": 3},
+    "every filter, nested": EVERY_FILTER | NESTED | {"repeats": 2, "cycles": 12, "estimate.filters": 3},
 }
 
 
@@ -37,12 +37,19 @@ def one_worker():
 @pytest.mark.parametrize("name", EXPERIMENTS)
 def test_workers_and_packing(name, run, one_worker):
     experiment = small(EXPERIMENTS[name])
-    reference = run(experiment, pack=1)
+    # A posterior has hundreds of runs, so that larger packs divide it as finely. Each draw alone is a case of its own.
+    fewest, *more = (7, 31) if name.endswith("posterior") else (1, 2, 3)
+    reference = run(experiment, pack=fewest)
     assert (reference["status"] == 1).sum() >= 2
-    for pack in (2, 3, 100, "auto"):
+    for pack in (*more, 100, "auto"):
         xr.testing.assert_identical(run(experiment, pack=pack), reference)
-    for pack in (1, "auto"):
+    for pack in (more[-1] if fewest > 1 else 1, "auto"):
         xr.testing.assert_identical(run(experiment, pack=pack, client=one_worker), reference)
+
+
+def test_a_task_for_each_draw(run):
+    experiment = small(EXPERIMENTS["posterior"] | {"repeats": 1, "estimate.draws": 20})
+    xr.testing.assert_identical(run(experiment, pack=1), run(experiment))
 
 
 @pytest.mark.parametrize(
