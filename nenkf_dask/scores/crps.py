@@ -18,7 +18,7 @@ def crps(members: Array, target: Array) -> Array:
 
 
 def sum_and_count(cycles: Cycles) -> Array:
-    """The sum of the scores and the number of its terms, as (cycles, 2)."""
+    """Return the sum of the scores and the number of its terms, as (cycles, 2)."""
     ensemble, target = cycles.verified
     scores = crps(np.ascontiguousarray(ensemble.mT), target)
     return np.stack([np.nansum(scores, axis=1), np.sum(~np.isnan(target), axis=1)], axis=1)

@@ -11,7 +11,7 @@ from nenkf_dask.scores.normalized_innovation import normalized_innovations
 
 
 def numbered_rows(cycles: Cycles) -> Array:
-    """Each cycle's number and then its innovations, as (cycles, 1 + observations)."""
+    """Return each cycle's number and then its innovations, as (cycles, 1 + observations)."""
     return np.column_stack([cycles.numbers, normalized_innovations(cycles)])
 
 

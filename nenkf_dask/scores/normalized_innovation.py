@@ -16,7 +16,7 @@ def normalized_innovations(cycles: Cycles) -> Array:
 
 
 def sum_and_count(cycles: Cycles) -> Array:
-    """The sum of z² and the number of its terms, as (cycles, 2)."""
+    """Return the sum of z² and the number of its terms, as (cycles, 2)."""
     z = normalized_innovations(cycles)
     return np.stack([np.nansum(z**2, axis=1), np.sum(~np.isnan(z), axis=1)], axis=1)
 

@@ -7,7 +7,7 @@ from nenkf_dask.scores.interface import Cycles, Score, ScoreOutput, as_totalled
 
 
 def spread(cycles: Cycles) -> Array:
-    """The root of the mean variance over the variables, for each cycle."""
+    """Return the root of the mean variance over the variables, for each cycle."""
     return np.sqrt(cycles.analysis_variances.mean(axis=1))
 
 

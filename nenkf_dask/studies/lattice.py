@@ -17,7 +17,7 @@ from nenkf_dask.experiment.document.paths import Document, changed, lookup
 from nenkf_dask.experiment.planning.plan import Plan
 from nenkf_dask.store.reading import losses_of, open_store
 from nenkf_dask.store.stored_plans import stored_plan, with_settings
-from nenkf_dask.views.estimates import sound
+from nenkf_dask.views.estimates import without_runaways
 from nenkf_dask.views.ranking import best_point, swept_dimensions
 
 # The lattice's spacing: one for all the estimated parameters, one for each in their order, or some of them by path.
@@ -111,7 +111,7 @@ def lattice_around(store: Path, step: Steps, settings: Mapping[str, Any]) -> Lat
         raise InputError(f"{store} holds no estimate. Refine the store of an experiment with [estimate].")
     best = best_point(dataset)
     best_index = best.index if best else {}
-    estimates = sound(dataset.isel(best_index), "estimate")  # (repeats, parameters)
+    estimates = without_runaways(dataset.isel(best_index), "estimate")  # (repeats, parameters)
     if (swept_dimensions(dataset) and not best) or estimates.isnull().all():
         raise InputError(f"{store} has no finished estimate yet. Run its experiment to the end first.")
 

@@ -15,7 +15,7 @@ from nenkf_dask.studies.lattice import Steps, lattice_around
 from nenkf_dask.studies.offline import OfflineFit
 from nenkf_dask.studies.paper_tables import comparison_tables
 from nenkf_dask.studies.search import Search
-from nenkf_dask.views.answer import Table
+from nenkf_dask.views.answer import TextTable
 from nenkf_dask.views.report import require_replaceable, write_page
 from nenkf_dask.views.report.contents import contents_of
 from nenkf_dask.views.report.page import Section, page_html
@@ -116,7 +116,7 @@ PARTS = (
 )
 
 
-def reproduce(session: Session, folder: Path, quick: bool) -> list[Table]:
+def reproduce(session: Session, folder: Path, quick: bool) -> list[TextTable]:
     """Fill ``folder`` with the stores that it lacks, write its ``report.html``, and return the comparisons."""
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is not a folder. Choose another --out.")

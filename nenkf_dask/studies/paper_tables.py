@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from nenkf_dask.views.answer import Table
+from nenkf_dask.views.answer import TextTable
 from nenkf_dask.views.ranking import done
 from nenkf_dask.views.summary import summarize
 from nenkf_dask.views.wording import plus_minus
@@ -174,14 +174,14 @@ def _verdict(row: Row) -> str:
     return "agrees" if agrees else "differs"
 
 
-def _twin_table(found: Summaries, case4: xr.Dataset) -> Table:
+def _twin_table(found: Summaries, case4: xr.Dataset) -> TextTable:
     cases = {"I": _case1(found), "II": _case2(found), "IV": _case4(found, case4)}
     lines = []
     for case, rows in cases.items():
         for row in rows:
             lines.append([case, row.quantity, _paper_text(row), _our_text(row), _tolerance_text(row), _verdict(row)])
     header = ("Case", "Quantity", "Paper", "Ours", "Tolerance", "Verdict")
-    return Table("The twin experiments", header, lines, _TWIN_NOTE)
+    return TextTable("The twin experiments", header, lines, _TWIN_NOTE)
 
 
 def _two_scale_rows(found: Summaries, suffix: str) -> Iterator[tuple[str, Row]]:
@@ -192,7 +192,7 @@ def _two_scale_rows(found: Summaries, suffix: str) -> Iterator[tuple[str, Row]]:
         yield "Two-scale III", row
 
 
-def _two_scale_table(found: Summaries) -> Table:
+def _two_scale_table(found: Summaries) -> TextTable:
     lines = []
     coupled_rows = _two_scale_rows(found, "")
     split_rows = _two_scale_rows(found, "-split")
@@ -202,10 +202,10 @@ def _two_scale_table(found: Summaries) -> Table:
             line += [_our_text(row), _verdict(row)]
         lines.append(line)
     header = ("Case", "Quantity", "Paper", "Tolerance", "Coupled truth", "Verdict", "Split truth", "Verdict")
-    return Table("The two-scale experiments, with both truths", header, lines, _TWO_SCALE_NOTE)
+    return TextTable("The two-scale experiments, with both truths", header, lines, _TWO_SCALE_NOTE)
 
 
-def comparison_tables(datasets: Mapping[str, xr.Dataset]) -> list[Table]:
+def comparison_tables(datasets: Mapping[str, xr.Dataset]) -> list[TextTable]:
     """The tables of the twin and the two-scale experiments, from the stores of ``nenkf paper`` by name."""
     found = {name: summarize(dataset) for name, dataset in datasets.items()}
     return [_twin_table(found, datasets["case4-filters"]), _two_scale_table(found)]

@@ -4,26 +4,14 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from nenkf_dask.views import text
-from nenkf_dask.views.wording import (
-    interval_text,
-    plus_minus,
-    point_text,
-    score_text,
-    split_off_maps,
-    value_text,
-    values_text,
-)
-
-Summary = dict[str, Any]
+from nenkf_dask.views import text, wording
+from nenkf_dask.views.text import Summary
 
 _MOST_ROWS = 60
 
 
 @dataclass(frozen=True)
-class Table:
-    """A table of plain texts."""
-
+class TextTable:
     title: str
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
@@ -32,15 +20,14 @@ class Table:
 
 @dataclass(frozen=True)
 class Answer:
-    """Its texts hold no markup and may come from a user."""
+    """An answer's texts hold no markup and may come from a user."""
 
-    tables: list[Table] = field(default_factory=list)
+    tables: list[TextTable] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
 
 def answer_of(summary: Summary) -> Answer:
-    """The same content as ``nenkf show`` prints."""
     if summary.get("kind") == "offline":
         return Answer([_offline_fit(summary)])
     tables = [*_estimates(summary), *_estimate_so_far(summary)]
@@ -55,30 +42,30 @@ def answer_of(summary: Summary) -> Answer:
     return Answer(tables, notes, summary["warnings"])
 
 
-def _table(title: str, rows: list[dict[str, str]], notes: Sequence[str] = ()) -> Table:
-    """A table of rows that are given by heading. A column with nothing in it is left out."""
+def _table(title: str, rows: list[dict[str, str]], notes: Sequence[str] = ()) -> TextTable:
+    """Each row maps headings to cells. A column with nothing in it is left out."""
     headings = dict.fromkeys(heading for row in rows for heading in row)
     header = [heading for heading in headings if any(row.get(heading) for row in rows)]
     cells = [[row.get(heading, "") for heading in header] for row in rows[:_MOST_ROWS]]
     if len(rows) > _MOST_ROWS:
         notes = [*notes, f"{len(rows) - _MOST_ROWS:,} more rows are left out, which nenkf show --json lists."]
-    return Table(title, header, cells, " ".join(notes))
+    return TextTable(title, header, cells, " ".join(notes))
 
 
 def _cells(point: dict[str, Any]) -> dict[str, str]:
-    return {path: value_text(value) for path, value in point.items()}
+    return {path: wording.value_text(value) for path, value in point.items()}
 
 
-def _estimates(summary: Summary) -> Iterator[Table]:
+def _estimates(summary: Summary) -> Iterator[TextTable]:
     entries = [entry for entry in summary["estimates"] if text.finished_repeats(entry)]
     if not entries:
         return
     rows = []
     notes = [f"Each estimate is the {' or the '.join(dict.fromkeys(map(text.estimate_meaning, entries)))}."]
     for entry in entries:
-        listed, maps = split_off_maps(entry["parameters"])
+        listed, maps = wording.split_off_maps(entry["parameters"])
         rows += [_cells(entry["point"]) | _estimate_cells(summary, path, estimate) for path, estimate in listed.items()]
-        where = f"At {point_text(entry['point'])}, " if entry["point"] else ""
+        where = f"At {wording.point_text(entry['point'])}, " if entry["point"] else ""
         notes += [f"{where}{sentence}." for sentence in maps]
     if len(entries) == 1 and "sampler" in entries[0]:
         notes.append(f"The sampler found {text.evidence_text(entries[0]['sampler'])}.")
@@ -88,26 +75,23 @@ def _estimates(summary: Summary) -> Iterator[Table]:
 def _estimate_cells(summary: Summary, path: str, estimate: dict[str, Any]) -> dict[str, str]:
     return {
         "Setting": path,
-        "Estimate": plus_minus(estimate["mean"], estimate["estimate_std"]),
-        "90% interval": interval_text(estimate),
-        text.scatter_name(summary).capitalize(): f"{estimate['std']:.2g}" if estimate["repeats"] > 1 else "",
+        "Estimate": text.estimate_text(estimate),
+        "90% interval": wording.interval_text(estimate),
+        text.repeats_std_name(summary).capitalize(): f"{estimate['std']:.2g}" if estimate["repeats"] > 1 else "",
         "True": "" if estimate["true"] is None else f"{estimate['true']:g}",
         "Warning": ", ".join(estimate["diagnostics"]),
     }
 
 
-def _estimate_so_far(summary: Summary) -> Iterator[Table]:
+def _estimate_so_far(summary: Summary) -> Iterator[TextTable]:
     so_far = summary.get("so_far")
     if so_far:
-        listed, maps = split_off_maps(so_far["parameters"])
-        rows = [
-            {"Setting": path, "Mean ± spread": plus_minus(estimate["mean"], estimate["estimate_std"])}
-            for path, estimate in listed.items()
-        ]
+        listed, maps = wording.split_off_maps(so_far["parameters"])
+        rows = [{"Setting": path, "Mean ± spread": text.estimate_text(estimate)} for path, estimate in listed.items()]
         yield _table(text.so_far_heading(so_far), rows, [f"{sentence}." for sentence in maps])
 
 
-def _best_point(summary: Summary) -> Iterator[Table]:
+def _best_point(summary: Summary) -> Iterator[TextTable]:
     best = summary["best"]
     if not best or summary["groups"]:
         return
@@ -118,28 +102,27 @@ def _best_point(summary: Summary) -> Iterator[Table]:
         if path in best["point"]:
             row = {
                 "Setting": path,
-                "Best value": value_text(best["point"][path]),
-                "As good within the error": values_text(as_good["values"][path]) if as_good else "",
+                "Best value": wording.value_text(best["point"][path]),
+                "As good within the error": wording.values_text(as_good["values"][path]) if as_good else "",
                 "Share of the differences": text.share_text(shares[path]) if path in shares else "",
             }
             rows.append(row)
-    so_far = " so far" if summary["runs"]["pending"] else ""
     notes = list(text.as_good_lines(summary, with_values=False))
     if "sample" in summary:
         notes.append(text.unexplained_text(shares))
-    yield _table(f"Best point{so_far}, by {summary['score']}", rows, notes)
+    yield _table(f"Best point{text.if_pending(summary)}, by {summary['score']}", rows, notes)
 
 
-def _groups(summary: Summary) -> Iterator[Table]:
+def _groups(summary: Summary) -> Iterator[TextTable]:
     if summary["groups"]:
         rows = [
-            _cells(group["where"] | group["point"]) | {summary["score"]: score_text(group["score"])}
+            _cells(group["where"] | group["point"]) | {summary["score"]: wording.score_text(group["score"])}
             for group in summary["groups"]
         ]
         yield _table(f"The best point for each value of {' and '.join(summary['groups'][0]['where'])}", rows)
 
 
-def _best_over(summary: Summary) -> Table:
+def _best_over(summary: Summary) -> TextTable:
     rows = []
     for row in summary["best_over"]["rows"]:
         tuning = {f"best {path}": value for path, value in _cells(row["point"]).items()}
@@ -148,18 +131,19 @@ def _best_over(summary: Summary) -> Table:
     return _table(text.best_over_heading(summary), rows, [note])
 
 
-def _scores(summary: Summary) -> Iterator[Table]:
+def _scores(summary: Summary) -> Iterator[TextTable]:
     scores, repeats = text.filter_scores(summary)
     if scores:
         heading = f"Mean ± standard error of {repeats} repeats" if repeats > 1 else "Value"
-        yield _table(
-            text.score_heading(summary), [{"Score": name, heading: score_text(scores[name])} for name in scores]
-        )
+        rows = [{"Score": name, heading: wording.score_text(score)} for name, score in scores.items()]
+        yield _table(text.score_heading(summary), rows)
 
 
-def _offline_fit(fit: Summary) -> Table:
+def _offline_fit(fit: Summary) -> TextTable:
     quantities = {name: (fit[name], fit[f"{name}_error"]) for name in ("a0", "a1")}
     for distance, pair in enumerate(zip(fit["covariance"], fit["covariance_error"], strict=True)):
         quantities[f"covariance of the residuals at distance {distance}"] = pair
-    rows = [{"Quantity": name, "Value ± standard error": plus_minus(*pair)} for name, pair in quantities.items()]
+    rows = [
+        {"Quantity": name, "Value ± standard error": wording.plus_minus(*pair)} for name, pair in quantities.items()
+    ]
     return _table(f"Fit of U = a0 + a1 x over {fit['time']:,g} time units", rows)

@@ -15,31 +15,21 @@ from nenkf_dask.arrays import Array
 from nenkf_dask.errors import InputError, suggest
 from nenkf_dask.experiment.sweep.axis import POINT
 from nenkf_dask.store.status import Status
-from nenkf_dask.views.ranking import (
-    done,
-    incomparable,
-    is_an_end,
-    loss_sign,
-    point_at,
-    swept_dimensions,
-    swept_paths,
-)
+from nenkf_dask.views.declared_scores import loss_sign
+from nenkf_dask.views.ranking import done, incomparable, is_an_end, point_at, swept_dimensions, swept_paths
 from nenkf_dask.views.statistics import json_number, statistics_of
 
 
 @dataclass(frozen=True)
 class Tuned:
-    """One of the remaining points, at its best tuning."""
-
     index: dict[str, int]  # along the remaining dimensions
     tuning: dict[str, int]  # along the tuned ones: the best on all repeats, or empty if every tuning has a bad run
-    held_out: Array  # (repeats,): each repeat's score at the tuning that the others chose, or NaN
-    lost: int  # held-out repeats that diverged or failed, or for which the others had no sound tuning
+    held_out: dict[str, Any]  # the statistics of each repeat's score at the tuning that the others chose
+    lost: int  # held-out repeats that diverged or failed, or for which the others had no tuning without such a run
     flattered: float  # the mean score of ``tuning`` on the repeats that chose it
 
 
 def parse_paths(paths: str | Sequence[str] | None) -> list[str]:
-    """The paths of ``--best-over``."""
     if paths is None:
         return []
     pieces = paths.split(",") if isinstance(paths, str) else paths
@@ -50,7 +40,7 @@ def parse_paths(paths: str | Sequence[str] | None) -> list[str]:
 
 
 def tuned_dimensions(dataset: xr.Dataset, paths: Sequence[str]) -> list[str]:
-    """The dimensions of these paths, in the store's order, or an InputError if the store cannot be tuned over them."""
+    """Return the dimensions of these paths, in the store's order. Refuse paths that cannot be tuned."""
     dimension_of = swept_paths(dataset)
     for path in paths:
         if path not in dimension_of:
@@ -72,7 +62,7 @@ def tuned_dimensions(dataset: xr.Dataset, paths: Sequence[str]) -> list[str]:
 
 
 def tune(dataset: xr.Dataset, dimensions: list[str]) -> list[Tuned]:
-    """Every remaining point at which at least two repeats have ended for all tunings."""
+    """Tune every remaining point at which at least two repeats have ended for all tunings."""
     score = dataset.attrs["score"]
     sign = loss_sign(score)
     remaining = [name for name in swept_dimensions(dataset) if name not in dimensions]
@@ -96,7 +86,7 @@ def tune(dataset: xr.Dataset, dimensions: list[str]) -> list[Tuned]:
         tuned = Tuned(
             index=dict(zip(remaining, position, strict=True)),
             tuning=tuning,
-            held_out=np.where(np.isfinite(held_out), sign * held_out, np.nan),
+            held_out=statistics_of(xr.DataArray(sign * held_out, dims="repeat").where(np.isfinite(held_out))),
             lost=int(np.isinf(held_out).sum()),
             flattered=sign * means.min(),
         )
@@ -105,7 +95,7 @@ def tune(dataset: xr.Dataset, dimensions: list[str]) -> list[Tuned]:
 
 
 def held_out_losses(losses: Array) -> Array:
-    """For each repeat, its loss at the tuning that is best on the others. ``losses`` is (tunings, repeats).
+    """Return each repeat's loss at the tuning that is best on the others. ``losses`` is (tunings, repeats).
 
     A run that diverged or failed has an infinite loss.
     """
@@ -118,7 +108,6 @@ def held_out_losses(losses: Array) -> Array:
 
 
 def best_over_summary(dataset: xr.Dataset, paths: Sequence[str]) -> dict[str, Any]:
-    """The summary's ``best_over``."""
     rows = []
     for tuned in tune(dataset, tuned_dimensions(dataset, paths)):
         on_grid = {name: i for name, i in tuned.tuning.items() if name != POINT}
@@ -126,7 +115,7 @@ def best_over_summary(dataset: xr.Dataset, paths: Sequence[str]) -> dict[str, An
             "where": point_at(dataset, tuned.index),
             "point": point_at(dataset, tuned.tuning),
             "edges": [dataset[name].attrs["path"] for name, i in on_grid.items() if _could_go_on(dataset[name], i)],
-            "score": statistics_of(xr.DataArray(tuned.held_out, dims="repeat")),
+            "score": tuned.held_out,
             "lost": tuned.lost,
             "flattered": json_number(tuned.flattered),
         }
@@ -135,5 +124,5 @@ def best_over_summary(dataset: xr.Dataset, paths: Sequence[str]) -> dict[str, An
 
 
 def _could_go_on(coordinate: xr.DataArray, index: int) -> bool:
-    """Whether a value is at an end of its grid. Nothing lies beyond an infinite half-width."""
+    """Tell whether a value is at an end of its grid. Nothing lies beyond an infinite half-width."""
     return is_an_end(coordinate.values, index) and bool(np.isfinite(coordinate.values[index]))

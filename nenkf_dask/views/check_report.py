@@ -31,7 +31,7 @@ _SWITCHED_OFF = "in Python, since compiled = false"
 
 
 def _code(plan: Plan, difference: str) -> Iterator[tuple[str, str]]:
-    """A label and a text for each function, program and file that the user supplied."""
+    """Yield a label and a text for each function, program and file that the user supplied."""
     system = plan.variants[0].system
     code = system.model.function.user_code
     if code:
@@ -72,7 +72,6 @@ def _how_operator_runs(system: System) -> str:
 
 
 def _series(plan: Plan) -> Iterator[tuple[str, str]]:
-    """The same for the observations and the inputs."""
     network = plan.variants[0].system.network
     data = plan.inputs.record
     if data:
@@ -98,7 +97,7 @@ def _series(plan: Plan) -> Iterator[tuple[str, str]]:
 
 
 def _clock(plan: Plan, data: Measurements) -> str:
-    """The unit of time, and how far apart the observations are in it and in steps."""
+    """Give the unit of time, and how far apart the observations are in it and in steps."""
     unit = lookup(plan.written, "model.time_unit")
     dt = plan.variants[0].system.model.dt
     text = f"a unit of time is {unit or 'that of the numbers in the file'}, and a step is {dt:g}"
@@ -112,7 +111,7 @@ def _clock(plan: Plan, data: Measurements) -> str:
 
 
 def _pairing(plan: Plan, data: Measurements) -> Iterator[tuple[str, str]]:
-    """For the first few columns: the station, what it measures, where that lies, and the error."""
+    """Give each of the first few columns its station, what it measures, where that lies, and its error."""
     system = plan.variants[0].system
     network = system.network
     space = system.filter.space
@@ -153,7 +152,7 @@ def timed_outlook(plan: Plan, pack: Pack, workers: int | None, run_command: list
 
 
 def _time_and_describe(plan: Plan, pack: Pack, workers: int | None, run_command: list[str]) -> str:
-    """The experiment's inputs, size and cost, a line each."""
+    """Describe the experiment's inputs, size and cost, a line each."""
     difference = ""
     try:
         rehearse(rehearsals_of(plan))
@@ -195,7 +194,7 @@ def _size(plan: Plan) -> Iterator[tuple[str, str]]:
         budget = sampler.budget
         most_runs = budget.runs_per_generation * budget.generations + 1
         runs = f"about {budget.expected_runs:,} filter runs and at most {most_runs:,}"
-        yield "Sampler", f"{budget.draws:,} effective draws, from {runs}" if budget.draws else runs
+        yield "Sampler", f"an effective sample size of {budget.draws:,}, from {runs}" if budget.draws else runs
 
 
 def _cost(plan: Plan, cost: Cost) -> Iterator[tuple[str, str]]:
@@ -210,7 +209,7 @@ def _cost(plan: Plan, cost: Cost) -> Iterator[tuple[str, str]]:
 
 
 def _packing_advice(plan: Plan, cost: Cost, run_command: list[str]) -> Iterator[tuple[str, str]]:
-    """The command with packing, where that would be over twice as fast."""
+    """Advise the command with packing, where that would be over twice as fast."""
     packed = cost_if_packing_pays(plan, cost)
     if packed:
         command = shlex.join([*run_command, "--pack", "auto"])

@@ -9,8 +9,8 @@ import xarray as xr
 
 from nenkf_dask.experiment.sweep.axis import POINT
 from nenkf_dask.store.status import Status
+from nenkf_dask.views.declared_scores import shown_scores
 from nenkf_dask.views.ranking import done, swept_dimensions, values_along
-from nenkf_dask.views.shown_scores import shown_scores
 
 
 def spreadsheet_safe(value: Any) -> Any:
@@ -21,7 +21,7 @@ def spreadsheet_safe(value: Any) -> Any:
 
 
 def runs_csv(dataset: xr.Dataset) -> str:
-    """A row per run, with its point, status, scores and estimates. For an offline fit, a row per distance."""
+    """Write a row per run, with its point, status, scores and estimates. An offline fit has a row per distance."""
     if dataset.attrs.get("kind") == "offline":
         return dataset.drop_dims(["variable", "other_variable"]).to_dataframe().to_csv(lineterminator="\n")
     status = dataset["status"].values.ravel()
@@ -34,23 +34,21 @@ def runs_csv(dataset: xr.Dataset) -> str:
             columns[path] = np.array([spreadsheet_safe(value) for value in values.tolist()], object)[indices]
     columns["status"] = np.array([code.name.lower() for code in Status])[status]
 
-    numbers = {name: dataset[name].values for name in shown_scores(dataset)}
-    if "estimate" in dataset:
-        for i, path in enumerate(dataset["parameter"].values.tolist()):
-            numbers[f"estimate:{path}"] = dataset["estimate"].values[..., i]
-            numbers[f"estimate_std:{path}"] = dataset["estimate_std"].values[..., i]
-    for heading, values in numbers.items():
-        columns[heading] = np.where(status == Status.DONE, values.ravel(), np.nan)
+    columns |= {name: done(dataset, name).values.ravel() for name in shown_scores(dataset)}
+    columns |= _by_parameter(dataset, "estimate", "estimate_std")
     columns["reason"] = [spreadsheet_safe(reason) for reason in dataset["reason"].values.ravel().tolist()]
-    if "estimate_lower" in dataset:  # These come last, so that the older columns keep their places.
-        for i, path in enumerate(dataset["parameter"].values.tolist()):
-            for name in ("estimate_lower", "estimate_upper"):
-                columns[f"{name}:{path}"] = done(dataset, name).values[..., i].ravel()
+    columns |= _by_parameter(dataset, "estimate_lower", "estimate_upper")  # Scripts rely on the columns' order.
     return pd.DataFrame(columns)[status != Status.SKIPPED].to_csv(index=False, lineterminator="\n")
 
 
+def _by_parameter(dataset: xr.Dataset, *names: str) -> dict[str, np.ndarray]:
+    arrays = {name: done(dataset, name).values for name in names if name in dataset}
+    paths = dataset["parameter"].values.tolist() if arrays else []
+    return {f"{name}:{path}": arrays[name][..., i].ravel() for i, path in enumerate(paths) for name in arrays}
+
+
 def best_over_csv(summary: dict[str, Any]) -> str:
-    """A row per remaining point, with its best tuning and its held-out score."""
+    """Write a row per remaining point, with its best tuning and its held-out score."""
     score = summary["score"]
     rows = []
     for row in summary["best_over"]["rows"]:

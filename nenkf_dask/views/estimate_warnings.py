@@ -1,6 +1,5 @@
 """The warnings that cast doubt on an estimate or on its interval."""
 
-import json
 from collections.abc import Iterator
 from typing import Any
 
@@ -10,6 +9,7 @@ import xarray as xr
 from nenkf_dask.estimators.diagnostics import WORDINGS, Diagnosis
 from nenkf_dask.store.status import Status
 from nenkf_dask.strategies.posterior import POSTERIOR, TOLERATED_ROUGHNESS
+from nenkf_dask.views.ranking import experiment_of, is_twin
 from nenkf_dask.views.recommendation import MANY_PARAMETERS, SHORT_RECORD
 from nenkf_dask.views.wording import in_some_runs
 
@@ -17,13 +17,12 @@ Entries = list[dict[str, Any]]  # the summary's estimates, by point
 
 _CHANCE_IN_A_MAP = 0.02  # Among very many parameters, a diagnostic is raised for up to this share by chance.
 _MOST_NAMED = 8
-_FEWEST_REPEATS = 4  # Fewer say too little about their own scatter.
+_FEWEST_REPEATS = 4  # Fewer say too little about their own standard deviation.
 _ATYPICAL = 5.0  # The run at the posterior mean should not be this many roughnesses, or units, below a typical draw.
 
 
 def estimate_warnings(dataset: xr.Dataset, entries: Entries) -> list[str]:
-    """Whole sentences, each with its cause and what to do."""
-    warnings = [*_of_diagnostics(entries), *_of_scatter(dataset, entries)]
+    warnings = [*_of_diagnostics(entries), *_of_disagreement(dataset, entries)]
     if any(entry["method"] != POSTERIOR.name and _finished_runs(entry) for entry in entries):
         warnings += _of_nested_filters(dataset)
     if "posterior" in dataset:
@@ -32,7 +31,7 @@ def estimate_warnings(dataset: xr.Dataset, entries: Entries) -> list[str]:
 
 
 def _pointer_to_posterior(parameters: int) -> str:
-    """The end of a warning about the nested filters. A map has too many values for the posterior."""
+    """This ends a warning about the nested filters. A map has too many values for the posterior."""
     return "" if parameters > MANY_PARAMETERS else ' estimate.method = "posterior" does not have this fault.'
 
 
@@ -42,13 +41,13 @@ def _listed(names: list[str]) -> str:
 
 
 def _finished_runs(entry: dict[str, Any]) -> int:
-    """A point's runs that are done. Those in which a parameter ran away are not among its ``repeats``."""
+    """Count a point's runs that are done. Those in which a parameter ran away are not among its ``repeats``."""
     parameters = entry["parameters"].values()
     return max(parameter["repeats"] + parameter["diagnostics"].get("ran away", 0) for parameter in parameters)
 
 
 def _of_diagnostics(entries: Entries) -> Iterator[str]:
-    """For each of the estimator's diagnostics, the parameters that it was raised for."""
+    """Name the parameters that each of the estimator's diagnostics was raised for."""
     runs = sum(map(_finished_runs, entries))
     parameters = len(entries[0]["parameters"])
     for flag, wording in WORDINGS.items():
@@ -63,10 +62,9 @@ def _of_diagnostics(entries: Entries) -> Iterator[str]:
             yield f"{wording.words.capitalize()}: {_listed(named)}. {wording.advice}{pointer}"
 
 
-def _of_scatter(dataset: xr.Dataset, entries: Entries) -> Iterator[str]:
+def _of_disagreement(dataset: xr.Dataset, entries: Entries) -> Iterator[str]:
     """Repeats on the same data should agree far within the interval, and those on different data about within it."""
-    has_same_data = "observations" in dataset
-    limit = 0.5 if has_same_data else 2.5
+    limit = 2.5 if is_twin(dataset) else 0.5
     paths = {
         path: None
         for entry in entries
@@ -76,12 +74,12 @@ def _of_scatter(dataset: xr.Dataset, entries: Entries) -> Iterator[str]:
     if paths:
         yield (
             f"The repeats differ more than the interval allows for in {_listed(list(paths))}, so the interval is too "
-            "narrow. Widen it by the scatter between the repeats, or raise filter.members."
+            "narrow. Widen it by the standard deviation of the repeats, or raise filter.members."
         )
 
 
 def _of_nested_filters(dataset: xr.Dataset) -> Iterator[str]:
-    experiment = json.loads(dataset.attrs["experiment"])
+    experiment = experiment_of(dataset)
     cycles = int(dataset["cycles"].min()) if "cycles" in dataset.coords else experiment["cycles"]
     pointer = _pointer_to_posterior(dataset.sizes["parameter"])
     if cycles <= SHORT_RECORD:
@@ -94,7 +92,7 @@ def _of_nested_filters(dataset: xr.Dataset) -> Iterator[str]:
 
 
 def _of_posteriors(dataset: xr.Dataset) -> Iterator[str]:
-    """Of all the runs that are done, at every point, since their evidence ranks the points."""
+    """Check the runs that are done at every point, since their evidence ranks the points."""
     is_posterior = (dataset["status"].values == Status.DONE) & (dataset["filter_runs"].values > 0)
 
     def values(name: str) -> np.ndarray:
@@ -104,8 +102,8 @@ def _of_posteriors(dataset: xr.Dataset) -> Iterator[str]:
     if unconverged.any():
         yield (
             f"The sampler has not converged{in_some_runs(unconverged)}: it stopped at estimate.max_runs, after "
-            f"{values('filter_runs')[unconverged].max():,} filter runs, with as few as "
-            f"{values('effective_draws')[unconverged].min():.0f} effective draws. Do not trust the estimate or the "
+            f"{values('filter_runs')[unconverged].max():,} filter runs, with an effective sample size as low as "
+            f"{values('effective_draws')[unconverged].min():.0f}. Do not trust the estimate or the "
             "evidence. Raise estimate.max_runs, narrow the priors, or estimate fewer parameters."
         )
 
@@ -114,11 +112,11 @@ def _of_posteriors(dataset: xr.Dataset) -> Iterator[str]:
     if rough.any():
         typical = np.median(roughness[rough])
         yield (
-            f"The log-likelihood is rough{in_some_runs(rough)}: it scatters by about {typical:.2g} between "
-            "neighbouring values, as it does in a chaotic model without noise or with too few members. "
-            "The posterior was made about "
-            f"{np.sqrt(typical / TOLERATED_ROUGHNESS):.2g} times as wide to allow for that, so its interval is only "
-            "approximate, and log_evidence is uncertain by several times the scatter. More members make it smoother."
+            f"The log-likelihood is rough{in_some_runs(rough)}: its standard deviation between neighbouring values is "
+            f"about {typical:.2g}, as happens in a chaotic model without noise or with too few members. The posterior "
+            f"was made about {np.sqrt(typical / TOLERATED_ROUGHNESS):.2g} times as wide to allow for that, so its "
+            "interval is only approximate, and log_evidence is uncertain by several such standard deviations. More "
+            "members make it smoother."
         )
 
     lost = values("lost_draws")

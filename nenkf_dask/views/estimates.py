@@ -11,29 +11,30 @@ from nenkf_dask.estimators.diagnostics import WORDINGS, Diagnosis
 from nenkf_dask.estimators.interface import INTERVAL
 from nenkf_dask.store.status import Status
 from nenkf_dask.strategies.posterior import POSTERIOR
-from nenkf_dask.views.ranking import done, over_repeats, setting_at
-from nenkf_dask.views.statistics import json_number, statistics_of
+from nenkf_dask.views.ranking import done, setting_at
+from nenkf_dask.views.statistics import json_number, moments, statistics_of
 
 _OF_THE_SAMPLER = ("log_evidence", "effective_draws", "filter_runs", "lost_draws", "roughness")
 
 
-def sound(point: xr.Dataset, name: str) -> xr.DataArray:
-    """A variable, with NaN for every run that is not done, or in which a parameter ran away."""
+def without_runaways(point: xr.Dataset, name: str) -> xr.DataArray:
+    """Return a variable with NaN for every run that is not done, or in which a parameter ran away."""
     has_run_away = (point["diagnostics"] & Diagnosis.RUNAWAY.value).any("parameter")
     return done(point, name).where(~has_run_away)
 
 
 def interval_ends(point: xr.Dataset) -> tuple[xr.DataArray, xr.DataArray]:
-    """Each sound run's 90% interval. A run of the first release has none, and gets that of a normal distribution."""
+    """Return each run's 90% interval. A run of the first release has none, and gets that of a normal distribution."""
+    mean, std = (without_runaways(point, name) for name in ("estimate", "estimate_std"))
     ends = []
     for name, quantile in zip(("estimate_lower", "estimate_upper"), INTERVAL, strict=True):
-        end = sound(point, "estimate") + NormalDist().inv_cdf(quantile) * sound(point, "estimate_std")
-        ends.append(sound(point, name).fillna(end) if name in point else end)
+        end = mean + NormalDist().inv_cdf(quantile) * std
+        ends.append(without_runaways(point, name).fillna(end) if name in point else end)
     return ends[0], ends[1]
 
 
 def estimates_at(point: xr.Dataset) -> dict[str, Any]:
-    """One entry of the summary's ``estimates``, but for the point's name."""
+    """Make one entry of the summary's ``estimates``, but for the point's name."""
     method = setting_at(point, "estimate.method")
     entry = {"method": method, "parameters": _parameters(point)}
     if method == POSTERIOR.name:
@@ -47,10 +48,9 @@ def _parameters(point: xr.Dataset) -> dict[str, Any]:
     true_values = json.loads(point.attrs["true_values"])
     truths = np.array([true_values.get(path, np.nan) for path in paths])
     lower, upper = interval_ends(point)
-    statistics = {name: array.values for name, array in over_repeats(sound(point, "estimate")).items()}
-    spreads, lower_ends, upper_ends = (
-        each.mean("repeat").values for each in (sound(point, "estimate_std"), lower, upper)
-    )
+    statistics = {name: array.values for name, array in moments(without_runaways(point, "estimate")).items()}
+    spreads = without_runaways(point, "estimate_std").mean("repeat").values
+    lower_ends, upper_ends = (end.mean("repeat").values for end in (lower, upper))
     covered = ((lower.values <= truths) & (truths <= upper.values)).sum(axis=0)
     flags = point["diagnostics"].values[point["status"].values == Status.DONE]  # (repeats, parameters)
     counts = {wording.words: np.count_nonzero(flags & flag, axis=0) for flag, wording in WORDINGS.items()}

@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from scipy.special import stdtrit
 
 from nenkf_dask.store.status import Status
-from nenkf_dask.views.ranking import Best, done, grid_paths, loss_sign
-from nenkf_dask.views.statistics import student_95
+from nenkf_dask.views.declared_scores import loss_sign
+from nenkf_dask.views.ranking import Best, done, grid_paths
 
 
 def search_summary(dataset: xr.Dataset, best: Best | None) -> dict[str, Any]:
-    """What a search recorded in its store, how many points it computed, and the estimate's gap to the best of them."""
     record = json.loads(dataset.attrs["refine"])
     is_computed = ~dataset["status"].isin([Status.PENDING, Status.SKIPPED]).any("repeat")
     return {
@@ -24,7 +24,7 @@ def search_summary(dataset: xr.Dataset, best: Best | None) -> dict[str, Any]:
 
 
 def _gap(dataset: xr.Dataset, estimate: dict[str, float], best: Best) -> dict[str, Any] | None:
-    """How much worse the estimate scores than the best point, repeat by repeat. None if either lacks a repeat."""
+    """Find how much worse the estimate scores than the best point, repeat by repeat, unless either lacks a repeat."""
     score = dataset.attrs["score"]
     scores = done(dataset, score)
     centre = {name: estimate[path] for name, path in grid_paths(dataset).items() if path in estimate}
@@ -35,7 +35,7 @@ def _gap(dataset: xr.Dataset, estimate: dict[str, float], best: Best) -> dict[st
     gaps = loss_sign(score) * (at_estimate - at_best)
     interval = None
     if len(gaps) > 1:
-        half_width = student_95(len(gaps) - 1) * gaps.std(ddof=1) / len(gaps) ** 0.5
+        half_width = stdtrit(len(gaps) - 1, 0.975) * gaps.std(ddof=1) / len(gaps) ** 0.5
         interval = [float(gaps.mean() - half_width), float(gaps.mean() + half_width)]
     return {
         "estimate_score": float(at_estimate.mean()),

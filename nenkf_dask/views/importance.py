@@ -12,7 +12,6 @@ import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -45,21 +44,19 @@ _ROUNDING = 1e-9
 
 @dataclass(frozen=True)
 class _Candidates:
-    """The terms that a fit can choose from."""
-
     values: Array  # (terms, points), each with a mean of 0 and a length of at most 1
     owners: Array  # (terms,): the setting's number, or -1 for a product of several
     prices: Array  # (terms,): the log-likelihood that each has to gain, which grows with the number of simpler terms
 
 
 def _ranks(values: Array) -> Array:
-    """The ranks of values (points,), centred and divided by their number. Equal values share their rank."""
+    """Return the ranks of values (points,), centred and divided by their number. Equal values share their rank."""
     ranks = pd.Series(values).rank().to_numpy()
     return (ranks - ranks.mean()) / len(ranks)
 
 
 def _factors(values: Array) -> Array:
-    """A step, and then orthogonal polynomials of degree 1 and up, in a setting's ranks, as (factors, points)."""
+    """Return a step, and then orthogonal polynomials of degree 1 and up, in a setting's ranks, as (factors, points)."""
     ranks = _ranks(values)
     degree = min(_DEGREE, len(np.unique(ranks)) - 1)
     factors = np.linalg.qr(np.polynomial.legendre.legvander(2 * ranks, degree)).Q.T
@@ -68,7 +65,7 @@ def _factors(values: Array) -> Array:
 
 
 def _terms_of(kind: tuple[int, ...], factors: list[Array]) -> Iterator[tuple[int, Array]]:
-    """The owner and the values (points,) of each term of one kind. ``factors`` has those of each setting."""
+    """Yield the owner and the values (points,) of each term of one kind. ``factors`` has those of each setting."""
     for settings in itertools.combinations(range(len(factors)), len(kind)):
         pairs = list(zip(settings, kind, strict=True))
         if all(row < len(factors[setting]) for setting, row in pairs):
@@ -77,7 +74,6 @@ def _terms_of(kind: tuple[int, ...], factors: list[Array]) -> Iterator[tuple[int
 
 
 def _candidates(columns: Sequence[Array]) -> _Candidates:
-    """All the terms of each kind that there is room for."""
     factors = [_factors(values) for values in columns]
     terms: list[tuple[int, Array]] = []
     competitors: list[int] = []
@@ -92,7 +88,7 @@ def _candidates(columns: Sequence[Array]) -> _Candidates:
 
 
 def _select(ranks: Array, terms: Array, prices: Array) -> tuple[list[int], float]:
-    """The numbers of the chosen ``terms`` (terms, points), and their profit: the log-likelihood gained less its price.
+    """Choose among ``terms`` (terms, points). Return their numbers and profit: the log-likelihood less its price.
 
     ``ranks`` has a mean of 0 and a length of 1. The selection goes on past terms that do not pay, since each of
     several equal effects looks like chance until the others are fitted. It then returns to the highest profit.
@@ -122,13 +118,13 @@ def _select(ranks: Array, terms: Array, prices: Array) -> tuple[list[int], float
 
 
 def _unexplained(ranks: Array, terms: Array) -> float:
-    """One less the adjusted R² of a least-squares fit of the ranks by these terms (terms, points)."""
+    """Return one less the adjusted R² of a least-squares fit of the ranks by these terms (terms, points)."""
     residuals = ranks - np.linalg.lstsq(terms.T, ranks)[0] @ terms
     return float(residuals @ residuals) * (len(ranks) - 1) / (len(ranks) - 1 - len(terms))
 
 
 def shares_of_variance(columns: Sequence[Array], losses: Array) -> Array:
-    """From 0 to 1 for each setting, from its values (points,) and the losses there. An infinite loss ranks last."""
+    """Find each setting's share, from 0 to 1, from its values (points,) and the losses. An infinite loss ranks last."""
     found = np.zeros(len(columns))
     ranks = _ranks(losses)
     if not ranks.any():
@@ -150,7 +146,7 @@ def shares_of_variance(columns: Sequence[Array], losses: Array) -> Array:
 
 
 def shares(dataset: xr.Dataset, best: Best | None) -> dict[str, float]:
-    """Each sampled path's share, largest first, at the grid's best point. It is empty if too few points have ended."""
+    """Return each sampled path's share, largest first, at the grid's best point, if enough points have ended."""
     if best is None:
         return {}
     line = tuple(slice(None) if name == POINT else i for name, i in best.index.items())
@@ -163,12 +159,3 @@ def shares(dataset: xr.Dataset, best: Best | None) -> dict[str, float]:
     columns = values_along(dataset, POINT)
     found = shares_of_variance([values[points] for values in columns.values()], best.losses[line][points])
     return dict(sorted(zip(columns, found.tolist(), strict=True), key=lambda item: -item[1]))
-
-
-def sample_summary(dataset: xr.Dataset, best: Best | None) -> dict[str, Any]:
-    """The summary's ``sample``."""
-    return {
-        "points": dataset.sizes[POINT],
-        "paths": list(values_along(dataset, POINT)),
-        "shares": shares(dataset, best),
-    }

@@ -14,12 +14,11 @@ import numpy as np
 import xarray as xr
 
 from nenkf_dask.arrays import Array
-from nenkf_dask.experiment.document.catalogue import SCORE_OUTPUTS
 from nenkf_dask.experiment.document.paths import lookup
 from nenkf_dask.experiment.sweep.axis import POINT
 from nenkf_dask.experiment.sweep.comparability import why_incomparable
-from nenkf_dask.methods.declarations import Output
 from nenkf_dask.store.status import Status
+from nenkf_dask.views.declared_scores import loss_sign
 
 _ROUNDING = 1e-12  # Scores that differ by less than this fraction count as identical.
 _MOST_TIED = 5  # A message about a tie names at most this many values.
@@ -30,86 +29,77 @@ _BEST_FEW = 7
 _FEWEST_FOR_AN_EDGE = 50
 
 
-def declaration(score: str) -> Output:
-    """A store may have an added score whose file the reader lacks. That one declares nothing but its name."""
-    return SCORE_OUTPUTS.get(score) or Output(score, score)
+def experiment_of(dataset: xr.Dataset) -> dict[str, Any]:
+    """Return the experiment as it ran, with all defaults filled in."""
+    return json.loads(dataset.attrs.get("experiment", "{}"))
 
 
 def is_twin(dataset: xr.Dataset) -> bool:
-    return "observations" not in dataset
-
-
-def loss_sign(score: str) -> int:
-    """1 or -1: a score times this is better where it is lower. The score's own declaration says which."""
-    better = declaration(score).better
-    if better is None:
-        raise ValueError(f"{score} cannot rank points, since it does not declare whether lower or higher is better.")
-    return 1 if better == "lower" else -1
+    return not dataset.attrs.get("observations_digest")  # A selection of the variables keeps this too.
 
 
 def swept_dimensions(dataset: xr.Dataset) -> list[str]:
-    """Those of the grid, and then that of the sample if there is one."""
+    """The grid's dimensions come first, and then the sample's if there is one."""
     return [str(name) for name in dataset["status"].dims[:-1]]
 
 
 def grid_paths(dataset: xr.Dataset) -> dict[str, str]:
-    """The swept path of each of the grid's dimensions, in order."""
+    """Map each of the grid's dimensions to its path, in order."""
     return {name: dataset[name].attrs["path"] for name in swept_dimensions(dataset) if name != POINT}
 
 
 def values_along(dataset: xr.Dataset, dimension: str) -> dict[str, Array]:
-    """The paths that vary along a dimension, with their values. That is one for a grid, and several for a sample."""
+    """Return the values of the paths that vary along a dimension: one path in a grid, and several in a sample."""
     coordinates = [array for array in dataset.coords.values() if array.dims == (dimension,) and "path" in array.attrs]
-    coordinates.sort(key=lambda array: array.attrs["path"])
-    return {array.attrs["path"]: array.values for array in coordinates}
+    return dict(sorted((array.attrs["path"], array.values) for array in coordinates))
 
 
 def swept_paths(dataset: xr.Dataset) -> dict[str, str]:
-    """The dimension of each swept or sampled path."""
+    """Map each swept or sampled path to its dimension."""
     if "status" not in dataset:
         return {}
     return {path: name for name in swept_dimensions(dataset) for path in values_along(dataset, name)}
 
 
 def has_bad_run(status: Array) -> Array:
-    """Whether a run diverged or failed, at each point. ``status`` has a last axis of repeats."""
+    """Tell whether a run diverged or failed, at each point. ``status`` has a last axis of repeats."""
     return np.asarray(np.isin(status, (Status.DIVERGED, Status.FAILED)).any(axis=-1))
 
 
 def done(dataset: xr.Dataset, name: str) -> xr.DataArray:
-    """A variable, with NaN for every run that is not done."""
+    """Return a variable with NaN for every run that is not done."""
     return dataset[name].where(dataset["status"] == Status.DONE)
 
 
 def setting_at(point: xr.Dataset, path: str) -> Any:
-    """A setting's value at one point of a store, whether it is swept or not. It is None if it is not set."""
+    """Return a setting's value at one point of a store, whether it is swept or not. It is None if it is not set."""
     for coordinate in point.coords.values():
         if coordinate.attrs.get("path") == path:
             return coordinate.item()
-    return lookup(json.loads(point.attrs.get("experiment", "{}")), path)
-
-
-def over_repeats(values: xr.DataArray) -> xr.Dataset:
-    """The ``count``, ``mean``, ``std`` and standard ``error`` of the mean over the repeats that are not NaN."""
-    count = values.count("repeat")
-    mean = values.sum("repeat") / count.where(count > 0)
-    variance = ((values - mean) ** 2).sum("repeat") / (count - 1).where(count > 1)
-    std = variance**0.5
-    return xr.Dataset({"count": count, "mean": mean, "std": std, "error": std / count**0.5})
+    return lookup(experiment_of(point), path)
 
 
 def incomparable(dataset: xr.Dataset) -> dict[str, str]:
-    """The grid's dimensions along which scores cannot be compared, each with the reason."""
-    experiment = json.loads(dataset.attrs.get("experiment", "{}"))
+    """Return the grid's dimensions along which scores cannot be compared, each with the reason."""
     reasons = {
-        name: why_incomparable(experiment, path, dataset[name].values.tolist(), is_twin(dataset))
+        name: why_incomparable(experiment_of(dataset), path, dataset[name].values.tolist(), is_twin(dataset))
         for name, path in grid_paths(dataset).items()
     }
     return {name: reason for name, reason in reasons.items() if reason}
 
 
+def incomparable_paths(dataset: xr.Dataset) -> dict[str, str]:
+    return {dataset[name].attrs["path"]: reason for name, reason in incomparable(dataset).items()}
+
+
+def point_indices(dataset: xr.Dataset) -> list[dict[str, int]]:
+    """List the index of every point, for ``isel``."""
+    dimensions = swept_dimensions(dataset)
+    return [dict(zip(dimensions, index, strict=True)) for index in np.ndindex(dataset["status"].shape[:-1])]
+
+
 def point_at(dataset: xr.Dataset, index: Mapping[str, int]) -> dict[str, Any]:
-    """The value of each path at an index into some of the swept dimensions."""
+    """Return the value of each path at an index into some of the swept dimensions."""
     point: dict[str, Any] = {}
     for name, i in index.items():
         point |= {path: values[[i]].tolist()[0] for path, values in values_along(dataset, name).items()}
@@ -118,7 +108,7 @@ def point_at(dataset: xr.Dataset, index: Mapping[str, int]) -> dict[str, Any]:
 
 @dataclass(frozen=True)
 class Best:
-    """The best point of one group. A group is the points whose scores can be compared: in most grids, all of them."""
+    """This is the best of a *group*: the points whose scores can be compared, which in most grids are all of them."""
 
     index: dict[str, int]  # by dimension, for ``isel``; it has every dimension, and the first of tied values
     point: dict[str, Any]  # by path, for the paths that have a best value; it may be empty
@@ -129,17 +119,15 @@ class Best:
 
 
 def best_point(dataset: xr.Dataset, group: Mapping[str, int] | None = None) -> Best | None:
-    """The point of a group with the best mean score, among those with no diverged or failed run.
+    """Find the point of a group with the best mean score, among those with no diverged or failed run.
 
     ``group`` has an index into each :func:`incomparable` dimension. The default is the group with the most cycles, and
     otherwise the first that has results.
     """
     dimensions = swept_dimensions(dataset)
-    if not dimensions:
-        return None
     status = dataset["status"].values
     candidates = (status == Status.DONE).any(axis=-1) & ~has_bad_run(status)
-    if not candidates.any():
+    if not dimensions or not candidates.any():
         return None
     if group is None:
         group = _default_group(dataset, candidates)
@@ -152,11 +140,11 @@ def best_point(dataset: xr.Dataset, group: Mapping[str, int] | None = None) -> B
 
 
 def _lowest_loss(dataset: xr.Dataset, losses: Array, group: Mapping[str, int]) -> Best:
-    """The point with the lowest loss, and for each path whether that point's value really is the best one."""
+    """Find the point with the lowest loss, and for each path whether that point's value really is the best one."""
     position = np.unravel_index(losses.argmin(), losses.shape)
     index = dict(zip(swept_dimensions(dataset), map(int, position), strict=True))
 
-    unranked = {dataset[name].attrs["path"]: reason for name, reason in incomparable(dataset).items()}
+    unranked = incomparable_paths(dataset)
     point = {}
     edges = []
     for name in index:
@@ -176,12 +164,11 @@ def _lowest_loss(dataset: xr.Dataset, losses: Array, group: Mapping[str, int]) -
 
 
 def is_an_end(values: Array, index: int) -> bool:
-    """Whether one of several numbers is their smallest or their largest."""
     return values.dtype.kind in "if" and len(values) > 1 and values[index] in (values.min(), values.max())
 
 
 def _crowds_at_an_end(values: Array, losses: Array) -> bool:
-    """Whether most of a sample's best points lie at one end of a range. The very best alone could do so by chance."""
+    """Tell whether most of a sample's best points lie at one end of a range, as the very best might by chance."""
     if np.isfinite(losses).sum() < _FEWEST_FOR_AN_EDGE:
         return False
     middle_of_best = np.median(values[np.argsort(losses)[:_BEST_FEW]])
@@ -190,7 +177,7 @@ def _crowds_at_an_end(values: Array, losses: Array) -> bool:
 
 
 def _default_group(dataset: xr.Dataset, candidates: Array) -> dict[str, int]:
-    """The group with the most cycles, and otherwise the first, among those with a point that may be the best."""
+    """Find the group with the most cycles, and otherwise the first, among those with a point that may be the best."""
     dimensions = swept_dimensions(dataset)
     indices = np.argwhere(candidates)  # a row per point
     group = {}
@@ -205,7 +192,7 @@ def _default_group(dataset: xr.Dataset, candidates: Array) -> dict[str, int]:
 
 
 def _losses(dataset: xr.Dataset, candidates: Array) -> Array:
-    """Each candidate's mean score, signed so that lower is better, and infinity at the other points.
+    """Return each candidate's mean score, signed so that lower is better, and infinity at the other points.
 
     Repeats differ more than neighbouring points do, so an unfinished store is judged on the repeats that all the
     candidates have.
@@ -222,7 +209,7 @@ def _losses(dataset: xr.Dataset, candidates: Array) -> Array:
 
 
 def _tie(values: Array, losses: Array) -> str | None:
-    """In words, which values along a line through the best point share its score. None if it stands alone."""
+    """Say which values along a line through the best point share its score, unless it stands alone."""
     is_tied = np.isclose(losses, losses.min(), rtol=_ROUNDING, atol=0)
     tied = list(dict.fromkeys(values[is_tied].tolist()))  # A sample may have a value at several points.
     if len(tied) == 1:

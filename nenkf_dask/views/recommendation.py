@@ -8,7 +8,7 @@ MANY_PARAMETERS = 30  # A posterior of more takes too many runs.
 
 
 def recommendation(plan: Plan) -> str:
-    """Whether an experiment's ``estimate.method`` suits it and, if not, which does."""
+    """Say whether an experiment's ``estimate.method`` suits it and, if not, which does."""
     systems = [variant.system for variant in plan.variants]
     nested = [system for system in systems if system.estimator]
     methods = {system.estimator.method_name if system.estimator else POSTERIOR.name for system in systems}

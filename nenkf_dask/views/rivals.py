@@ -14,7 +14,8 @@ from scipy.special import chdtri, ndtri
 
 from nenkf_dask.arrays import Array
 from nenkf_dask.methods.declarations import DataMargin, PairedMargin
-from nenkf_dask.views.ranking import Best, declaration, done, loss_sign, swept_dimensions, values_along
+from nenkf_dask.views.declared_scores import declaration, loss_sign
+from nenkf_dask.views.ranking import Best, done, swept_dimensions, values_along
 
 _LEVEL = 0.025  # This is how often an equal point may be called worse. With two points it makes a two-sided 95% t-test.
 _QUANTILES = 1000
@@ -22,7 +23,7 @@ _QUANTILES = 1000
 
 @cache
 def _critical_value(rivals: int, freedom: int) -> float:
-    """How many standard errors an equal point may lie behind the best of so many rivals.
+    """Return how many standard errors an equal point may lie behind the best of so many rivals.
 
     It is a quantile of the studentized maximum: the largest of ``rivals`` normal numbers, over an independent estimate
     of their standard deviation. The numbers are taken to be independent, which errs on the safe side whatever the
@@ -35,7 +36,7 @@ def _critical_value(rivals: int, freedom: int) -> float:
 
 
 def paired_margins(differences: Array) -> Array:
-    """The margin (rivals,) of each row of differences from the best (rivals, repeats), in which a lacking run is NaN.
+    """Return the margins (rivals,) of the differences from the best (rivals, repeats), in which a lacking run is NaN.
 
     It is infinite for a rival with fewer than two repeats.
     """
@@ -48,7 +49,7 @@ def paired_margins(differences: Array) -> Array:
 
 
 def as_good_as(dataset: xr.Dataset, best: Best) -> dict[str, Any] | None:
-    """The summary's ``as_good``. None means that the error is not known, or that the score declares no margin.
+    """Make the summary's ``as_good``, which is None if the error is not known or the score declares no margin.
 
     It has the number of other ``points`` that are as good, their widest ``margin``, the number that are ``undecided``,
     and each path's ``values`` at the best and those as good. Of numbers, only the smallest and the largest are given.
@@ -82,7 +83,6 @@ def as_good_as(dataset: xr.Dataset, best: Best) -> dict[str, Any] | None:
 
 
 def _values_at(dataset: xr.Dataset, best: Best, points: Array) -> dict[str, list[Any]]:
-    """The values at these points, of each path that has a best value."""
     values = {}
     for name, along in zip(swept_dimensions(dataset), np.unravel_index(points, best.losses.shape), strict=True):
         for path, all_values in values_along(dataset, name).items():

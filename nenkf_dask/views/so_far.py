@@ -14,7 +14,7 @@ _MOST_RUNS = 10  # of one point, and also the points that are looked at
 
 
 def estimate_so_far(dataset: xr.Dataset) -> dict[str, Any] | None:
-    """The summary's ``so_far``, at the first point with a pending run that has got beyond its prior."""
+    """Make the summary's ``so_far``, at the first point with a pending run that has got beyond its prior."""
     is_pending = dataset["status"].values == Status.PENDING
     for position in np.argwhere(is_pending.any(axis=-1))[:_MOST_RUNS]:
         index = dict(zip(swept_dimensions(dataset), position.tolist(), strict=True))
@@ -32,7 +32,7 @@ def estimate_so_far(dataset: xr.Dataset) -> dict[str, Any] | None:
 
 
 def _latest_ensembles(runs: xr.Dataset) -> tuple[str, Array, Array] | None:
-    """How far the nested runs are, and their means and spreads as (runs, parameters)."""
+    """Return how far the nested runs are, and their means and spreads as (runs, parameters)."""
     if "theta" not in runs:
         return None
     is_written = np.isfinite(runs["theta"].isel(parameter=0).values).any(axis=2)  # (repeats, outer cycles)
@@ -45,7 +45,7 @@ def _latest_ensembles(runs: xr.Dataset) -> tuple[str, Array, Array] | None:
 
 
 def _latest_generations(runs: xr.Dataset) -> tuple[str, Array, Array] | None:
-    """The same for posteriors."""
+    """Return how far the posteriors are, and their means and standard deviations as (runs, parameters)."""
     if "generation_mean" not in runs:
         return None
     means = runs["generation_mean"].values  # (repeats, generations, parameters)

@@ -11,16 +11,16 @@ import xarray as xr
 
 from nenkf_dask.experiment.sweep.axis import POINT
 from nenkf_dask.store.status import Status
+from nenkf_dask.views import ranking
 from nenkf_dask.views.best_over import best_over_summary, tuned_dimensions
-from nenkf_dask.views.calibration import calibration_warnings, old_inflation_warnings
+from nenkf_dask.views.calibration import calibration_warnings
+from nenkf_dask.views.declared_scores import shown_scores
 from nenkf_dask.views.estimate_warnings import estimate_warnings
 from nenkf_dask.views.estimates import estimates_at
 from nenkf_dask.views.gap import search_summary
-from nenkf_dask.views.importance import sample_summary
-from nenkf_dask.views.old_indices import old_index_warnings
-from nenkf_dask.views.ranking import Best, best_point, done, grid_paths, incomparable, point_at, swept_dimensions
+from nenkf_dask.views.importance import shares
+from nenkf_dask.views.ranking import Best, done, point_at
 from nenkf_dask.views.rivals import as_good_as
-from nenkf_dask.views.shown_scores import shown_scores
 from nenkf_dask.views.so_far import estimate_so_far
 from nenkf_dask.views.statistics import statistics_of
 from nenkf_dask.views.summary_warnings import summary_warnings
@@ -35,34 +35,23 @@ def _scores(point: xr.Dataset) -> dict[str, Any]:
 
 
 def _listed_points(dataset: xr.Dataset, best: Best | None) -> list[dict[str, int]]:
-    """The indices of the points whose estimates are listed: all those of a small grid, or the best of a large one."""
+    """Find the points whose estimates are listed: all those of a small grid, or the best of a large one."""
     if "estimate" not in dataset:
         return []
-    shape = dataset["status"].shape[:-1]
-    if math.prod(shape) <= _MOST_POINTS:
-        return [dict(zip(swept_dimensions(dataset), index, strict=True)) for index in np.ndindex(shape)]
+    if math.prod(dataset["status"].shape[:-1]) <= _MOST_POINTS:
+        return ranking.point_indices(dataset)
     return [best.index] if best else []
 
 
 def _best(best: Best | None) -> dict[str, Any] | None:
     if best is None or not best.point:
         return None
-    entry: dict[str, Any] = {"point": best.point, "edges": best.edges}
-    if best.where:
-        entry["where"] = best.where
-    return entry
-
-
-def _unranked(dataset: xr.Dataset, best: Best | None) -> dict[str, str]:
-    """Why each path that has no best value has none."""
-    if best:
-        return best.unranked
-    return {dataset[name].attrs["path"]: reason for name, reason in incomparable(dataset).items()}
+    return {"point": best.point, "edges": best.edges} | ({"where": best.where} if best.where else {})
 
 
 def _groups(dataset: xr.Dataset) -> list[dict[str, Any]]:
-    """The best point of each group, where a grid falls into groups whose scores cannot be compared."""
-    dimensions = list(incomparable(dataset))
+    """Find the best point of each group, where a grid falls into groups whose scores cannot be compared."""
+    dimensions = list(ranking.incomparable(dataset))
     if not dimensions:
         return []
     score = dataset.attrs["score"]
@@ -71,7 +60,7 @@ def _groups(dataset: xr.Dataset) -> list[dict[str, Any]]:
     groups = []
     for indices in islice(np.ndindex(shape), _MOST_GROUPS):
         group = dict(zip(dimensions, indices, strict=True))
-        best = best_point(runs, group)
+        best = ranking.best_point(runs, group)
         if best:
             statistics = statistics_of(done(runs.isel(best.index), score))
             groups.append({"where": best.where, "point": best.point, "edges": best.edges, "score": statistics})
@@ -79,7 +68,7 @@ def _groups(dataset: xr.Dataset) -> list[dict[str, Any]]:
 
 
 def summarize(dataset: xr.Dataset, best_over: Sequence[str] = (), is_running: bool = False) -> dict[str, Any]:
-    """The counts of runs, the best point, the estimates, and warnings. ``docs/reference/summary.md`` has the keys.
+    """Count the runs, and find the best point, estimates and warnings. ``docs/reference/summary.md`` has the keys.
 
     ``best_over`` are paths to tune at each of the other points. ``is_running`` says that the store is being written.
     """
@@ -89,39 +78,38 @@ def summarize(dataset: xr.Dataset, best_over: Sequence[str] = (), is_running: bo
         fit = {str(name): array.values.tolist() for name, array in sorted(dataset.data_vars.items())}
         return {"kind": "offline", **json.loads(dataset.attrs["fit"]), **fit, "warnings": []}
     status = dataset["status"].values
-    paths = grid_paths(dataset)
-    best = best_point(dataset)
+    best = ranking.best_point(dataset)
     # The point whose scores are shown. A grid with no best point has none.
     point = None
     if best:
         point = dataset.isel(best.index)
-    elif not swept_dimensions(dataset):
+    elif status.ndim == 1:
         point = dataset
     listed = _listed_points(dataset, best)
     summary: dict[str, Any] = {
         "runs": {code.name.lower(): int((status == code).sum()) for code in Status},
         "repeats": status.shape[-1],
-        "grid": {path: dataset.sizes[name] for name, path in paths.items()},
+        "grid": {path: dataset.sizes[name] for name, path in ranking.grid_paths(dataset).items()},
         "score": dataset.attrs["score"],
-        "observations": "file" if "observations" in dataset else "twin",
+        "observations": "twin" if ranking.is_twin(dataset) else "file",
         "best": _best(best),
         "as_good": as_good_as(dataset, best) if best and best.point else None,
-        "unranked": _unranked(dataset, best),
+        "unranked": best.unranked if best else ranking.incomparable_paths(dataset),
         "groups": _groups(dataset),
         "scores_at": point_at(dataset, best.index) if best else {},
         "scores": {} if point is None else _scores(point),
         "estimates": [{"point": point_at(dataset, index), **estimates_at(dataset.isel(index))} for index in listed],
     }
     if POINT in dataset.dims:
-        summary["sample"] = sample_summary(dataset, best)
+        sampled = list(ranking.values_along(dataset, POINT))
+        summary["sample"] = {"points": dataset.sizes[POINT], "paths": sampled, "shares": shares(dataset, best)}
     if best_over:
         summary["best_over"] = best_over_summary(dataset, best_over)
     if "estimate" in dataset and not (status == Status.DONE).any():
         summary["so_far"] = estimate_so_far(dataset)
     if "refine" in dataset.attrs:
         summary["refine"] = search_summary(dataset, best)
-    warnings = summary_warnings(dataset, summary, is_running) + old_inflation_warnings(dataset)
-    warnings += old_index_warnings(dataset)
+    warnings = summary_warnings(dataset, summary, is_running)
     if listed:
         warnings += estimate_warnings(dataset, summary["estimates"])
     if point is not None and not best_over:  # With best_over, that point is not shown.

@@ -8,22 +8,23 @@ from typing import Any
 import xarray as xr
 
 from nenkf_dask.store.status import Status
+from nenkf_dask.views.declared_scores import requested_scores
+from nenkf_dask.views.old_stores import old_index_warnings, old_inflation_warnings
 from nenkf_dask.views.ranking import done, setting_at
-from nenkf_dask.views.shown_scores import requested_scores
 
 
 def summary_warnings(dataset: xr.Dataset, summary: dict[str, Any], is_running: bool) -> list[str]:
-    """Whole sentences, each with its cause and what to do."""
     warnings = json.loads(dataset.attrs.get("doubts", "[]"))
     pending = summary["runs"]["pending"]
     if pending and not is_running:
         warnings.append(f"The store is not finished: {pending:,} runs are pending.")
     warnings += [*_of_runs(dataset, summary), *_of_scores(dataset)]
     if not (pending and is_running):  # While a grid fills in, its best point is mostly the newest.
-        warnings += (
-            _of_tuning(summary) if "best_over" in summary else [*_of_edges(summary), *_of_sparseness(dataset, summary)]
-        )
-    return warnings
+        if "best_over" in summary:
+            warnings += _of_tuning(summary)
+        else:
+            warnings += [*_of_edges(summary), *_of_sparseness(dataset, summary)]
+    return [*warnings, *old_inflation_warnings(dataset), *old_index_warnings(dataset)]
 
 
 def _of_runs(dataset: xr.Dataset, summary: dict[str, Any]) -> Iterator[str]:

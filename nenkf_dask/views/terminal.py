@@ -4,7 +4,7 @@ import re
 import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 
 from rich.console import Console
 from rich.progress import BarColumn, TextColumn
@@ -16,12 +16,12 @@ _LINE_SECONDS = 5.0  # Plain lines come this far apart at first, and thin out to
 
 
 def printable(text: str) -> str:
-    """A user's text, with a visible escape sequence for each control character that a terminal would obey."""
+    """Put a visible escape sequence in place of each control character that a terminal would obey."""
     return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", lambda match: repr(match[0])[1:-1], text)
 
 
 def describe(progress: Progress) -> str:
-    """``42%, 430 of 1,025 runs, 2 diverged, 1 min 05 s left``."""
+    """Describe progress as in ``42%, 430 of 1,025 runs, 2 diverged, 1 min 05 s left``."""
     parts = [f"{int(100 * progress.fraction)}%", f"{progress.ended:,} of {progress.runs:,} runs"]
     if progress.diverged:
         parts.append(f"{progress.diverged:,} diverged")
@@ -42,12 +42,11 @@ class Terminal:
         )
 
     def say(self, text: str) -> None:
-        """Print a line."""
         self._console.print(printable(text))
 
     @contextmanager
     def watching(self, name: str) -> Iterator[Callable[[Progress], None]]:
-        """A function that shows one job's progress."""
+        """Yield a function that shows one job's progress."""
         console = self._console
         started = time.monotonic()
         has_bar = console.is_jupyter or (sys.stderr.isatty() and not console.is_dumb_terminal)
@@ -80,8 +79,5 @@ class Terminal:
                 self.say(f"{name}: {text}")
                 next_line_time = now + min(60.0, max(_LINE_SECONDS, elapsed / 10))
 
-        if has_bar:
-            with bar:
-                yield watch
-        else:
+        with bar if has_bar else nullcontext():
             yield watch

@@ -5,23 +5,26 @@ from collections.abc import Iterator
 from typing import Any
 
 from nenkf_dask.methods.declarations import PairedMargin
+from nenkf_dask.views.declared_scores import SAMPLER_SCORES, declaration
 from nenkf_dask.views.importance import FEWEST_POINTS
-from nenkf_dask.views.ranking import declaration
-from nenkf_dask.views.shown_scores import SAMPLER_SCORES
 from nenkf_dask.views.terminal import printable
 from nenkf_dask.views.wording import interval_text, plus_minus, point_text, score_text, split_off_maps, values_text
+
+Summary = dict[str, Any]
 
 _FEW_REPEATS = 4  # With fewer, a standard error is hardly known.
 _MOST_ROWS = 60  # of --best-over
 
 
-def is_swept(summary: dict[str, Any]) -> bool:
-    """Whether the store has a grid or a sample."""
+def is_swept(summary: Summary) -> bool:
     return bool(summary["grid"]) or "sample" in summary
 
 
-def runs_line(summary: dict[str, Any]) -> str:
-    """How many runs there are, and what became of them."""
+def if_pending(summary: Summary) -> str:
+    return " so far" if summary["runs"]["pending"] else ""
+
+
+def runs_line(summary: Summary) -> str:
     counts = ", ".join(f"{count:,} {name}" for name, count in summary["runs"].items() if count)
     if not is_swept(summary):
         return f"Runs: {counts}"
@@ -33,30 +36,31 @@ def runs_line(summary: dict[str, Any]) -> str:
     return f"Runs: {counts} ({' x '.join(shape)})"
 
 
-def scatter_name(summary: dict[str, Any]) -> str:
-    """What the difference between the repeats' estimates is. On the same data it is no error bar."""
-    return "sampling noise" if summary["observations"] == "file" else "scatter between repeats"
+def repeats_std_name(summary: Summary) -> str:
+    """Name the standard deviation of the repeats' estimates. On the same data it is no error bar."""
+    return "sampling noise" if summary["observations"] == "file" else "standard deviation of the repeats"
 
 
-def _parameter_line(path: str, estimate: dict[str, Any], scatter: str) -> str:
-    line = (
-        f"  {path} = {plus_minus(estimate['mean'], estimate['estimate_std'])}, 90% interval {interval_text(estimate)}"
-    )
+def estimate_text(estimate: dict[str, Any]) -> str:
+    return plus_minus(estimate["mean"], estimate["estimate_std"])
+
+
+def _parameter_line(path: str, estimate: dict[str, Any], std_name: str) -> str:
+    line = f"  {path} = {estimate_text(estimate)}, 90% interval {interval_text(estimate)}"
     notes = []
     if estimate["repeats"] > 1:
-        notes.append(f"{scatter} {estimate['std']:.2g}")
+        notes.append(f"{std_name} {estimate['std']:.2g}")
     if estimate["true"] is not None:
         notes.append(f"true {estimate['true']:g}")
     return f"{line}   ({', '.join(notes)})" if notes else line
 
 
 def finished_repeats(entry: dict[str, Any]) -> int:
-    """How many runs an entry of the summary's ``estimates`` rests on."""
+    """Count the runs that an entry of the summary's ``estimates`` rests on."""
     return next(iter(entry["parameters"].values()))["repeats"]
 
 
 def estimate_meaning(entry: dict[str, Any]) -> str:
-    """What the numbers of an entry are."""
     meaning = "posterior mean ± standard deviation" if "sampler" in entry else "mean ± the outer filter's spread"
     if finished_repeats(entry) > 1:
         meaning += f", averaged over {finished_repeats(entry)} repeats"
@@ -64,29 +68,26 @@ def estimate_meaning(entry: dict[str, Any]) -> str:
 
 
 def evidence_text(sampler: dict[str, Any]) -> str:
-    """A posterior's evidence, and the work that it took."""
-    effort = f"{sampler['effective_draws']['mean']:,.0f} effective draws in {sampler['filter_runs']['mean']:,.0f}"
-    return f"log_evidence = {sampler['log_evidence']['mean']:.1f}, from {effort} filter runs"
+    effort = f"{sampler['effective_draws']['mean']:,.0f} from {sampler['filter_runs']['mean']:,.0f} filter runs"
+    return f"log_evidence = {sampler['log_evidence']['mean']:.1f}, with an effective sample size of {effort}"
 
 
 def _at(point: dict[str, Any]) -> str:
     return f" at {point_text(point)}" if point else ""
 
 
-def _estimate_lines(entry: dict[str, Any], scatter: str) -> Iterator[str]:
-    """The estimates at one point, if it has runs that are done."""
+def _estimate_lines(entry: dict[str, Any], std_name: str) -> Iterator[str]:
     if not finished_repeats(entry):
         return
     yield f"Estimate{_at(entry['point'])} ({estimate_meaning(entry)}):"
     listed, maps = split_off_maps(entry["parameters"])
     yield from (f"  {sentence}" for sentence in maps)
-    yield from (_parameter_line(path, estimate, scatter) for path, estimate in listed.items())
+    yield from (_parameter_line(path, estimate, std_name) for path, estimate in listed.items())
     if "sampler" in entry:
         yield f"  {evidence_text(entry['sampler'])}"
 
 
 def so_far_heading(so_far: dict[str, Any]) -> str:
-    """What stands above the estimate of runs that are under way."""
     return f"Estimate so far{_at(so_far['point'])}, {so_far['stage']}"
 
 
@@ -94,12 +95,10 @@ def _so_far_lines(so_far: dict[str, Any]) -> Iterator[str]:
     yield f"{so_far_heading(so_far)}:"
     listed, maps = split_off_maps(so_far["parameters"])
     yield from (f"  {sentence}" for sentence in maps)
-    for path, estimate in listed.items():
-        yield f"  {path} = {plus_minus(estimate['mean'], estimate['estimate_std'])}"
+    yield from (f"  {path} = {estimate_text(estimate)}" for path, estimate in listed.items())
 
 
-def score_heading(summary: dict[str, Any]) -> str:
-    """Whose scores the summary has."""
+def score_heading(summary: Summary) -> str:
     heading = "Scores"
     if summary["unranked"]:
         heading += f" at {point_text(summary['scores_at'])}"
@@ -112,13 +111,13 @@ def score_heading(summary: dict[str, Any]) -> str:
     return heading
 
 
-def filter_scores(summary: dict[str, Any]) -> tuple[dict[str, Any], int]:
+def filter_scores(summary: Summary) -> tuple[dict[str, Any], int]:
     """Return the summary's scores without those that stand with the estimate, and the repeats that they rest on."""
     scores = {name: score for name, score in summary["scores"].items() if name not in SAMPLER_SCORES}
     return scores, max((score["repeats"] for score in scores.values()), default=0)
 
 
-def _score_lines(summary: dict[str, Any]) -> Iterator[str]:
+def _score_lines(summary: Summary) -> Iterator[str]:
     scores, repeats = filter_scores(summary)
     if not scores:
         return
@@ -133,15 +132,14 @@ def _score_lines(summary: dict[str, Any]) -> Iterator[str]:
 def _offline_lines(fit: dict[str, Any]) -> Iterator[str]:
     yield f"Fit of U = a0 + a1 x over {fit['time']:,g} time units (± standard error):"
     for name in ("a0", "a1"):
-        error = fit[f"{name}_error"]
-        yield f"  {name} = {plus_minus(fit[name], error)}"
+        yield f"  {name} = {plus_minus(fit[name], fit[f'{name}_error'])}"
     yield "Covariance of the residuals:"
     for distance, values in enumerate(zip(fit["covariance"], fit["covariance_error"], strict=True)):
         yield f"  at distance {distance} = {plus_minus(*values)}"
 
 
 def search_lines(search: dict[str, Any], score: str) -> Iterator[str]:
-    """What ``refine`` computed, and how far the estimate is from its best point."""
+    """Say what ``refine`` computed, and how far the estimate is from its best point."""
     is_finished = search["outside"] is not None
     ending = f"skipped {search['outside']:,} outside the valid range" if is_finished else "is not finished"
     yield f"The search computed {search['computed']:,} points, and {ending}."
@@ -165,29 +163,26 @@ def _gap_line(gap: dict[str, Any], score: str) -> str:
     return f"{line}."
 
 
-def unranked_lines(summary: dict[str, Any]) -> Iterator[str]:
-    """The paths that have no best value, or why there is no best point at all."""
-    so_far = " so far" if summary["runs"]["pending"] else ""
+def unranked_lines(summary: Summary) -> Iterator[str]:
+    """Name the paths that have no best value, or say why there is no best point at all."""
     for path, reason in summary["unranked"].items():
-        yield f"No best value of {path}{so_far}: {reason}."
-    if is_swept(summary) and not summary["scores_at"] and not so_far:
+        yield f"No best value of {path}{if_pending(summary)}: {reason}."
+    if is_swept(summary) and not summary["scores_at"] and not summary["runs"]["pending"]:
         yield "No best point: none has runs that are done and no run that diverged or failed."
 
 
-def _ranking_lines(summary: dict[str, Any]) -> Iterator[str]:
-    """The best point, or that of each group."""
-    so_far = " so far" if summary["runs"]["pending"] else ""
+def _ranking_lines(summary: Summary) -> Iterator[str]:
     if summary["groups"]:
-        yield from _group_lines(summary, so_far)
+        yield from _group_lines(summary)
     elif summary["best"]:
         best = summary["best"]
         where = f" where {point_text(best['where'])}" if "where" in best else ""
-        yield f"Best point{so_far}{where}, by {summary['score']}: {point_text(best['point'])}"
+        yield f"Best point{if_pending(summary)}{where}, by {summary['score']}: {point_text(best['point'])}"
         yield from (f"  {line}" for line in as_good_lines(summary, with_values=True))
 
 
-def as_good_lines(summary: dict[str, Any], with_values: bool) -> Iterator[str]:
-    """Sentences on the points that are as good as the best one, and on those that the repeats cannot judge."""
+def as_good_lines(summary: Summary, with_values: bool) -> Iterator[str]:
+    """Tell of the points that are as good as the best one, and of those that the repeats cannot judge."""
     as_good = summary["as_good"]
     margin = declaration(summary["score"]).margin
     if margin is None:
@@ -243,18 +238,16 @@ def unexplained_text(shares: dict[str, float]) -> str:
     )
 
 
-def best_over_heading(summary: dict[str, Any]) -> str:
-    """What stands above the rows of ``--best-over``."""
+def best_over_heading(summary: Summary) -> str:
     return f"At the best {' and '.join(summary['best_over']['paths'])}, by {summary['score']}"
 
 
 def held_out_text(row: dict[str, Any]) -> str:
-    """A row's score."""
     lost = f", and {row['lost']} diverged or failed" if row["lost"] else ""
     return score_text(row["score"]) + lost
 
 
-def _best_over_lines(summary: dict[str, Any]) -> Iterator[str]:
+def _best_over_lines(summary: Summary) -> Iterator[str]:
     rows = summary["best_over"]["rows"]
     yield f"{best_over_heading(summary)} (each repeat is scored at the tuning that the others chose):"
     for row in rows[:_MOST_ROWS]:
@@ -267,15 +260,15 @@ def _best_over_lines(summary: dict[str, Any]) -> Iterator[str]:
         yield f"  and {len(rows) - _MOST_ROWS:,} more, which --csv lists"
 
 
-def _group_lines(summary: dict[str, Any], so_far: str) -> Iterator[str]:
-    """A line for each group of points whose scores can be compared."""
+def _group_lines(summary: Summary) -> Iterator[str]:
     groups = summary["groups"]
     score = summary["score"]
     paths = list(groups[0]["where"])
+    named = " and ".join(paths)
     if any(group["point"] for group in groups):
-        yield f"Best point{so_far} of the other settings for each value of {' and '.join(paths)}, by {score}:"
+        yield f"Best point{if_pending(summary)} of the other settings for each value of {named}, by {score}:"
     else:
-        yield f"For each value of {' and '.join(paths)}:"
+        yield f"For each value of {named}:"
     for group in groups:
         result = f"{score} = {score_text(group['score'])}"
         if group["point"]:
@@ -286,13 +279,12 @@ def _group_lines(summary: dict[str, Any], so_far: str) -> Iterator[str]:
         yield f"  and {left_out:,} more, which nenkf show --csv lists"
 
 
-def summary_text(summary: dict[str, Any]) -> str:
-    """The answer in a few lines."""
+def summary_text(summary: Summary) -> str:
     if summary.get("kind") == "offline":
         return "\n".join(_offline_lines(summary))
     lines = [runs_line(summary)]
     for entry in summary["estimates"]:
-        lines += _estimate_lines(entry, scatter_name(summary))
+        lines += _estimate_lines(entry, repeats_std_name(summary))
     if summary.get("so_far"):
         lines += _so_far_lines(summary["so_far"])
     if "best_over" in summary:

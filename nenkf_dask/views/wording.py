@@ -11,7 +11,7 @@ _MOST_ELEMENTS = 16  # A setting with more is summed up in one line.
 
 
 def _decimals(spread: float | None) -> int | None:
-    """The decimal places that show two digits of an uncertainty, or None if fixed places do not suit it."""
+    """Return the decimal places that show two digits of an uncertainty, or None if fixed places do not suit it."""
     if not spread:
         return None
     decimals = 1 - math.floor(math.log10(spread))
@@ -24,7 +24,7 @@ def rounded_like(spread: float | None, value: float) -> str:
 
 
 def plus_minus(mean: float, spread: float | None) -> str:
-    """``2.214 ± 0.052``, to two digits of the uncertainty."""
+    """Round to two digits of the uncertainty, as in ``2.214 ± 0.052``."""
     if not spread:
         return rounded_like(spread, mean)
     uncertainty = f"{spread:.3g}" if _decimals(spread) is None else rounded_like(spread, spread)
@@ -32,38 +32,36 @@ def plus_minus(mean: float, spread: float | None) -> str:
 
 
 def value_text(value: Any) -> str:
-    """A value as an experiment file spells it."""
+    """Spell a value as an experiment file does."""
     return str(value).lower() if isinstance(value, bool) else str(value)
 
 
 def point_text(point: dict[str, Any]) -> str:
-    """``noise.sigma = 2.15, noise.rho = 0.3``."""
     return ", ".join(f"{path} = {value_text(value)}" for path, value in point.items())
 
 
 def score_text(statistics: dict[str, Any]) -> str:
-    """A mean over the repeats with its standard error."""
+    """Write a mean over the repeats with its standard error."""
     return plus_minus(statistics["mean"], statistics["error"]) if statistics["repeats"] else "none"
 
 
 def interval_text(estimate: dict[str, Any]) -> str:
-    """``23 to 67``."""
     return " to ".join(rounded_like(estimate["estimate_std"], end) for end in estimate["interval"])
 
 
 def values_text(values: list[Any]) -> str:
-    """One path's entry in the summary's ``as_good``: two numbers are the ends of a range."""
+    """Two numbers in the summary's ``as_good`` are the ends of a range."""
     are_numbers = not isinstance(values[0], str | bool)
     return (" to " if are_numbers else " or ").join(map(value_text, values))
 
 
 def in_some_runs(flagged: np.ndarray) -> str:
-    """The part of a warning that says how many of the runs (runs,) it is about. It is empty for a single run."""
+    """Return the part of a warning that says how many of the runs (runs,) it is about. It is empty for a single run."""
     return "" if len(flagged) == 1 else f" in {flagged.sum():,} of {len(flagged):,} runs"
 
 
 def split_off_maps(parameters: dict[str, Any]) -> tuple[dict[str, Any], list[str]]:
-    """The estimates that are listed one by one, and a sentence for each setting that has too many elements for that."""
+    """Return the estimates to list one by one, and a sentence for each setting that has too many elements for that."""
     by_setting: dict[str, dict[str, Any]] = {}
     for path, estimate in parameters.items():
         by_setting.setdefault(split_index(path)[0], {})[path] = estimate

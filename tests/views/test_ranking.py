@@ -28,8 +28,8 @@ def grid(axes, scores, score="rmse", experiment=None):
     arrays = {"status": status, "rmse": scores, "log_likelihood": scores, "reason": reason}
     coordinates = {dimension(path): (dimension(path), values, {"path": path}) for path, values in axes.items()}
     attributes = {"score": score, "experiment": json.dumps(experiment or {})}
-    dataset = xr.Dataset({name: (dimensions, array) for name, array in arrays.items()}, coordinates, attributes)
-    return dataset if score == "rmse" else dataset.assign(observations=(("time", "column"), [[0.0]]))
+    attributes["observations_digest"] = "" if score == "rmse" else "data"
+    return xr.Dataset({name: (dimensions, array) for name, array in arrays.items()}, coordinates, attributes)
 
 
 def charts(dataset):
@@ -104,6 +104,12 @@ def test_each_length_has_its_own_best_point():
     assert stars(along_cycles) == []
     assert "No best value of cycles" in along_cycles.caption
     assert stars(along_sigma) == [(2.0, -50)]
+
+
+def test_on_real_data_a_group_has_a_best_time_step():
+    dataset = grid({"cycles": [20, 100], "model.dt": [1.0, 2.0]}, [[-11, -10], [-55, -50]], "log_likelihood")
+    assert [group["point"] for group in summarize(dataset)["groups"]] == [{"model.dt": 2.0}] * 2
+    assert stars(charts(dataset)[0]) == [(20, 2.0), (100, 2.0)]
 
 
 def test_a_group_whose_runs_all_diverged_is_passed_over():

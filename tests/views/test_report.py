@@ -11,7 +11,7 @@ import nenkf_dask
 from nenkf_dask.store.layout import consolidate
 from nenkf_dask.store.reading import open_store
 from nenkf_dask.store.status import Status
-from nenkf_dask.views.answer import Table
+from nenkf_dask.views.answer import TextTable
 from nenkf_dask.views.report import write_page
 from nenkf_dask.views.report.contents import contents_of
 from nenkf_dask.views.report.page import Section, page_html
@@ -59,7 +59,7 @@ def test_a_posterior_has_its_draws_its_progress_and_the_checks_of_its_fit(stores
         "filter.observation_std against noise.sigma",
         "Estimate of noise.sigma against filter.members",
         "Estimate of filter.observation_std against filter.members",
-        "Effective draws so far",
+        "Effective sample size so far",
         "noise.sigma by generation",
         "filter.observation_std by generation",
         "Innovations over time",
@@ -90,7 +90,7 @@ def test_a_users_text_stays_text(stores, page, tmp_path):
     group["reason"][0, :1] = [text]
     consolidate(store)
     out = tmp_path / "report.html"
-    section = Section(text, contents_of([store]), text, [Table(text, [text], [[text]], text)])
+    section = Section(text, contents_of([store]), text, [TextTable(text, [text], [[text]], text)])
     write_page(page_html([section, Section("Empty", [])], text), out)
     assert len(open_report(page, out)) == 2
     for selector in ("h1", "h2", "section > p", "caption", "th", "td", ".note", ".warning"):

@@ -14,7 +14,7 @@ _MOST_BARS = 16
 
 
 def divergence_charts(result: Result) -> Iterator[Chart]:
-    """The counts of diverged and failed runs along each dimension, if there are any."""
+    """Count the diverged and failed runs along each dimension, if there are any."""
     status = result.dataset["status"]
     if not np.isin(status.values, (Status.DIVERGED, Status.FAILED)).any():
         return
@@ -35,7 +35,7 @@ def _range_text(values: Array) -> str:
 
 
 def _stacked_counts(statuses: list[Array], scale: Scale, caption: str) -> Chart:
-    """A bar for each array of statuses, at the positions 0, 1, ..."""
+    """Draw a bar for each array of statuses, at the positions 0, 1, ..."""
     x = np.arange(len(statuses))
     totals = [len(status) for status in statuses]
     bottom = np.zeros(len(statuses))

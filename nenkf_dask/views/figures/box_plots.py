@@ -11,7 +11,6 @@ from nenkf_dask.store.status import Status
 from nenkf_dask.views.figures.chart import Chart, Layer, Scale, thinned
 from nenkf_dask.views.figures.histories import read_history
 from nenkf_dask.views.figures.layers import whiskers
-from nenkf_dask.views.figures.pairing import Overlays
 from nenkf_dask.views.figures.placement import place
 from nenkf_dask.views.figures.references import reference_lines, reference_marks
 from nenkf_dask.views.figures.result import Result
@@ -21,6 +20,7 @@ _MOST_ELEMENTS = 40
 _MOST_POINTS = 12
 _MOST_SETTINGS = 12
 
+_MOST_DIMENSIONS = 2  # Box plots are drawn along this many of a grid's dimensions.
 _MOST_BY_POINT = 8  # This many parameters get a chart along a dimension of the grid.
 
 _BOXES_CAPTION = (
@@ -30,7 +30,7 @@ _BOXES_CAPTION = (
 
 
 def _late_means(result: Result, index: dict[str, int], parameters: Array) -> Array:
-    """Ensemble means over the last fifth of the finished runs, as (parameters, samples)."""
+    """Take the ensemble means over the last fifth of the finished runs, as (parameters, samples)."""
     theta = read_history(result, index, parameters, [Status.DONE])
     if not theta.size:
         return np.empty((len(parameters), 0))
@@ -40,7 +40,7 @@ def _late_means(result: Result, index: dict[str, int], parameters: Array) -> Arr
 
 
 def _boxes(samples: list[Array], names: list[str]) -> list[Layer]:
-    """A box at the position i for each ``samples[i]`` that has a finite value."""
+    """Draw a box at the position i for each ``samples[i]`` that has a finite value."""
     x = np.array([i for i, values in enumerate(samples) if np.isfinite(values).any()])
     if not len(x):
         return []
@@ -54,8 +54,15 @@ def _boxes(samples: list[Array], names: list[str]) -> list[Layer]:
     ]
 
 
-def boxes_by_element(result: Result, overlays: Overlays, where: str) -> Iterator[Chart]:
-    """One chart for each estimated setting, with a box for each of its elements."""
+def box_charts(result: Result) -> Iterator[Chart]:
+    if "theta" in result.dataset:
+        yield from _by_element(result)
+        for dimension in result.swept[:_MOST_DIMENSIONS]:
+            yield from _by_point(result, dimension)
+
+
+def _by_element(result: Result) -> Iterator[Chart]:
+    """Draw a chart for each estimated setting, with a box for each of its elements."""
     settings = [split_index(path)[0] for path in result.parameters]
     for setting, group in islice(groupby(range(len(settings)), key=lambda i: settings[i]), _MOST_SETTINGS):
         elements = np.array(list(group))
@@ -64,29 +71,25 @@ def boxes_by_element(result: Result, overlays: Overlays, where: str) -> Iterator
         layers = _boxes(list(_late_means(result, result.focus, shown)), paths)
         if not layers:
             continue
-        layers += reference_marks(result, paths, overlays)
+        layers += reference_marks(result, paths)
         if paths == [setting]:
             x = Scale("", names=paths, span=(-1.5, 1.5))
         else:
             x = Scale("element", names=[path.removeprefix(setting).strip("[]") for path in paths])
-        yield Chart(
-            f"Late estimates of {setting}", x, Scale(setting), layers, _BOXES_CAPTION + where, group="Late estimates"
-        )
+        caption = _BOXES_CAPTION + result.focus_text
+        yield Chart(f"Late estimates of {setting}", x, Scale(setting), layers, caption, group="Late estimates")
 
 
-def boxes_by_point(result: Result, dimension: str, overlays: Overlays) -> Iterator[Chart]:
-    """One chart for each parameter, with a box for each value along one of the grid's dimensions."""
+def _by_point(result: Result, dimension: str) -> Iterator[Chart]:
+    """Draw a chart for each parameter, with a box for each value along one of the grid's dimensions."""
     axis = place(result.dataset[dimension], _MOST_POINTS, result.focus[dimension])
     paths = result.parameters[:_MOST_BY_POINT]
     samples = [_late_means(result, result.focus | {dimension: int(i)}, np.arange(len(paths))) for i in axis.indices]
-    fixed = {other: i for other, i in result.focus.items() if other != dimension}
-    caption = _BOXES_CAPTION
-    if fixed:
-        caption += f" At {result.point_text(fixed)}."
+    caption = _BOXES_CAPTION + result.fixed_text(dimension)
     group = f"The parameters against {axis.path}"
     for i, path in enumerate(paths):
         layers = _boxes([values[i] for values in samples], axis.names)
         if layers:
-            layers += reference_lines(result, path, overlays)
+            layers += reference_lines(result, path)
             x = Scale(axis.path, names=axis.names)
             yield Chart(f"{path} against {axis.path}", x, Scale(path), layers, caption, group=group)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -14,8 +14,6 @@ _MOST_NUMBERS = 10
 
 @dataclass(frozen=True)
 class Scale:
-    """One axis of a chart."""
-
     label: str
     kind: Literal["linear", "log", "datetime"] = "linear"
     names: Sequence[str] = ()  # of the positions 0, 1, ... on an axis of categories
@@ -25,12 +23,12 @@ class Scale:
 
     @property
     def ends(self) -> Sequence[float]:
-        """The span, or the one that its categories need. It is empty if the data decide."""
+        """The ends are the span, or those that the categories need. There are none if the data decide."""
         return self.span or ((-0.5, len(self.names) - 0.5) if self.names else ())
 
     @property
     def labels(self) -> dict[float, str]:
-        """The text at each fixed tick. Of many categories that are only numbers, some are passed over."""
+        """Map each fixed tick to its text. Of many categories that are only numbers, some are passed over."""
         if not self.names:
             return {tick: f"{tick:g}" for tick in self.ticks}
         stride = math.ceil(len(self.names) / _MOST_NUMBERS) if all(map(str.isdigit, self.names)) else 1
@@ -39,7 +37,7 @@ class Scale:
 
 @dataclass(frozen=True)
 class Layer:
-    """Things of one kind that a chart shows, such as a line, some dots or some bars.
+    """A layer holds things of one kind that a chart shows, such as a line, some dots or some bars.
 
     ``mark`` names the kind, as ``styles`` lists them. ``data`` holds the columns that the kind's shape takes, such as
     ``x`` and ``y``.
@@ -54,7 +52,7 @@ class Layer:
 
 @dataclass(frozen=True)
 class Chart:
-    """One figure. Its texts hold no markup and may come from a user, so whoever shows them must escape them."""
+    """A chart's texts hold no markup and may come from a user, so whoever shows them must escape them."""
 
     title: str
     x: Scale
@@ -65,13 +63,12 @@ class Chart:
     diverging: bool = False  # whether the colours show a sign
     group: str = ""  # the title of a figure that has this chart and its like as panels
 
-    def plain(self) -> dict[str, Any]:
-        """The chart as nested dictionaries."""
-        return asdict(self)
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "caption", " ".join(self.caption.split()))  # Any of its sentences may be empty.
 
     @classmethod
     def from_plain(cls, fields: dict[str, Any]) -> Self:
-        """The inverse of :meth:`plain`. Lists may stand for arrays."""
+        """This undoes ``dataclasses.asdict``. Lists may stand for arrays."""
         scales = {name: Scale(**fields[name]) for name in ("x", "y", "colours") if fields[name]}
         layers = [Layer(**layer) for layer in fields["layers"]]
         arguments: dict[str, Any] = {**fields, **scales, "layers": layers}
@@ -79,7 +76,7 @@ class Chart:
 
 
 def shortened(text: str, most: int) -> str:
-    """A text on one line of at most ``most`` characters, none of them a control character."""
+    """Fit a text on one line of at most ``most`` characters, none of them a control character."""
     text = " ".join("".join(letter if letter.isprintable() else " " for letter in text).split())
     if len(text) <= most:
         return text
@@ -88,6 +85,6 @@ def shortened(text: str, most: int) -> str:
 
 
 def thinned(length: int, most: int, keep: int = 0) -> Array:
-    """About ``most`` evenly spaced indices, with both ends and ``keep`` among them."""
+    """Choose about ``most`` evenly spaced indices, with both ends and ``keep`` among them."""
     stride = math.ceil(length / most)
     return np.unique([*range(0, length, stride), length - 1, keep])

@@ -10,14 +10,13 @@ from nenkf_dask.arrays import Array
 from nenkf_dask.experiment.document.paths import split_index
 from nenkf_dask.views.figures.chart import Chart, Layer, Scale
 from nenkf_dask.views.figures.layers import cells, whiskers
-from nenkf_dask.views.figures.pairing import Overlays, Reference
 from nenkf_dask.views.figures.result import Estimates, Result
 
 _MOST_VARIABLES = 60  # The matrix is circulant, so a corner of a large one shows all that there is to see.
 
 
 def _by_distance(values_by_path: Mapping[str, Any]) -> tuple[Array, Array]:
-    """The distances d of the paths ``noise.covariances[d]``, in order, and their values."""
+    """Return the distances d of the paths ``noise.covariances[d]``, in order, and their values."""
     values = {}
     for path, value in values_by_path.items():
         name, distance = split_index(path)
@@ -28,7 +27,7 @@ def _by_distance(values_by_path: Mapping[str, Any]) -> tuple[Array, Array]:
 
 
 def _matrix(title: str, matrix: Array) -> Chart:
-    """A heat map of a covariance matrix, with colours that are symmetric about zero."""
+    """The colours of a covariance matrix are symmetric about zero."""
     matrix = matrix[:_MOST_VARIABLES, :_MOST_VARIABLES]
     edges = np.arange(len(matrix) + 1) - 0.5
     largest = float(np.abs(matrix).max()) or 1.0
@@ -40,7 +39,7 @@ def _matrix(title: str, matrix: Array) -> Chart:
 
 
 def _series(x: Array, y: Array, error: Array | None, label: str, series: int) -> Iterator[Layer]:
-    """One covariance against distance: error bars if there is an ``error``, a line, and a marker at each distance."""
+    """Draw one covariance against distance, with error bars if there is an ``error``."""
     if error is not None:
         yield whiskers(x, y - error, y + error, series=series)
     yield Layer("line", {"x": x, "y": y}, label, series)
@@ -48,10 +47,9 @@ def _series(x: Array, y: Array, error: Array | None, label: str, series: int) ->
     yield Layer("estimates", {"x": x, "y": y}, label, series, tips)
 
 
-def _profile(
-    layers: list[Layer], all_estimates: Sequence[Estimates], references: Sequence[Reference], caption: str
-) -> Chart:
-    """Covariance against distance: ``layers``, then the estimates, then the best points."""
+def _profile(result: Result, layers: list[Layer], all_estimates: Sequence[Estimates], caption: str) -> Chart:
+    """Draw the covariance against distance: ``layers``, then the estimates, then the best points."""
+    given = len(layers)
     estimate_series = cycle((0, 4, 1))
     for estimates in all_estimates:
         distances, values = _by_distance(estimates.values)
@@ -59,32 +57,31 @@ def _profile(
             continue
         finished = values[:, np.isfinite(estimates.scores)]  # (distances, repeats)
         std = finished.std(axis=1, ddof=1) if finished.shape[1] > 1 else None
-        label = f"estimates, {estimates.label}"
-        layers += _series(distances, finished.mean(axis=1), std, label, next(estimate_series))
-    if any(layer.label.startswith("estimates") for layer in layers):
+        layers += _series(distances, finished.mean(axis=1), std, estimates.label, next(estimate_series))
+    if len(layers) > given:
         caption += " Estimates are the mean ± the standard deviation of the repeats."
 
     best_series = cycle((5, 3))
-    for reference in references:
+    for reference in result.references:
         distances, values = _by_distance(reference.values)
         if len(distances) and not reference.offline:
             layers += _series(distances, values, None, reference.label, next(best_series))
     x = Scale("distance between variables", whole=True)
-    return Chart("Covariance by distance", x, Scale("covariance"), layers, caption.strip())
+    return Chart("Covariance by distance", x, Scale("covariance"), layers, caption)
 
 
-def offline_charts(result: Result, overlays: Overlays) -> Iterator[Chart]:
-    """The residuals' covariance, beside the other stores' estimates and best points."""
+def offline_charts(result: Result) -> Iterator[Chart]:
+    """Draw the residuals' covariance beside the other stores' estimates and best points."""
     dataset = result.dataset
     yield _matrix("Covariance of the residuals", dataset["covariance_matrix"].values)
     covariance = dataset["covariance"].values
     error = dataset["covariance_error"].values
     layers = list(_series(np.arange(len(covariance)), covariance, 2 * error, "offline fit", series=2))
-    yield _profile(layers, overlays.estimates, overlays.references, "The offline fit has ± 2 standard errors.")
+    yield _profile(result, layers, result.other_estimates, "The offline fit has ± 2 standard errors.")
 
 
-def covariance_charts(result: Result, overlays: Overlays) -> Iterator[Chart]:
-    """The covariance of an estimate of homogeneous noise."""
+def covariance_charts(result: Result) -> Iterator[Chart]:
+    """Draw the covariance of an estimate of homogeneous noise."""
     distances, _ = _by_distance(dict.fromkeys(result.parameters, 0))
     if len(distances) < 2:
         return
@@ -99,9 +96,9 @@ def covariance_charts(result: Result, overlays: Overlays) -> Iterator[Chart]:
         _, values = _by_distance(estimates[0].values)
         profile = np.nanmean(values, axis=1)
         yield _matrix("Estimated covariance, mean of the repeats", profile[distance_on_ring])
-    if any(reference.offline for reference in overlays.references):
+    if any(reference.offline for reference in result.references):
         return  # the offline fit's chart has all the profiles
-    chart = _profile([], estimates, overlays.references, "")
+    chart = _profile(result, [], estimates, "")
     true_distances, true_values = _by_distance(result.true_values)
     if len(true_distances):
         chart.layers.append(Layer("true", {"x": true_distances, "y": true_values}, "true value"))

@@ -3,28 +3,21 @@
 import numpy as np
 
 from nenkf_dask.arrays import Array
+from nenkf_dask.views.declared_scores import declaration, score_label, score_title
 from nenkf_dask.views.figures.chart import Chart, Layer, Scale
 from nenkf_dask.views.figures.layers import band, whiskers
-from nenkf_dask.views.figures.pairing import Overlays
 from nenkf_dask.views.figures.placement import Placement, place
+from nenkf_dask.views.figures.references import true_marks
 from nenkf_dask.views.figures.result import Result
-from nenkf_dask.views.figures.slices import (
-    BAD_RUNS_LABEL,
-    Slice,
-    best_label,
-    score_label,
-    score_title,
-    slice_caption,
-    slice_of,
-)
-from nenkf_dask.views.ranking import declaration, over_repeats
+from nenkf_dask.views.figures.slices import BAD_RUNS_LABEL, Slice, slice_caption, slice_of
+from nenkf_dask.views.statistics import moments
 
 _MOST_POINTS = 300
 _FEWEST_FOR_A_BAND = 8  # Fewer intervals than this are drawn as error bars.
 
 
-def score_curve(result: Result, dimension: str, score: str, overlays: Overlays) -> Chart:
-    """The mean of the repeats along one dimension, with its interval, the best point and other stores' estimates."""
+def score_curve(result: Result, dimension: str, score: str) -> Chart:
+    """Draw the mean of the repeats along one dimension, with its interval, the best point and any estimates."""
     path = result.paths[dimension]
     axis = place(result.dataset[dimension], _MOST_POINTS, result.focus[dimension])
     scores = slice_of(result, score, {dimension: axis.indices})
@@ -36,7 +29,7 @@ def score_curve(result: Result, dimension: str, score: str, overlays: Overlays) 
     is_paired = result.has_best(dimension) and (len(result.swept) > 1 or "refine" in result.dataset.attrs)
     if is_paired:
         differences = scores.runs - scores.runs.isel({dimension: int(is_focus.argmax())}, drop=True)
-        error = over_repeats(differences)["error"].values
+        error = moments(differences)["error"].values
         intervals = _intervals(axis, scores.mean, 2 * error, "± 2 paired standard errors")
     else:
         intervals = _intervals(axis, scores.mean, 2 * scores.error, "± 2 standard errors")
@@ -49,12 +42,12 @@ def score_curve(result: Result, dimension: str, score: str, overlays: Overlays) 
     if is_paired and intervals:
         sentences.append("Intervals are of the difference from the best point.")
 
-    if not axis.is_categorical and score == result.dataset.attrs["score"]:
-        layers += _truth_and_estimates(result, path, overlays)
+    if not axis.is_categorical and score == result.score:
+        layers += _truth_and_estimates(result, path)
     if any(layer.mark == "estimates" for layer in layers):
         sentences.append("Each estimate is one repeat's final value, at the score of its own run.")
     if result.has_best(dimension):
-        layers.append(Layer("best", {"x": axis.positions[is_focus], "y": scores.mean[is_focus]}, best_label(result)))
+        layers.append(Layer("best", {"x": axis.positions[is_focus], "y": scores.mean[is_focus]}, result.best_label))
     title = f"{score_title(score)} against {path}"
     group = f"{score_title(score)} along each swept path"
     return Chart(title, axis.scale, Scale(score_label(score)), layers, " ".join(sentences), group=group)
@@ -80,29 +73,21 @@ def _means(axis: Placement, scores: Slice, path: str, score: str) -> list[Layer]
 
 
 def _crosses(axis: Placement, scores: Slice, score: str) -> Layer:
-    """The points with a bad run. One with no score at all is drawn at the height of the worst."""
-    if not scores.count.any():
-        worst = 0.0
-    elif declaration(score).better == "higher":
-        worst = np.nanmin(scores.mean)
-    else:
-        worst = np.nanmax(scores.mean)
+    """Mark the points with a bad run. One with no score at all is drawn at the height of the worst."""
+    worst_of = np.nanmin if declaration(score).better == "higher" else np.nanmax
+    worst = worst_of(scores.mean) if scores.count.any() else 0.0
     heights = np.where(scores.count > 0, scores.mean, worst)
     return Layer("bad", {"x": axis.positions[scores.has_bad_run], "y": heights[scores.has_bad_run]}, BAD_RUNS_LABEL)
 
 
-def _truth_and_estimates(result: Result, path: str, overlays: Overlays) -> list[Layer]:
+def _truth_and_estimates(result: Result, path: str) -> list[Layer]:
     """An estimate is a dot at the score of its own run, or an upright line where that score is not comparable."""
-    layers = []
-    if path in result.true_values:
-        layers.append(Layer("true x", {"x": [result.true_values[path]]}, "true value"))
-    score = result.dataset.attrs["score"]
-    matching = [estimates for estimates in overlays.estimates if path in estimates.values]
-    for series, estimates in enumerate(matching, 1):
-        label = f"estimates, {estimates.label}"
-        is_other_sum = declaration(score).is_sum and estimates.scored_cycles != result.scored_cycles
-        if len(result.swept) > 1 or estimates.score != score or is_other_sum:
-            layers.append(Layer("x marks", {"x": estimates.values[path]}, label, series))
+    layers = true_marks(result, x=path)
+    for series, estimates in enumerate(result.others_estimating(path), 1):
+        x = estimates.values[path]
+        is_other_sum = declaration(result.score).is_sum and estimates.scored_cycles != result.scored_cycles
+        if len(result.swept) > 1 or estimates.score != result.score or is_other_sum:
+            layers.append(Layer("x marks", {"x": x}, estimates.label, series))
         else:
-            layers.append(Layer("estimates", {"x": estimates.values[path], "y": estimates.scores}, label, series))
+            layers.append(Layer("estimates", {"x": x, "y": estimates.scores}, estimates.label, series))
     return layers

@@ -28,7 +28,7 @@ _GLYPHS = {  # the method of a Bokeh figure that draws each shape
 
 
 def _literal(text: str, most: int = 60) -> str:
-    """A text on one line of at most ``most`` characters, which Bokeh shows as it is written.
+    """Fit a text on one line of at most ``most`` characters, which Bokeh shows as it is written.
 
     Bokeh takes some delimiters, such as ``$$``, for the start of mathematics. An invisible word joiner inside each
     delimiter prevents that.
@@ -37,7 +37,7 @@ def _literal(text: str, most: int = 60) -> str:
 
 
 def _columns(layer: Layer) -> dict[str, Any]:
-    """A layer's tooltips and data, as the columns of a Bokeh data source."""
+    """Turn a layer's tooltips and data into the columns of a Bokeh data source."""
     columns: dict[str, Any] = {}
     if layer.tips:
         columns["tip"] = list(layer.tips)
@@ -52,7 +52,7 @@ def _columns(layer: Layer) -> dict[str, Any]:
 
 
 def _look(layer: Layer) -> dict[str, Any]:
-    """A layer's style as the keyword arguments of its glyph."""
+    """Turn a layer's style into the keyword arguments of its glyph."""
     style = style_of(layer)
     if style.shape not in ("points", "areas", "rectangles"):
         dashes = " ".join(map(str, style.dashes)) or "solid"
@@ -81,14 +81,14 @@ def _style_axis(axis: Any, scale: Scale, is_panel: bool) -> None:
 
 
 def _outline(chart: Chart) -> str:
-    """The parts of a chart that cannot be changed in a plot once it is drawn, as a text to compare."""
+    """Return the parts of a chart that cannot be changed in a plot once it is drawn, as a text to compare."""
     colours = chart.colours.label if chart.colours else None
     layers = [(layer.mark, layer.label, layer.series, bool(layer.tips)) for layer in chart.layers]
     return json.dumps([chart.title, asdict(chart.x), asdict(chart.y), colours, layers])
 
 
 def _empty_plot(chart: Chart, is_panel: bool) -> Any:
-    """A Bokeh figure with the chart's title and axes, and none of its layers yet. It is as wide as its place."""
+    """Make a Bokeh figure with the chart's title and axes, and none of its layers yet. It is as wide as its place."""
     options: dict[str, Any] = {"x_axis_type": chart.x.kind, "y_axis_type": chart.y.kind}
     for name, scale in (("x_range", chart.x), ("y_range", chart.y)):
         if scale.ends:
@@ -113,7 +113,7 @@ def _empty_plot(chart: Chart, is_panel: bool) -> Any:
 
 
 class Drawing:
-    """A chart drawn as the Bokeh figure ``plot``, which can follow later changes of the chart's data.
+    """A chart is drawn as the Bokeh figure ``plot``, which can follow later changes of the chart's data.
 
     Its legend has the entries ``labels``. A panel is smaller than a chart that stands alone, and has no title.
     """
@@ -134,7 +134,7 @@ class Drawing:
             self._add_legend(renderers_by_label, room=32 if is_panel else 54)
 
     def follow(self, chart: Chart) -> bool:
-        """Show a later state of the chart in place, which keeps the reader's zoom. False if it needs a new plot."""
+        """Show a later state of the chart in place, which keeps the reader's zoom, unless it needs a new plot."""
         if _outline(chart) != self._outline:
             return False
         for source, layer in zip(self._sources, chart.layers, strict=True):
@@ -194,6 +194,5 @@ class Drawing:
 
 
 def drawings_of(shown: Figure) -> list[Drawing]:
-    """One for each panel of a figure."""
     panels = zip(shown.panels, legend_entries(shown), strict=True)
     return [Drawing(chart, labels, shown.is_multiple) for chart, labels in panels]

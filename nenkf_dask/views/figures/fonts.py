@@ -8,7 +8,7 @@ _OWN_FONT = "DejaVu Sans"
 
 
 def fonts_for(text: str) -> tuple[list[str], set[str]]:
-    """The font families that a text needs, with Matplotlib's first, and the characters that none has."""
+    """Find the font families that a text needs, with Matplotlib's first, and the characters that none has."""
     families = [_OWN_FONT]
     lacking = _lacking_in(font_manager.findfont(_OWN_FONT), set("".join(text.split())))
     known = {font.fname for font in font_manager.fontManager.ttflist}

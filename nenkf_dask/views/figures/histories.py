@@ -9,9 +9,9 @@ from nenkf_dask.arrays import Array
 from nenkf_dask.store.status import Status
 from nenkf_dask.views.figures.chart import Chart, Layer, Scale, thinned
 from nenkf_dask.views.figures.layers import band
-from nenkf_dask.views.figures.pairing import Overlays
 from nenkf_dask.views.figures.references import reference_lines
 from nenkf_dask.views.figures.result import Result
+from nenkf_dask.views.statistics import moments
 
 # One chart shows at most this many cycles, repeats and members.
 _MOST_CYCLES = 300
@@ -27,7 +27,7 @@ _MOST_ENSEMBLES = 2  # Where there are several repeats, this many also get a cha
 
 
 def read_history(result: Result, index: dict[str, int], parameters: Array, statuses: list[Status]) -> xr.DataArray:
-    """θ at one point, for the runs with these statuses: (repeat, outer_cycle, member, parameter), padded with NaN."""
+    """Read θ of one point's runs with these statuses, as (repeat, outer_cycle, member, parameter), padded with NaN."""
     point = result.dataset[["status", "theta"]].isel(index)
     repeats = np.flatnonzero(np.isin(point["status"].values, statuses))
     theta = point["theta"].isel(repeat=repeats[:_MOST_REPEATS], parameter=parameters)
@@ -39,8 +39,10 @@ def read_history(result: Result, index: dict[str, int], parameters: Array, statu
     return theta.isel(outer_cycle=shown_cycles).load().dropna("repeat", how="all")
 
 
-def history_charts(result: Result, overlays: Overlays, where: str) -> Iterator[Chart]:
-    """Each parameter's mean in each repeat, and then the ensembles of one repeat. ``where`` ends each caption."""
+def history_charts(result: Result) -> Iterator[Chart]:
+    """Draw each parameter's mean in each repeat, and then the ensembles of one repeat."""
+    if "theta" not in result.dataset:
+        return
     shown = np.arange(min(len(result.parameters), _MOST_HISTORIES))
     if len(result.parameters) > _MANY_PARAMETERS:
         shown = thinned(len(result.parameters), _MOST_ENSEMBLES)
@@ -48,43 +50,41 @@ def history_charts(result: Result, overlays: Overlays, where: str) -> Iterator[C
     theta = read_history(result, result.focus, shown, [Status.DONE, Status.PENDING])
     if not theta.size:
         return
-    is_unfinished = (result.dataset["status"].isel(result.focus).values == Status.PENDING).any()
+    is_unfinished = (result.point["status"].values == Status.PENDING).any()
     last_cycle = max(int(theta["outer_cycle"][-1]), 1)
     x = Scale("outer cycle", whole=True, span=() if is_unfinished else (0, last_cycle))
 
     repeats = result.dataset.sizes["repeat"]
     if repeats > 1:
-        caption = f"{repeats:,} repeats.{where}"
+        caption = f"{repeats:,} repeats.{result.focus_text}"
         if theta.sizes["repeat"] < repeats:
             caption = f"{theta.sizes['repeat']} of {caption}"
         for i, path in enumerate(paths):
-            layers = [_means_of_repeats(theta.isel(parameter=i)), *reference_lines(result, path, overlays)]
+            layers = [_means_of_repeats(theta.isel(parameter=i)), *reference_lines(result, path)]
             yield Chart(f"{path} over time, each repeat", x, Scale(path), layers, caption, group=_EACH_REPEAT)
         paths = paths[:_MOST_ENSEMBLES]
 
-    caption = f"The parameter ensemble of repeat {int(theta['repeat'][0])}, from the prior on.{where}"
+    caption = f"The parameter ensemble of repeat {int(theta['repeat'][0])}, from the prior on.{result.focus_text}"
     for i, path in enumerate(paths):
-        layers = [*_ensemble(theta.isel(parameter=i, repeat=0)), *reference_lines(result, path, overlays)]
+        layers = [*_ensemble(theta.isel(parameter=i, repeat=0)), *reference_lines(result, path)]
         yield Chart(f"{path} over time, one ensemble", x, Scale(path), layers, caption, group=_ONE_ENSEMBLE)
 
 
 def _means_of_repeats(theta: xr.DataArray) -> Layer:
-    """A line for each repeat's ensemble mean. ``theta`` is (repeat, outer_cycle, member)."""
+    """Draw a line for each repeat's ensemble mean. ``theta`` is (repeat, outer_cycle, member)."""
     means = list(theta.mean("member").values)
     cycles = theta["outer_cycle"].values
     return Layer("lines", {"xs": [cycles for _ in means], "ys": means}, "ensemble mean of a repeat")
 
 
 def _ensemble(theta: xr.DataArray) -> list[Layer]:
-    """The members, spread and mean of one ensemble. ``theta`` is (outer_cycle, member)."""
+    """Draw the members, spread and mean of one ensemble. ``theta`` is (outer_cycle, member)."""
     theta = theta.dropna("member", how="all")
     cycles = theta["outer_cycle"].values
     members = list(theta.values.T[:_MOST_MEMBERS])
-    mean = theta.mean("member")
-    count = theta.count("member")
-    variance = ((theta - mean) ** 2).sum("member") / (count - 1).where(count > 1)
+    statistics = moments(theta, over="member")
     return [
         Layer("faint lines", {"xs": [cycles for _ in members], "ys": members}, "members"),
-        band(cycles, mean.values, variance.values**0.5, "± spread"),
-        Layer("line", {"x": cycles, "y": mean.values}, "ensemble mean"),
+        band(cycles, statistics["mean"].values, statistics["std"].values, "± spread"),
+        Layer("line", {"x": cycles, "y": statistics["mean"].values}, "ensemble mean"),
     ]

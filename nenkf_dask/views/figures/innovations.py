@@ -19,10 +19,7 @@ _LABEL = "normalized innovation"
 
 
 def innovation_charts(result: Result) -> Iterator[Chart]:
-    """Those of the first finished repeat at the point in focus."""
-    if "innovations" not in result.dataset:
-        return
-    run = result.first_finished_run()
+    run = result.first_run_with("innovations")
     if run is None:
         return
     innovations = run["innovations"].values  # (cycles, observations)
@@ -57,9 +54,8 @@ def _distribution(values: Array, where: str) -> Chart:
         histogram(values, np.linspace(-reach, reach, bars + 1), "innovations"),
         Layer("true line", {"x": x, "y": np.exp(-(x**2) / 2) / np.sqrt(2 * np.pi)}, "standard normal"),
     ]
-    caption = (
-        f"{len(values):,} values, with a mean of {values.mean():.2f} and a standard deviation of {values.std():.2f}."
-    )
+    caption = f"{len(values):,} values, with a mean of {values.mean():.2f}"
+    caption += f" and a standard deviation of {values.std():.2f}."
     return Chart("Histogram of the innovations", Scale(_LABEL), Scale("density"), layers, caption + where)
 
 
@@ -73,6 +69,6 @@ def _by_lag(innovations: Array, where: str) -> Iterator[Chart]:
         whiskers(lags, np.zeros(len(lags)), correlations),
         Layer("dots", {"x": lags, "y": correlations}, "autocorrelation"),
     ]
-    caption = "Values beyond the band show a memory that the model lacks."
+    caption = "Values beyond the band show an autocorrelation that the model lacks."
     x = Scale("lag, in observation times", whole=True)
     yield Chart("Autocorrelation of the innovations", x, Scale("autocorrelation"), layers, caption + where)

@@ -7,7 +7,7 @@ from nenkf_dask.views.figures.chart import Layer
 
 
 def band(x: Array, middle: Array, half_width: Array, label: str) -> Layer:
-    """The shaded interval ``middle ± half_width`` along ``x``, with gaps where it is not known."""
+    """Shade the interval ``middle ± half_width`` along ``x``, with gaps where it is not known."""
     known = np.flatnonzero(np.isfinite(middle + half_width))
     after_gaps = np.flatnonzero(np.diff(known) > 1) + 1
     pieces = [piece for piece in np.split(known, after_gaps) if len(piece)]
@@ -20,19 +20,22 @@ def band(x: Array, middle: Array, half_width: Array, label: str) -> Layer:
 
 
 def whiskers(x: Array, low: Array, high: Array, label: str = "", series: int | None = None) -> Layer:
-    """Vertical error bars from ``low`` to ``high``."""
+    """These are vertical error bars."""
     return Layer("whiskers", {"x0": x, "x1": x, "y0": low, "y1": high}, label, series)
 
 
+def bars(left: Array, right: Array, top: Array, label: str) -> Layer:
+    return Layer("bars", {"left": left, "right": right, "bottom": np.zeros_like(top), "top": top}, label, series=4)
+
+
 def histogram(values: Array, edges: Array, label: str) -> Layer:
-    """Bars whose heights are the density of the values. Those beyond the edges count toward the total."""
+    """The bars' heights are the density of the values. Those beyond the edges count toward the total."""
     counts, _ = np.histogram(values, edges)
-    top = counts / (len(values) * np.diff(edges))
-    return Layer("bars", {"left": edges[:-1], "right": edges[1:], "bottom": np.zeros_like(top), "top": top}, label, 4)
+    return bars(edges[:-1], edges[1:], counts / (len(values) * np.diff(edges)), label)
 
 
 def cells(x_edges: Array, y_edges: Array, values: Array, tips: list[str]) -> Layer:
-    """A heat map of ``values``, whose shape is (x, y). The tooltips are in the order of ``values.ravel()``."""
+    """Make a heat map of ``values``, whose shape is (x, y). The tooltips are in the order of ``values.ravel()``."""
     i, j = np.indices(values.shape).reshape(2, -1)
     sides = {"left": x_edges[i], "right": x_edges[i + 1], "bottom": y_edges[j], "top": y_edges[j + 1]}
     return Layer("cells", sides | {"value": values.ravel()}, tips=tips)

@@ -2,13 +2,12 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 
 from nenkf_dask.arrays import Array
 from nenkf_dask.experiment.document.paths import split_index
-from nenkf_dask.views.estimates import sound
+from nenkf_dask.views.estimates import without_runaways
 from nenkf_dask.views.figures.chart import Chart, Layer, Scale, thinned
 from nenkf_dask.views.figures.layers import band, cells
 from nenkf_dask.views.figures.result import Result
@@ -19,44 +18,29 @@ _MOST_FIELDS = 3
 _FEWEST_VALUES = 10  # A shorter list is shown well enough by its box plots.
 
 
-@dataclass(frozen=True)
-class _Field:
-    """Values at every cell."""
-
-    title: str
-    values: Array  # (cells,)
-    label: str  # of the colours
-    span: tuple[float, float]  # of the colours; fields that are compared have the same
-    caption: str
-
-
 def map_charts(result: Result) -> Iterator[Chart]:
-    """A map of each setting that was estimated for every variable or cell, with its spread and its truth."""
+    """Draw a map of each setting that was estimated for every variable or cell, with its spread and its truth."""
     if not result.parameters:
         return
-    point = result.dataset.isel(result.focus)
-    repeats = int(sound(point, "estimate").isel(parameter=0).count())
+    point = result.point
+    repeats = int(without_runaways(point, "estimate").isel(parameter=0).count())
     if repeats == 0:
         return
-    estimates = sound(point, "estimate").mean("repeat").values
-    spreads = sound(point, "estimate_std").mean("repeat").values
-    true_values = np.array([result.true_values.get(path, np.nan) for path in result.parameters])
+    means = without_runaways(point, "estimate").mean("repeat").values
+    spreads = without_runaways(point, "estimate_std").mean("repeat").values
+    truths = np.array([result.true_values.get(path, np.nan) for path in result.parameters])
     caption = (f"The mean of {repeats} repeats." if repeats > 1 else "") + result.focus_text
     settings = np.array([split_index(path)[0] for path in result.parameters])
     for setting in dict.fromkeys(settings.tolist()):
         own = settings == setting
         if own.sum() >= _FEWEST_VALUES and own.sum() in (_cells(result), result.experiment["model"]["size"]):
-            yield from _comparison(
-                result, setting, "Estimated", estimates[own], spreads[own], true_values[own], caption
-            )
+            yield from _comparison(result, setting, "Estimated", means[own], spreads[own], truths[own], caption)
 
 
 def analysis_maps(result: Result) -> Iterator[Chart]:
-    """The last analysis of the first finished repeat, if the experiment has a ``[space]`` and keeps its trajectory."""
-    if "analysis_mean" not in result.dataset or "space" not in result.experiment:
-        return
-    run = result.first_finished_run()
-    if run is None:
+    """Draw the last analysis of the first finished repeat, if the experiment has a ``[space]`` and a trajectory."""
+    run = result.first_run_with("analysis_mean")
+    if run is None or "space" not in result.experiment:
         return
     cycle = int(run["analysis_mean"].isel(variable=0).count()) - 1  # A grid pads its shorter runs with NaN.
     if cycle < 0:
@@ -81,25 +65,24 @@ def _axes(result: Result) -> int:
 def _comparison(
     result: Result, name: str, verb: str, means: Array, spreads: Array, truths: Array, caption: str
 ) -> Iterator[Chart]:
-    """For each field: one curve in one dimension, and otherwise maps of the mean, the truth and the spread."""
     by_field = [values.reshape(-1, _cells(result)) for values in (means, spreads, truths)]
     for number, (mean, spread, truth) in enumerate(zip(*(values[:_MOST_FIELDS] for values in by_field), strict=True)):
         label = name if len(by_field[0]) == 1 else f"{name}, field {number}"
         if _axes(result) == 1:
-            yield _curve(result, f"{verb} {label} in space", label, mean, spread, truth, caption.strip())
+            yield _curve(result, f"{verb} {label} in space", label, mean, spread, truth, caption)
             continue
-        span = _span(np.concatenate([mean, truth]))
-        yield _map(result, _Field(f"{verb} {label}", mean, label, span, caption))
+        colours = _colours(label, np.concatenate([mean, truth]))
+        yield _map(result, f"{verb} {label}", mean, colours, caption)
         if np.isfinite(truth).all():
-            yield _map(result, _Field(f"True {label}", truth, label, span, "It has the same colours."))
-        yield _map(result, _Field(f"Spread of the {verb.lower()} {label}", spread, "spread", _span(spread), caption))
+            yield _map(result, f"True {label}", truth, colours, "It has the same colours.")
+        yield _map(result, f"Spread of the {verb.lower()} {label}", spread, _colours("spread", spread), caption)
 
 
-def _span(values: Array) -> tuple[float, float]:
+def _colours(label: str, values: Array) -> Scale:
     """The largest value is the brightest."""
     high = float(np.nanmax(values))
     low = float(np.nanmin(values))
-    return (high, low) if high > low else (high + 1, low - 1)
+    return Scale(label, span=(high, low) if high > low else (high + 1, low - 1))
 
 
 def _curve(result: Result, title: str, label: str, mean: Array, spread: Array, truth: Array, caption: str) -> Chart:
@@ -117,13 +100,12 @@ def _curve(result: Result, title: str, label: str, mean: Array, spread: Array, t
     return Chart(title, Scale("position"), Scale(label), layers, caption)
 
 
-def _map(result: Result, field: _Field) -> Chart:
-    colours = Scale(field.label, span=field.span)
+def _map(result: Result, title: str, values: Array, colours: Scale, caption: str) -> Chart:
+    """``values`` is (cells,)."""
     if "location" in result.dataset:
-        return _scattered_map(result, field, colours)
+        return _scattered_map(result, title, values, colours, caption)
     space = result.experiment["space"]
-    values = field.values.reshape(space["shape"])
-    caption = field.caption
+    values = values.reshape(space["shape"])
     if values.ndim == 3:
         caption += f" Layer {len(values) // 2} along axis 0."
         values = values[len(values) // 2]
@@ -139,13 +121,13 @@ def _map(result: Result, field: _Field) -> Chart:
     tips = [f"{value:.4g}" for value in values.T.ravel()]
     last_axis = len(space["shape"]) - 1
     scales = [Scale(f"axis {last_axis - i}", span=edges[[0, -1]].tolist()) for i, edges in enumerate((x, y))]
-    return Chart(field.title, scales[0], scales[1], [cells(x, y, values.T, tips)], caption.strip(), colours)
+    return Chart(title, scales[0], scales[1], [cells(x, y, values.T, tips)], caption, colours)
 
 
-def _scattered_map(result: Result, field: _Field, colours: Scale) -> Chart:
-    shown = thinned(len(field.values), _MOST_POINTS)
+def _scattered_map(result: Result, title: str, values: Array, colours: Scale, caption: str) -> Chart:
+    shown = thinned(len(values), _MOST_POINTS)
     x, y = result.dataset["location"].values[shown, :2].T
     names = ("longitude", "latitude") if result.experiment["space"].get("sphere") else ("axis 0", "axis 1")
-    values = field.values[shown]
+    values = values[shown]
     dots = Layer("coloured dots", {"x": x, "y": y, "value": values}, tips=[f"{value:.4g}" for value in values])
-    return Chart(field.title, Scale(names[0]), Scale(names[1]), [dots], field.caption.strip(), colours)
+    return Chart(title, Scale(names[0]), Scale(names[1]), [dots], caption, colours)

@@ -1,6 +1,5 @@
 """What ``[output]`` adds to a store: the analysis over time, and rank histograms."""
 
-import json
 import math
 from collections.abc import Iterator
 
@@ -8,10 +7,10 @@ import numpy as np
 import xarray as xr
 
 from nenkf_dask.arrays import Array
-from nenkf_dask.store.status import Status
 from nenkf_dask.views.figures.chart import Chart, Layer, Scale
-from nenkf_dask.views.figures.layers import band
+from nenkf_dask.views.figures.layers import band, bars
 from nenkf_dask.views.figures.result import Result
+from nenkf_dask.views.ranking import done, experiment_of
 
 _MOST_VARIABLES = 2
 _MOST_BLOCKS = 300
@@ -22,7 +21,7 @@ _OBSERVED_CYCLES = 500
 
 
 def time_axis(run: xr.Dataset, shown: slice) -> tuple[Array, Scale]:
-    """The dates of the shown cycles, or else their times, or else their numbers."""
+    """Return the dates of the shown cycles, or else their times, or else their numbers."""
     if "date" in run:
         milliseconds = run["date"].values[shown].astype("datetime64[ms]").astype(float)
         return milliseconds, Scale("date", "datetime")
@@ -32,14 +31,14 @@ def time_axis(run: xr.Dataset, shown: slice) -> tuple[Array, Scale]:
 
 
 def _states(run: xr.Dataset, caption: str) -> Iterator[Chart]:
-    """The analysis of the first few variables, starting with those that a file measures."""
+    """Draw the analysis of the first few variables, starting with those that a file measures."""
     cycles = int(run["analysis_mean"].isel(variable=0).count())  # A grid pads its shorter runs with NaN.
     most_cycles = _TWIN_CYCLES if "truth" in run else _OBSERVED_CYCLES
     shown = slice(max(0, cycles - most_cycles), cycles)
     x, scale = time_axis(run, shown)
     if len(x) < cycles:
         caption += f" The last {len(x)} of {cycles:,} cycles."
-    table = json.loads(run.attrs["experiment"])["observations"]
+    table = experiment_of(run)["observations"]
     are_variables = "observations" in run and table.get("operator", "direct") == "direct" and "locations" not in table
     measured = run["observed_variable"].values.tolist() if are_variables else []
     variables = list(dict.fromkeys([*measured, *range(run.sizes["variable"])]))
@@ -77,16 +76,15 @@ def _error_and_spread(run: xr.Dataset, caption: str) -> Chart:
     return Chart(title, Scale("analysis cycle", whole=True), Scale("root mean square over variables"), layers, caption)
 
 
-def _rank_histogram(point: xr.Dataset, members: int, where: str) -> Chart:
-    counts = np.nansum(point["rank_histogram"].values, axis=0)[: members + 1]
-    bars = np.array_split(np.arange(len(counts)), min(len(counts), _MOST_BARS))
-    left = np.array([ranks[0] - 0.5 for ranks in bars])
-    right = np.array([ranks[-1] + 0.5 for ranks in bars])
-    top = np.array([counts[ranks].mean() for ranks in bars]) / (counts.mean() or 1.0)
-    layers = [
-        Layer("bars", {"left": left, "right": right, "bottom": np.zeros_like(top), "top": top}, "ranks", series=4),
-        Layer("true y", {"y": [1.0]}, "a reliable ensemble"),
-    ]
+def _rank_histogram(point: xr.Dataset, where: str) -> Chart:
+    counts = np.nansum(done(point, "rank_histogram").values, axis=0)
+    if "filter_members" in point.coords:  # The ranks are then padded to fit the grid's largest ensemble.
+        counts = counts[: int(point["filter_members"]) + 1]
+    groups = np.array_split(np.arange(len(counts)), min(len(counts), _MOST_BARS))
+    left = np.array([ranks[0] - 0.5 for ranks in groups])
+    right = np.array([ranks[-1] + 0.5 for ranks in groups])
+    top = np.array([counts[ranks].mean() for ranks in groups]) / (counts.mean() or 1.0)
+    layers = [bars(left, right, top, "ranks"), Layer("true y", {"y": [1.0]}, "a reliable ensemble")]
     verified = "observations in the forecast" if "observations" in point else "truth in the analysis"
     caption = f"Ranks of the {verified}, over all repeats. A U shape means too little spread, a dome too much.{where}"
     y = Scale("frequency relative to even", span=(0, 1.1 * max(float(top.max()), 1.0)))
@@ -94,19 +92,10 @@ def _rank_histogram(point: xr.Dataset, members: int, where: str) -> Chart:
 
 
 def output_charts(result: Result) -> Iterator[Chart]:
-    """The optional outputs at the best point."""
-    point = result.dataset.isel(result.focus)
-    repeats = np.flatnonzero(point["status"].values == Status.DONE)
-    if not len(repeats):
-        return
-    where = f" At {result.point_text(result.focus)}." if result.focus else ""
-    if "analysis_mean" in point:
-        run = point.isel(repeat=repeats[0])
-        caption = f"Repeat {repeats[0]}.{where}"
+    run = result.first_run_with("analysis_mean")
+    if run is not None:
+        caption = f"Repeat {run['repeat'].item()}.{result.fixed_text()}"
         yield from _states(run, caption)
         yield _error_and_spread(run, caption)
-    if "rank_histogram" in point:
-        members = point.sizes["rank"] - 1
-        if "filter_members" in point.coords:  # The ranks are then padded to fit the grid's largest ensemble.
-            members = int(point["filter_members"])
-        yield _rank_histogram(point.isel(repeat=repeats), members, where)
+    if result.first_run_with("rank_histogram") is not None:
+        yield _rank_histogram(result.point, result.fixed_text())

@@ -2,37 +2,20 @@
 
 import json
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import replace
 from typing import Any
 
 import xarray as xr
 
 from nenkf_dask.experiment.document.defaults import truth_tables
 from nenkf_dask.experiment.document.paths import leaves, overlap
-from nenkf_dask.views.figures.result import Estimates, Result
+from nenkf_dask.views.figures.result import Estimates, Reference, Result
 from nenkf_dask.views.ranking import Best, swept_paths
 from nenkf_dask.views.wording import point_text
 
 
-@dataclass(frozen=True)
-class Reference:
-    """Values to compare estimates with: another store's best point, or an offline fit."""
-
-    label: str
-    values: dict[str, float]  # by path
-    offline: bool = False
-
-
-@dataclass(frozen=True)
-class Overlays:
-    """All that is laid over one store's figures."""
-
-    estimates: list[Estimates] = field(default_factory=list)
-    references: list[Reference] = field(default_factory=list)
-
-
 def _system_settings(result: Result, varied: set[str]) -> dict[str, Any]:
-    """The settings of the model, the truth and the observations, without those of the model that are varied."""
+    """Return the settings of the model, the truth and the observations, without those of the model that are varied."""
     experiment = result.experiment
     attributes = result.dataset.attrs
     tables = {name: experiment.get(name) or {} for name in ("model", "noise")}
@@ -53,7 +36,7 @@ def _system_settings(result: Result, varied: set[str]) -> dict[str, Any]:
 
 
 def _are_paired(grid: Result, estimate: Result) -> bool:
-    """Whether a grid sweeps what another store estimates, for the same model and truth."""
+    """Tell whether a grid sweeps what another store estimates, for the same model and truth."""
     swept = set(swept_paths(grid.dataset))
     estimated = set(estimate.parameters)
     if not swept & estimated:
@@ -75,22 +58,21 @@ def _best_as_reference(store_name: str, best: Best) -> Reference:
     return Reference(label, numbers)
 
 
-def overlays(result: Result, others: Sequence[Result]) -> Overlays:
-    """The estimates and reference values that the other stores add to this one's figures.
+def with_overlays(result: Result, others: Sequence[Result]) -> Result:
+    """Add the other stores' estimates and reference values to a result.
 
     A grid and an estimate show each other only if they are paired. An offline fit is offered to every store, and is
     offered every store in turn. Its charts draw those that have covariances.
     """
-    added = Overlays()
+    estimates: list[Estimates] = []
+    references = []
     for other in others:
         if other is result:
             continue
         if other.offline:
-            fit = Reference(f"offline fit, {other.name}", _offline_values(other.dataset), offline=True)
-            added.references.append(fit)
-            continue
+            references.append(Reference(f"offline fit, {other.name}", _offline_values(other.dataset), offline=True))
         if other.parameters and (result.offline or _are_paired(result, other)):
-            added.estimates.extend(other.estimates())
+            estimates += other.estimates()
         if other.best and (result.offline or _are_paired(other, result)):
-            added.references.append(_best_as_reference(other.name, other.best))
-    return added
+            references.append(_best_as_reference(other.name, other.best))
+    return replace(result, other_estimates=estimates, references=references)

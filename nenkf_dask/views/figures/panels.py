@@ -12,7 +12,7 @@ _FEWEST_PANELS = 3
 
 @dataclass(frozen=True)
 class Figure:
-    """One chart, or several as panels. A panel's own caption has only what the figure's does not say."""
+    """A figure is one chart, or several as panels. A panel's caption has only what the figure's does not say."""
 
     title: str
     caption: str
@@ -20,18 +20,16 @@ class Figure:
 
     @property
     def is_multiple(self) -> bool:
-        """Whether it has several panels."""
         return len(self.panels) > 1
 
 
 def alike(charts: Iterable[Chart]) -> Iterator[list[Chart]]:
-    """Each stretch of consecutive charts of one kind."""
+    """Yield each stretch of consecutive charts of one kind."""
     for _, members in groupby(charts, key=lambda chart: chart.group or chart.title):
         yield list(members)
 
 
 def figures_of(charts: Iterable[Chart]) -> Iterator[Figure]:
-    """The figures of a store's charts, in their order."""
     for panels in alike(charts):
         if len(panels) >= _FEWEST_PANELS and panels[0].group:
             yield _multiple(panels[0].group, panels)
@@ -49,7 +47,7 @@ def _multiple(title: str, charts: list[Chart]) -> Figure:
 
 
 def legend_entries(figure: Figure) -> list[list[str]]:
-    """For each panel, the labels that no earlier panel has."""
+    """List for each panel the labels that no earlier panel has."""
     seen = {""}
     entries = []
     for chart in figure.panels:

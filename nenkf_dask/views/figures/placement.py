@@ -16,7 +16,7 @@ _MOST_TICKS = 6  # Up to this many whole numbers each get a tick of their own.
 
 
 def tick_text(value: Any) -> str:
-    """A grid's value as an experiment file spells it. In a list of numbers, 1.0 is shortened to 1."""
+    """Spell a grid's value as an experiment file does. In a list of numbers, 1.0 is shortened to 1."""
     if isinstance(value, str) and re.fullmatch(r"\[[-\d., ]+\]", value):
         return re.sub(r"\.0\b", "", value)
     return value_text(value)
@@ -24,7 +24,7 @@ def tick_text(value: Any) -> str:
 
 @dataclass(frozen=True)
 class Placement:
-    """Some of a grid dimension's values, in the order that they are drawn."""
+    """A placement holds some of a grid dimension's values, in the order that they are drawn."""
 
     indices: Array  # into the store's dimension
     positions: Array  # on the axis
@@ -33,21 +33,20 @@ class Placement:
 
     @property
     def path(self) -> str:
-        """The swept path."""
         return self.scale.label
 
     @property
     def is_categorical(self) -> bool:
-        """Whether the positions only count the values, so that no line may join them."""
+        """Tell whether the positions only count the values, so that no line may join them."""
         return bool(self.scale.names)
 
     def position(self, index: int) -> float:
-        """Where the value with this index in the store is."""
+        """Find the value with this index in the store on the axis."""
         return float(self.positions[self.indices == index][0])
 
     @property
     def edges(self) -> Array:
-        """The bounds of a heat map's cells, which lie halfway between the positions."""
+        """The bounds of a heat map's cells lie halfway between the positions."""
         is_logarithmic = self.scale.kind == "log"
         centres = np.log(self.positions) if is_logarithmic else self.positions
         first = 1.5 * centres[0] - 0.5 * centres[1]
@@ -57,12 +56,12 @@ class Placement:
 
 
 def drawing_order(values: Array) -> Array:
-    """The indices of a dimension's values from left to right: numbers by size, and others as they were given."""
+    """Return the indices of a dimension's values from left to right: numbers by size, and others as they were given."""
     return np.argsort(values) if values.dtype.kind in "if" else np.arange(len(values))
 
 
 def _suits_a_logarithm(positions: Array) -> bool:
-    """Whether sorted values grow by one factor, or else span a wide range and crowd at its low end."""
+    """Tell whether sorted values grow by one factor, or else span a wide range and crowd at its low end."""
     if len(positions) <= 2 or positions[0] <= 0:
         return False
     factors = positions[1:] / positions[:-1]
@@ -92,7 +91,7 @@ def place(coordinate: xr.DataArray, most: int, keep: int) -> Placement:
 
 
 def numeric_scale(path: str, values: Array) -> Scale:
-    """The axis for some finite numbers, which are sorted."""
+    """``values`` are finite and sorted."""
     whole = values.dtype.kind == "i"
     ticks = values.astype(float).tolist() if whole and len(values) <= _MOST_TICKS else []
     return Scale(path, "log" if _suits_a_logarithm(values) else "linear", whole=whole, ticks=ticks)

@@ -10,11 +10,10 @@ from nenkf_dask.estimators.interface import INTERVAL
 from nenkf_dask.views.estimates import interval_ends
 from nenkf_dask.views.figures.chart import Chart, Layer, Scale, thinned
 from nenkf_dask.views.figures.layers import histogram, whiskers
-from nenkf_dask.views.figures.pairing import Overlays
 from nenkf_dask.views.figures.placement import place
-from nenkf_dask.views.figures.references import reference_lines
+from nenkf_dask.views.figures.references import reference_lines, true_marks
 from nenkf_dask.views.figures.result import Result
-from nenkf_dask.views.ranking import done
+from nenkf_dask.views.ranking import done, is_twin
 
 _MOST_PARAMETERS = 12
 _MOST_PAIRS = 6
@@ -25,17 +24,17 @@ _BARS = 20
 _WIDEST_VIEW = 5  # in posterior standard deviations to either side, however wide the prior is
 
 
-def posterior_charts(result: Result, overlays: Overlays) -> Iterator[Chart]:
-    """The charts of the finished posteriors at the point in focus."""
+def posterior_charts(result: Result) -> Iterator[Chart]:
+    """Draw the finished posteriors at the point in focus."""
     if "posterior" not in result.dataset:
         return
-    point = result.dataset.isel(result.focus)
+    point = result.point
     all_draws = done(point, "posterior").values  # (repeats, draws, parameters), padded with NaN
     repeats = np.flatnonzero(np.isfinite(all_draws[:, 0, 0]))
     if len(repeats) == 0:
         return
     caption = f"The draws of {len(repeats):,} repeats together." if len(repeats) > 1 else ""
-    if "observations" not in point and len(repeats) > 1:  # Each repeat of a twin experiment has data of its own.
+    if is_twin(point) and len(repeats) > 1:  # Each repeat of a twin experiment has data of its own.
         repeats = repeats[:1]
         caption = f"Repeat {repeats[0]}."
     caption += result.focus_text
@@ -43,17 +42,17 @@ def posterior_charts(result: Result, overlays: Overlays) -> Iterator[Chart]:
     prior = _without_padding(point["prior"].values[repeats[0]])
 
     for i, path in enumerate(result.parameters[:_MOST_PARAMETERS]):
-        yield _beside_prior(path, draws[:, i], prior[:, i], result.true_values.get(path), caption.strip())
+        yield _beside_prior(result, path, draws[:, i], prior[:, i], caption)
     yield from _pairs(result, draws, caption)
     for dimension in result.swept:
-        yield from _by_point(result, dimension, overlays)
+        yield from _by_point(result, dimension)
 
 
 def _without_padding(draws: Array) -> Array:
     return draws[np.isfinite(draws[:, 0])]
 
 
-def _beside_prior(path: str, draws: Array, prior: Array, true: float | None, caption: str) -> Chart:
+def _beside_prior(result: Result, path: str, draws: Array, prior: Array, caption: str) -> Chart:
     """``prior`` holds evenly spaced quantiles, so its density is the inverse of their spacing."""
     quantiles = np.sort(prior)
     reach = _WIDEST_VIEW * draws.std()
@@ -64,9 +63,7 @@ def _beside_prior(path: str, draws: Array, prior: Array, true: float | None, cap
     with np.errstate(divide="ignore"):
         prior_density = np.interp(x, midpoints, 1 / (len(prior) * np.diff(quantiles)), left=np.nan, right=np.nan)
     bars = histogram(draws, np.histogram_bin_edges(draws, _BARS), "posterior")
-    layers = [bars, Layer("line", {"x": x, "y": prior_density}, "prior", series=1)]
-    if true is not None:
-        layers.append(Layer("true x", {"x": [true]}, "true value"))
+    layers = [bars, Layer("line", {"x": x, "y": prior_density}, "prior", series=1), *true_marks(result, x=path)]
     tallest = float(bars.data["top"].max())
     lower, upper = np.quantile(draws, INTERVAL)
     height = [1.15 * tallest]
@@ -74,14 +71,12 @@ def _beside_prior(path: str, draws: Array, prior: Array, true: float | None, cap
     layers.append(Layer("whiskers", {"x0": [lower], "x1": [upper], "y0": height, "y1": height}, label))
     layers.append(Layer("dots", {"x": [draws.mean()], "y": height}, label))
     y = Scale("density", span=(0, 1.3 * tallest))
-    caption = (
-        f"The histogram holds {len(draws):,} draws from the posterior, and the curve is the prior. {caption}".strip()
-    )
+    caption = f"The histogram holds {len(draws):,} draws from the posterior, and the curve is the prior. {caption}"
     return Chart(f"Prior and posterior of {path}", Scale(path), y, layers, caption, group="Priors and posteriors")
 
 
 def _pairs(result: Result, draws: Array, caption: str) -> Iterator[Chart]:
-    """The pairs of parameters that are most correlated, which are those that the data cannot tell apart."""
+    """Draw the pairs of parameters that are most correlated, which are those that the data cannot tell apart."""
     if draws.shape[1] < 2 or not draws.std(axis=0).all():
         return
     correlations = np.corrcoef(draws.T)
@@ -91,26 +86,23 @@ def _pairs(result: Result, draws: Array, caption: str) -> Iterator[Chart]:
         first = result.parameters[i]
         second = result.parameters[j]
         layers = [Layer("faint dots", {"x": shown[:, i], "y": shown[:, j]}, "posterior draws")]
-        if first in result.true_values and second in result.true_values:
-            true = {"x": [result.true_values[first]], "y": [result.true_values[second]]}
-            layers.append(Layer("true", true, "true value"))
-        text = f"Each dot is a draw. The correlation is {correlations[i, j]:.2f}. {caption.strip()}".strip()
+        layers += true_marks(result, x=first, y=second)
+        text = f"Each dot is a draw. The correlation is {correlations[i, j]:.2f}. {caption}"
         yield Chart(f"{second} against {first}", Scale(first), Scale(second), layers, text, group="Pairs of parameters")
 
 
-def _by_point(result: Result, dimension: str, overlays: Overlays) -> Iterator[Chart]:
-    """Each parameter's estimate and interval along one of the grid's dimensions."""
+def _by_point(result: Result, dimension: str) -> Iterator[Chart]:
+    """Draw each parameter's estimate and interval along one of the grid's dimensions."""
     axis = place(result.dataset[dimension], _MOST_POINTS, result.focus[dimension])
     line = result.dataset.isel({**result.focus, dimension: axis.indices})
     means = done(line, "estimate").mean("repeat").values  # (points, parameters)
     lower, upper = (end.mean("repeat").values for end in interval_ends(line))
-    fixed = {other: i for other, i in result.focus.items() if other != dimension}
-    caption = f"At {result.point_text(fixed)}." if fixed else ""
+    caption = result.fixed_text(dimension)
     for i, path in enumerate(result.parameters[:_MOST_BY_POINT]):
         layers = [
             whiskers(axis.positions, lower[:, i], upper[:, i], "90% interval"),
             Layer("estimates", {"x": axis.positions, "y": means[:, i]}, "estimate"),
-            *reference_lines(result, path, overlays),
+            *reference_lines(result, path),
         ]
         title = f"Estimate of {path} against {axis.path}"
         yield Chart(title, axis.scale, Scale(path), layers, caption, group=f"The estimates against {axis.path}")

@@ -72,7 +72,7 @@ _NO_DATE: dict[str, Any] = {"pdf": {"CreationDate": None}, "svg": {"Date": None}
 
 
 def render(figure: Figure, file_format: str) -> tuple[bytes, set[str]]:
-    """The contents of a figure's file, and the characters in it that no installed font has.
+    """Return the contents of a figure's file, and the characters in it that no installed font has.
 
     The user's own Matplotlib settings are neither used nor changed.
     """
@@ -89,7 +89,7 @@ def render(figure: Figure, file_format: str) -> tuple[bytes, set[str]]:
 
 
 def _saved(figure: Figure, file_format: str) -> tuple[bytes, str]:
-    """The contents of the file, and all the text that it shows."""
+    """Return the contents of the file, and all the text that it shows."""
     canvas = _canvas(figure)
     buffer = io.BytesIO()
     canvas.savefig(buffer, format=file_format, metadata=_NO_DATE[file_format])
@@ -138,7 +138,7 @@ def _draw_chart(canvas: Canvas, axes: Axes, chart: Chart, room: int) -> None:
 
 
 def _characters(axis: Any) -> int:
-    """How many characters an axis needs, for its labels with a gap after each."""
+    """Count how many characters an axis needs, for its labels with a gap after each."""
     low, high = sorted(axis.get_view_interval())
     ticks = [tick for tick in axis.get_majorticklocs() if low <= tick <= high]
     return sum(len(label) + 1 for label in axis.get_major_formatter().format_ticks(ticks))
@@ -198,51 +198,40 @@ def _in_days(milliseconds: Any) -> np.ndarray:
 
 
 def _draw_layer(axes: Axes, layer: Layer, has_dates: bool, colours: ScalarMappable | None) -> Any:
-    """Returns what was drawn."""
     style = style_of(layer)
-    data = layer.data
-
-    def along_x(values: Any) -> np.ndarray:
-        return _in_days(values) if has_dates else np.asarray(values, float)
-
-    def x(name: str) -> np.ndarray:
-        return along_x(data[name])
-
-    def paths() -> list[np.ndarray]:
-        return [np.column_stack([along_x(xs), ys]) for xs, ys in zip(data["xs"], data["ys"], strict=True)]
-
+    data = dict(layer.data)
+    for name in data.keys() & {"x", "x0", "x1", "xs", "left", "right"} if has_dates else ():
+        data[name] = [_in_days(values) for values in data[name]] if name == "xs" else _in_days(data[name])
+    paths = [np.column_stack(path) for path in zip(data.get("xs", ()), data.get("ys", ()), strict=True)]
     shades = colours.to_rgba(np.asarray(data["value"], float)) if colours and "value" in data else None
     match style.shape:
         case "line":
-            return axes.plot(x("x"), data["y"], **_line_look(style))[0]
+            return axes.plot(data["x"], data["y"], **_line_look(style))[0]
         case "points" if shades is not None:
-            return axes.scatter(x("x"), data["y"], (_POINTS_PER_PIXEL * style.size) ** 2, shades, linewidths=0)
+            return axes.scatter(data["x"], data["y"], (_POINTS_PER_PIXEL * style.size) ** 2, shades, linewidths=0)
         case "points":
-            return axes.plot(x("x"), data["y"], **_marker_look(style))[0]
+            return axes.plot(data["x"], data["y"], **_marker_look(style))[0]
         case "lines":
-            return axes.add_collection(LineCollection(paths(), **_line_look(style)))
+            return axes.add_collection(LineCollection(paths, **_line_look(style)))
         case "areas":
-            return axes.add_collection(PolyCollection(paths(), **_fill_look(style)))
+            return axes.add_collection(PolyCollection(paths, **_fill_look(style)))
         case "segments":
-            ends = np.column_stack([x("x0"), data["y0"], x("x1"), data["y1"]])
+            ends = np.column_stack([data["x0"], data["y0"], data["x1"], data["y1"]])
             ends = ends[np.isfinite(ends).all(axis=1)]
             return axes.add_collection(LineCollection(list(ends.reshape(-1, 2, 2)), **_line_look(style)))
         case "rectangles":
-            left = x("left")
-            right = x("right")
-            bottom = data["bottom"]
-            top = data["top"]
-            corners = np.column_stack([left, bottom, right, bottom, right, top, left, top]).reshape(-1, 4, 2)
+            outline = ("left", "bottom", "right", "bottom", "right", "top", "left", "top")
+            corners = np.column_stack([data[side] for side in outline]).reshape(-1, 4, 2)
             look = _fill_look(style) if shades is None else {"facecolor": shades, "edgecolor": shades, "linewidth": 0.2}
             return axes.add_collection(PolyCollection(list(corners), **look))
         case "verticals":
-            return axes.vlines(x("x"), 0, 1, transform=axes.get_xaxis_transform(), **_line_look(style))
+            return axes.vlines(data["x"], 0, 1, transform=axes.get_xaxis_transform(), **_line_look(style))
         case "horizontals":
             return axes.hlines(data["y"], 0, 1, transform=axes.get_yaxis_transform(), **_line_look(style))
 
 
 def _key(layer: Layer) -> Any:
-    """What stands for a layer in the legend."""
+    """Make what stands for a layer in the legend."""
     style = style_of(layer)
     if style.shape in ("areas", "rectangles"):
         return Patch(**_fill_look(style))
@@ -252,7 +241,7 @@ def _key(layer: Layer) -> Any:
 
 
 def _add_legend(canvas: Canvas, layers: list[Layer], width: float) -> int:
-    """One legend below all the panels. Returns the number of its rows."""
+    """Add one legend below all the panels, and return the number of its rows."""
     keys: dict[str, dict[str, Any]] = {}
     for layer in layers:
         if layer.label:

@@ -12,133 +12,133 @@ import xarray as xr
 
 from nenkf_dask.arrays import Array
 from nenkf_dask.store.status import Status
-from nenkf_dask.views.ranking import (
-    Best,
-    best_point,
-    done,
-    grid_paths,
-    is_twin,
-    point_at,
-    swept_dimensions,
-    values_along,
-)
+from nenkf_dask.views import ranking
 from nenkf_dask.views.wording import point_text
 
 _MOST_SERIES = 5  # A grid with more points than this shows the estimates of only one of them.
 
 
 @dataclass(frozen=True)
-class ScoredCycles:
-    """Which cycles a store's scores cover: the experiment's settings of these names, or None where it has none."""
-
-    spinup: int | None
-    cycles: int | None
-
-
-@dataclass(frozen=True)
 class Estimates:
-    """The final estimates at one point of a store, with an entry per repeat."""
+    """These are the final estimates at one point of a store, with an entry per repeat."""
 
-    label: str
+    label: str  # in a legend
     values: dict[str, Array]  # by path
     score: str  # the one that ranks a sweep of plain filters on the same data
     scores: Array
-    scored_cycles: ScoredCycles
+    scored_cycles: dict[str, int | None]
+
+
+@dataclass(frozen=True)
+class Reference:
+    """Estimates are compared with these values, which are another store's best point or an offline fit."""
+
+    label: str
+    values: dict[str, float]  # by path
+    offline: bool = False
 
 
 @dataclass(frozen=True, eq=False)
 class Result:
-    """A store's dataset, and the name that headings and legends give it."""
-
     name: str
     dataset: xr.Dataset
     best_over: Sequence[str] = ()  # the paths to tune at each of the other points
+    other_estimates: Sequence[Estimates] = ()  # These and the references come from other stores, by ``pairing``.
+    references: Sequence[Reference] = ()
+
+    @property
+    def score(self) -> str:
+        return self.dataset.attrs["score"]
 
     @property
     def offline(self) -> bool:
-        """Whether it is an offline fit, which has no runs."""
         return self.dataset.attrs.get("kind") == "offline"
 
     @cached_property
     def experiment(self) -> dict[str, Any]:
-        """The experiment as it ran, with all defaults filled in."""
-        return json.loads(self.dataset.attrs["experiment"])
+        return ranking.experiment_of(self.dataset)
 
     @cached_property
     def true_values(self) -> dict[str, float]:
-        """The nature run's values of the swept and estimated paths."""
         return json.loads(self.dataset.attrs.get("true_values", "{}"))
 
     @cached_property
     def parameters(self) -> list[str]:
-        """The estimated paths."""
+        """These are the estimated paths."""
         return self.dataset["parameter"].values.tolist() if "estimate" in self.dataset else []
 
     @cached_property
     def paths(self) -> dict[str, str]:
-        """The swept path of each of the grid's dimensions."""
-        return {} if self.offline else grid_paths(self.dataset)
+        return {} if self.offline else ranking.grid_paths(self.dataset)
 
     @cached_property
     def swept(self) -> list[str]:
-        """The grid's dimensions that have more than one value."""
+        """These are the grid's dimensions that have more than one value."""
         return [name for name in self.paths if self.dataset.sizes[name] > 1]
 
     @cached_property
-    def best(self) -> Best | None:
-        """The best point of the grid and the sample."""
-        return None if self.offline else best_point(self.dataset)
+    def best(self) -> ranking.Best | None:
+        return None if self.offline else ranking.best_point(self.dataset)
 
     def has_best(self, *dimensions: str) -> bool:
-        """Whether there is a best value along each of these dimensions."""
-        paths = [path for name in dimensions for path in values_along(self.dataset, name)]
+        paths = [path for name in dimensions for path in ranking.values_along(self.dataset, name)]
         return self.best is not None and all(path in self.best.point for path in paths)
 
     @cached_property
     def focus(self) -> dict[str, int]:
-        """The index of the point that slices pass through, and that charts of a single point show.
+        """This is the index of the point that slices pass through, and that charts of a single point show.
 
         It is the best point or, if there is none, the first point with the most runs done.
         """
         if self.best:
             return self.best.index
-        counts = done(self.dataset, "status").count("repeat").values
+        counts = ranking.done(self.dataset, "status").count("repeat").values
         position = np.unravel_index(counts.argmax(), counts.shape)
-        return dict(zip(swept_dimensions(self.dataset), map(int, position), strict=True))
+        return dict(zip(ranking.swept_dimensions(self.dataset), map(int, position), strict=True))
 
     @property
-    def scored_cycles(self) -> ScoredCycles:
-        """Which cycles the scores cover."""
-        return ScoredCycles(spinup=self.experiment.get("spinup"), cycles=self.experiment.get("cycles"))
+    def scored_cycles(self) -> dict[str, int | None]:
+        return {key: self.experiment.get(key) for key in ("spinup", "cycles")}
 
     @property
     def focus_text(self) -> str:
-        """A sentence that names the point in focus, to end a caption with. It is empty if there is no grid."""
+        """This sentence ends a caption, and names the point in focus. It is empty if there is no grid."""
         if self.has_best(*self.focus):
             return f" At the best point, {self.point_text(self.focus)}."
-        return f" At {self.point_text(self.focus)}." if self.focus else ""
+        return self.fixed_text()
 
-    def first_finished_run(self) -> xr.Dataset | None:
-        """The first repeat that is done at the point in focus."""
-        point = self.dataset.isel(self.focus)
-        repeats = np.flatnonzero(point["status"].values == Status.DONE)
-        return point.isel(repeat=repeats[0]) if len(repeats) else None
+    def fixed_text(self, *shown: str) -> str:
+        """This sentence says where a chart lies along the dimensions that it does not show, if there are any."""
+        fixed = {name: i for name, i in self.focus.items() if name not in shown}
+        return f" At {self.point_text(fixed)}." if fixed else ""
+
+    @property
+    def best_label(self) -> str:
+        return "best so far" if (self.dataset["status"].values == Status.PENDING).any() else "best point"
+
+    @cached_property
+    def point(self) -> xr.Dataset:
+        return self.dataset.isel(self.focus)
+
+    def first_run_with(self, name: str) -> xr.Dataset | None:
+        """Find the first repeat that is done at the point in focus, if the store has this variable."""
+        repeats = np.flatnonzero(self.point["status"].values == Status.DONE)
+        return self.point.isel(repeat=repeats[0]) if name in self.dataset and len(repeats) else None
+
+    def others_estimating(self, *paths: str) -> list[Estimates]:
+        return [estimates for estimates in self.other_estimates if set(paths) <= set(estimates.values)]
 
     def point_text(self, index: dict[str, int]) -> str:
-        """A point's paths and values."""
-        return point_text(point_at(self.dataset, index))
+        return point_text(ranking.point_at(self.dataset, index))
 
     def estimates(self) -> Iterator[Estimates]:
-        """The estimates at each point of a small grid, or at the best point of a large one."""
-        shape = self.dataset["status"].shape[:-1]
-        shown = [self.focus]
-        if math.prod(shape) <= _MOST_SERIES:
-            shown = [dict(zip(self.focus, index, strict=True)) for index in np.ndindex(shape)]
-        for index in shown:
+        """Yield the estimates at each point of a small grid, or at the best point of a large one."""
+        is_small = math.prod(self.dataset["status"].shape[:-1]) <= _MOST_SERIES
+        for index in ranking.point_indices(self.dataset) if is_small else [self.focus]:
             point = self.dataset.isel(index)
-            values = dict(zip(self.parameters, done(point, "estimate").values.T, strict=True))
-            label = ", ".join(part for part in (self.name, self.point_text(index)) if part)
-            score = "rmse" if is_twin(point) else "log_likelihood"
-            scores = done(point, score).values
+            values = dict(zip(self.parameters, ranking.done(point, "estimate").values.T, strict=True))
+            label = ", ".join(part for part in ("estimates", self.name, self.point_text(index)) if part)
+            score = "rmse" if ranking.is_twin(point) else "log_likelihood"
+            scores = ranking.done(point, score).values
             if np.isfinite(scores).any():
                 yield Estimates(label, values, score, scores, self.scored_cycles)

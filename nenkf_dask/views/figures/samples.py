@@ -8,19 +8,12 @@ import numpy as np
 from nenkf_dask.arrays import Array
 from nenkf_dask.experiment.document.paths import lookup
 from nenkf_dask.experiment.sweep.axis import POINT
+from nenkf_dask.views.declared_scores import score_label, score_title
 from nenkf_dask.views.figures.chart import Chart, Layer, Scale, thinned
-from nenkf_dask.views.figures.pairing import Overlays
 from nenkf_dask.views.figures.placement import numeric_scale
+from nenkf_dask.views.figures.references import true_marks
 from nenkf_dask.views.figures.result import Result
-from nenkf_dask.views.figures.slices import (
-    BAD_RUNS_LABEL,
-    Slice,
-    best_label,
-    score_label,
-    score_title,
-    slice_of,
-    useful_span,
-)
+from nenkf_dask.views.figures.slices import BAD_RUNS_LABEL, Slice, slice_of, useful_span
 from nenkf_dask.views.importance import shares
 from nenkf_dask.views.ranking import values_along
 from nenkf_dask.views.text import share_text
@@ -31,13 +24,13 @@ _POINTS_PER_BIN = 8
 _MOST_BINS = 10
 
 
-def sample_charts(result: Result, overlays: Overlays) -> Iterator[Chart]:
-    """The charts of the sample at the grid's best point, with the settings that matter most first."""
+def sample_charts(result: Result) -> Iterator[Chart]:
+    """Draw the sample at the grid's best point, with the settings that matter most first."""
     dataset = result.dataset
     if POINT not in dataset.dims:
         return
     indices = thinned(dataset.sizes[POINT], _MOST_POINTS, keep=result.focus[POINT])
-    scores = slice_of(result, dataset.attrs["score"], {POINT: indices})
+    scores = slice_of(result, result.score, {POINT: indices})
     if not scores.count.any():
         return
     columns = values_along(dataset, POINT)
@@ -46,44 +39,35 @@ def sample_charts(result: Result, overlays: Overlays) -> Iterator[Chart]:
     for path in paths:
         has_trend = len(columns) == 1 or bool(share_of.get(path))
         chart = _against_setting(result, path, columns[path][indices], scores, indices, has_trend)
-        matching = [estimates for estimates in overlays.estimates if path in estimates.values]
-        for series, estimates in enumerate(matching, 2):
-            chart.layers.append(
-                Layer("x marks", {"x": estimates.values[path]}, f"estimates, {estimates.label}", series)
-            )
+        for series, estimates in enumerate(result.others_estimating(path), 2):
+            chart.layers.append(Layer("x marks", {"x": estimates.values[path]}, estimates.label, series))
         yield chart
     if any(share_of.values()):
         yield _shares(result, {path: share_of[path] for path in paths})
 
 
-def _where(result: Result) -> str:
-    on_grid = {name: i for name, i in result.focus.items() if name != POINT}
-    return f" At {result.point_text(on_grid)}." if on_grid else ""
-
-
 def _against_setting(result: Result, path: str, values: Array, scores: Slice, indices: Array, has_trend: bool) -> Chart:
-    score = result.dataset.attrs["score"]
+    score = result.score
     best_end, worst_end = useful_span(scores.mean, score, share=0.5, reach=4.0)
     low, high = sorted((best_end, worst_end))
     is_finite = np.isfinite(values)
-    is_sound = (scores.count > 0) & ~scores.has_bad_run & is_finite
-    is_within = is_sound & (low <= scores.mean) & (scores.mean <= high)
-    is_beyond = is_sound & ~is_within
+    is_scored = (scores.count > 0) & ~scores.has_bad_run & is_finite
+    is_within = is_scored & (low <= scores.mean) & (scores.mean <= high)
+    is_beyond = is_scored & ~is_within
     is_bad = scores.has_bad_run & is_finite
 
     rows = zip(indices[is_within], values[is_within], scores.mean[is_within], strict=True)
     tips = [f"point {index}, {path} = {value}: {score} {mean:.5g}" for index, value, mean in rows]
     layers = [Layer("faint dots", {"x": values[is_within], "y": scores.mean[is_within]}, "points", tips=tips)]
-    if has_trend and is_sound.any():
-        layers.append(_medians(values[is_sound], scores.mean[is_sound]))
+    if has_trend and is_scored.any():
+        layers.append(_medians(values[is_scored], scores.mean[is_scored]))
     for mark, chosen, label, series in (("dots", is_beyond, "off the scale", 3), ("bad", is_bad, BAD_RUNS_LABEL, None)):
         if chosen.any():
             layers.append(Layer(mark, {"x": values[chosen], "y": np.full(chosen.sum(), worst_end)}, label, series))
-    if path in result.true_values:
-        layers.append(Layer("true x", {"x": [result.true_values[path]]}, "true value"))
+    layers += true_marks(result, x=path)
     if result.best and path in result.best.point:
         is_best = (indices == result.focus[POINT]) & is_finite
-        layers.append(Layer("best", {"x": values[is_best], "y": scores.mean[is_best]}, best_label(result)))
+        layers.append(Layer("best", {"x": values[is_best], "y": scores.mean[is_best]}, result.best_label))
 
     caption = (
         "Each dot is the mean of one point's repeats. The other settings differ from dot to dot, which scatters them. "
@@ -91,7 +75,7 @@ def _against_setting(result: Result, path: str, values: Array, scores: Slice, in
     )
     if len(indices) < result.dataset.sizes[POINT]:
         caption += f" Only {len(indices):,} of the {result.dataset.sizes[POINT]:,} points are shown."
-    caption += _where(result)
+    caption += result.fixed_text(POINT)
     if not is_finite.all():
         caption += " Infinite values are left out."
     x = numeric_scale(path, np.unique(values[is_finite]))
@@ -104,7 +88,7 @@ def _against_setting(result: Result, path: str, values: Array, scores: Slice, in
 
 
 def _bins_of(values: Array) -> Array:
-    """A bin's number for each value. The bins are about equally full, and equal values share one."""
+    """Give each value the number of a bin. The bins are about equally full, and equal values share one."""
     count = np.clip(len(values) // _POINTS_PER_BIN, 1, _MOST_BINS)
     smaller_values = np.searchsorted(np.sort(values), values)
     return np.unique(smaller_values * count // len(values), return_inverse=True)[1]
@@ -126,6 +110,7 @@ def _shares(result: Result, share_of: dict[str, float]) -> Chart:
     bars = Layer("bars", sides, tips=[f"{path}: {share_text(share_of[path])}" for path in names])
     caption = (
         "The share of the variance of the points' ranks that each setting explains by itself, over the sampled ranges. "
-        f"Effects of settings together, and those that these points cannot show, are left out.{_where(result)}"
+        "Effects of settings together, and those that these points cannot show, are left out."
     )
+    caption += result.fixed_text(POINT)
     return Chart("Which settings matter", Scale("share in %", span=(0, 100)), Scale("", names=names), [bars], caption)

@@ -6,21 +6,19 @@ from collections.abc import Iterator
 import numpy as np
 
 from nenkf_dask.store.status import Status
+from nenkf_dask.views.declared_scores import requested_scores, score_label
 from nenkf_dask.views.figures.chart import Chart, Layer, Scale, thinned
 from nenkf_dask.views.figures.curves import score_curve
 from nenkf_dask.views.figures.heat_maps import heat_map
-from nenkf_dask.views.figures.pairing import Overlays
 from nenkf_dask.views.figures.result import Result
-from nenkf_dask.views.figures.slices import score_label
 from nenkf_dask.views.ranking import done, is_twin
-from nenkf_dask.views.shown_scores import requested_scores
 
 _MOST_HEAT_MAPS = 4
 _MOST_REPEATS = 1000
 
 
-def score_charts(result: Result, overlays: Overlays) -> Iterator[Chart]:
-    """Heat maps of the largest planes, and a curve along each swept dimension."""
+def score_charts(result: Result) -> Iterator[Chart]:
+    """Draw heat maps of the largest planes, and a curve along each swept dimension."""
     dataset = result.dataset
     if dataset["status"].size == dataset.sizes["repeat"] and not result.parameters:
         yield from _by_repeat(result)
@@ -31,15 +29,15 @@ def score_charts(result: Result, overlays: Overlays) -> Iterator[Chart]:
         planes = list(itertools.combinations(result.swept, 2))
         planes.sort(key=lambda plane: dataset.sizes[plane[0]] * dataset.sizes[plane[1]], reverse=True)
         for plane in planes[:_MOST_HEAT_MAPS]:
-            yield heat_map(result, plane, overlays)
-    for score in [dataset.attrs["score"], *requested_scores(dataset)]:
+            yield heat_map(result, plane)
+    for score in [result.score, *requested_scores(dataset)]:
         for dimension in result.swept:
-            yield score_curve(result, dimension, score, overlays)
+            yield score_curve(result, dimension, score)
 
 
 def _by_repeat(result: Result) -> Iterator[Chart]:
     dataset = result.dataset
-    scores = [dataset.attrs["score"]]
+    scores = [result.score]
     if is_twin(dataset):  # The spread is the error that the filter believes it has.
         scores.append("spread")
     repeats = thinned(dataset.sizes["repeat"], _MOST_REPEATS)

@@ -7,26 +7,17 @@ import numpy as np
 import xarray as xr
 
 from nenkf_dask.arrays import Array
-from nenkf_dask.store.status import Status
+from nenkf_dask.views.declared_scores import loss_sign
 from nenkf_dask.views.figures.result import Result
-from nenkf_dask.views.ranking import declaration, done, has_bad_run, loss_sign, over_repeats
+from nenkf_dask.views.ranking import done, has_bad_run
+from nenkf_dask.views.statistics import moments
 
 BAD_RUNS_LABEL = "diverged or failed runs"
 
 
-def score_label(score: str) -> str:
-    return declaration(score).label or score
-
-
-def score_title(score: str) -> str:
-    """A label starts a title with a capital. A score without one keeps the spelling that the store has."""
-    label = declaration(score).label
-    return label[0].upper() + label[1:] if label else score
-
-
 @dataclass(frozen=True)
 class Slice:
-    """A score at the points of a slice. Each array has an axis for each of the slice's dimensions."""
+    """Each array of a slice's scores has an axis for each of its dimensions."""
 
     runs: xr.DataArray  # with a last axis of repeats, and NaN where a run is not done
     mean: Array
@@ -36,10 +27,10 @@ class Slice:
 
 
 def slice_of(result: Result, score: str, indices: dict[str, Array]) -> Slice:
-    """The score at these indices into some dimensions. The other dimensions are at the focus."""
+    """Take the score at these indices into some dimensions. The other dimensions are at the focus."""
     part = result.dataset[["status", score]].isel(result.focus | indices)
     runs = done(part, score)
-    statistics = over_repeats(runs)
+    statistics = moments(runs)
     return Slice(
         runs=runs,
         mean=statistics["mean"].values,
@@ -50,7 +41,7 @@ def slice_of(result: Result, score: str, indices: dict[str, Array]) -> Slice:
 
 
 def slice_caption(result: Result, indices: dict[str, Array]) -> list[str]:
-    """Sentences that say where a slice lies, what it leaves out, and why it has no best value."""
+    """These sentences say where a slice lies, what it leaves out, and why it has no best value."""
     sentences = []
     fixed = {name: i for name, i in result.focus.items() if name not in indices}
     if fixed and result.has_best(*result.focus):
@@ -71,7 +62,7 @@ def slice_caption(result: Result, indices: dict[str, Array]) -> list[str]:
 
 
 def useful_span(values: Array, score: str, share: float, reach: float) -> tuple[float, float]:
-    """The ends of a scale for some scores, from the best to the worst.
+    """Find the ends of a scale for some scores, from the best to the worst.
 
     It stops short of a few very poor scores, which would otherwise crowd all the rest together. It is at most ``reach``
     times as long as the best ``share`` of them need.
@@ -86,9 +77,3 @@ def useful_span(values: Array, score: str, share: float, reach: float) -> tuple[
     if end <= best:
         end = best + 1e-3
     return float(sign * best), float(sign * end)
-
-
-def best_label(result: Result) -> str:
-    """The legend's entry for the best point."""
-    is_unfinished = (result.dataset["status"].values == Status.PENDING).any()
-    return "best so far" if is_unfinished else "best point"

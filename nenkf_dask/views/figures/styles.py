@@ -28,7 +28,7 @@ Shape = Literal["line", "points", "lines", "areas", "segments", "rectangles", "v
 
 @dataclass(frozen=True)
 class Style:
-    """How one kind of layer is drawn. Lengths are in a screen's pixels."""
+    """A style's lengths are in a screen's pixels."""
 
     shape: Shape
     colour: str = BLUE
@@ -67,7 +67,7 @@ _STYLES = {
 
 
 def style_of(layer: Layer) -> Style:
-    """That of its kind, with the colour and the marker of its series."""
+    """A layer has the style of its kind, with the colour and the marker of its series."""
     style = _STYLES[layer.mark]
     if layer.series is None:
         return style

@@ -1,6 +1,5 @@
 """The comparison of ``--best-over``: a curve for each filter, with every point of it at its own best tuning."""
 
-import math
 from collections.abc import Iterator
 from itertools import islice
 
@@ -8,13 +7,14 @@ import numpy as np
 
 from nenkf_dask.experiment.sweep.axis import POINT
 from nenkf_dask.views.best_over import Tuned, tune, tuned_dimensions
+from nenkf_dask.views.declared_scores import declaration, score_label, score_title
 from nenkf_dask.views.figures.chart import Chart, Layer, Scale
 from nenkf_dask.views.figures.layers import whiskers
 from nenkf_dask.views.figures.placement import Placement, place
 from nenkf_dask.views.figures.result import Result
-from nenkf_dask.views.figures.slices import BAD_RUNS_LABEL, score_label, score_title
+from nenkf_dask.views.figures.slices import BAD_RUNS_LABEL
 from nenkf_dask.views.figures.styles import SERIES_COLOURS
-from nenkf_dask.views.ranking import declaration, swept_dimensions
+from nenkf_dask.views.ranking import swept_dimensions
 
 _MOST_POINTS = 100
 _MOST_CHARTS = 6
@@ -36,13 +36,12 @@ def tuned_charts(result: Result) -> Iterator[Chart]:
         label = result.point_text({name: i for name, i in row.index.items() if name in remaining and name != along})
         curves.setdefault(label, []).append(row)
     axis = place(dataset[along], _MOST_POINTS, 0)
-    left = iter(curves.items())
-    for _ in range(min(_MOST_CHARTS, math.ceil(len(curves) / len(SERIES_COLOURS)))):
-        yield _chart(result, along, axis, dict(islice(left, len(SERIES_COLOURS))))
+    for first in range(0, len(curves), len(SERIES_COLOURS))[:_MOST_CHARTS]:
+        yield _chart(result, along, axis, dict(islice(curves.items(), first, first + len(SERIES_COLOURS))))
 
 
 def _chart(result: Result, along: str, axis: Placement, curves: dict[str, list[Tuned]]) -> Chart:
-    score = result.dataset.attrs["score"]
+    score = result.score
     layers = []
     for series, (label, rows) in enumerate(curves.items()):
         layers += _curve(result, along, axis, rows, label or "mean of the repeats", series)
@@ -61,12 +60,11 @@ def _curve(result: Result, along: str, axis: Placement, rows: list[Tuned], label
     has_lost = np.zeros(len(axis.indices), bool)
     tips = [""] * len(axis.indices)
     for row in rows:
-        scores = row.held_out[np.isfinite(row.held_out)]
-        if row.index[along] not in axis.indices or len(scores) == 0:
+        if row.index[along] not in axis.indices or not row.held_out["repeats"]:
             continue
         i = int(np.argmax(axis.indices == row.index[along]))
-        means[i] = scores.mean()
-        errors[i] = scores.std(ddof=1) / np.sqrt(len(scores)) if len(scores) > 1 else np.nan
+        means[i] = row.held_out["mean"]
+        errors[i] = row.held_out["error"] if row.held_out["repeats"] > 1 else np.nan
         has_lost[i] = row.lost > 0
         tips[i] = f"{result.point_text(row.index)}: {means[i]:.4g} at {result.point_text(row.tuning)}"
     x = axis.positions

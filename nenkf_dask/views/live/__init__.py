@@ -35,7 +35,7 @@ def install_page(client: Client) -> str | None:
 
 @contextmanager
 def publishing(client: Client, name: str, store: Path) -> Iterator[Callable[[Progress], None]]:
-    """A function that shows a job's progress on the page, and never waits or raises.
+    """Yield a function that shows a job's progress on the page, and never waits or raises.
 
     The page knows a job by its store, so a later job on the same store takes the earlier one's row.
     """

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from nenkf_dask.scheduling.progress import Progress
-from nenkf_dask.views.live.snapshot import Snapshots
+from nenkf_dask.views.live.snapshot import SnapshotTaker
 
 _INSTANCE = uuid.uuid4().hex
 _WATCH_SECONDS = 3.0  # A job counts as watched for this long after a browser last asked for it.
@@ -18,18 +18,17 @@ _MOST_ENDED = 100  # The board remembers this many jobs that have ended.
 
 
 def this_process() -> str:
-    """A name that no other process has, on any machine."""
+    """Return a name that no other process has, on any machine."""
     return f"{_INSTANCE}-{os.getpid()}"
 
 
 def is_active(progress: Progress) -> bool:
-    """Whether the job has yet to end."""
     return progress.state in ("waiting", "running")
 
 
 @dataclass
 class Entry:
-    """What the board knows of one job. Its times are those of ``time.monotonic``."""
+    """An entry is about one job. Its times are those of ``time.monotonic``."""
 
     attempt: str  # changes each time that the job is started
     name: str = ""
@@ -38,14 +37,14 @@ class Entry:
     watched_until: float = 0.0
     snapshot: str = ""  # the latest summary and charts, as JSON
     # This is set if the driver is in the scheduler's process, where the scheduler can read the store itself.
-    snapshots: Snapshots | None = None
+    taker: SnapshotTaker | None = None
     reading: asyncio.Task[None] | None = None  # the latest task that took a snapshot, which may still be running
 
     @property
     def progress(self) -> Progress:
-        """The last report, unless the driver has fallen silent."""
+        """Return the last report, unless the driver has fallen silent."""
         is_silent = time.monotonic() - self.reported_at > _SILENT_SECONDS
-        driver_is_elsewhere = self.snapshots is None
+        driver_is_elsewhere = self.taker is None
         if is_active(self.reported) and driver_is_elsewhere and is_silent:
             return replace(self.reported, state="stopped", seconds_left=None, message="Its driver no longer answers.")
         return self.reported
@@ -54,15 +53,15 @@ class Entry:
         """Ask for the figures to be kept up to date for a while."""
         self.watched_until = time.monotonic() + _WATCH_SECONDS
         is_reading = self.reading is not None and not self.reading.done()
-        if self.snapshots and not is_reading and self.snapshots.due(self.reported):
-            self.reading = asyncio.create_task(self._read(self.snapshots))
+        if self.taker and not is_reading and self.taker.due(self.reported):
+            self.reading = asyncio.create_task(self._read(self.taker))
 
-    async def _read(self, snapshots: Snapshots) -> None:
-        self.snapshot = await asyncio.to_thread(snapshots.take, self.reported)
+    async def _read(self, taker: SnapshotTaker) -> None:
+        self.snapshot = await asyncio.to_thread(taker.take, self.reported)
 
 
 class Board:
-    """The jobs by key, in the order that they came."""
+    """The board keeps the jobs by key, in the order that they came."""
 
     def __init__(self) -> None:
         self.entries: dict[str, Entry] = {}
@@ -85,9 +84,9 @@ class Board:
         entry.snapshot = snapshot or entry.snapshot
         can_read_store = process == this_process()
         if not can_read_store:
-            entry.snapshots = None
-        elif entry.snapshots is None:
-            entry.snapshots = Snapshots(Path(os.fsdecode(store)))
+            entry.taker = None
+        elif entry.taker is None:
+            entry.taker = SnapshotTaker(Path(os.fsdecode(store)))
         self._forget_oldest()
         return {"needed": not can_read_store, "watched": entry.reported_at < entry.watched_until}
 

@@ -45,14 +45,6 @@ def _mount(scheduler: Any, dashboard: Any) -> None:
     scheduler.handlers[_HANDLER] = board.update
 
 
-def _find_dashboard(scheduler: Any) -> Any:
-    """The web application that serves Dask's own pages, or None if the scheduler has no dashboard."""
-    for application in scheduler.http_application.applications:
-        if "/status" in getattr(application, "app_paths", ()):
-            return application
-    return None
-
-
 def _attach(version: str, dask_scheduler: Any) -> dict[str, str]:
     """Add the page. This runs on the scheduler, and returns either the dashboard's ``prefix`` or a ``problem``.
 
@@ -61,7 +53,8 @@ def _attach(version: str, dask_scheduler: Any) -> dict[str, str]:
     if version != __version__:
         return {"problem": f"The scheduler has nenkf-dask {__version__}, and this is {version}."}
     try:
-        dashboard = _find_dashboard(dask_scheduler)
+        applications = dask_scheduler.http_application.applications
+        dashboard = next((each for each in applications if "/status" in getattr(each, "app_paths", ())), None)
         if dashboard is None:
             return {"problem": "The scheduler has no dashboard."}
         if _HANDLER not in dask_scheduler.handlers:

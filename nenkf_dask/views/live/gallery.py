@@ -1,6 +1,5 @@
 """The figures of the job that a browser shows. They are updated in place if possible, to keep the reader's zoom."""
 
-from dataclasses import dataclass
 from html import escape
 from typing import Any
 
@@ -12,10 +11,11 @@ from nenkf_dask.views.figures.drawing import Drawing, drawings_of
 from nenkf_dask.views.figures.panels import Figure, figures_of
 
 # These are the sizes that the report has.
-_FIGURES = {"flex-wrap": "wrap", "gap": "16px"}
+_FIGURES: Any = {"flex-wrap": "wrap", "gap": "16px"}
 _FIGURE = ":host { flex: 1 1 420px !important; min-width: 0 !important; }"
 _MULTIPLE = ":host { flex: 1 1 100% !important; min-width: 0 !important; }"
-_PANELS = {"display": "grid", "grid-template-columns": "repeat(auto-fit, minmax(min(100%, 250px), 1fr))", "gap": "8px"}
+_COLUMNS = "repeat(auto-fit, minmax(min(100%, 250px), 1fr))"
+_PANELS: Any = {"display": "grid", "grid-template-columns": _COLUMNS, "gap": "8px"}
 
 
 def _small_text(**styles: str) -> Div:
@@ -23,52 +23,38 @@ def _small_text(**styles: str) -> Div:
     return Div(disable_math=True, sizing_mode="stretch_width", styles=look)
 
 
-@dataclass(frozen=True)
 class _Drawn:
-    """A figure on the page."""
-
-    drawings: list[Drawing]
-    caption: Div
-    column: Column
+    def __init__(self, figure: Figure) -> None:
+        self._drawings = drawings_of(figure)
+        plots = [drawing.plot for drawing in self._drawings]
+        for plot in plots:
+            plot.border_fill_color = None
+        self.caption = _small_text()
+        children: list[Any] = [*plots, self.caption]
+        if figure.is_multiple:
+            heading = _small_text(color="#222")
+            heading.text = f"<b>{escape(figure.title)}</b>"
+            children = [heading, Row(children=plots, sizing_mode="stretch_width", styles=_PANELS), self.caption]
+        self.column = Column(children=children, stylesheets=[_MULTIPLE if figure.is_multiple else _FIGURE])
 
     def follow(self, figure: Figure) -> bool:
-        """Show a later state of the figure. False if it has to be drawn anew."""
-        return len(figure.panels) == len(self.drawings) and all(map(Drawing.follow, self.drawings, figure.panels))
-
-
-def _draw(figure: Figure) -> _Drawn:
-    drawings = drawings_of(figure)
-    for drawing in drawings:
-        drawing.plot.border_fill_color = None
-    caption = _small_text()
-    plots = [drawing.plot for drawing in drawings]
-    children: list[Any] = [*plots, caption]
-    if figure.is_multiple:
-        heading = _small_text(color="#222")
-        heading.text = f"<b>{escape(figure.title)}</b>"
-        styles: Any = _PANELS
-        children = [heading, Row(children=plots, sizing_mode="stretch_width", styles=styles), caption]
-    column = Column(children=children, stylesheets=[_MULTIPLE if figure.is_multiple else _FIGURE])
-    return _Drawn(drawings, caption, column)
+        """Show a later state of the figure, unless it has to be drawn anew."""
+        return len(figure.panels) == len(self._drawings) and all(map(Drawing.follow, self._drawings, figure.panels))
 
 
 class Gallery:
-    """``layout`` goes into the page."""
-
     def __init__(self) -> None:
-        styles: Any = _FIGURES
-        self.layout = Row(sizing_mode="stretch_width", styles=styles)
+        self.layout = Row(sizing_mode="stretch_width", styles=_FIGURES)
         self._drawn: dict[str, _Drawn] = {}
 
     def show(self, charts: list[Chart], is_same_job: bool) -> None:
-        """Replace what is shown."""
         earlier = self._drawn if is_same_job else {}
         self._drawn = {}
         for figure in figures_of(charts):
             name = f"{figure.title} {figure.panels[0].x.label}"
             drawn = earlier.get(name)
             if drawn is None or not drawn.follow(figure):
-                drawn = _draw(figure)
+                drawn = _Drawn(figure)
             drawn.caption.text = escape(figure.caption)
             self._drawn[name] = drawn
         self.layout.children = [drawn.column for drawn in self._drawn.values()]

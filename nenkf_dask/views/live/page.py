@@ -2,7 +2,6 @@
 
 import json
 from collections import Counter
-from html import escape
 from typing import Any
 
 from bokeh.document import Document
@@ -17,7 +16,6 @@ from nenkf_dask.views.live.board import Board, Entry, is_active
 from nenkf_dask.views.live.gallery import Gallery
 
 _REFRESH_MILLISECONDS = 500
-_HEADER = ("Job", "State", "Progress", "Runs", "Filter cycles/s", "Time left", "Diverged", "Failed", "")
 _NO_SNAPSHOT = '{"answer": {"notes": ["Waiting for the figures."]}, "charts": []}'
 _STYLE = f"""
     :host {{ font-size: 14px; }}
@@ -33,31 +31,11 @@ _STYLE = f"""
 
 
 def _text(**options: Any) -> Div:
-    """A block of HTML. Whatever a user wrote is escaped before it goes in."""
+    """Make a block of HTML. Whatever a user wrote is escaped before it goes in."""
     return Div(disable_math=True, stylesheets=[_STYLE, html.render("answer.css")], **options)
 
 
-def _row(name: str, entry: Entry, chosen: bool) -> str:
-    progress = entry.progress
-    running = progress.state == "running"
-    cells = (
-        escape(name),
-        escape(progress.state),
-        f'<progress value="{progress.fraction:.3f}"></progress> {int(100 * progress.fraction)}%',
-        f"{progress.ended:,} of {progress.runs:,}",
-        f"{progress.rate:,.0f}" if running else "",
-        duration(progress.seconds_left) if running and progress.seconds_left is not None else "",
-        f"{progress.diverged:,}",
-        f"{progress.failed:,}",
-        escape(progress.message[:500]),
-    )
-    style = "chosen" if chosen else ""
-    row = "".join(f"<td>{cell}</td>" for cell in cells)
-    return f'<tr class="{style}">{row}</tr>'
-
-
 def _names(entries: dict[str, Entry]) -> dict[str, str]:
-    """Each job's name, numbered if an earlier job has it too."""
     seen = Counter[str]()
     names = {}
     for key, entry in entries.items():
@@ -105,15 +83,13 @@ class Page:
             self._automatic_key = chosen
         names = _names(entries)
         self._choice.update(options=list(names.items())[::-1], value=chosen, visible=True)
-        header = "".join(f"<th>{title}</th>" for title in _HEADER)
-        rows = "".join(_row(names[key], entries[key], key == chosen) for key in active_first)
-        self._table.text = f'<div class="jobs"><table><tr>{header}</tr>{rows}</table></div>'
+        jobs = [(names[key], entries[key].progress, key == chosen) for key in active_first]
+        self._table.text = html.render("jobs.html", jobs=jobs, duration=duration)
         entries[chosen].watch()
         if chosen != self._shown_key or entries[chosen].snapshot != self._shown_snapshot:
             self._show(chosen, entries[chosen].snapshot)
 
     def _moves_on(self, shown: Entry, candidate: Entry) -> bool:
-        """Whether to leave a job that has ended for one that runs."""
         return self._following and not is_active(shown.progress) and is_active(candidate.progress)
 
     def _show(self, key: str, snapshot: str) -> None:

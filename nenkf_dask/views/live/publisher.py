@@ -16,7 +16,7 @@ from distributed import Client
 from nenkf_dask.scheduling.progress import Progress
 from nenkf_dask.views.live import dask_internals
 from nenkf_dask.views.live.board import is_active, this_process
-from nenkf_dask.views.live.snapshot import Snapshots
+from nenkf_dask.views.live.snapshot import SnapshotTaker
 
 _FLUSH_SECONDS = 20.0
 
@@ -41,7 +41,7 @@ class Publisher:
             "store": path,
         }
         self._client = client
-        self._snapshots = Snapshots(store)
+        self._taker = SnapshotTaker(store)
         self._lock = threading.Lock()
         self._unsent: Progress | None = None
         self._thread: threading.Thread | None = None
@@ -89,5 +89,5 @@ class Publisher:
         answer = dask_internals.update(self._client, **message, snapshot="")
         # At the end the figures are left with the scheduler, since this process may be gone when someone looks.
         is_wanted = answer["watched"] or not is_active(progress)
-        if answer["needed"] and is_wanted and self._snapshots.due(progress):
-            dask_internals.update(self._client, **message, snapshot=self._snapshots.take(progress))
+        if answer["needed"] and is_wanted and self._taker.due(progress):
+            dask_internals.update(self._client, **message, snapshot=self._taker.take(progress))

@@ -4,7 +4,6 @@ import json
 import time
 from dataclasses import asdict
 from pathlib import Path
-from typing import NamedTuple
 
 from nenkf_dask.scheduling.progress import Progress
 
@@ -24,45 +23,38 @@ def _snapshot(store: Path, is_running: bool) -> dict[str, object]:
     from nenkf_dask.views.summary import summarize
 
     dataset = open_store(store, is_checked=is_running)
-    charts = []
+    charts: list[dict[str, object]] = []
     for group in alike(charts_of(Result(store.stem, dataset))):
-        charts += [chart.plain() for chart in group]
+        charts += map(asdict, group)
         if len(charts) >= _MOST_CHARTS:
             break
     return {"answer": asdict(answer_of(summarize(dataset, is_running=is_running))), "charts": charts}
 
 
-class _Stage(NamedTuple):
-    """The part of a job's progress that tells whether its store has changed."""
-
-    state: str
-    fraction: float
-    ended: int
+def _stage(progress: Progress) -> Progress:
+    """Keep the part of a job's progress that tells whether its store has changed."""
+    return Progress(progress.state, fraction=progress.fraction, ended=progress.ended)
 
 
-def _stage(progress: Progress) -> _Stage:
-    return _Stage(progress.state, progress.fraction, progress.ended)
-
-
-class Snapshots:
-    """The snapshots of one store."""
+class SnapshotTaker:
+    """Takes the snapshots of one store, and knows when the next is due."""
 
     def __init__(self, store: Path) -> None:
         self._store = store
         self._next_time = 0.0
-        self._shown: _Stage | None = None
+        self._shown: Progress | None = None
         self._shown_since = 0.0
         self._is_written = False  # whether the shown stage had surely reached the store
 
     def due(self, progress: Progress) -> bool:
-        """Whether the store may have changed, and the last snapshot is old enough. A new state does not wait."""
+        """Tell whether the store may have changed, and the last snapshot is old enough. A new state does not wait."""
         if self._shown is None or progress.state != self._shown.state:
             return True
         may_have_changed = _stage(progress) != self._shown or not self._is_written
         return may_have_changed and time.monotonic() >= self._next_time
 
     def take(self, progress: Progress) -> str:
-        """The ``answer`` and ``charts`` of the store as it is now."""
+        """Return the ``answer`` and ``charts`` of the store as it is now."""
         started = time.monotonic()
         is_first = self._shown is None
         if _stage(progress) != self._shown:

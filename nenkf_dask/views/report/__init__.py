@@ -34,7 +34,6 @@ class Report:
         return page_html(self._sections, self._title)
 
     def _losses(self) -> list[str]:
-        """What each of the stores has lost."""
         results = [content.result for section in self._sections for content in section.contents]
         return [f"{result.name}: {loss}" for result in results for loss in losses_of(result.dataset)]
 

@@ -23,8 +23,6 @@ Source = Path | xr.Dataset
 
 @dataclass(frozen=True)
 class Content:
-    """All that a report shows of one store."""
-
     result: Result
     summary: dict[str, Any]
     figures: list[Figure]
@@ -41,10 +39,8 @@ def contents_of(sources: Sequence[Source], best_over: Sequence[str] = ()) -> lis
     are_tuned = [_can_be_tuned(dataset, best_over) for dataset in datasets]
     if not any(are_tuned):
         are_tuned = [True] * len(datasets)  # The first summary then says what is wrong.
-    results = [
-        Result(name, dataset, best_over if is_tuned else ())
-        for name, dataset, is_tuned in zip(_names(sources), datasets, are_tuned, strict=True)
-    ]
+    tuned_paths = [best_over if is_tuned else () for is_tuned in are_tuned]
+    results = list(map(Result, _names(sources), datasets, tuned_paths))
     contents = []
     for source, result in zip(sources, results, strict=True):
         with _reading(source):
@@ -66,7 +62,7 @@ def _reading(source: Source) -> AbstractContextManager[None]:
 
 
 def _names(sources: Sequence[Source]) -> list[str]:
-    """The shortest endings of the paths that tell them apart. A dataset is known by its place among the sources."""
+    """Find the shortest endings of the paths that tell them apart. A dataset is known by its place in the list."""
     split_paths = []
     for number, source in enumerate(sources, 1):
         if isinstance(source, Path):

@@ -35,7 +35,7 @@ def require_drawable(folder: Path, file_format: str) -> None:
 
 
 def write_figures(contents: Sequence[Content], folder: Path, file_format: str) -> tuple[list[Path], str]:
-    """Returns the figures' files, and any warning. Nothing is replaced but the files that the folder's index lists."""
+    """Return the figures' files, and any warning. Nothing is replaced but the files that the folder's index lists."""
     from nenkf_dask.views.figures.printing import render
 
     index = _read_index(folder)
@@ -78,7 +78,7 @@ def _in_the_way(path: Path) -> InputError:
 
 
 def _read_index(folder: Path) -> dict[str, list[str]]:
-    """The rows of an earlier index, by the figure's file."""
+    """Read the rows of an earlier index, by the figure's file."""
     path = folder / _INDEX
     if not os.path.lexists(path):
         return {}
@@ -92,7 +92,7 @@ def _read_index(folder: Path) -> dict[str, list[str]]:
 
 
 def _slug(text: str) -> str:
-    """Letters, digits and hyphens alone, which neither a shell nor LaTeX takes for anything else."""
+    """Keep letters, digits and hyphens alone, which neither a shell nor LaTeX takes for anything else."""
     words = re.findall(r"[^\W_]+", text.lower())
     return "-".join(words).encode()[:_LONGEST_PART].decode(errors="ignore") or "figure"
 

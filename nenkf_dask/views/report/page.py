@@ -12,27 +12,26 @@ from bokeh.resources import Resources
 
 from nenkf_dask import __version__
 from nenkf_dask.views import html
-from nenkf_dask.views.answer import Answer, Table, answer_of
+from nenkf_dask.views.answer import Answer, TextTable, answer_of
 from nenkf_dask.views.figures.drawing import drawings_of
 from nenkf_dask.views.figures.panels import Figure
+from nenkf_dask.views.ranking import experiment_of
 from nenkf_dask.views.report.contents import Content
 from nenkf_dask.views.text import summary_text
 
 
 @dataclass(frozen=True)
 class Section:
-    """Stores whose results are laid over one another's figures, after a plain text and some tables."""
+    """A section's stores are laid over one another's figures, after a plain text and some tables."""
 
     title: str
     contents: Sequence[Content]
     text: str = ""  # a blank line starts a paragraph
-    tables: Sequence[Table] = ()
+    tables: Sequence[TextTable] = ()
 
 
 @dataclass(frozen=True)
 class _Article:
-    """What the page says of one store."""
-
     name: str
     answer: Answer
     summary: str  # as the terminal has it
@@ -61,7 +60,7 @@ def _article(content: Content, plots: list[Any]) -> _Article:
         summary=summary_text(content.summary),
         figures=[(figure, _draw(figure, plots)) for figure in content.figures],
         experiment_file=attributes.get("experiment_file", ""),
-        resolved_experiment=tomli_w.dumps(json.loads(attributes.get("experiment", "{}"))),
+        resolved_experiment=tomli_w.dumps(experiment_of(content.result.dataset)),
         versions=", ".join(f"{name} {number}" for name, number in versions.items()),
     )
 

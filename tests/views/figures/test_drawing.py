@@ -1,6 +1,7 @@
 """A drawn plot can show a later state of its own chart, and no other chart."""
 
 import json
+from dataclasses import asdict
 
 from nenkf_dask.store.reading import open_store
 from nenkf_dask.views.figures.chart import Chart
@@ -18,6 +19,6 @@ def test_a_drawing_follows_its_chart_through_json(stores):
     curve = chart_titled("Analysis RMSE against noise.sigma", stores("curve"))
     history = chart_titled("noise.sigma over time, each repeat", stores("estimate"))
     drawing = Drawing(curve, labels=[], is_panel=False)
-    sent = json.dumps(curve.plain(), default=lambda array: array.tolist())
+    sent = json.dumps(asdict(curve), default=lambda array: array.tolist())
     assert drawing.follow(Chart.from_plain(json.loads(sent)))
     assert not drawing.follow(history)

@@ -1,6 +1,7 @@
 """Which charts a store gets, and the numbers in them."""
 
 import json
+from dataclasses import asdict
 
 import numpy as np
 import pytest
@@ -34,7 +35,7 @@ def labelled(chart):
 
 
 def as_json(charts):
-    return json.dumps([chart.plain() for chart in charts], default=lambda array: array.tolist())
+    return json.dumps([asdict(chart) for chart in charts], default=lambda array: array.tolist())
 
 
 def test_a_curve_and_an_estimate_show_each_other(result):

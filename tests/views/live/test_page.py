@@ -98,7 +98,7 @@ def test_a_posterior_shows_its_generations_as_they_end(client, page, tmp_path):
     with running(client, tmp_path / "sampler.zarr", settings):
         follow_link(page, client.dashboard_link)
         page.get_by_label("Show job").select_option(label="sampler")
-        wait_for_more(page, "Effective draws", wait_for_more(page, "Effective draws"))
+        wait_for_more(page, "Effective sample size", wait_for_more(page, "Effective sample size"))
 
 
 def test_a_users_scheduler_behind_a_prefix_is_sent_the_figures(remote, stores, page):
