@@ -10,7 +10,7 @@ setting's own terms, and the setting has a share only if that fit is decisively 
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -59,32 +59,30 @@ def _factors(values: Array) -> Array:
     """Return a step, and then orthogonal polynomials of degree 1 and up, in a setting's ranks, as (factors, points)."""
     ranks = _ranks(values)
     degree = min(_DEGREE, len(np.unique(ranks)) - 1)
-    factors = np.linalg.qr(np.polynomial.legendre.legvander(2 * ranks, degree)).Q.T
+    factors = np.full((_DEGREE + 1, len(values)), np.nan)  # Few distinct values leave the higher degrees NaN.
+    factors[: degree + 1] = np.linalg.qr(np.polynomial.legendre.legvander(2 * ranks, degree)).Q.T
     factors[_STEP] = np.sign(ranks) - np.sign(ranks).mean()
     return factors
 
 
-def _terms_of(kind: tuple[int, ...], factors: list[Array]) -> Iterator[tuple[int, Array]]:
-    """Yield the owner and the values (points,) of each term of one kind. ``factors`` has those of each setting."""
-    for settings in itertools.combinations(range(len(factors)), len(kind)):
-        pairs = list(zip(settings, kind, strict=True))
-        if all(row < len(factors[setting]) for setting, row in pairs):
-            owner = settings[0] if len(settings) == 1 else -1
-            yield owner, np.prod([factors[setting][row] for setting, row in pairs], axis=0)
-
-
 def _candidates(columns: Sequence[Array]) -> _Candidates:
-    factors = [_factors(values) for values in columns]
-    terms: list[tuple[int, Array]] = []
+    """Make all the terms of each kind that there is room for."""
+    factors = np.array([_factors(values) for values in columns])  # (settings, factors, points)
+    terms = []
+    owners: list[int] = []
     competitors: list[int] = []
     for kind in _KINDS:
-        if len(kind) == 1 or len(terms) + math.comb(len(columns), len(kind)) <= _MOST_CANDIDATES:
-            terms += _terms_of(kind, factors)
-            competitors += [len(terms)] * (len(terms) - len(competitors))
-    values = np.array([term for _, term in terms])
+        if len(kind) > 1 and len(owners) + math.comb(len(columns), len(kind)) > _MOST_CANDIDATES:
+            continue
+        settings = np.array(list(itertools.combinations(range(len(columns)), len(kind))), int).reshape(-1, len(kind))
+        settings = settings[~np.isnan(factors[settings, kind, 0]).any(axis=1)]
+        terms.append(factors[settings, kind].prod(axis=1))
+        owners += settings[:, 0].tolist() if len(kind) == 1 else [-1] * len(settings)
+        competitors += [len(owners)] * len(settings)
+    values = np.concatenate(terms)
     values /= np.maximum(np.linalg.norm(values, axis=1, keepdims=True), _ROUNDING)
     values -= values.mean(axis=1, keepdims=True)
-    return _Candidates(values, np.array([owner for owner, _ in terms]), np.log(np.array(competitors) / _CHANCE))
+    return _Candidates(values, np.array(owners), np.log(np.array(competitors) / _CHANCE))
 
 
 def _select(ranks: Array, terms: Array, prices: Array) -> tuple[list[int], float]:

@@ -36,15 +36,15 @@ def _critical_value(rivals: int, freedom: int) -> float:
 
 
 def paired_margins(differences: Array) -> Array:
-    """Return the margins (rivals,) of the differences from the best (rivals, repeats), in which a lacking run is NaN.
+    """Return the margins (..., rivals) of the differences from the best (..., rivals, repeats).
 
-    It is infinite for a rival with fewer than two repeats.
+    A lacking run is NaN. The margin is infinite for a rival with fewer than two repeats.
     """
-    counts = np.isfinite(differences).sum(axis=1)
-    margins = np.full(len(differences), np.inf)
+    counts = np.isfinite(differences).sum(axis=-1)
+    margins = np.full(counts.shape, np.inf)
     for count in np.unique(counts[counts > 1]).tolist():
         errors = np.nanstd(differences[counts == count], axis=1, ddof=1) / np.sqrt(count)
-        margins[counts == count] = _critical_value(len(differences), count - 1) * errors
+        margins[counts == count] = _critical_value(counts.shape[-1], count - 1) * errors
     return margins
 
 

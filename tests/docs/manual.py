@@ -25,7 +25,8 @@ def read(name):
 
 def blocks(page):
     found = []
-    for before, language, text in re.findall(r"(.*?)^```(\w+)\n(.*?)^```\n", page, re.DOTALL | re.MULTILINE):
+    parts = re.split(r"^```(\w+)\n(.*?)^```\n", page, flags=re.DOTALL | re.MULTILINE)
+    for before, language, text in zip(parts[:-1:3], parts[1::3], parts[2::3], strict=True):
         if language == "text" and found and found[-1].language == "python" and not before.strip():
             found[-1].printed = text
             continue

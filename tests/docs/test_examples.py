@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import os
 import re
 import shlex
 import shutil
@@ -13,9 +14,10 @@ import pytest
 from nbclient import NotebookClient
 from resilience.rig import Processes
 from support import ROOT, SWEEPS, nenkf_here
+from trial_process import one_trial_process  # noqa: F401
 
 from docs import manual
-from nenkf_dask import session
+from nenkf_dask import isolation, session
 
 RUNNABLE = [name for name in manual.PAGES if re.search("^```(console|python)", manual.read(name), re.MULTILINE)]
 
@@ -59,6 +61,7 @@ def follow(page, client):
 def check(client, tmp_path, monkeypatch):
     """Follow a page in a folder of its own, and return how many lines were compared."""
     monkeypatch.chdir(tmp_path)
+    isolation.run_isolated(os.chdir, tmp_path)  # All pages try their models in one process.
     monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / "state"))
     monkeypatch.setattr(session, "connect", lambda _: contextlib.nullcontext(client))
     (tmp_path / "sweeps").symlink_to(SWEEPS)  # The README's example runs in a clone.

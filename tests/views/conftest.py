@@ -1,6 +1,8 @@
 """A browser, and a small store of each kind."""
 
+import os
 import shutil
+from contextlib import suppress
 from urllib.parse import urlsplit
 
 import pytest
@@ -76,10 +78,11 @@ def page(browser):
     assert (problems, attacked) == ([], None)
 
 
-@pytest.fixture(scope="package")
+@pytest.fixture(scope="session")
 def stores(client, tmp_path_factory):
-    """A function from a name to its store, which is made on first use."""
+    """A function from a name to its store, which is made on first use. All processes of a test run share it."""
     folder = tmp_path_factory.mktemp("stores")
+    shared = folder.parent.parent if "PYTEST_XDIST_WORKER" in os.environ else folder.parent
     (folder / "level.py").write_text(LEVEL)
     (folder / "nile.toml").write_text(NILE.format(file=(SWEEPS / "nile.csv").as_posix()))
     sigmas = {"grid.noise.sigma": [0.5, 2.0, 4.0]}
@@ -101,10 +104,12 @@ def stores(client, tmp_path_factory):
     }
 
     def store(name):
-        out = folder / f"{name}.zarr"
+        out = shared / f"{name}.zarr"
         if not out.exists():
             experiment = folder / "nile.toml" if name == "nile" else small({"repeats": 2} | settings[name])
-            nenkf_dask.run(experiment, out, client=client, pack="auto", progress=False)
+            nenkf_dask.run(experiment, folder / out.name, client=client, pack="auto", progress=False)
+            with suppress(OSError):  # Another process may have made it meanwhile.
+                (folder / out.name).rename(out)
         return out
 
     return store

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from support import PRIOR, small
+from trial_process import one_trial_process  # noqa: F401
 
 from nenkf_dask import Experiment
 from nenkf_dask.views.summary import summarize

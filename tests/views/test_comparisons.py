@@ -7,6 +7,7 @@ import pytest
 import xarray as xr
 from scipy import stats
 from support import SWEEPS, nenkf_here, small
+from trial_process import one_trial_process  # noqa: F401
 
 from nenkf_dask import InputError
 from nenkf_dask.experiment.planning.trial import checked_plan

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from support import PRIOR, SWEEPS, nenkf_here, small
+from trial_process import one_trial_process  # noqa: F401
 
 from nenkf_dask.estimators.diagnostics import WORDINGS, Diagnosis
 from nenkf_dask.experiment.planning.trial import checked_plan

@@ -5,6 +5,7 @@ import itertools
 import numpy as np
 import pytest
 from scipy import stats
+from threadpoolctl import threadpool_limits
 
 from nenkf_dask.experiment.sweep.sample import sobol
 from nenkf_dask.views.importance import shares_of_variance
@@ -24,6 +25,13 @@ LOSSES = {
     "triple product": (3, lambda x: np.prod(x[:3] - 0.5, axis=0)),
     "exponential": (3, lambda x: np.exp(3 * x[0] * x[1]) + 4 * np.abs(x[2] - 0.3)),
 }
+
+
+@pytest.fixture(autouse=True, scope="module")
+def one_thread():
+    """On matrices this small, the threads of BLAS only wait for each other."""
+    with threadpool_limits(1):
+        yield
 
 
 def largest_false_share(rng, name, settings):

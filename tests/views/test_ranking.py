@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from support import SWEEPS, nenkf_here
+from trial_process import one_trial_process  # noqa: F401
 
 from nenkf_dask import Experiment
 from nenkf_dask.experiment.document.paths import dimension

@@ -42,15 +42,19 @@ def equal_scores(rng, kind, points, repeats):
 
 def called_worse(rng, kind, points, repeats, trials):
     """How often the first of the equal points is called worse, and how often one of them is on average."""
-    verdicts = np.zeros((trials, points))
-    for verdict in verdicts:
+    differences = []
+    winners = []
+    for _ in range(trials):
         scores = equal_scores(rng, kind, points, repeats)
         if kind == "badly tuned neighbours":
             scores = np.vstack([scores, rng.uniform(2, 5, (20, repeats))])
-        best = scores.mean(axis=1).argmin()
-        differences = np.delete(scores - scores[best], best, axis=0)
-        verdict[:] = np.insert(differences.mean(axis=1) > paired_margins(differences), best, False)[:points]
-    return verdicts[:, 0].mean(), verdicts.mean()
+        is_best = np.arange(len(scores)) == scores.mean(axis=1).argmin()
+        differences.append(scores[~is_best] - scores[is_best])
+        winners.append(is_best)
+    differences = np.array(differences)  # (trials, rivals, repeats)
+    verdicts = np.zeros(np.shape(winners))
+    verdicts[~np.array(winners)] = (differences.mean(axis=-1) > paired_margins(differences)).ravel()
+    return verdicts[:, 0].mean(), verdicts[:, :points].mean()
 
 
 KINDS = ["equal variances", "unequal variances", "one steady point", "skewed", "badly tuned neighbours"]
