@@ -116,9 +116,9 @@ def test_what_is_no_result_is_refused(stores):
 
 
 def test_a_name_that_no_font_has_gets_one_warning(stores, tmp_path):
-    names = ["流量", "a", "\U0010fffd"]  # No font has a character of the last plane.
+    names = ["流量", "a", "\U00030000"]  # Common fonts lack the last, even those for Chinese.
     results = open_store(stores("curve")).load().assign_coords(noise_sigma=("noise_sigma", names, {"path": "site"}))
-    with pytest.warns(UserWarning, match="No font on this machine has .*\U0010fffd") as caught:
+    with pytest.warns(UserWarning, match="No font on this machine has .*\U00030000") as caught:
         nenkf_dask.report(results, figures=tmp_path, format="png")
     assert len(caught) == 1
 
