@@ -34,6 +34,14 @@ def home(tmp_path, monkeypatch):
     return tmp_path / "home"
 
 
+@pytest.fixture(scope="module")
+def other_store(client, tmp_path_factory):
+    """The store of another experiment, to put where a path that is misread would lead."""
+    store = tmp_path_factory.mktemp("other") / "a.zarr"
+    nenkf_dask.run(small({"seed": 1}), store, client=client, progress=False)
+    return store
+
+
 def test_python_reads_and_writes_in_the_home_folder(home, run, client):
     first = run(small(PRIOR), "~/a.zarr")
     with pytest.raises(InputError, match="holds a different experiment"):
@@ -120,8 +128,8 @@ def test_the_home_folder_of_an_unknown_user_is_refused(home):
 
 
 @pytest.mark.parametrize("name", ["a*.zarr", "a[1]?.zarr", "a #%20$HOME{x}.zarr", "~a.zarr", "./~/a1.zarr"])
-def test_a_store_is_read_back_from_where_it_was_written(home, run, name):
-    other = run(small({"seed": 1}), "a1.zarr")
+def test_a_store_is_read_back_from_where_it_was_written(home, run, other_store, name):
+    other = xr.open_zarr(shutil.copytree(other_store, "a1.zarr")).load()
     shutil.copytree("a1.zarr", home / "a1.zarr")
     written = run(small(), name)
     assert (Path.cwd() / name / "zarr.json").is_file()
@@ -129,10 +137,10 @@ def test_a_store_is_read_back_from_where_it_was_written(home, run, name):
     assert json.loads(nenkf_here("show", name, "--json").stdout)["scores"]["rmse"]["mean"] == written["rmse"]
 
 
-def test_the_parent_of_a_link_is_the_one_that_the_system_finds(home, run):
+def test_the_parent_of_a_link_is_the_one_that_the_system_finds(home, run, other_store):
     (home / "project").mkdir()
     Path("link").symlink_to(home / "project")
-    other = run(small({"seed": 1}), "a.zarr")
+    other = xr.open_zarr(shutil.copytree(other_store, "a.zarr")).load()
     assert run(small(), "link/../a.zarr")["rmse"] == xr.open_zarr(home / "a.zarr")["rmse"] != other["rmse"]
 
     for folder, volume in ((home, 1.0), (Path(), 2.0)):

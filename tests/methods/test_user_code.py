@@ -142,12 +142,12 @@ def test_a_failure_marks_only_its_points_also_in_compiled_code(run, write):
 
 
 def test_a_copy_of_a_model_in_another_folder_is_compiled_too(tmp_path):
-    """Each check is a process of its own, so that the two meet only in the cache on disk."""
-    for folder in (tmp_path / "original", tmp_path / "copy"):
+    """The copy is checked by another process, so that the two meet only in the cache on disk."""
+    for folder, command in ((tmp_path / "original", nenkf_here), (tmp_path / "copy", nenkf)):
         folder.mkdir()
         (folder / "mine.py").write_text(FAILING)
         (folder / "a.toml").write_text(TOML % "mine.py:step")
-        assert "compiled by numba" in nenkf("check", folder / "a.toml").stdout
+        assert "compiled by numba" in command("check", folder / "a.toml").stdout
 
 
 def test_a_failure_at_all_points_stops_early(run, write, tmp_path):

@@ -27,13 +27,12 @@ BUILT_IN = {"model": {"name": "lorenz96", "size": 40, "dt": 0.05}}
 
 # It adds the number of its earlier calls, which it keeps in a file, to the states.
 SCRIPT = """
-import array, json, os, pathlib, subprocess, sys, time
+import array, json, os, sys, time
 step = json.load(open("step.json"))
 x = array.array("d", open("state.in", "rb").read())
-count = pathlib.Path("kept", "count")
-count.parent.mkdir(exist_ok=True)
-calls = int(count.read_text()) if count.exists() else 0
-count.write_text(str(calls + 1))
+os.makedirs("kept", exist_ok=True)
+calls = int(open("kept/count").read()) if os.path.exists("kept/count") else 0
+open("kept/count", "w").write(str(calls + 1))
 x = array.array("d", [0.5 * value + step["gain"] * calls for value in x])
 {fault}
 open("state.out", "wb").write(x.tobytes())
@@ -93,12 +92,21 @@ def test_the_presets_find_the_true_forcing(run, fortran, preset):
     assert result["rmse"].idxmin("model_F").item() == 8
 
 
+CHECKPOINTING_OFTEN = """
+from nenkf_dask import cli
+from nenkf_dask.scheduling import packing
+packing.SEGMENT_SECONDS = 0.1
+cli.main()
+"""
+
+
 def test_a_killed_run_of_the_fortran_continues_to_the_same_bits(run, fortran, tmp_path):
-    assignments = ["grid=", "cycles=450", "estimate.filters=3", "estimate.prior.noise.sigma={mean=0.6, std=0.2}"]
+    assignments = ["grid=", "cycles=120", "estimate.filters=3", "estimate.prior.noise.sigma={mean=0.6, std=0.2}"]
     file = fortran / "fortran-program.toml"
     store = tmp_path / "out.zarr"
     with Processes() as start:
-        driver = start.nenkf("run", file, "--out", store, "--workers", 1, *(f"--set={each}" for each in assignments))
+        flags = ["--out", store, "--workers", 1, *(f"--set={each}" for each in assignments)]
+        driver = start(sys.executable, "-c", CHECKPOINTING_OFTEN, "run", file, *flags)
         advance([store], driver)
     assert open_store(store)["status"].item() == 0
     settings = parse_assignments(assignments)
@@ -119,7 +127,7 @@ def test_a_programs_files_survive_checkpoints_and_moves(run, tmp_path, monkeypat
 
 def test_the_request_has_the_parameters_and_each_steps_inputs(run, tmp_path):
     (tmp_path / "rain.csv").write_text("t,rain\n0,1\n1,2\n2,3\n3,4\n")
-    fault = f"step['t'] == 2 and step['members'] == 3 and subprocess.run(['cp', 'step.nml', {str(tmp_path)!r}])"
+    fault = f"step['t'] == 2 and step['members'] == 3 and os.system('cp step.nml {tmp_path}')"
     inputs = {"file": "rain.csv", "columns": ["rain"]}
     run(script(tmp_path, fault, cycles=3, inputs=inputs, observations__every=2, model__label="it's; $(x)"))
     namelist = re.sub(r"seed = \d+", "seed = N", (tmp_path / "step.nml").read_text())
@@ -136,18 +144,20 @@ FAULTS = {
 }
 
 
-@pytest.mark.parametrize("fault", FAULTS)
-def test_a_later_failure_marks_its_run_and_keeps_its_folder(run, tmp_path, fault):
-    result = run(script(tmp_path, f"if calls == 2 and step['gain'] > 1: {fault}", grid__model__gain=[1.0, 2.0]))
-    assert result["status"].values.ravel().tolist() == [1, 3]
-    reason = result["reason"].values[1, 0]
-    assert FAULTS[fault] in reason
-    kept = Path(re.search(r"kept as (\S+) on", reason)[1])
-    assert (kept / "kept" / "count").read_text() == "3"
-    shutil.rmtree(kept.parent)
+@pytest.mark.parametrize("faults", [list(FAULTS)[:3], list(FAULTS)[3:]], ids=["of the process", "of the answer"])
+def test_a_later_failure_marks_its_run_and_keeps_its_folder(run, tmp_path, faults):
+    """Each fault has a point of the grid. A sweep keeps three folders at most."""
+    lines = [f"if calls == 2 and step['gain'] == {gain}: {fault}" for gain, fault in enumerate(faults, start=2)]
+    result = run(script(tmp_path, "\n".join(lines), grid__model__gain=[1.0, 2.0, 3.0, 4.0][: 1 + len(faults)]))
+    assert result["status"].values.ravel().tolist() == [1] + [3] * len(faults)
+    for fault, reason in zip(faults, result["reason"].values[1:, 0], strict=True):
+        assert FAULTS[fault] in reason
+        kept = Path(re.search(r"kept as (\S+) on", reason)[1])
+        assert (kept / "kept" / "count").read_text() == "3"
+        shutil.rmtree(kept.parent)
 
 
-HANGS = "open({!r}, 'w').write(str(subprocess.Popen(['sleep', '600']).pid)); time.sleep(600)"
+HANGS = "import subprocess; open({!r}, 'w').write(str(subprocess.Popen(['sleep', '600']).pid)); time.sleep(600)"
 
 
 def has_ended(pid):

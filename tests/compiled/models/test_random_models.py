@@ -81,16 +81,23 @@ class Author:
         return f"def step(x, forcing, t, dt, rate, n, w):\n{body}step.per_member = {self.per_member}\n"
 
 
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    """In one folder, a model that serves twice is compiled once."""
+    return tmp_path_factory.mktemp("models")
+
+
 @pytest.mark.parametrize("seed", range(MODELS))
-def test_a_random_model_gives_the_same_with_and_without_compiled_code(seed, run, tmp_path):
+def test_a_random_model_gives_the_same_with_and_without_compiled_code(seed, run, folder):
     """The workers keep all the models so far, and each has the one before it as its truth."""
     source = Author(seed).source()
     parameters = {"rate": 0.3, "n": 1, "w": [0.2, -0.7]}
-    own_model(tmp_path, Author(max(seed - 1, 0)).source(), name="before")
+    before = max(seed - 1, 0)
+    own_model(folder, Author(before).source(), name=f"model{before}")
     settings = {f"model.{name}": value for name, value in parameters.items()}
-    settings |= {"model.size": SIZE, "truth.model": {"name": f"{tmp_path}/before.py:step"} | parameters}
+    settings |= {"model.size": SIZE, "truth.model": {"name": f"{folder}/model{before}.py:step"} | parameters}
     settings["grid"] = {"compiled": [True, False], "model.rate": [0.3, 0.7], "model.n": [0, 1, 2]}
-    results = run(own_model(tmp_path, source, settings))
+    results = run(own_model(folder, source, settings, name=f"model{seed}"))
     assert (results["status"] == 1).all(), source
     for name in ("truth", "analysis_mean", "analysis_spread", "log_likelihood"):
         np.testing.assert_allclose(*results[name].values, rtol=1e-7, atol=1e-8, err_msg=source)

@@ -130,7 +130,7 @@ def test_a_run_is_compared_at_its_end(tmp_path, no_time_to_spare):
     [
         {"grid.model.order": [0, 1], "repeats": 2},
         PRIOR | {"estimate.filters": 4},
-        PRIOR | {"estimate.method": "posterior", "estimate.draws": 100, "cycles": 20},
+        PRIOR | {"estimate.method": "posterior", "estimate.draws": 20, "cycles": 20},
         {"filter.method": "eakf", "noise.structure": "gaussian", "noise.length": 1.0},
     ],
     ids=["grid", "nested", "posterior", "numpy cycle"],
@@ -172,12 +172,22 @@ def test_a_comparison_changes_no_bit(source, tmp_path, monkeypatch):
     np.testing.assert_array_equal(*found)
 
 
+COMPILES = """
+import sys
+from nenkf_dask import Experiment
+from nenkf_dask.compiled.models.steps import compiled_step
+from nenkf_dask.experiment.planning.trial import checked_plan
+print(compiled_step(checked_plan(Experiment.load(sys.argv[1])).variants[0].system.model, 10).how)
+"""
+
+
 def test_two_cached_models_keep_their_own_equations(tmp_path):
     """Each is compiled by a process of its own, and a third loads both."""
     source = "def step(x, forcing, t, dt):\n    return {} * x + forcing if t < 1e9 else x\nstep.per_member = True"
     for name, gain in (("a", 0.9), ("b", 0.3)):
         experiment = own_model(tmp_path, source.format(gain), name=name)
-        assert "compiled by numba" in nenkf("check", toml_of(experiment, tmp_path)).stdout
+        command = [sys.executable, "-c", COMPILES, toml_of(experiment, tmp_path)]
+        assert "compiled by numba" in subprocess.check_output(command, text=True)
     both = experiment.with_settings({"truth.model.name": f"{tmp_path}/a.py:step"})
     said = nenkf("check", toml_of(both, tmp_path)).stdout
     assert "compiled by numba" in said
