@@ -49,7 +49,7 @@ def count_steps(cells: Cells, axis: TimeAxis, order: np.ndarray, options: ReadOp
     subject = f"{cells.at(later)}: the time {_shown(cells, later)}"
     if steps == 0:
         fixes = ["Keep one row per time, a column per series."]
-        if options.takes_stations and options.table == "observations":
+        if options.table == "observations":
             fixes.append("If the rows are of different stations, name their column in observations.station.")
         else:
             fixes.append("Inputs need a column for each station.")
