@@ -28,7 +28,6 @@ from nenkf_dask.models import program_protocol as protocol
 from nenkf_dask.models.program_protocol import ProgramError, ProgramTimeoutError
 
 NAME = "command"  # as model.name has it
-TIMED_OUT = "The program timed out"
 
 _KEPT_FOLDERS = 3  # of failed calls, for each attempt on each machine
 _LOG_CHARACTERS = 400  # of the log's end, in the reason for a failure
