@@ -12,8 +12,13 @@ from nenkf_dask.experiment.sweep.varied_paths import indices_of_edition_2, is_pa
 from nenkf_dask.experiment.systems.binding import has_number_beyond_floats
 from nenkf_dask.isolation import CrashError, run_isolated, temporary_process
 from nenkf_dask.models.clock import clock_of
+from nenkf_dask.models.interface import BoundModel
 from nenkf_dask.simulation.rehearsal import rehearsals_of, rehearse
 from nenkf_dask.store.drifting_times import drift_that_matters
+
+
+def _models_of(plan: Plan) -> list[BoundModel]:
+    return [owner.model for variant in plan.variants for owner in (variant.system, variant.nature) if owner]
 
 
 def _rounded_ranges(plan: Plan) -> str:
@@ -34,10 +39,8 @@ def _indices_as_expanded(plan: Plan) -> str:
 
 
 def _matrices_of_a_program(plan: Plan) -> str:
-    models = [variant.system.model for variant in plan.variants]
-    models += [variant.nature.model for variant in plan.variants if variant.nature]
     series = plan.inputs.series.names if plan.inputs.series else []
-    for argument in (argument for model in models if model.program for argument in model.function.arguments):
+    for argument in (argument for model in _models_of(plan) if model.program for argument in model.function.arguments):
         if len(argument.shape) + (argument.name in series) > 1:  # An input has one more dimension, for the steps.
             return f"step.nml had {argument.name} as one list with its last index fastest, which Fortran transposes."
     return ""
@@ -56,9 +59,7 @@ def _rounded_whole_numbers(plan: Plan) -> str:
 
 
 def _skipped_inputs(plan: Plan) -> str:
-    models = [variant.system.model for variant in plan.variants]
-    models += [variant.nature.model for variant in plan.variants if variant.nature]
-    for model in models:
+    for model in _models_of(plan):
         if plan.inputs.series and model.inputs:
             try:
                 plan.inputs.series.require_on_steps(

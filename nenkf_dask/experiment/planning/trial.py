@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -29,6 +30,8 @@ from nenkf_dask.models import program
 from nenkf_dask.models.interface import BoundModel, Model
 from nenkf_dask.models.trial import first_step_failure, mixed_members
 from nenkf_dask.observations.users_operator import OperatorError, try_operator
+
+_WHY_CRASHED = "Compiled code does that with STOP or exit; whatever it printed is above."
 
 # A trial takes a settings vector, and returns why it failed, or nothing.
 Trial = Callable[[Array], str]
@@ -61,22 +64,21 @@ def _try_function(plan: Plan, name: str) -> None:
     for variant in some([variant for variant in plan.variants if variant.system.model.name == name]):
         start = start_of(variant)
         as_model.append(_failure_at_all(partial(_try_model, variant.system.model, start, time), plan, variant))
-    _refuse("The model fails at its first step.", as_model)
+    _refuse("model.name", "The model fails at its first step.", as_model)
 
     natures = [variant.nature for variant in plan.variants if variant.nature and variant.nature.model.name == name]
     as_truth = [_try_model(nature.model, nature.start, time, nature.settings.values) for nature in some(natures)]
-    _refuse("The truth's model fails at its first step.", as_truth)
+    _refuse("truth.model.name", "The truth's model fails at its first step.", as_truth)
 
     natures = [
         variant.nature for variant in plan.variants if variant.nature and variant.system.network.operator == name
     ]
-    _refuse(
-        "The operator fails with the truth's parameters.", [_try_operator(nature, time) for nature in some(natures)]
-    )
+    as_operator = [_try_operator(nature, time) for nature in some(natures)]
+    _refuse("observations.operator", "The operator fails with the truth's parameters.", as_operator)
 
     variants = some([variant for variant in plan.variants if variant.system.filter.method == name])
     as_filter = [_failure_at_all(partial(_try_filter, variant.system), plan, variant) for variant in variants]
-    _refuse("The filter fails at its first analysis.", as_filter)
+    _refuse("filter.method", "The filter fails at its first analysis.", as_filter)
 
 
 def _doubts_about_state(plan: Plan, name: str) -> Iterator[str]:
@@ -106,9 +108,9 @@ def _doubts_about_state(plan: Plan, name: str) -> Iterator[str]:
         yield fault
 
 
-def _refuse(verdict: str, failures: list[str]) -> None:
+def _refuse(key: str, verdict: str, failures: list[str]) -> None:
     if failures and all(failures):
-        raise InputError(f"{verdict} {failures[0]}")
+        raise InputError(f"{verdict} {failures[0]}", key=key)
 
 
 def _failure_at_all(trial: Trial, plan: Plan, variant: Variant) -> str:
@@ -124,19 +126,19 @@ def _failure_at_all(trial: Trial, plan: Plan, variant: Variant) -> str:
     return failures[0]
 
 
-def _crash_in_words(crash: CrashError) -> str:
-    return f"{crash} Compiled code does that with STOP or exit; whatever it printed is above."
+def _failure_of(trial: Callable[..., str], *arguments: Any) -> str:
+    """Run a trial in the separate process. A crash is a failure too."""
+    try:
+        return run_isolated(trial, *arguments)
+    except CrashError as crash:
+        return f"{crash} {_WHY_CRASHED}"
 
 
 def _try_model(model: BoundModel, start: InitialState, time: float, settings: Array) -> str:
     """Return why a step fails, or nothing. A model that mixes its members is refused at once."""
     mean = start.mean[: model.size]
     std = start.std[: model.size]
-    try:
-        failure = run_isolated(first_step_failure, model, mean, time, settings)
-    except CrashError as crash:
-        return _crash_in_words(crash)
-    if failure:
+    if failure := _failure_of(first_step_failure, model, mean, time, settings):
         return failure
     try:
         refusal = run_isolated(mixed_members, model, mean, std, time, settings)
@@ -148,12 +150,11 @@ def _try_model(model: BoundModel, start: InitialState, time: float, settings: Ar
 
 
 def _try_operator(nature: Nature, time: float) -> str:
+    mean = nature.start.mean[: nature.model.size]
     try:
-        run_isolated(
-            try_operator, nature.operator, nature.start.mean[: nature.model.size], time, nature.settings.values
-        )
+        run_isolated(try_operator, nature.operator, mean, time, nature.settings.values)
     except CrashError as crash:
-        return _crash_in_words(crash)
+        return f"{crash} {_WHY_CRASHED}"
     except OperatorError as error:
         return f"{error}. It takes them from [model] as written, or from [truth.model]."
     return ""
@@ -163,9 +164,4 @@ def _try_filter(system: System, settings: Array) -> str:
     inner = system.filter
     ensemble, predicted, localization = trial_forecast(system, settings, np.random.default_rng(0))
     values = settings[inner.function.places]
-    try:
-        return run_isolated(
-            first_analysis_failure, inner.function, ensemble, predicted, localization, values, inner.start
-        )
-    except CrashError as crash:
-        return _crash_in_words(crash)
+    return _failure_of(first_analysis_failure, inner.function, ensemble, predicted, localization, values, inner.start)

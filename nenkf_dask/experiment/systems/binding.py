@@ -13,7 +13,7 @@ from nenkf_dask.experiment.document.paths import Document
 from nenkf_dask.experiment.sweep.axis import is_number
 from nenkf_dask.experiment.systems.settings import Settings
 from nenkf_dask.methods.calls import Argument, BoundFunction, Kind
-from nenkf_dask.methods.declarations import FINITE, Method, Option, Setting
+from nenkf_dask.methods.declarations import FINITE, Method, Setting
 from nenkf_dask.methods.user_code import UserCode
 
 _KINDS: dict[type, Kind] = {float: "float", int: "int", bool: "bool"}
@@ -31,18 +31,14 @@ def require_parameters(
             raise invalid(f"{path}.{key}", f"is not a parameter of {owner}. {advice}")
 
 
-def require_option(option: Option, value: Any, path: str) -> None:
-    right_kind = is_number(value) if option.kind is float else type(value) is option.kind
-    if not right_kind:
-        raise invalid(path, f"should be {_KINDS_IN_WORDS[option.kind]}, not {reprlib.repr(value)}.")
-    if is_number(value):
-        require_within(option.valid, path, [value])
-
-
 def checked_options(method: Method, table: Document, path: str) -> dict[str, Any]:
     given = {option: table[option.name] for option in method.options if option.name in table}
     for option, value in given.items():
-        require_option(option, value, f"{path}.{option.name}")
+        key = f"{path}.{option.name}"
+        if not (is_number(value) if option.kind is float else type(value) is option.kind):
+            raise invalid(key, f"should be {_KINDS_IN_WORDS[option.kind]}, not {reprlib.repr(value)}.")
+        if is_number(value):
+            require_within(option.valid, key, [value])
     return {option.name: value for option, value in given.items()}
 
 
