@@ -1,5 +1,6 @@
 """The experiment files of ``sweeps/``, which ship inside the wheel."""
 
+import os
 import re
 from pathlib import Path
 
@@ -54,7 +55,8 @@ def copy_out(name: str, folder: Path) -> list[Path]:
     """Copy a preset's files into a folder. A file that is there with other contents is never replaced."""
     copies = {folder / file.name: file.read_bytes() for file in files_of(name)}
     for target, content in copies.items():
-        if _is_in_the_way(target, content):
+        is_same = target.is_file() and not target.is_symlink() and target.read_bytes() == content
+        if os.path.lexists(target) and not is_same:
             raise InputError(f"{target} exists and differs from the preset's. Move it, or choose another --out.")
     try:
         folder.mkdir(parents=True, exist_ok=True)
@@ -63,12 +65,3 @@ def copy_out(name: str, folder: Path) -> list[Path]:
     except OSError as error:
         raise InputError(f"{folder} cannot be written: {error.strerror}. Choose another --out.") from None
     return list(copies)
-
-
-def _is_in_the_way(target: Path, content: bytes) -> bool:
-    """Whether anything is at ``target`` other than a plain file with this very content."""
-    if target.is_symlink():
-        return True
-    if not target.exists():
-        return False
-    return not target.is_file() or target.read_bytes() != content

@@ -9,7 +9,7 @@ import gc
 
 
 def main() -> None:
-    """The entry point. Each worker process imports this module again, so it imports little itself."""
+    """Run the command. Each worker process imports this module again, so it imports little itself."""
     from nenkf_dask.cli.app import run_app
 
     # Imports make many long-lived objects. Searching them for garbage, above all at exit, would take a second.

@@ -50,7 +50,6 @@ def _nenkf(
 
 
 def run_app() -> None:
-    """Run the command line."""
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     try:

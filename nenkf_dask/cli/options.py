@@ -26,12 +26,10 @@ def _parser(convert: Callable[[str], Path]) -> Callable[[str], Path]:
 
 
 def path_argument(metavar: str, text: str) -> Any:
-    """An argument that names a file or a folder."""
     return Argument(metavar=metavar, help=text, show_default=False, parser=_parser(local_path))
 
 
 def path_option(metavar: str, text: str) -> Any:
-    """A flag that names a file or a folder."""
     return Option(metavar=metavar, help=text, show_default=False, parser=_parser(local_path))
 
 
@@ -80,6 +78,11 @@ def cluster_flags(*left_out: str, **fixed: Any) -> Callable[[Command], Command]:
     The command receives them together, as its argument ``cluster: ClusterOptions``. ``fixed`` sets further fields.
     """
     names = [name for name in _CLUSTER_FLAGS if name not in left_out]
+    keyword_only = inspect.Parameter.KEYWORD_ONLY
+    flag_parameters = [
+        inspect.Parameter(name, keyword_only, default=getattr(ClusterOptions, name), annotation=_CLUSTER_FLAGS[name])
+        for name in names
+    ]
 
     def decorate(command: Command) -> Command:
         @functools.wraps(command)
@@ -88,23 +91,10 @@ def cluster_flags(*left_out: str, **fixed: Any) -> Callable[[Command], Command]:
             command(cluster=ClusterOptions(**flags, **fixed), **arguments)
 
         # typer finds a command's flags in its signature and its annotations.
-        parameters = _parameters_with_flags(command, names)
+        own = inspect.signature(command).parameters.values()
+        parameters = [parameter for parameter in own if parameter.name != "cluster"] + flag_parameters
         with_flags.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
         with_flags.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
         return with_flags
 
     return decorate
-
-
-def _parameters_with_flags(command: Command, flag_names: list[str]) -> list[inspect.Parameter]:
-    """A command's parameters without ``cluster``, followed by one for each of the named cluster flags."""
-    keyword_only = inspect.Parameter.KEYWORD_ONLY
-    parameters = []
-    for parameter in inspect.signature(command).parameters.values():
-        if parameter.name != "cluster":
-            parameters.append(parameter.replace(kind=keyword_only))
-    defaults = ClusterOptions()
-    for name in flag_names:
-        default = getattr(defaults, name)
-        parameters.append(inspect.Parameter(name, keyword_only, default=default, annotation=_CLUSTER_FLAGS[name]))
-    return parameters

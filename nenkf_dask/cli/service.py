@@ -5,7 +5,7 @@ import sys
 import threading
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 from typer import Argument, Option
 
@@ -13,18 +13,8 @@ from nenkf_dask.cli import options
 from nenkf_dask.cli.experiments import read_plan
 from nenkf_dask.clusters.options import LOOPBACK, ClusterOptions
 from nenkf_dask.errors import InputError, RunError, StoppedError
+from nenkf_dask.service import requests
 from nenkf_dask.service.names import require_name
-from nenkf_dask.service.requests import (
-    ServiceClient,
-    checked_priority,
-    progress_of,
-    request,
-    require_finished,
-    service_client,
-)
-
-if TYPE_CHECKING:
-    from nenkf_dask.experiment.planning.plan import Plan
 
 # A client of the service only joins a scheduler, so it lacks the flags that start a cluster.
 _client_flags = options.cluster_flags("workers", "cluster", "max_jobs", "no_tls", "dashboard_port")
@@ -91,12 +81,18 @@ def submit(
     from nenkf_dask.scheduling.packing import parse_pack
 
     checked_pack = parse_pack(pack)
-    checked_priority(priority)
+    requests.checked_priority(priority)
     files_by_job = _files_by_job(files, name)
-    with service_client(cluster) as service:
+    with requests.service_client(cluster) as service:
         plans = {}
         for job, file in files_by_job.items():
-            plans[job] = _plan_of(file, assignments, service.request("edition", job), len(files))
+            edition = service.request("edition", job)
+            try:
+                plans[job] = read_plan(file, assignments, edition)
+            except InputError as error:
+                if len(files) == 1:
+                    raise
+                raise InputError(f"{file}: {error}\nNothing was submitted.", key=error.key) from None
         for job, plan in plans.items():
             print(service.submit(job, plan, checked_pack, priority), flush=True)
             print(f"Submitted {job}. Follow it with nenkf jobs, or on the service's dashboard.", file=sys.stderr)
@@ -117,16 +113,7 @@ def _files_by_job(files: list[Path], name: str | None) -> dict[str, Path]:
     return by_job
 
 
-def _plan_of(file: Path, assignments: list[str] | None, edition: int | None, files: int) -> "Plan":
-    try:
-        return read_plan(file, assignments, edition)
-    except InputError as error:
-        if files == 1:
-            raise
-        raise InputError(f"{file}: {error}\nNothing was submitted.") from None
-
-
-def _wait(service: ServiceClient, names: list[str]) -> None:
+def _wait(service: requests.ServiceClient, names: list[str]) -> None:
     from nenkf_dask.views.terminal import Terminal
 
     ended = []
@@ -136,7 +123,7 @@ def _wait(service: ServiceClient, names: list[str]) -> None:
                 ended.append(service.wait(name, watch))
     except KeyboardInterrupt:
         raise StoppedError("No longer waiting. The jobs go on, and nenkf cancel stops one.") from None
-    require_finished(ended)
+    requests.require_finished(ended)
 
 
 @_client_flags
@@ -144,7 +131,7 @@ def jobs(
     cluster: ClusterOptions, as_json: Annotated[bool, Option("--json", help="Print the list as JSON.")] = False
 ) -> None:
     """List the service's jobs."""
-    listing = request(cluster, "jobs")
+    listing = requests.request(cluster, "jobs")
     if as_json:
         print(json.dumps(listing, indent=2))
         return
@@ -152,7 +139,7 @@ def jobs(
 
     width = max((len(job["name"]) for job in listing), default=0)
     for job in listing:
-        progress = progress_of(job)
+        progress = requests.progress_of(job)
         line = f"{job['name']:{width}}  {progress.state:9}  {describe(progress)}  {progress.message}"
         print(printable(line).rstrip())
     if not listing:
@@ -164,6 +151,6 @@ def cancel(
     cluster: ClusterOptions, name: Annotated[str, Argument(metavar="NAME", help="The job.", show_default=False)]
 ) -> None:
     """Stop a job of the service. Its store keeps what is finished."""
-    progress = request(cluster, "cancel", name)
+    progress = requests.request(cluster, "cancel", name)
     percent = int(100 * progress["fraction"])
     print(f"Cancelled {name} at {percent}%. Submit it again to continue.", file=sys.stderr)

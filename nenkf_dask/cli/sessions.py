@@ -4,7 +4,7 @@ import signal
 import sys
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from importlib import import_module
 
@@ -30,14 +30,11 @@ def stop_on_signals(stop: threading.Event) -> Iterator[None]:
     numbers = [signal.SIGINT, signal.SIGTERM]
     if sys.platform != "win32" and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # nohup has it ignored.
         numbers.append(signal.SIGHUP)
-    original_handlers = {}
-    for number in numbers:
-        original_handlers[number] = signal.signal(number, handle)
-    try:
+    with ExitStack() as restoring:
+        for number in numbers:
+            original = signal.signal(number, handle)
+            restoring.callback(signal.signal, number, original)
         yield
-    finally:
-        for number, handler in original_handlers.items():
-            signal.signal(number, handler)
 
 
 @contextmanager

@@ -21,7 +21,6 @@ from distributed import Client
 
 from nenkf_dask.clusters import queue_commands
 from nenkf_dask.clusters.scaling import demand_of
-from nenkf_dask.errors import InputError
 
 _STEP_SECONDS = 0.5  # between two adjustments of the number of jobs
 _IDLE_SECONDS = 20.0  # before a job that is not needed is cancelled
@@ -37,15 +36,13 @@ _FAILED_STARTS_LIMIT = 3
 
 @dataclass
 class _WorkerJob:
-    """A job that the queue has accepted."""
-
     job: queue_commands.QueuedJob
     last_needed: float  # when it last had work, or was among the jobs that the work calls for
     last_connected: float | None = None  # when it last had a worker, or None if it has had none yet
 
 
 class QueueAutoscaler:
-    """Keeps at most ``max_jobs`` jobs of dask-jobqueue's ``job_class`` in the queue.
+    """It keeps at most ``max_jobs`` jobs of dask-jobqueue's ``job_class`` in the queue.
 
     A ``patient`` autoscaler, which a service has, reports trouble with the queue but never gives up on it.
     """
@@ -77,9 +74,7 @@ class QueueAutoscaler:
     async def start(self) -> None:
         """Start scaling. Unless patient, submit one job first, to see at once whether the queue accepts it."""
         if not self._patient:
-            refusal = await self._submit()
-            if refusal:
-                raise InputError(refusal)
+            await self._submit()
         self._scaling_task = asyncio.create_task(self._scale_until_closed())
 
     async def close(self) -> None:
@@ -100,10 +95,11 @@ class QueueAutoscaler:
             while len(self._jobs) < wanted_jobs and time.monotonic() > self._next_submission:
                 if self._closing.is_set():
                     return
-                refusal = await self._submit()
-                if refusal:
+                try:
+                    await self._submit()
+                except queue_commands.RefusalError as refusal:
                     # The refusal may be temporary, as when the user has reached the queue's limit on jobs.
-                    self._report_trouble(refusal)
+                    self._report_trouble(str(refusal))
             with suppress(TimeoutError):
                 await asyncio.wait_for(self._closing.wait(), _STEP_SECONDS)
 
@@ -111,16 +107,10 @@ class QueueAutoscaler:
         address = self._scheduler.contact_address or self._scheduler.address
         return self._job_class(address, name=name, **self._job_options)
 
-    async def _submit(self) -> str:
-        """Submit a job. Returns why that failed, or an empty text if it did not."""
+    async def _submit(self) -> None:
         name = f"nenkf{next(self._job_numbers)}"
-        job = self._new_job(name)
-        try:
-            queued = await queue_commands.submit(job)
-        except queue_commands.RefusalError as error:
-            return f"{job.submit_command} refused a worker job. Check jobqueue.yaml. It said: {error}"
+        queued = await queue_commands.submit(self._new_job(name))
         self._jobs[name] = _WorkerJob(queued, last_needed=time.monotonic())
-        return ""
 
     async def _cancel(self, name: str) -> None:
         await queue_commands.cancel(self._jobs.pop(name).job)

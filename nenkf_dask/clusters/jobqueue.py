@@ -95,8 +95,7 @@ def _scheduler_options(options: ClusterOptions, settings: dict[str, Any]) -> dic
     if options.dashboard_port is not None or options.dashboard_host or "dashboard_address" not in arguments:
         arguments["dashboard_address"] = network.dashboard_address(options)
     if options.host:
-        arguments["host"] = options.host
-        arguments["interface"] = None
+        arguments |= {"host": options.host, "interface": None}
     elif not (arguments.get("host") or arguments.get("interface") or settings.get("interface")):
         arguments["host"] = _address_of_this_machine()
     if options.port:
@@ -118,8 +117,7 @@ def _address_of_this_machine() -> str:
 def _job_options(settings: dict[str, Any], security: Security) -> dict[str, Any]:
     """How a job starts its workers. dask-jobqueue pastes these into a shell script, so our paths are quoted here."""
     arguments = ["--no-dashboard", "--dashboard-address", f"{LOOPBACK}:0"]
-    # With a limit, Dask would pause a worker at 80% of its even share. The queue enforces the whole job's memory
-    # anyway.
+    # With a limit, Dask would pause a worker at 80% of its even share. The queue limits the whole job anyway.
     arguments += ["--memory-limit", "0"]
     if security.require_encryption:
         files = security.get_tls_config_for_role("worker")

@@ -24,7 +24,6 @@ _CONNECT_SECONDS = 10.0
 
 @contextmanager
 def joined_client(options: ClusterOptions) -> Iterator[Client]:
-    """A client of the scheduler that the options name."""
     security = tls.security_of(options)
     address = _scheduler_address(options, security.require_encryption)
     uses_tls = address.startswith("tls://")
@@ -48,9 +47,7 @@ def joined_client(options: ClusterOptions) -> Iterator[Client]:
 
 def _scheduler_address(options: ClusterOptions, encrypted: bool) -> str:
     """The checked address, with ``tcp://`` or ``tls://`` in front if the user gave no protocol."""
-    given = options.scheduler
-    if options.scheduler_file is not None:
-        given = _read_address(options.scheduler_file)
+    given = options.scheduler if options.scheduler_file is None else _read_address(options.scheduler_file)
     address = str(given)
     if "://" not in address:
         protocol = "tls" if encrypted else "tcp"

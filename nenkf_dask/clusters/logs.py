@@ -3,7 +3,7 @@
 import logging
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 
 
 @contextmanager
@@ -16,13 +16,10 @@ def quiet_logs() -> Iterator[None]:
     other_loggers = [logging.getLogger(name) for name in ("tornado", "asyncio", "bokeh")]
     # Dask's handlers are silenced rather than its logger, so that the dashboard still shows the scheduler's log.
     sources: list[logging.Logger | logging.Handler] = [*other_loggers, *dask_logger.handlers]
-    original_levels = [source.level for source in sources]
-    if not dask_logger.isEnabledFor(logging.DEBUG):
-        for source in sources:
-            source.setLevel(logging.CRITICAL + 1)
     warnings.filterwarnings("ignore", r"Port \d+ is already in use", module="distributed")
-    try:
+    with ExitStack() as restoring:
+        if not dask_logger.isEnabledFor(logging.DEBUG):
+            for source in sources:
+                restoring.callback(source.setLevel, source.level)
+                source.setLevel(logging.CRITICAL + 1)
         yield
-    finally:
-        for source, level in zip(sources, original_levels, strict=True):
-            source.setLevel(level)

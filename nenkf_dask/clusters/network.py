@@ -14,12 +14,11 @@ DASHBOARD_PORT = 8787
 
 def require_port(host: str, port: int, flag: str) -> None:
     """Refuse an address that cannot be listened on, and blame ``flag``. Port 0 tests the host alone."""
-    family = socket.AF_INET6 if _is_ipv6(host) else socket.AF_INET
+    family = socket.AF_INET6 if ":" in host else socket.AF_INET
     try:
         socket.create_server((host, port), family=family).close()
     except (OSError, TypeError) as error:
-        message = str(getattr(error, "strerror", None) or error)
-        cause = message.partition(" (")[0]  # Python repeats the address in brackets.
+        cause = getattr(error.__context__ or error, "strerror", None) or error  # The outer error repeats the address.
         raise InputError(f"Cannot listen on {host}:{port}: {cause}. Choose another {flag}.") from None
 
 
@@ -29,9 +28,7 @@ def dashboard_address(options: ClusterOptions) -> str:
     require_port(host, 0, "--dashboard-host")
     require_port(host, options.dashboard_port or 0, "--dashboard-port")
     port = DASHBOARD_PORT if options.dashboard_port is None else options.dashboard_port
-    if _is_ipv6(host):
-        return f"[{host}]:{port}"
-    return f"{host}:{port}"
+    return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
 
 
 def exposure_warnings(client: Client) -> Iterator[str]:
@@ -43,7 +40,3 @@ def exposure_warnings(client: Client) -> Iterator[str]:
     server = scheduler.http_server
     if not ipaddress.ip_address(server.address).is_loopback:
         yield f"Warning: whoever reaches {server.address}:{server.port} can read the jobs, their results and the logs."
-
-
-def _is_ipv6(host: str) -> bool:
-    return ":" in host

@@ -62,8 +62,9 @@ class ClusterOptions:
         if self.joins and self.dashboard_port is not None:
             place = self._given_flags("scheduler", "scheduler_file")[0]
             raise InputError(f"--dashboard-port does not go with {place}: that scheduler has its own dashboard.")
-        _require_port_number("--port", self.port)
-        _require_port_number("--dashboard-port", self.dashboard_port)
+        for flag, port in (("--port", self.port), ("--dashboard-port", self.dashboard_port)):
+            if port is not None and not 0 <= port <= 65535:
+                raise InputError(f"{flag} should be from 0 to 65535, not {port}.")
 
     def _check_tls(self) -> None:
         file_flags = self._given_flags("tls_ca_file", "tls_cert", "tls_key")
@@ -87,11 +88,6 @@ class ClusterOptions:
 def scheduler_settings(options: ClusterOptions) -> dict[str, bool]:
     """Dask's settings for a scheduler of ours. A service's workers must not take on tasks of each other's jobs."""
     return {"distributed.scheduler.work-stealing": False} if options.serving else {}
-
-
-def _require_port_number(flag: str, port: int | None) -> None:
-    if port is not None and not 0 <= port <= 65535:
-        raise InputError(f"{flag} should be from 0 to 65535, not {port}.")
 
 
 def core_count(workers: int | None) -> int:

@@ -14,27 +14,26 @@ from dataclasses import dataclass
 from typing import Any
 
 from nenkf_dask import janitor
+from nenkf_dask.errors import InputError
 
 # A user's defaults for these commands, such as SQUEUE_PARTITION or SCANCEL_STATE, would hide our jobs from them.
 _FILTERING_VARIABLES = ("SQUEUE_", "SCANCEL_")
 _CANCEL_ATTEMPTS = 3
 
 
-class RefusalError(Exception):
-    """The queue did not take a job. The message is what it said."""
+class RefusalError(InputError):
+    """The queue did not take a job."""
 
 
 @dataclass(frozen=True)
 class QueuedJob:
-    """A job that the queue has accepted."""
-
     id: str
     cancel_program: str
     cluster_flags: tuple[str, ...]  # that make Slurm's commands ask the cluster that has the job
 
     @property
     def cancel_command(self) -> list[str]:
-        """It needs no environment of its own, so that the janitor can run it too."""
+        """The command needs no environment of its own, so that the janitor can run it too."""
         return [*_without_filters(), *shlex.split(self.cancel_program), *self.cluster_flags, self.id]
 
 
@@ -45,7 +44,7 @@ def _without_filters() -> list[str]:
 
 
 async def _run(command: list[str], text: str = "") -> subprocess.CompletedProcess[str]:
-    """In a session of its own, since a Ctrl-C that cut a submission short would leave us without the job's id."""
+    """Run a command in a session of its own, since a Ctrl-C that cut a submission short would lose the job's id."""
     options: dict[str, Any] = {"capture_output": True, "text": True, "errors": "replace", "start_new_session": True}
     return await asyncio.to_thread(subprocess.run, command, input=text, check=False, **options)
 
@@ -53,6 +52,7 @@ async def _run(command: list[str], text: str = "") -> subprocess.CompletedProces
 async def submit(job: Any) -> QueuedJob:
     """Submit one of dask-jobqueue's jobs. It is cancelled when this process ends, even if it is killed."""
     command = shlex.split(job.submit_command)
+    refusal = f"{job.submit_command} refused a worker job. Check jobqueue.yaml. It said:"
     try:
         if getattr(job, "use_stdin", False):
             done = await _run(command, job.job_script())
@@ -60,13 +60,14 @@ async def submit(job: Any) -> QueuedJob:
             with job.job_file() as file:
                 done = await _run([*command, file])
     except OSError as error:
-        raise RefusalError(str(error)) from None
+        raise RefusalError(f"{refusal} {error}") from None
     # A site may print a notice with numbers in it before the queue's own line.
     lines = done.stdout.splitlines()
     found = re.search(r"(?:Submitted batch job |Job <|Your job )(?P<job_id>\d+)", done.stdout)
     found = found or re.search(job.job_id_regexp, lines[-1] if lines else "")
     if done.returncode or found is None:
-        raise RefusalError(" ".join(f"{done.stderr} {done.stdout}".split()) or f"exit status {done.returncode}")
+        said = " ".join(f"{done.stderr} {done.stdout}".split()) or f"exit status {done.returncode}"
+        raise RefusalError(f"{refusal} {said}")
     cluster = re.search(r"Submitted batch job \d+ on cluster (\S+)", done.stdout)
     queued = QueuedJob(found["job_id"], job.cancel_command, (f"--clusters={cluster[1]}",) if cluster else ())
     janitor.at_death(janitor.run_command, queued.cancel_command)
@@ -83,7 +84,7 @@ async def cancel(job: QueuedJob) -> None:
 
 
 async def ended_slurm_jobs(jobs: list[QueuedJob]) -> list[QueuedJob]:
-    """Those that Slurm no longer lists. A cluster that cannot be asked is taken to have all of its jobs still."""
+    """Find the jobs that Slurm no longer lists. A cluster that cannot be asked is taken to have all of its jobs."""
     ended = []
     for flags in {job.cluster_flags for job in jobs}:
         own = [job for job in jobs if job.cluster_flags == flags]

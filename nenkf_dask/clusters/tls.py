@@ -20,13 +20,13 @@ def security_of(options: ClusterOptions) -> Security:
     """The TLS that the flags describe. Without the flags, it is whatever Dask's configuration says."""
     if not (options.tls_ca_file and options.tls_cert):
         return Security()
-    authority = options.tls_ca_file
-    certificate = options.tls_cert
     key = options.tls_key or options.tls_cert
-    _require_readable(authority, "--tls-ca-file")
-    _require_readable(certificate, "--tls-cert")
-    _require_readable(key, "--tls-key")
-    security = _security_from_files(authority.absolute(), certificate.absolute(), key.absolute())
+    for flag, file in (("--tls-ca-file", options.tls_ca_file), ("--tls-cert", options.tls_cert), ("--tls-key", key)):
+        try:
+            file.open("rb").close()
+        except OSError as error:
+            raise InputError(f"{flag}: {file} cannot be read: {error.strerror}.") from None
+    security = _security_from_files(options.tls_ca_file.absolute(), options.tls_cert.absolute(), key.absolute())
     try:
         security.get_connection_args("client")  # This loads the files.
     except ssl.SSLError as error:
@@ -59,13 +59,6 @@ def temporary_security(shared_folder: str | None) -> Iterator[Security]:
         certificate.write_text(generated.tls_ca_file)
         key.write_text(generated.tls_worker_key)
         yield _security_from_files(authority=certificate, certificate=certificate, key=key)
-
-
-def _require_readable(file: Path, flag: str) -> None:
-    try:
-        file.open("rb").close()
-    except OSError as error:
-        raise InputError(f"{flag}: {file} cannot be read: {error.strerror}.") from None
 
 
 def _security_from_files(authority: Path, certificate: Path, key: Path) -> Security:

@@ -17,43 +17,40 @@ class PackageError(RunError):
     """A process of the cluster lacks this version of the package."""
 
 
-def version_error(who: str, found: str, wanted: str) -> PackageError:
-    """The error for a process that has ``found``, which is a version or else the reason why the import failed."""
-    is_version = found[:1].isdigit()
-    has = f"has nenkf-dask {found}" if is_version else f"cannot import nenkf-dask ({found})"
+def version_error(who: str, found: str, wanted: str, import_error: str = "") -> PackageError:
+    has = f"cannot import nenkf-dask ({import_error})" if import_error else f"has nenkf-dask {found}"
     return PackageError(f"{who} {has}, and this run needs {wanted}. Install that version there, and start it again.")
 
 
-def _version_probe() -> Callable[[], str]:
-    """A function that returns the version of the package where it runs, or why the package cannot be imported.
+def _version_probe() -> Callable[[], dict[str, str]]:
+    """Make a function that returns the version ``found`` where it runs, and any ``import_error``.
 
     It is a local function because those are pickled by value, so that it also runs where the package is missing.
     """
 
-    def probe() -> str:
+    def probe() -> dict[str, str]:
         try:
             import nenkf_dask
 
-            return nenkf_dask.__version__
+            return {"found": nenkf_dask.__version__}
         except Exception as error:
-            return f"{type(error).__name__}: {error}"
+            return {"found": "", "import_error": f"{type(error).__name__}: {error}"}
 
     return probe
 
 
 async def require_package(client: Client) -> None:
     """Raise PackageError unless all the workers have this version, and the scheduler too, which unpickles each task."""
-    found = await client.run_on_scheduler(_version_probe())
-    if found != __version__:
-        raise version_error("The scheduler", found, __version__)
-    found_by_worker = await client.run(_version_probe(), on_error="ignore")
-    for worker, found in found_by_worker.items():
-        if found != __version__:
-            raise version_error(f"The worker {worker}", found, __version__)
+    answers = {"The scheduler": await client.run_on_scheduler(_version_probe())}
+    by_worker = await client.run(_version_probe(), on_error="ignore")
+    answers |= {f"The worker {worker}": answer for worker, answer in by_worker.items()}
+    for who, answer in answers.items():
+        if answer["found"] != __version__:
+            raise version_error(who, wanted=__version__, **answer)
 
 
 class NewWorkerCheck:
-    """Checks the workers that join during a job.
+    """This checks the workers that join during a job.
 
     A worker without the package dies of its first task, before it could be asked. So each worker reports a wrong
     version by itself, from a plugin, which runs before any task.
@@ -69,9 +66,9 @@ class NewWorkerCheck:
 
         class Report(WorkerPlugin):  # Like the probe, it is local so that it is pickled by value.
             async def setup(self, worker: Any) -> None:
-                found = probe()
-                if found != __version__:
-                    await worker.scheduler.log_event(topic=_TOPIC, msg=[worker.address, found])
+                answer = probe()
+                if answer["found"] != __version__:
+                    await worker.scheduler.log_event(topic=_TOPIC, msg=[worker.address, answer])
 
         old_reports = await self._client.get_events(_TOPIC)
         self._last_old_report = max((time for time, _ in old_reports), default=0.0)
@@ -80,6 +77,6 @@ class NewWorkerCheck:
 
     async def check(self) -> None:
         """Raise PackageError if a worker has reported a wrong version since the start."""
-        for time, (worker, found) in await self._client.get_events(_TOPIC):
+        for time, (worker, answer) in await self._client.get_events(_TOPIC):
             if time > self._last_old_report:
-                raise version_error(f"The worker {worker}", found, __version__)
+                raise version_error(f"The worker {worker}", wanted=__version__, **answer)

@@ -56,12 +56,10 @@ class ServiceJob:
         self._say = say  # writes a line of the service's log
         self._markers = JobMarkers(store)
         self._publish: Callable[[Progress], None] = lambda progress: None  # to the live page, once that is set up
-        self._logged_state: State = "waiting"
-        self._logged_beginning = ""
+        self._last_logged = ("waiting", "")  # the state, and the beginning of the message
 
     @property
     def active(self) -> bool:
-        """Whether the job is running or waiting to run."""
         return self.progress.state in _ACTIVE_STATES
 
     def cancel(self) -> None:
@@ -71,7 +69,7 @@ class ServiceJob:
         self.thread.join()
 
     def _run(self, submitted_writer: Writer | None) -> None:
-        """The job's thread. It releases the store before it reports its end, and stops publishing after that."""
+        """This is the job's thread. It releases the store before it reports its end, and then stops publishing."""
         with ExitStack() as publication:
             try:
                 with ExitStack() as store_lock:
@@ -79,10 +77,8 @@ class ServiceJob:
                     if writer:
                         store_lock.enter_context(writer)
                     self._publish = publication.enter_context(publishing(self._client, self.name, self.store))
-                    if writer:
-                        last = self._run_if_needed(writer, just_submitted=submitted_writer is not None)
-                    else:
-                        last = self._stopped_progress()
+                    just_submitted = submitted_writer is not None
+                    last = self._run_if_needed(writer, just_submitted) if writer else self._stopped_progress()
             except (InputError, RunError) as error:
                 last = self._idle_progress("failed", str(error))
             except Exception as error:
@@ -117,8 +113,7 @@ class ServiceJob:
             return replace(self.progress, state="finished")
         require_same_rules(Contents(self.store), plan)
         if not just_submitted:
-            failure = self._markers.failure
-            if failure:
+            if failure := self._markers.failure:
                 return replace(self.progress, state="failed", message=failure)
             if self._markers.cancelled:
                 return self._stopped_progress()
@@ -162,10 +157,9 @@ class ServiceJob:
         """Show the progress to ``nenkf jobs`` and the live page, and log it if it says something new."""
         self.progress = progress
         self._publish(progress)
-        beginning = progress.message[:_COMPARED_CHARACTERS]
-        if progress.state != self._logged_state or beginning != self._logged_beginning:
-            self._logged_state = progress.state
-            self._logged_beginning = beginning
+        news = (progress.state, progress.message[:_COMPARED_CHARACTERS])
+        if news != self._last_logged:
+            self._last_logged = news
             self._say(f"{self.name}: {progress.state}. {progress.message}".rstrip())
 
     def _idle_progress(self, state: State, message: str = "") -> Progress:
@@ -181,7 +175,5 @@ def _stored_progress(plan: Plan, writer: Writer) -> Progress:
     progress = ProgressTracker(plan, writer).progress("waiting")
     failed = int((writer.status() == Status.FAILED).sum())
     ended = progress.ended + failed
-    fraction = progress.fraction + failed / progress.runs
-    if ended == progress.runs:
-        fraction = 1.0
+    fraction = 1.0 if ended == progress.runs else progress.fraction + failed / progress.runs
     return replace(progress, fraction=fraction, ended=ended, failed=failed)

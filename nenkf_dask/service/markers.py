@@ -13,19 +13,13 @@ from nenkf_dask.store.status import WORK
 
 @dataclass(frozen=True)
 class Submission:
-    """When and how a job was last submitted."""
-
-    time: float  # in seconds since the epoch
+    time: float  # of the job's last submission, in seconds since the epoch
     pack: Pack
     priority: float
 
 
 class JobMarkers:
-    """The marker files of one store.
-
-    That a job was cancelled or has failed is marked by the mere presence of a file, because a full disk still has room
-    for an empty one.
-    """
+    """A cancellation or a failure is marked by a file's mere presence, since a full disk has room for that."""
 
     def __init__(self, store: Path) -> None:
         self._job_file = store / WORK / "job"
@@ -54,7 +48,6 @@ class JobMarkers:
 
     @property
     def cancelled(self) -> bool:
-        """Whether the job was cancelled after it was last submitted."""
         return self._cancelled_file.exists()
 
     def fail(self, message: str) -> None:

@@ -38,13 +38,10 @@ def checked_priority(priority: Any) -> float:
 
 
 def progress_of(job: Listing) -> Progress:
-    """A listed job's."""
     return Progress(**{field.name: job[field.name] for field in fields(Progress)})
 
 
 class ServiceClient:
-    """A connection to a service."""
-
     def __init__(self, client: "Client") -> None:
         self._client = client
         self._address = client.scheduler.address  # type: ignore[union-attr]
@@ -55,9 +52,7 @@ class ServiceClient:
         # This runs on the scheduler. As a local function it is pickled by value, so any scheduler can unpickle it.
         async def deliver(*message: Any, dask_scheduler: Any) -> Any:
             service = dask_scheduler.extensions.get(EXTENSION)
-            if service is None:
-                return None
-            return await service.answer(*message)
+            return await service.answer(*message) if service else None
 
         try:
             if self._client.status != "running":
@@ -77,8 +72,7 @@ class ServiceClient:
 
     def submit(self, name: str, plan: "Plan", pack: "Pack", priority: float) -> str:
         """Hand over an experiment, and return the path of its store."""
-        # The service makes the plan again from these. The user's folder is left out, since it may be on another
-        # machine.
+        # The service plans again from these, without the user's folder, which may be on another machine.
         experiment = (plan.written, replace(plan.inputs, folder=None), plan.text)
         return self.request("submit", name, experiment, pack, priority)
 
@@ -88,7 +82,7 @@ class ServiceClient:
         while True:
             jobs = {job["name"]: job for job in self.request("jobs")}
             if name not in jobs:
-                raise InputError(no_such_job(name, list(jobs)))
+                raise no_such_job(name, list(jobs))
             watch(progress_of(jobs[name]))
             if jobs[name]["state"] not in ("waiting", "running"):
                 return jobs[name]
@@ -97,9 +91,8 @@ class ServiceClient:
             time.sleep(_POLL_SECONDS)
 
 
-def no_such_job(name: str, known: Sequence[str]) -> str:
-    """The message for a name that is not among the known ones."""
-    return f"There is no job {name!r}. {suggest(name, known) if known else ''}".rstrip()
+def no_such_job(name: str, known: Sequence[str]) -> InputError:
+    return InputError(f"There is no job {name!r}. {suggest(name, known) if known else ''}".rstrip())
 
 
 def require_finished(jobs: Sequence[Listing]) -> None:
@@ -112,7 +105,7 @@ def require_finished(jobs: Sequence[Listing]) -> None:
 
 @contextmanager
 def service_client(options: ClusterOptions) -> Iterator[ServiceClient]:
-    """Of the service that the options name, or else of this user's on this machine."""
+    """Connect to the service that the options name, or else to this user's on this machine."""
     from nenkf_dask.service.directory import located  # The command line imports this module before it needs these.
 
     options = located(options)
@@ -123,6 +116,6 @@ def service_client(options: ClusterOptions) -> Iterator[ServiceClient]:
 
 
 def request(options: ClusterOptions, name: str, *arguments: Any) -> Any:
-    """One request, on a connection of its own."""
+    """Make one request, on a connection of its own."""
     with service_client(options) as service:
         return service.request(name, *arguments)

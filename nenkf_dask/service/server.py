@@ -20,12 +20,13 @@ from nenkf_dask.service.job import ServiceJob
 from nenkf_dask.service.markers import JobMarkers, Submission
 from nenkf_dask.service.names import require_name
 from nenkf_dask.service.requests import EXTENSION, checked_priority, no_such_job
+from nenkf_dask.store.files import OccupiedError
 from nenkf_dask.store.metadata import stored_edition
 from nenkf_dask.store.writer import Writer, is_free
 
 
 class Service:
-    """The jobs of one results folder."""
+    """A service runs the jobs of one results folder, and answers the requests about them."""
 
     def __init__(self, client: Client, results: Path, say: Callable[[str], None]) -> None:
         self._client = client
@@ -39,10 +40,7 @@ class Service:
         """Go on with the jobs of an earlier service, in the order in which they were submitted."""
         submissions = {}
         for store in self._results.glob("*.zarr"):
-            if store.is_symlink():
-                continue
-            submission = JobMarkers(store).submission()
-            if submission:
+            if not store.is_symlink() and (submission := JobMarkers(store).submission()):
                 submissions[store] = submission
         for store in sorted(submissions, key=lambda store: submissions[store].time):
             self._start(ServiceJob(self._client, store, submissions[store], self._say))
@@ -71,16 +69,9 @@ class Service:
         if version != __version__:
             refusal = f"The service has nenkf-dask {__version__}, and this is {version}. Install that version."
             return {"refused": refusal}
-        handlers: dict[str, Callable[..., Any]] = {
-            "edition": self.edition,
-            "submit": self.submit,
-            "jobs": self.jobs,
-            "cancel": self.cancel,
-        }
+        handlers: dict[str, Any] = {each.__name__: each for each in (self.edition, self.submit, self.jobs, self.cancel)}
         try:
-            handler = handlers[request]
-            arguments = pickle.loads(payload)
-            return {"answer": await asyncio.to_thread(handler, *arguments)}
+            return {"answer": await asyncio.to_thread(handlers[request], *pickle.loads(payload))}
         except InputError as error:
             return {"refused": str(error)}
         except OSError as error:
@@ -105,8 +96,7 @@ class Service:
         with self._lock:
             if self._closed:
                 raise RunError("The service is stopping. Submit the job when it runs again.")
-            earlier_job = self._jobs.get(name)
-            if earlier_job:
+            if earlier_job := self._jobs.get(name):
                 if earlier_job.active:
                     raise InputError(f"The job {name!r} is under way. Cancel it first, or give another --name.")
                 earlier_job.thread.join()
@@ -133,7 +123,7 @@ class Service:
         with self._lock:
             job = self._jobs.get(name)
             if job is None:
-                raise InputError(no_such_job(name, list(self._jobs)))
+                raise no_such_job(name, list(self._jobs))
             if job.active:
                 job.cancel()
             if job.progress.state != "cancelled":
@@ -142,20 +132,14 @@ class Service:
 
 
 def _create_or_resume(store: Path, plan: Plan) -> Writer:
-    """The writer of a submitted job's store."""
     if store.is_symlink():
         raise InputError(f"{store} is a link, which may lead out of the results folder. Give another --name.")
     try:
         if is_free(store):
             return Writer.create(store, plan)
         return Writer.resume(store, plan)
-    except InputError as error:
-        # The store's advice is meant for nenkf run, and nenkf submit has --name in place of --out. The first letter of
-        # "choose" is left out of the search, so that it is found in either case.
-        before_advice, advice, _ = str(error).rpartition("hoose another --out")
-        if advice:
-            raise InputError(f"{before_advice}hoose another --name.") from None
-        raise InputError(str(error)) from None
+    except OccupiedError as error:
+        raise InputError(error.advising("--name")) from None
 
 
 @contextmanager

@@ -13,7 +13,7 @@ from nenkf_dask.store.format1 import upgraded_checkpoint
 
 
 def _plain(array: Array) -> Array:
-    """An array of objects as one of bytes or of texts."""
+    """Turn an array of objects into one of bytes or of texts, which needs no pickle."""
     if array.dtype != object:
         return array
     return array.astype(bytes if isinstance(array.flat[0], bytes) else str)
@@ -45,7 +45,6 @@ class Checkpoints:
         return self._folder / f"run-{run}.npz"
 
     def save(self, run: int, arrays: dict[str, Array]) -> None:
-        """Replace a run's checkpoint."""
         _save(self._file(run), arrays)
         self.runs.add(run)
 
@@ -55,7 +54,6 @@ class Checkpoints:
         return arrays and upgraded_checkpoint(arrays)
 
     def remove(self, runs: Array) -> None:
-        """Remove the checkpoints of these runs, where they have one."""
         for run in self.runs.intersection(runs.tolist()):
             self._file(run).unlink(missing_ok=True)
             self.runs.discard(run)
@@ -71,7 +69,6 @@ class NaturePieces:
         return self._folder / f"nature-{key}-{first_cycle}.npz"
 
     def save(self, key: str, first_cycle: int, arrays: dict[str, Array]) -> None:
-        """Keep a piece of the nature run with this key."""
         _save(self._file(key, first_cycle), arrays)
 
     def load(self, key: str) -> Iterator[dict[str, Array]]:
@@ -82,6 +79,5 @@ class NaturePieces:
             cycle += len(arrays["states"])
 
     def remove_all(self) -> None:
-        """For when no run needs them any more."""
         for file in self._folder.glob("nature-*.npz"):
             file.unlink(missing_ok=True)

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from nenkf_dask.errors import InputError
 from nenkf_dask.experiment.data.inputs import Inputs
 from nenkf_dask.experiment.document.defaults import truth_tables
 from nenkf_dask.experiment.document.paths import Document, changed, leaves
@@ -24,6 +23,7 @@ from nenkf_dask.methods.user_code import UserCode
 from nenkf_dask.models import program
 from nenkf_dask.store.contents import Contents
 from nenkf_dask.store.editions import changed_meanings
+from nenkf_dask.store.files import OccupiedError
 from nenkf_dask.store.metadata import edition_in
 from nenkf_dask.store.provenance import (
     FORM_ONLY,
@@ -46,7 +46,7 @@ Defaults = dict[str, dict[str, Any]]  # by the digest of a function: the default
 
 @dataclass(frozen=True)
 class Setup:
-    """One of the two experiments that are compared."""
+    """A setup is one of the two experiments that are compared."""
 
     document: Document
     digests: InputDigests
@@ -54,17 +54,16 @@ class Setup:
 
     @classmethod
     def of_plan(cls, plan: Plan) -> "Setup":
-        """The experiment that is about to run."""
         return cls(plan.resolved, InputDigests.of(plan.inputs), [axis for axis in plan.axes if not axis.is_sampled])
 
     @classmethod
     def of_store(cls, store: Contents) -> "Setup":
-        """The experiment that a store was made from. No code of the store's is run."""
+        """This runs none of the store's code."""
         document = stored_document(store)
         return cls(document, stored_digests(store), read_grid(document, edition_in(store.attributes)))
 
     def as_it_runs(self, defaults: Defaults, completed: Document | None = None) -> dict[str, Any]:
-        """Its settings with all that its truth inherits, and with the default arguments of a user's functions.
+        """The settings by path, with all that the truth inherits and the default arguments of a user's functions.
 
         ``completed`` is its document at one point. Without one, what may depend on the point is left as it is written.
         """
@@ -160,9 +159,9 @@ def require_same_experiment(store: Contents, plan: Plan) -> None:
         lines = lines if differences(stored.as_it_runs(defaults), wanted.as_it_runs(defaults)) else []
     lines += differences(stored.sweep(), wanted.sweep())
     if lines:
-        raise InputError(
-            "\n".join([f"{store.path} holds a different experiment:", *lines])
-            + f"\nChoose another --out (with --reuse {store.path} if only points or repeats grew), or add --overwrite."
+        raise OccupiedError(
+            "\n".join([f"{store.path} holds a different experiment:", *lines, ""]),
+            more=f" (with --reuse {store.path} if only points or repeats grew), or add --overwrite",
         )
     require_same_rules(store, plan)
 
@@ -170,10 +169,11 @@ def require_same_experiment(store: Contents, plan: Plan) -> None:
 def require_one_meaning(store: Path, plan: Plan) -> None:
     """Refuse to mix runs of two editions, if the plan's meaning differs between them."""
     if sentences := changed_meanings(plan):
-        raise InputError(
+        raise OccupiedError(
             f"The runs in {store} and the new ones would have the meanings of different releases, so they cannot be "
-            f"mixed. {' '.join(sentences)} To keep the store's meaning, give the store in place of the experiment's "
-            "file. Or start afresh without --reuse: choose another --out."
+            f"mixed. {' '.join(sentences)}",
+            remedy="Give the store in place of the experiment's file to keep its meaning",
+            more=" and start afresh without --reuse",
         )
 
 
@@ -184,7 +184,9 @@ def require_same_rules(store: Contents, plan: Plan) -> None:
     stored = json.loads(store.attributes.get("added_methods", "{}"))
     edited = [file for file, code in code_of_added_methods(plan).items() if stored.get(file, code) != code]
     if edited:
-        raise InputError(
+        raise OccupiedError(
             f"{store.path} was computed with another version of {' and '.join(edited)}, so it can be neither continued "
-            "nor reused. Undo the edit, or start afresh: choose another --out, or add --overwrite."
+            "nor reused.",
+            remedy="Undo the edit",
+            more=", or add --overwrite",
         )

@@ -46,21 +46,18 @@ class _Files(LocalStore):
 
     def __init__(self, root: Path, root_file: bytes) -> None:
         super().__init__(root, read_only=True)
-        self.root_file = root_file
+        self._root_file = default_buffer_prototype().buffer.from_bytes(root_file)
         self.cut: dict[str, tuple[int, ...]] = {}  # each chunk's index in its array, by its path in the store
 
-    def _stand_in(self, key: str) -> Buffer | None:
-        return default_buffer_prototype().buffer.from_bytes(self.root_file) if key == METADATA_FILE else None
-
     async def get(self, key: str, *arguments: Any, **options: Any) -> Buffer | None:
-        if key == METADATA_FILE or key in self.cut:
-            return self._stand_in(key)
-        return await super().get(key, *arguments, **options)
+        if key == METADATA_FILE:
+            return self._root_file
+        return None if key in self.cut else await super().get(key, *arguments, **options)
 
     def get_sync(self, key: str, **options: Any) -> Buffer | None:
-        if key == METADATA_FILE or key in self.cut:
-            return self._stand_in(key)
-        return super().get_sync(key, **options)
+        if key == METADATA_FILE:
+            return self._root_file
+        return None if key in self.cut else super().get_sync(key, **options)
 
 
 class Contents:
@@ -74,7 +71,7 @@ class Contents:
         self.path = path
         self.metadata = read_metadata(path)
         self.attributes = self.metadata.attributes
-        self.files = _Files(path.absolute(), self.metadata.as_root())
+        self.files = _Files(path.absolute(), self.metadata.as_root(indent=None))
         self._group = cast(Any, zarr.open_group(self.files, mode="r", zarr_format=3))
         self._arrays: dict[str, Any] = {}  # those that have been opened
 
@@ -82,7 +79,6 @@ class Contents:
         return self.metadata.nodes.get(name, {}).get("node_type") == "array"
 
     def array(self, name: str) -> Any:
-        """The Zarr array of this name."""
         if name not in self:
             raise InputError(f"{self.path} lacks the variable {name}. Give the whole store, as the run wrote it.")
         if name not in self._arrays:
@@ -90,7 +86,6 @@ class Contents:
         return self._arrays[name]
 
     def dimensions(self, name: str) -> tuple[str, ...]:
-        """The names of an array's dimensions."""
         return tuple(self.array(name).metadata.dimension_names or ())
 
     def own_dimensions(self, name: str) -> tuple[str, ...]:

@@ -80,7 +80,7 @@ def _with_wrong_checksums(store: Contents, status: Array, most_bytes: float) -> 
 
 
 def _with_blanks(store: Contents, status: Array, most_bytes: float) -> dict[str, Array]:
-    """The same without checksums. Every variable is read, since a chunk may also be cut."""
+    """Find the lost runs by variable, without checksums. Every variable is read, since a chunk may also be cut."""
     experiment = json.loads(store.attributes["experiment"])
     swept = [*experiment.get("grid", {}), *experiment.get("sample", {}).get("range", {})]
     may_be_padded = "file" in experiment.get("sample", {})
@@ -198,5 +198,4 @@ def _looks_lost(store: Contents, name: str) -> bool:
 
 
 def has_lost_kept_inputs(store: Contents) -> bool:
-    """Whether the file of the inputs is absent or cut."""
     return store.metadata.has_checksums and kept_inputs.size(store.path) != store.array(CHECKSUMS).attrs["kept_inputs"]

@@ -11,6 +11,28 @@ from pathlib import Path
 from zarr.core.buffer import Buffer
 from zarr.storage import LocalStore
 
+from nenkf_dask.errors import InputError
+
+
+class OccupiedError(InputError):
+    """What is at a store's path cannot take these results, so another path has to be chosen.
+
+    ``remedy`` is what else would help. ``more`` continues the advice with flags that only ``nenkf run`` has.
+    """
+
+    def __init__(self, cause: str, remedy: str = "", more: str = "") -> None:
+        super().__init__(cause)
+        self._cause = cause if cause.endswith("\n") else f"{cause} "
+        self._choose = f"{remedy}, or choose" if remedy else "Choose"
+        self._more = more
+
+    def __str__(self) -> str:
+        return self.advising(f"--out{self._more}")
+
+    def advising(self, flag: str) -> str:
+        """The message for a command in which ``flag`` chooses the path."""
+        return f"{self._cause}{self._choose} another {flag}."
+
 
 def write_whole(path: Path, data: bytes) -> None:
     """Replace a file in one step, once its bytes are on the disk."""
@@ -77,11 +99,10 @@ class DurableStore(LocalStore):
             raise errors[0]
 
     async def set(self, key: str, value: Buffer) -> None:
-        """Write one file."""
         await asyncio.to_thread(self.set_sync, key, value)
 
     def set_sync(self, key: str, value: Buffer) -> None:
-        """The same, for Zarr's fused pipeline, which calls this from threads of its own."""
+        """Zarr's fused pipeline calls this directly, from threads of its own."""
         try:
             (self.root / key).parent.mkdir(exist_ok=True)
             write_whole(self.root / key, value.to_bytes())

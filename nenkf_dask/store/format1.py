@@ -17,7 +17,7 @@ _COLUMNS_OF_SUMS = ("rmse", "rmse_pooled", "spread", "log_likelihood")
 
 
 def upgraded_checkpoint(arrays: dict[str, Array]) -> dict[str, Array]:
-    """A checkpoint in today's form. One that already has that form comes back as it is."""
+    """Give a checkpoint today's form. One that already has that form comes back as it is."""
     if "state.sums" not in arrays:  # Only format 1 has this array.
         return arrays
     new = {_RENAMED.get(name, name): array for name, array in arrays.items()}

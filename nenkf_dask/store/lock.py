@@ -20,7 +20,7 @@ from filelock import FileLock, Timeout
 
 from nenkf_dask.errors import InputError, RunError
 from nenkf_dask.processes import is_alive, this_process
-from nenkf_dask.store.files import write_whole
+from nenkf_dask.store.files import OccupiedError, write_whole
 from nenkf_dask.store.status import WORK
 
 _WRITER_FILE = "writer"
@@ -38,12 +38,12 @@ def is_being_written(store: Path) -> bool:
         return False
 
 
-class StoreBusyError(InputError):
+class StoreBusyError(OccupiedError):
     """Another process is writing the store."""
 
 
 class StoreLock:
-    """Held from its creation until :meth:`release`. Its files are in the store's folder ``work``."""
+    """The lock is held from its creation until :meth:`release`. Its files are in the store's folder ``work``."""
 
     def __init__(self, store: Path, work: Path) -> None:
         self._store = store
@@ -72,7 +72,6 @@ class StoreLock:
             raise RunError(f"{self._store} was deleted, or taken over by another run while this one did not answer.")
 
     def release(self) -> None:
-        """Give the store up."""
         self._released.set()
         with suppress(OSError):
             if self._look()[0] == self._identity:
@@ -80,7 +79,7 @@ class StoreLock:
         self._system_lock.release()
 
     def _take_system_lock(self) -> bool:
-        """Returns False if the disk has no locks."""
+        """Take the operating system's lock, or return False if the disk has no locks."""
         try:
             self._system_lock.acquire(timeout=0)
         except Timeout:
@@ -95,7 +94,7 @@ class StoreLock:
 
     def _require_no_live_writer(self, has_system_lock: bool) -> None:
         first_look = self._look()
-        writer = first_look[0]
+        writer, _ = first_look
         if writer is None:
             return
         if writer.get("host") == self._identity["host"]:
@@ -139,6 +138,4 @@ class StoreLock:
 
     def _busy(self, writer: dict[str, Any] | None) -> StoreBusyError:
         where = f" (process {writer.get('pid')} on {writer.get('host')})" if writer else ""
-        return StoreBusyError(
-            f"{self._store} is being written by another run{where}. Wait for it, or choose another --out."
-        )
+        return StoreBusyError(f"{self._store} is being written by another run{where}.", remedy="Wait for it")

@@ -32,11 +32,11 @@ class Metadata:
             return False
         return all(self.nodes[CHECKSUMS][key][:-1] == self.nodes["status"][key] for key in ("dimension_names", "shape"))
 
-    def as_root(self) -> bytes:
-        """The contents of the root's file."""
+    def as_root(self, indent: int | None = 2) -> bytes:
+        """The contents of the root's file. They are many times faster to make without an ``indent``."""
         consolidated = {"kind": "inline", "must_understand": False, "metadata": self.nodes}
         root = {"attributes": self.attributes, "zarr_format": 3, "node_type": "group"}
-        return json.dumps(root | {"consolidated_metadata": consolidated}, indent=2).encode()
+        return json.dumps(root | {"consolidated_metadata": consolidated}, indent=indent).encode()
 
 
 def read_node(file: Path) -> dict[str, Any]:
@@ -68,7 +68,6 @@ def read_metadata(path: Path) -> Metadata:
 
 
 def edition_in(attributes: dict[str, Any]) -> int:
-    """The edition of the rules by which a store's experiment was read."""
     return attributes.get("edition", _EDITION_BEFORE_FORMAT_3)
 
 

@@ -1,34 +1,26 @@
 """The store of an offline fit."""
 
 import json
-from dataclasses import dataclass
 from pathlib import Path
 
 import zarr
 
 from nenkf_dask.arrays import Array
-from nenkf_dask.errors import InputError, writing
+from nenkf_dask.errors import writing
 from nenkf_dask.experiment.document.paths import Document
+from nenkf_dask.methods.declarations import Output
 from nenkf_dask.store import layout
-from nenkf_dask.store.files import whole_folder
+from nenkf_dask.store.files import OccupiedError, whole_folder
 from nenkf_dask.store.metadata import stored_attributes
 from nenkf_dask.store.status import FORMAT_VERSION
 from nenkf_dask.store.writer import is_free, require_writable
 
-
-@dataclass(frozen=True)
-class _Variable:
-    description: str
-    dimensions: tuple[str, ...] = ()
-
-
-# Some of these have a standard error too, in a variable NAME_error.
-_VARIABLES = {
-    "a0": _Variable("intercept of the fitted forcing"),
-    "a1": _Variable("slope of the fitted forcing"),
-    "covariance": _Variable("covariance of the residuals", ("distance",)),
-    "covariance_matrix": _Variable("covariance of the residuals", ("variable", "other_variable")),
-}
+_VARIABLES = (
+    Output("a0", "intercept of the fitted forcing"),
+    Output("a1", "slope of the fitted forcing"),
+    Output("covariance", "covariance of the residuals", ("distance",)),
+    Output("covariance_matrix", "covariance of the residuals", ("variable", "other_variable")),
+)
 
 
 def holds_fit(out: Path, record: Document) -> bool:
@@ -36,18 +28,13 @@ def holds_fit(out: Path, record: Document) -> bool:
     if is_free(out):
         require_writable(out)
         return False
-    if _stored_record(out) != record:
-        raise InputError(f"{out} exists and is not this offline fit. Choose another --out.")
+    if json.loads(stored_attributes(out).get("fit", "null")) != record:
+        raise OccupiedError(f"{out} exists and is not this offline fit.")
     return True
 
 
-def _stored_record(path: Path) -> Document | None:
-    """The settings of the fit at a path, or None if something else is there."""
-    return json.loads(stored_attributes(path).get("fit", "null"))
-
-
 def write_fit(out: Path, record: Document, fit: dict[str, Array]) -> None:
-    """Write the store, whole or not at all. ``fit`` has the values of its variables, by name."""
+    """Write the store, whole or not at all. ``fit`` has the values of its variables, and some ``NAME_error``."""
     attributes = {
         "format_version": FORMAT_VERSION,
         "kind": "offline",
@@ -58,12 +45,11 @@ def write_fit(out: Path, record: Document, fit: dict[str, Array]) -> None:
     lengths = {"distance": len(fit["covariance"]), "variable": size, "other_variable": size}
     with writing(out), whole_folder(out) as draft:
         group = zarr.create_group(draft, attributes=attributes)
-        for name, values in fit.items():
-            variable = _VARIABLES[name.removesuffix("_error")]
-            description = variable.description
-            if name.endswith("_error"):
-                description = f"standard error of the {description}"
-            layout.add_values(group, name, variable.dimensions, values, long_name=description)
+        for variable in _VARIABLES:
+            error = f"{variable.name}_error"
+            descriptions = {variable.name: variable.description, error: f"standard error of the {variable.description}"}
+            for name in descriptions.keys() & fit.keys():
+                layout.add_values(group, name, variable.dimensions, fit[name], long_name=descriptions[name])
         for name, length in lengths.items():
             layout.add_values(group, name, (name,), range(length), long_name=name.replace("_", " "))
         layout.consolidate(draft)

@@ -58,7 +58,6 @@ class InputDigests:
 
     @classmethod
     def of(cls, inputs: Inputs) -> "InputDigests":
-        """The digests of the inputs that have been read."""
         of_names = {name: f"{code.function} with code {code.digest[:12]}" for name, code in inputs.code.items()}
         for name, numbers in inputs.numbers.items():
             of_names[name] = f"data {digest(str(numbers.shape), numbers.tobytes())[:12]}"
@@ -84,7 +83,7 @@ def input_attributes(inputs: Inputs) -> dict[str, str]:
     """The attributes that hold a user's models and filters, and the digests of all the inputs."""
     records = {}
     for name, code in inputs.code.items():
-        record = {name: value for name, value in vars(code).items() if name != "files"}
+        record = {key: value for key, value in vars(code).items() if key != "files"}
         record["pickled"] = base64.b64encode(code.pickled).decode()
         record["keywords"] = inputs.keywords[name]
         records[name] = record
@@ -130,7 +129,11 @@ def stored_measurements(store: Contents) -> Measurements:
 
 
 def stored_document(store: Contents) -> Document:
-    """A store's experiment, as this release would write it. The writer may have known fewer keys, or other scores."""
+    """A store's experiment, as this release would write it. The writer may have known fewer keys, or other scores.
+
+    A key that the store lacks gets today's default. So where that is not what earlier releases did, the key's earlier
+    meaning has to be written in here, before the defaults are.
+    """
     if "experiment" not in store.attributes:
         raise InputError(f"{store.path} holds other results than those of an experiment. Give the store of a run.")
     document = json.loads(store.attributes["experiment"])

@@ -40,8 +40,8 @@ def require_fixed_arrays(store: Contents) -> None:
 def open_store(path: str | os.PathLike[str], *, is_checked: bool = False) -> "xr.Dataset":
     """A store as a dataset whose numbers load on use. Every run that its ``status`` shows as done has its results.
 
-    A run that has lost values is shown as pending, and the attribute ``doubts`` says so. ``is_checked`` spares that
-    check, for a store whose writer has made it.
+    A run that has lost values is shown as pending, and the attributes ``doubts`` and ``losses`` say so.
+    ``is_checked`` spares that check, for a store whose writer has made it.
     """
     import xarray as xr
 
@@ -59,19 +59,20 @@ def open_store(path: str | os.PathLike[str], *, is_checked: bool = False) -> "xr
             # It plots only texts of a fixed width, which would be wasteful for the many empty reasons.
             texts = np.array(store.read(str(name)).tolist(), str if name in dataset.coords else object)
             dataset[name] = xr.Variable(variable.dims, texts, variable.attrs, encoding={"dtype": object})
-    doubts = []
+    losses = []
     if lost and lost.sentence():
-        doubts.append(f"{_DAMAGED} {lost.sentence()} They count as pending. {_ADVICE} to compute them.")
+        losses.append(f"{_DAMAGED} {lost.sentence()} They count as pending. {_ADVICE} to compute them.")
     if has_lost_kept_inputs(store):
-        doubts.append(f"{_DAMAGED} {KEPT_INPUTS} is lost or cut. {_ADVICE}, which restores it.")
-    if doubts:
-        dataset.attrs["doubts"] = json.dumps(doubts + json.loads(dataset.attrs.get("doubts", "[]")))
+        losses.append(f"{_DAMAGED} {KEPT_INPUTS} is lost or cut. {_ADVICE}, which restores it.")
+    if losses:
+        for name in ("doubts", "losses"):
+            dataset.attrs[name] = json.dumps(losses + json.loads(dataset.attrs.get(name, "[]")))
     return _in_stored_form(dataset)
 
 
 def losses_of(dataset: "xr.Dataset") -> list[str]:
     """Those of a dataset's doubts that say what its store has lost."""
-    return [doubt for doubt in json.loads(dataset.attrs.get("doubts", "[]")) if doubt.startswith(_DAMAGED)]
+    return json.loads(dataset.attrs.get("losses", "[]"))
 
 
 @contextmanager

@@ -6,23 +6,23 @@ from typing import Any
 
 import zarr
 
-from nenkf_dask.errors import InputError
 from nenkf_dask.experiment.planning.plan import Plan
 from nenkf_dask.store import kept_inputs, layout
 from nenkf_dask.store.checksums import digest_of
 from nenkf_dask.store.contents import Contents
 from nenkf_dask.store.damage import has_lost_kept_inputs, lost_fixed_arrays
-from nenkf_dask.store.files import DurableStore, write_whole
+from nenkf_dask.store.files import DurableStore, OccupiedError, write_whole
 from nenkf_dask.store.metadata import METADATA_COPY, METADATA_FILE, read_node
 from nenkf_dask.store.provenance import MEASUREMENT_ARRAYS
 from nenkf_dask.store.status import CHECKSUMS, WORK
 
 
-def not_continuable(path: Path) -> InputError:
+def not_continuable(path: Path) -> OccupiedError:
     """The refusal of a store that can be read, but in which no result can be put."""
-    return InputError(
+    return OccupiedError(
         f"{path} is not laid out as a run wrote it, or lacks a part of its folder {WORK}, as happens when xarray saves "
-        f"it. Choose another --out, with --reuse {path} to keep its runs."
+        "it.",
+        more=f", with --reuse {path} to keep its runs",
     )
 
 

@@ -94,12 +94,9 @@ def _common_runs(old: dict[str, _Labels], new: dict[str, _Labels]) -> tuple[Arra
     new_runs = np.zeros(1, np.intp)
     for path in new:
         old_index_of = {_key(value): index for index, value in enumerate(old[path].values)}
-        old_indices = []
-        new_indices = []
-        for index, value in enumerate(new[path].values):
-            if _key(value) in old_index_of:
-                old_indices.append(old_index_of[_key(value)])
-                new_indices.append(index)
+        new_keys = [_key(value) for value in new[path].values]
+        old_indices = [old_index_of[key] for key in new_keys if key in old_index_of]
+        new_indices = [index for index, key in enumerate(new_keys) if key in old_index_of]
         old_runs = np.add.outer(old[path].stride * np.array(old_indices, np.intp), old_runs).ravel()
         new_runs = np.add.outer(new[path].stride * np.array(new_indices, np.intp), new_runs).ravel()
     return old_runs, new_runs
@@ -160,7 +157,8 @@ class Reuse:
                 if overlap(path, other):
                     raise InputError(
                         f"--reuse: one experiment sweeps {path} and the other {other}, so their points cannot be "
-                        "matched. Sweep the same in both, or run without --reuse."
+                        "matched. Sweep the same in both, or run without --reuse.",
+                        key=path,
                     )
         for path in may_differ:
             old.pop(path, None)

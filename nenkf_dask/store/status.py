@@ -14,7 +14,7 @@ class Status(IntEnum):
     DONE = 1
     DIVERGED = 2
     FAILED = 3
-    SKIPPED = 4  # by a search that did not need the point, or found it outside a setting's range
+    SKIPPED = 4  # by a search that did not need the point, or because it is outside a setting's range
 
 
 FINISHED = (Status.DONE, Status.DIVERGED)  # These are results, whereas a run that failed is tried again.

@@ -21,7 +21,7 @@ from nenkf_dask.store.checksums import CHECKSUM, checksums, mark_of
 from nenkf_dask.store.comparison import require_same_experiment
 from nenkf_dask.store.contents import Contents, by_chunk
 from nenkf_dask.store.damage import find_cut_chunks, lost_runs
-from nenkf_dask.store.files import DurableStore, whole_folder
+from nenkf_dask.store.files import DurableStore, OccupiedError, whole_folder
 from nenkf_dask.store.lock import StoreLock
 from nenkf_dask.store.metadata import is_store, require_store, stored_attributes
 from nenkf_dask.store.provenance import edition_warnings
@@ -47,26 +47,7 @@ class Results:
 
     @property
     def nbytes(self) -> int:
-        """Of all its arrays."""
         return sum(array.nbytes for arrays in (self.values, *self.checkpoints.values()) for array in arrays.values())
-
-
-@dataclass(frozen=True)
-class _Destination:
-    """Where values go within each of their runs. Those with the same destination are written together."""
-
-    name: str  # of the store's array
-    start: int  # along the first of the dimensions that one run has
-    shape: tuple[int, ...]  # of one run's values
-
-    @property
-    def slices(self) -> tuple[slice, ...]:
-        """The same as an index into one run."""
-        slices = []
-        for axis, length in enumerate(self.shape):
-            start = self.start if axis == 0 else 0
-            slices.append(slice(start, start + length))
-        return tuple(slices)
 
 
 @dataclass(frozen=True)
@@ -99,11 +80,11 @@ class LockedStore:
 
     def __init__(self, path: Path) -> None:
         if not (is_store(path) or is_free(path)):
-            raise InputError(f"{path} exists and is not a store of nenkf-dask. Choose another --out.")
+            raise OccupiedError(f"{path} exists and is not a store of nenkf-dask.")
         if stored_attributes(path) or is_free(path):
             require_store(path)
         if stored_attributes(path).get("kind") == "offline":
-            raise InputError(f"{path} holds other results than those of an experiment. Choose another --out.")
+            raise OccupiedError(f"{path} holds other results than those of an experiment.")
         self.path = path
         self.work = path / WORK
         self._lock = StoreLock(path, self.work) if self.work.is_dir() else None  # Without it no run can be writing.
@@ -172,7 +153,7 @@ class Writer(LockedStore):
 
     @property
     def backlog(self) -> int:
-        """About how many bytes are queued."""
+        """This is about how many bytes are queued."""
         return self._bytes_queued - self._bytes_written
 
     @classmethod
@@ -229,7 +210,7 @@ class Writer(LockedStore):
             status[np.repeat(~plan.valid, plan.repeats)] = Status.SKIPPED  # A lost chunk has made them pending.
         corrected = np.flatnonzero(status != store.read("status").ravel())
         remove_cut_chunks(store, "status")
-        self._write(_Destination("status", 0, ()), corrected, status[corrected])
+        self._write("status", corrected, status[corrected])
         return status
 
     def _take_up_checkpoints(self, is_finished: Array) -> None:
@@ -269,7 +250,7 @@ class Writer(LockedStore):
         """Forget all the runs so far, since compiled code with this difference may have spoilt any of them."""
         with writing(self.path):
             runs = np.flatnonzero(self.status() != Status.SKIPPED)
-            self._write(_Destination("status", 0, ()), runs, np.full(len(runs), Status.PENDING))
+            self._write("status", runs, np.full(len(runs), Status.PENDING))
             self.checkpoints.remove(runs)
             self.nature_pieces.remove_all()
             self._histories.clear()
@@ -295,11 +276,10 @@ class Writer(LockedStore):
         self._bytes_queued += results.nbytes
 
     def put_nature_piece(self, key: str, first_cycle: int, arrays: dict[str, Array]) -> None:
-        """Queue a piece of a long nature run."""
         self._nature_queue.append((key, first_cycle, arrays))
 
     def flush(self) -> None:
-        """Write what is queued. If the disk refuses, it stays queued, and the store is as sound as before."""
+        """Write what is queued. If the disk refuses, it stays queued, and the store is as consistent as before."""
         batch = list(self._queue)
         assert self._lock is not None
         self._lock.require_held()
@@ -315,16 +295,16 @@ class Writer(LockedStore):
         self._bytes_written += sum(results.nbytes for results in batch)
 
     def _write_values(self, batch: list[Results]) -> None:
-        """Write all but ``status``."""
-        by_destination: dict[_Destination, list[Results]] = defaultdict(list)
+        """Write all but ``status``. The values that go to the same place within their runs are written together."""
+        by_place: dict[tuple[str, int, tuple[int, ...]], list[Results]] = defaultdict(list)
         for results in batch:
             for name, values in results.values.items():
                 if name != "status":
-                    by_destination[_Destination(name, results.starts.get(name, 0), values.shape[1:])].append(results)
-        for destination, together in by_destination.items():
+                    by_place[name, results.starts.get(name, 0), values.shape[1:]].append(results)
+        for (name, start, _), together in by_place.items():
             runs = np.concatenate([results.runs for results in together])
-            values = np.concatenate([results.values[destination.name] for results in together])
-            self._write(destination, runs, values)
+            values = np.concatenate([results.values[name] for results in together])
+            self._write(name, runs, values, start)
 
     def _write_status(self, batch: list[Results]) -> None:
         """Write the checksums and then ``status``, so that a run that it shows as ended has all its results."""
@@ -337,8 +317,8 @@ class Writer(LockedStore):
             sums = np.zeros((len(runs), len(self._checked_variables)), CHECKSUM)
             for column, name in enumerate(self._checked_variables):
                 sums[:, column] = checksums(status) + self._mark if name == "status" else self._checksums(name, runs)
-            self._write(_Destination(CHECKSUMS, 0, sums.shape[1:]), runs, sums)
-        self._write(_Destination("status", 0, ()), runs, status)
+            self._write(CHECKSUMS, runs, sums)
+        self._write("status", runs, status)
 
     def _checksums(self, name: str, runs: Array) -> Array:
         """The checksums (runs,) of a variable. A history counts as it was written, even if it has been lost since."""
@@ -372,11 +352,14 @@ class Writer(LockedStore):
                             past = self._history(name, run, start)
                         self._histories[run][name] = past.extended(values[row].astype(self.group[name].dtype))
 
-    def _write(self, destination: _Destination, runs: Array, values: Array) -> None:
-        """Write ``values`` (runs, ...), with one read and one write for the runs of each chunk."""
-        array = self.group[destination.name]
+    def _write(self, name: str, runs: Array, values: Array, start: int = 0) -> None:
+        """Write ``values`` (runs, ...) from ``start`` on along the axis after runs, with one write for each chunk."""
+        array = self.group[name]
+        within_run = [slice(length) for length in values.shape[1:]]
+        if start:
+            within_run[0] = slice(start, start + values.shape[1])
         for part in by_chunk(array.chunks, self._runs_shape, runs):
-            region = part.box + destination.slices
+            region = (*part.box, *within_run)
             block = array[region]
             block[part.places] = values[part.rows]
             with array.store.whole_writes():

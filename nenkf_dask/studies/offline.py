@@ -24,7 +24,7 @@ from nenkf_dask.models.lorenz96_two_scale import TWO_SCALE, slow_forcing, steps_
 from nenkf_dask.simulation.nature_run import NatureRun
 from nenkf_dask.store.offline import holds_fit, write_fit
 
-_STRETCHES = 20  # The run is cut into so many, and the scatter of their fits gives the standard errors.
+_STRETCHES = 20  # The run is cut into so many, and the spread of their fits gives the standard errors.
 _SAMPLES_AT_ONCE = 500
 
 
@@ -49,7 +49,7 @@ class OfflineFit:
             is_parameter = path.startswith("model.") and path != "model.name"
             if not is_parameter and path not in ("seed", "truth.spinup_time"):
                 raise InputError(
-                    f"{path} has no effect on the offline fit. It takes seed and model.*, such as model.h."
+                    f"{path} has no effect on the offline fit. It takes seed and model.*, such as model.h.", key=path
                 )
         if not (is_number(time) and 1 <= time < math.inf):
             raise InputError(f"--time should be at least 1 time unit, not {time}.")
@@ -86,8 +86,8 @@ class OfflineFit:
         variables = asdict(_least_squares(moments.mean(axis=0), size))
         fits_of_stretches = [_least_squares(stretch, size) for stretch in moments]
         for name in ("a0", "a1", "covariance"):
-            scatter = np.std([getattr(fit, name) for fit in fits_of_stretches], axis=0, ddof=1)
-            variables[f"{name}_error"] = scatter / math.sqrt(_STRETCHES)
+            std = np.std([getattr(fit, name) for fit in fits_of_stretches], axis=0, ddof=1)
+            variables[f"{name}_error"] = std / math.sqrt(_STRETCHES)
         return variables
 
     def _moments(self) -> Array:

@@ -45,8 +45,8 @@ Summaries = Mapping[str, Summary]  # by the store's name
 
 
 @dataclass(frozen=True)
-class Row:
-    """One comparison."""
+class _Claim:
+    """A number of the paper is set beside ours. The properties are the cells of a table."""
 
     quantity: str
     paper: float
@@ -54,6 +54,30 @@ class Row:
     ours: float | None  # None if the run gave no result
     spread: float | None = None  # of ours, shown after a ±
     unit: str = ""
+
+    @property
+    def paper_text(self) -> str:
+        return f"{'at most ' if self.tolerance is None else ''}{self.paper:g}{self.unit}"
+
+    @property
+    def tolerance_text(self) -> str:
+        return "" if self.tolerance is None else f"{self.tolerance:.2g}{self.unit}"
+
+    @property
+    def our_text(self) -> str:
+        if self.ours is None:
+            return "no result"
+        if self.spread:
+            return plus_minus(self.ours, self.spread) + self.unit
+        digits = 2 if self.unit else 3
+        return f"{self.ours:.{digits}g}{self.unit}"
+
+    @property
+    def verdict(self) -> str:
+        if self.ours is None:
+            return "differs"
+        agrees = self.ours <= self.paper if self.tolerance is None else abs(self.ours - self.paper) <= self.tolerance
+        return "agrees" if agrees else "differs"
 
 
 @dataclass(frozen=True)
@@ -81,60 +105,66 @@ def _percent(part: float | None, whole: float | None) -> float | None:
     return 100 * part / whole
 
 
-def _gap(search: Summary) -> Row:
+def _gap(search: Summary) -> _Claim:
     """By how much the RMSE at the estimate exceeds that at the best point of the search around it."""
     gap = search["refine"]["gap"] or {}
     excess = _percent(gap.get("mean"), gap.get("best_score"))
-    return Row("estimate's RMSE over the best", paper=1, tolerance=None, ours=excess, unit="%")
+    return _Claim("estimate's RMSE over the best", paper=1, tolerance=None, ours=excess, unit="%")
 
 
 def _sigma_rows(
     found: Summaries, case: str, paper_estimate: float, paper_best: float, relative_tolerance: float = 0.1
-) -> Iterator[Row]:
+) -> Iterator[_Claim]:
     """The rows of a case with one sigma, whose stores are CASE-estimate, CASE-grid and CASE-refine."""
     sigma = _estimate(found[f"{case}-estimate"], "noise.sigma")
     best = _best(found[f"{case}-grid"], "noise.sigma")
-    yield Row("estimated sigma", paper_estimate, relative_tolerance * paper_estimate, sigma.mean, sigma.std)
-    yield Row("best sigma on the grid", paper_best, relative_tolerance * paper_best, best)
+    yield _Claim("estimated sigma", paper_estimate, relative_tolerance * paper_estimate, sigma.mean, sigma.std)
+    yield _Claim("best sigma on the grid", paper_best, relative_tolerance * paper_best, best)
     yield _gap(found[f"{case}-refine"])
 
 
-def _case1(found: Summaries) -> Iterator[Row]:
+def _case1(found: Summaries) -> Iterator[_Claim]:
     yield from _sigma_rows(found, "case1", paper_estimate=2.2, paper_best=2.15)
     sigma = _estimate(found["case1-estimate"], "noise.sigma")
-    yield Row("scatter of the estimates", paper=1.2, tolerance=None, ours=_percent(sigma.std, sigma.mean), unit="%")
+    yield _Claim(
+        "standard deviation of the estimates", paper=1.2, tolerance=None, ours=_percent(sigma.std, sigma.mean), unit="%"
+    )
 
 
-def _case2(found: Summaries) -> Iterator[Row]:
+def _case2(found: Summaries) -> Iterator[_Claim]:
     yield from _sigma_rows(found, "case2", paper_estimate=2.12, paper_best=2.15)
     rho = _estimate(found["case2-estimate"], "noise.rho")
-    yield Row("estimated rho", paper=0.29, tolerance=0.06, ours=rho.mean, spread=rho.std)
-    yield Row("best rho on the grid", paper=0.36, tolerance=0.06, ours=_best(found["case2-grid"], "noise.rho"))
+    yield _Claim("estimated rho", paper=0.29, tolerance=0.06, ours=rho.mean, spread=rho.std)
+    yield _Claim("best rho on the grid", paper=0.36, tolerance=0.06, ours=_best(found["case2-grid"], "noise.rho"))
     for name, paper_change in (("sigma", 1.0), ("rho", -0.5)):
         full = _estimate(found["case2-estimate"], f"noise.{name}").mean
         diagonal = _estimate(found["case2-estimate-diagonal"], f"noise.{name}").mean
         change = _percent(diagonal - full, full) if full and diagonal else None
-        yield Row(f"change of {name} with a diagonal R*", paper=paper_change, tolerance=2, ours=change, unit="%")
+        yield _Claim(f"change of {name} with a diagonal R*", paper=paper_change, tolerance=2, ours=change, unit="%")
 
 
-def _case4(found: Summaries, dataset: xr.Dataset) -> Iterator[Row]:
+def _case4(found: Summaries, dataset: xr.Dataset) -> Iterator[_Claim]:
     """``dataset`` is the store case4-filters, whose grid has a point for each line of the paper's table."""
     for point, paper in enumerate(_CASE4_TABLE):
         label = f"N_J = {paper.filters}"
         for n in (0, 1):
             sigma = _estimate(found["case4-filters"], f"noise.sigma[{n}]", point)
-            yield Row(f"{label}: sigma {n + 1}", paper=paper.means[n], tolerance=0.1 * paper.means[n], ours=sigma.mean)
-            yield Row(f"{label}: its scatter", paper=paper.stds[n], tolerance=0.3 * paper.stds[n], ours=sigma.std)
+            yield _Claim(
+                f"{label}: sigma {n + 1}", paper=paper.means[n], tolerance=0.1 * paper.means[n], ours=sigma.mean
+            )
+            yield _Claim(
+                f"{label}: its standard deviation", paper=paper.stds[n], tolerance=0.3 * paper.stds[n], ours=sigma.std
+            )
         rmse = float(done(dataset, "rmse_pooled").sel(estimate_filters=paper.filters).mean())
-        yield Row(f"{label}: RMSE", paper=paper.rmse, tolerance=0.01, ours=rmse if np.isfinite(rmse) else None)
+        yield _Claim(f"{label}: RMSE", paper=paper.rmse, tolerance=0.01, ours=rmse if np.isfinite(rmse) else None)
 
 
-def _homogeneous_rows(found: Summaries, case: str, fit: Summary) -> Iterator[Row]:
+def _homogeneous_rows(found: Summaries, case: str, fit: Summary) -> Iterator[_Claim]:
     """The rows of the offline ``fit``, and of a case whose stores are CASE-estimate and CASE-refine."""
-    yield Row("fitted a0", paper=19.169, tolerance=0.05, ours=fit["a0"], spread=fit["a0_error"])
-    yield Row("fitted a1", paper=-0.813, tolerance=0.01, ours=fit["a1"], spread=fit["a1_error"])
+    yield _Claim("fitted a0", paper=19.169, tolerance=0.05, ours=fit["a0"], spread=fit["a0_error"])
+    yield _Claim("fitted a1", paper=-0.813, tolerance=0.01, ours=fit["a1"], spread=fit["a1_error"])
     for distance, paper in enumerate((4.93, -0.55, 0.7)):
-        yield Row(
+        yield _Claim(
             f"residual covariance at distance {distance}",
             paper=paper,
             tolerance=0.1 * abs(paper) if distance else 0.14,  # 0.14 is twice the paper's stated uncertainty.
@@ -143,35 +173,9 @@ def _homogeneous_rows(found: Summaries, case: str, fit: Summary) -> Iterator[Row
         )
     variance = _estimate(found[f"{case}-estimate"], "noise.covariances[0]")
     best = _best(found[f"{case}-refine"], "noise.covariances[0]")
-    yield Row("estimated variance", paper=4.25, tolerance=0.425, ours=variance.mean, spread=variance.std)
-    yield Row("best variance of the search", paper=4.25, tolerance=0.425, ours=best)
+    yield _Claim("estimated variance", paper=4.25, tolerance=0.425, ours=variance.mean, spread=variance.std)
+    yield _Claim("best variance of the search", paper=4.25, tolerance=0.425, ours=best)
     yield _gap(found[f"{case}-refine"])
-
-
-def _paper_text(row: Row) -> str:
-    if row.tolerance is None:
-        return f"at most {row.paper:g}{row.unit}"
-    return f"{row.paper:g}{row.unit}"
-
-
-def _tolerance_text(row: Row) -> str:
-    return "" if row.tolerance is None else f"{row.tolerance:.2g}{row.unit}"
-
-
-def _our_text(row: Row) -> str:
-    if row.ours is None:
-        return "no result"
-    if row.spread:
-        return plus_minus(row.ours, row.spread) + row.unit
-    digits = 2 if row.unit else 3
-    return f"{row.ours:.{digits}g}{row.unit}"
-
-
-def _verdict(row: Row) -> str:
-    if row.ours is None:
-        return "differs"
-    agrees = row.ours <= row.paper if row.tolerance is None else abs(row.ours - row.paper) <= row.tolerance
-    return "agrees" if agrees else "differs"
 
 
 def _twin_table(found: Summaries, case4: xr.Dataset) -> TextTable:
@@ -179,12 +183,12 @@ def _twin_table(found: Summaries, case4: xr.Dataset) -> TextTable:
     lines = []
     for case, rows in cases.items():
         for row in rows:
-            lines.append([case, row.quantity, _paper_text(row), _our_text(row), _tolerance_text(row), _verdict(row)])
+            lines.append([case, row.quantity, row.paper_text, row.our_text, row.tolerance_text, row.verdict])
     header = ("Case", "Quantity", "Paper", "Ours", "Tolerance", "Verdict")
     return TextTable("The twin experiments", header, lines, _TWIN_NOTE)
 
 
-def _two_scale_rows(found: Summaries, suffix: str) -> Iterator[tuple[str, Row]]:
+def _two_scale_rows(found: Summaries, suffix: str) -> Iterator[tuple[str, _Claim]]:
     """Each row with its case, for the truth whose stores have this ``suffix`` in their names."""
     for row in _sigma_rows(found, f"two-scale1{suffix}", paper_estimate=1.92, paper_best=1.95, relative_tolerance=0.05):
         yield "Two-scale I", row
@@ -197,9 +201,9 @@ def _two_scale_table(found: Summaries) -> TextTable:
     coupled_rows = _two_scale_rows(found, "")
     split_rows = _two_scale_rows(found, "-split")
     for (case, coupled), (_, split) in zip(coupled_rows, split_rows, strict=True):
-        line = [case, coupled.quantity, _paper_text(coupled), _tolerance_text(coupled)]
+        line = [case, coupled.quantity, coupled.paper_text, coupled.tolerance_text]
         for row in (coupled, split):
-            line += [_our_text(row), _verdict(row)]
+            line += [row.our_text, row.verdict]
         lines.append(line)
     header = ("Case", "Quantity", "Paper", "Tolerance", "Coupled truth", "Verdict", "Split truth", "Verdict")
     return TextTable("The two-scale experiments, with both truths", header, lines, _TWO_SCALE_NOTE)

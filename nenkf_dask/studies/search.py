@@ -18,6 +18,7 @@ import numpy as np
 from nenkf_dask.arrays import Array
 from nenkf_dask.errors import InputError, RunError, writing
 from nenkf_dask.session import Session
+from nenkf_dask.store.files import OccupiedError
 from nenkf_dask.store.layout import consolidate
 from nenkf_dask.store.metadata import stored_attributes, stored_edition
 from nenkf_dask.store.reading import open_store
@@ -31,8 +32,6 @@ _MOST_MOVES = 200
 
 
 class Search:
-    """One search, with its store ``out``."""
-
     def __init__(self, session: Session, lattice: Lattice, out: Path) -> None:
         self._session = session
         edition = stored_edition(out) or lattice.inputs.edition
@@ -76,9 +75,7 @@ class Search:
             attributes = stored_attributes(self._out)
             stored = json.loads(attributes.get("refine", "{}"))
             if stored.get("estimate") != lattice.centre or stored.get("steps") != lattice.steps:
-                raise InputError(
-                    f"{self._out} is not a search around this estimate with this step. Choose another --out."
-                )
+                raise OccupiedError(f"{self._out} is not a search around this estimate with this step.")
             grid = json.loads(attributes["experiment"])["grid"]
         low = np.array([-grid[path].index(value) for path, value in lattice.centre.items()])
         lengths = np.array([len(grid[path]) for path in lattice.centre])
@@ -97,8 +94,7 @@ class Search:
                 self._widen(np.minimum(self._low, position - 1), np.maximum(self._high, position + 1))
             has_new_runs = self._ask_around(position)
             if not has_new_runs:
-                record = dict(self._plan.search or {})
-                record["outside"] = self._count_outside()
+                record = {**(self._plan.search or {}), "outside": self._count_outside()}
                 consolidate(self._out, refine=json.dumps(record))
                 return
         raise RunError(f"The best point is still moving after {_MOST_MOVES} moves. A larger --step gets farther.")
