@@ -42,7 +42,7 @@ class _WorkerJob:
 
 
 class QueueAutoscaler:
-    """It keeps at most ``max_jobs`` jobs of dask-jobqueue's ``job_class`` in the queue.
+    """An autoscaler keeps at most ``max_jobs`` jobs of dask-jobqueue's ``job_class`` in the queue.
 
     A ``patient`` autoscaler, which a service has, reports trouble with the queue but never gives up on it.
     """

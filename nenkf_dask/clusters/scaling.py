@@ -13,7 +13,7 @@ from distributed import Client
 
 @dataclass
 class Demand:
-    """What the jobs of one client could use, and what the autoscaler of a batch queue answers."""
+    """The jobs of one client say here what they could use, and the autoscaler of a batch queue answers."""
 
     threads: dict[object, int] = field(default_factory=dict)  # that each job could use
     capacity: int = 0  # the threads that the cluster may grow to, or 0 if that is not known
@@ -26,7 +26,6 @@ _DEMANDS: WeakKeyDictionary[Client, Demand] = WeakKeyDictionary()
 
 
 def demand_of(client: Client) -> Demand:
-    """The demand that all the jobs of a client share."""
     return _DEMANDS.setdefault(client, Demand())
 
 

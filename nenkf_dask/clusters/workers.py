@@ -34,8 +34,14 @@ def run_task(version: str, function: Callable[..., Any], *arguments: Any) -> Any
 
 @cache
 def _prepare_process() -> None:
+    from threadpoolctl import threadpool_limits
+
     remember_users_values()
-    _limit_libraries_to_one_thread()
+    # Environment variables limit the libraries that are yet to be loaded, and threadpoolctl limits the others.
+    os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1"))
+    if not _numba_has_started_threads():  # Once it has, numba refuses a change of its variable.
+        os.environ["NUMBA_NUM_THREADS"] = "1"
+    threadpool_limits(1)
     if multiprocessing.parent_process():  # Otherwise the worker may be a thread of the user's own script.
         children.own_children()
 
@@ -45,16 +51,6 @@ def _task_is_cancelled() -> bool:
     worker = get_worker()
     task = worker.state.tasks.get(worker.get_current_task())
     return task is None or task.state == "cancelled"
-
-
-def _limit_libraries_to_one_thread() -> None:
-    """Environment variables limit the libraries that are yet to be loaded, and threadpoolctl limits the others."""
-    from threadpoolctl import threadpool_limits
-
-    os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1"))
-    if not _numba_has_started_threads():  # Once it has, numba refuses a change of its variable.
-        os.environ["NUMBA_NUM_THREADS"] = "1"
-    threadpool_limits(1)
 
 
 def _numba_has_started_threads() -> bool:

@@ -40,7 +40,7 @@ class LostRuns:
     variables: list[str]  # in which values are missing
 
     def sentence(self) -> str:
-        """What is missing, or nothing if all is there."""
+        """Say what is missing, or nothing if all is there."""
         if len(self.runs) == 0:
             return ""
         return f"{len(self.runs):,} of the finished runs have lost values, in {', '.join(self.variables)}."
@@ -163,9 +163,8 @@ def lost_fixed_arrays(store: Contents) -> list[str]:
         return [name for name, digest in digests.items() if name not in store or digest_of(store.read(name)) != digest]
     is_fit = store.attributes.get("kind") == "offline"
     lost = [] if is_fit else [name for name in store.dimensions("status") if name not in store]
-    for name in store.metadata.nodes:
-        if name in store and _is_fixed(store, name, is_fit) and _looks_lost(store, name):
-            lost.append(name)
+    fixed = [name for name in store.metadata.nodes if name in store and (is_fit or _is_fixed(store, name))]
+    lost += [name for name in fixed if _looks_lost(store, name)]
     digest = store.attributes.get("observations_digest")
     is_original = (store.path / WORK).is_dir()  # A copy that xarray saved may hold a part of the times on purpose.
     if digest and is_original and not lost and stored_measurements(store).digest != digest:
@@ -173,10 +172,10 @@ def lost_fixed_arrays(store: Contents) -> list[str]:
     return lost
 
 
-def _is_fixed(store: Contents, name: str, is_fit: bool) -> bool:
+def _is_fixed(store: Contents, name: str) -> bool:
     """Whether an array is one of ours that no run changes."""
     is_coordinate = store.dimensions(name) == (name,) or "path" in store.array(name).attrs
-    return is_fit or is_coordinate or name in (*MEASUREMENT_ARRAYS, "location")
+    return is_coordinate or name in (*MEASUREMENT_ARRAYS, "location")
 
 
 def _looks_lost(store: Contents, name: str) -> bool:

@@ -50,9 +50,9 @@ def restore_fixed_parts(store: Contents, plan: Plan) -> list[str]:
     """Write the fixed arrays and the kept inputs that are lost, and return a sentence if there were any."""
     arrays = layout.fixed_arrays(plan)
     lost = lost_fixed_arrays(store)
-    if store.dimensions("status") != (*plan.design.dimensions, "repeat") or not arrays.keys() >= set(lost):
-        raise not_continuable(store.path)
-    if store.array("status").shape != (*plan.shape, plan.repeats):
+    has_dimensions = store.dimensions("status") == (*plan.design.dimensions, "repeat")
+    has_shape = store.array("status").shape == (*plan.shape, plan.repeats)
+    if not (has_dimensions and has_shape and arrays.keys() >= set(lost)):
         raise not_continuable(store.path)
     if not store.metadata.has_checksums:  # Then only the coordinates tell whether the runs are in their places.
         for axis in plan.axes:

@@ -153,7 +153,7 @@ class Writer(LockedStore):
 
     @property
     def backlog(self) -> int:
-        """This is about how many bytes are queued."""
+        """The backlog is the approximate number of bytes in the queue."""
         return self._bytes_queued - self._bytes_written
 
     @classmethod

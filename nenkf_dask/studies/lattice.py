@@ -130,10 +130,8 @@ def lattice_around(store: Path, step: Steps, settings: Mapping[str, Any]) -> Lat
             f"A grid in {len(steps)} parameters is too large. Name some with --step PATH=D; the rest stay."
         )
 
-    held = {}
-    for path, value in (best_values | means).items():
-        if path not in steps and not path.startswith("estimate."):
-            held[path] = value
+    values = best_values | means
+    held = {path: value for path, value in values.items() if path not in steps and not path.startswith("estimate.")}
     unknowns = plan.variants[0].system.unknowns
     assert unknowns is not None
     searched = [plan.parameters.index(path) for path in steps]

@@ -56,7 +56,7 @@ class Part:
 
     @property
     def search(self) -> str:
-        """The name of the search's store."""
+        """The search's store is named after the estimate's."""
         return self.presets[0].replace("estimate", "refine")
 
 
@@ -143,11 +143,8 @@ def _run_part(session: Session, part: Part, folder: Path, quick: bool) -> list[P
         session.run(plan_of(experiment, edition=stored_edition(store)), store)
         stores.append(store)
     if part.step:
-        estimate_store = stores[0]
-        if quick:
-            lattice = lattice_around(estimate_store, part.quick_step, {})
-        else:
-            lattice = lattice_around(estimate_store, part.step, {"cycles": _SEARCH_CYCLES})
+        step = part.quick_step if quick else part.step
+        lattice = lattice_around(stores[0], step, {} if quick else {"cycles": _SEARCH_CYCLES})
         store = folder / f"{part.search}.zarr"
         Search(session, lattice, store).run()
         stores.append(store)

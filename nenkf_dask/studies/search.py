@@ -94,7 +94,8 @@ class Search:
                 self._widen(np.minimum(self._low, position - 1), np.maximum(self._high, position + 1))
             has_new_runs = self._ask_around(position)
             if not has_new_runs:
-                record = {**(self._plan.search or {}), "outside": self._count_outside()}
+                is_valid = self._plan.valid[self._point_numbers(np.array(list(self._asked)))]
+                record = {**(self._plan.search or {}), "outside": int(np.count_nonzero(~is_valid))}
                 consolidate(self._out, refine=json.dumps(record))
                 return
         raise RunError(f"The best point is still moving after {_MOST_MOVES} moves. A larger --step gets farther.")
@@ -112,15 +113,12 @@ class Search:
         scores = mean_scores.values.reshape(self._box_shape)
         # The searched parameters are the grid's first axes. The others have one value each.
         best_index = np.array(list(best.index.values())[: len(current)])
-        current_index = current - self._low
-        if scores[tuple(current_index)] == scores[tuple(best_index)]:
-            return current
-        return self._low + best_index
+        is_tie = scores[tuple(current - self._low)] == scores[tuple(best_index)]
+        return current if is_tie else self._low + best_index
 
     def _point_numbers(self, positions: Array) -> Array:
         """The grid's numbers of the points at ``positions`` (points, searched parameters)."""
-        indices = positions - self._low
-        return np.ravel_multi_index(tuple(indices.T), self._box_shape)
+        return np.ravel_multi_index(tuple((positions - self._low).T), self._box_shape)
 
     def _ask_around(self, position: Array) -> bool:
         """Mark the runs at and around a position as pending, if valid and unknown. Returns whether there are any."""
@@ -135,11 +133,6 @@ class Search:
         self._writer.flush()
         self._asked.update(map(tuple, positions))
         return len(new_runs) > 0
-
-    def _count_outside(self) -> int:
-        """How many of the points that were asked for lie outside a valid range."""
-        points = self._point_numbers(np.array(list(self._asked)))
-        return int(np.count_nonzero(~self._plan.valid[points]))
 
     def _widen(self, low: Array, high: Array) -> None:
         """Replace the store by a copy whose grid spans the positions from ``low`` to ``high``."""
