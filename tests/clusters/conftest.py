@@ -15,7 +15,7 @@ def refused(tmp_path, monkeypatch):
 
     def refused(*flags):
         before = set(tmp_path.iterdir())
-        with dask.config.set({"distributed.comm.timeouts.connect": "1s"}):
+        with dask.config.set({"distributed.comm.timeouts.connect": "300ms"}):
             done = nenkf_here("run", SWEEPS / "case1-grid.toml", "--out", "out.zarr", *flags)
         assert (done.returncode, done.stdout) == (2, ""), done.stderr
         assert len(done.stderr.splitlines()) == 1, done.stderr

@@ -10,7 +10,7 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 
 import pytest
-from resilience.rig import Paced, advance, assert_sound, undisturbed
+from resilience.rig import Paced, advance, assert_consistent, undisturbed
 
 import nenkf_dask
 
@@ -28,7 +28,7 @@ def step(x, forcing, t, dt, decay):
 experiment = nenkf_dask.Experiment(
     cycles=8, spinup=1, repeats=2, model={"name": step, "size": 2, "dt": 1.0, "decay": 0.5}, noise={"sigma": 1.0},
     initial={"mean": 0.0, "std": 1.0}, truth={"spinup_time": 2.0}, observations={"every": 1},
-    grid={"model.decay": [0.4, 0.5, 0.6, 0.7, 0.8]},
+    grid={"model.decay": [0.4, 0.5, 0.6, 0.7, 0.8]}, compiled=False,
 )
 results = nenkf_dask.run(experiment, workers=2, progress=False, **%r)
 print(json.dumps([results.status.values.tolist(), sorted(set(results.reason.values.flat))]))
@@ -43,7 +43,7 @@ def test_run_listens_on_loopback_and_stops_cleanly(tmp_path, start, client):
         with suppress(OSError):  # The dashboard's usual port is taken, by this test or else by another program.
             stack.enter_context(socket.create_server(("127.0.0.1", 8787)))
         for number in (signal.SIGINT, signal.SIGTERM):
-            driver = start.nenkf(*command)
+            driver = start.brisk(*command)
             advance([store], driver)
             driver.assert_on_loopback(at_least=6)
             driver.signal_group(number)
@@ -54,7 +54,7 @@ def test_run_listens_on_loopback_and_stops_cleanly(tmp_path, start, client):
             assert "Stopped at" in driver.output
     paced.hurry()
     nenkf_dask.run(paced.files["nested"], store, client=client, pack="auto", progress=False)
-    assert_sound(store, undisturbed("nested", client), finished=True)
+    assert_consistent(store, undisturbed("nested", client), finished=True)
 
 
 ENVIRONMENT = """
@@ -72,7 +72,9 @@ def test_workers_have_the_commands_surroundings_and_import_nothing_from_its_fold
     (tmp_path / "mine.py").write_text(ENVIRONMENT % str(tmp_path))
     (tmp_path / "distributed.py").write_text("open('imported', 'w')")
     model = 'model = { name = "mine.py:step", size = 1, dt = 1.0 }\ninitial = { mean = 0.0, std = 1.0 }'
-    (tmp_path / "a.toml").write_text(f"cycles = 5\ntruth.spinup_time = 1.0\nnoise.sigma = 1.0\n{model}")
+    (tmp_path / "a.toml").write_text(
+        f"compiled = false\ncycles = 5\ntruth.spinup_time = 1.0\nnoise.sigma = 1.0\n{model}"
+    )
     with tempfile.TemporaryDirectory(prefix=scratch) as folder:
         command = Path(sys.executable).with_name("nenkf"), "run", "a.toml", "--out", "a.zarr", "--workers", 1
         process = start(*command, cwd=tmp_path, env={"TMPDIR": folder})

@@ -1,12 +1,13 @@
 """Runs through a real Slurm."""
 
-import time
+import os
+import shutil
 
 import pytest
 import yaml
 from clusters.slurm import MISSING, local_slurm
 from distributed import Security
-from resilience.rig import Paced, advance, assert_sound, undisturbed, until
+from resilience.rig import Paced, advance, assert_consistent, undisturbed, until
 from support import ROOT, nenkf_here
 
 from nenkf_dask.store.reading import open_store
@@ -35,7 +36,7 @@ def sweep(slurm, tmp_path, start):
         (tmp_path / "jobqueue.yaml").write_text(yaml.safe_dump(configuration))
         env = slurm.env | {"DASK_CONFIG": str(tmp_path / "jobqueue.yaml")} | (variables or {})
         command = command or ("run", paced.files["grid"], "--out", "out.zarr")
-        return start.nenkf(*command, "--cluster", "slurm", *flags, env=env, cwd=tmp_path)
+        return start.brisk(*command, "--cluster", "slurm", *flags, env=env, cwd=tmp_path)
 
     sweep.paced = paced
     sweep.store = tmp_path / "out.zarr"
@@ -67,7 +68,7 @@ def test_a_sweep_outlives_a_cancelled_worker_job(slurm, sweep, client):
     sweep.paced.hurry()
     assert driver.exit_code() == 0, driver.output
     assert "Traceback" not in driver.output
-    assert_sound(sweep.store, reference, finished=True)
+    assert_consistent(sweep.store, reference, finished=True)
     assert not slurm.jobs("PENDING,RUNNING")
 
 
@@ -86,14 +87,21 @@ def test_worker_jobs_that_cannot_start_end_the_run(slurm, sweep):
     assert not slurm.jobs("PENDING,RUNNING")
 
 
-def test_a_users_filters_hide_no_job_and_a_killed_run_leaves_none(slurm, sweep):
+def test_a_users_filters_hide_no_job_and_a_killed_run_leaves_none(slurm, sweep, tmp_path):
     filters = {"SQUEUE_STATES": "COMPLETED", "SQUEUE_PARTITION": "other", "SCANCEL_STATE": "RUNNING"}
+    queries = tmp_path / "queries"  # It gets a character for each time that the run asks Slurm about its job.
+    queries.touch()
+    squeue = shutil.which("squeue", path=slurm.env["PATH"])
+    (tmp_path / "squeue").write_text(f'#!/bin/sh\necho >> "{queries}"\nexec "{squeue}" "$@"\n')
+    (tmp_path / "squeue").chmod(0o755)
+    path = os.pathsep.join([str(tmp_path), slurm.env["PATH"]])
     slurm("scontrol", "update", "PartitionName=main", "State=DOWN")
     try:
-        driver = sweep("--max-jobs", 1, "--no-tls", variables=filters)
+        driver = sweep("--max-jobs", 1, "--no-tls", variables=filters | {"PATH": path})
         driver.says("Waiting for workers")
         first = slurm.jobs("PENDING")
-        time.sleep(3)  # Slurm is asked about the job at least once more.
+        asked = queries.stat().st_size
+        until(lambda: queries.stat().st_size >= asked + 2)  # The run has then acted on a whole further answer.
         assert slurm.jobs("PENDING") == first != []
         driver.kill()
         until(lambda: not slurm.jobs(), seconds=60)
@@ -112,7 +120,7 @@ def test_a_service_gets_workers_from_the_queue_while_it_has_work(slurm, sweep, t
     assert not slurm.jobs()
     done = nenkf_here("submit", sweep.paced.files["grid"], "--pack", "auto", "--wait")  # It finds the certificate too.
     assert done.returncode == 0, done.stderr
-    assert_sound(tmp_path / "results/grid.zarr", undisturbed("grid", client), finished=True)
+    assert_consistent(tmp_path / "results/grid.zarr", undisturbed("grid", client), finished=True)
     service.popen.terminate()
     assert service.exit_code() == 0, service.output
     assert not slurm.jobs("PENDING,RUNNING")
@@ -127,6 +135,7 @@ def step(x, forcing, t, dt, rate):
     return rate * x
 """
 CRASHING_GRID = """
+compiled = false
 cycles = 3
 spinup = 0
 model = { name = "crashing.py:step", size = 1, dt = 1.0, rate = 0.9 }

@@ -17,7 +17,7 @@ def test_each_worker_thread_has_one_thread_of_blas_and_numba(empty_client, start
         return 0.5 * x + forcing
 
     experiment = small({"model": {"name": step, "size": 2, "dt": 1.0}, "initial": {"mean": 0.0, "std": 1.0}})
-    experiment = experiment.with_settings({"cycles": 2, "spinup": 0, "observations.every": 1})
+    experiment = experiment.with_settings({"cycles": 2, "spinup": 0, "observations.every": 1, "compiled": False})
     waiting = background.submit(nenkf_dask.run, experiment, client=empty_client, progress=False)
     until(lambda: empty_client.cluster.scheduler.tasks or waiting.done())
     two_threads = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS"), "2")

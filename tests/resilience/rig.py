@@ -36,11 +36,12 @@ calls = itertools.count()
 
 def step(x, forcing, t, dt):
     if len(x) > 1 and os.path.exists(%r):
-        time.sleep(0.01 + next(calls) / 10000)  # ever slower, so that a slow test still finds the job under way
+        time.sleep(0.01 + next(calls) / 4000)  # ever slower, so that a slow test still finds the job under way
     return 3.0 * np.sin(2.0 * np.roll(x, 1, axis=1)) + dt * forcing
 """
 _COMMON = """
 seed = 3
+compiled = false  # Otherwise each of the many processes would start numba.
 repeats = 2
 spinup = 2
 model = { name = "paced.py:step", size = 3, dt = 1.0 }
@@ -51,22 +52,25 @@ observations = { every = 1, error_std = 0.5 }
 filter = { members = 8 }
 output = { trajectory = true }
 """
+_PRIOR = 'prior."noise.sigma" = { mean = 1.5, std = 0.5 }'
 _BY_KIND = {
-    "grid": 'cycles = 6\ngrid = { "noise.sigma" = { start = 0.5, stop = 2.0, step = 0.005 } }',
-    "nested": 'cycles = 400\nestimate = { filters = 4, window = 4, prior."noise.sigma" = { mean = 1.5, std = 0.5 } }',
-    "posterior": 'cycles = 6\nestimate = { method = "posterior", prior."noise.sigma" = { mean = 1.5, std = 0.5 } }',
+    "grid": 'cycles = 6\ngrid = { "noise.sigma" = { start = 0.5, stop = 2.0, step = 0.0125 } }',
+    "nested": f"cycles = 160\nestimate = {{ filters = 4, window = 4, {_PRIOR} }}",
+    "posterior": f'cycles = 6\nestimate = {{ method = "posterior", draws = 30, {_PRIOR} }}',
 }
 
 
 def until(condition, what="", seconds=200):
     """The first true value of ``condition()``. The time limit only ends a failed test, which then shows ``what``."""
     deadline = time.monotonic() + seconds
+    pause = 0.02
     while True:
         value = condition()
         if value:
             return value
         assert time.monotonic() < deadline, f"Waited in vain: {what() if callable(what) else what}"
-        time.sleep(0.25)
+        time.sleep(pause)
+        pause = min(1.2 * pause, 0.2)
 
 
 def free_port():
@@ -148,9 +152,14 @@ class Processes:
     def nenkf(self, *arguments, **options):
         return self(*NENKF, *arguments, **options)
 
-    def worker(self, address, *arguments, **options):
+    def brisk(self, *arguments, **options):
+        """The same command with shorter pauses."""
+        return self(sys.executable, "-P", Path(__file__).with_name("brisk.py"), *arguments, **options)
+
+    def worker(self, address, *arguments, env=None):
+        env = {"DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED": "False", **(env or {})}
         flags = "--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0", "--no-dashboard", "--no-nanny"
-        return self(*DASK, "worker", address, "--nthreads", 1, *flags, *arguments, **options)
+        return self(*DASK, "worker", address, "--nthreads", 1, *flags, *arguments, env=env)
 
     def __enter__(self):
         return self
@@ -192,7 +201,7 @@ def undisturbed(kind, client):
     return dataset
 
 
-def assert_sound(store, reference, finished=False):
+def assert_consistent(store, reference, finished=False):
     """Whatever reads as done is whole, and equal bit for bit to the undisturbed run."""
     found = open_store(store).load()
     done = found.status.values != 0

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import psutil
 import zarr
-from resilience.rig import Processes, assert_sound, until
+from resilience.rig import Processes, assert_consistent, until
 from support import SWEEPS, local_client, nenkf_here
 
 import nenkf_dask
@@ -96,13 +96,13 @@ class Soak:
                 self.kills[role] += 1
                 for name, store in stores.items():
                     if store.exists():
-                        assert_sound(store, self.references[name])
+                        assert_consistent(store, self.references[name])
                 process = launch()
         return process
 
     def check(self, stores):
         for name, store in stores.items():
-            assert_sound(store, self.references[name])
+            assert_consistent(store, self.references[name])
             assert is_finished(store)
             self.finished[name] += 1
         print(f"Kills {dict(self.kills)}; finished with equal bits {dict(self.finished)}", flush=True)

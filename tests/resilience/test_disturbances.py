@@ -2,26 +2,11 @@
 
 import json
 import signal
-import sys
 
 import pytest
-from resilience.rig import DASK, KINDS, Paced, advance, assert_sound, saved, undisturbed, until
-from support import NENKF
+from resilience.rig import DASK, KINDS, Paced, advance, assert_consistent, saved, undisturbed, until
 
 import nenkf_dask
-
-# The command, killed at the moment that a written file is to take the name that matches the first argument.
-KILLED_WITHIN = """
-import fnmatch, os, signal, sys
-from nenkf_dask.cli import main
-
-def audit(event, arguments, pattern=sys.argv.pop(1)):
-    if event == "os.rename" and fnmatch.fnmatch(str(arguments[1]), pattern):
-        os.kill(os.getpid(), signal.SIGKILL)
-
-sys.addaudithook(audit)
-main()
-"""
 
 
 @pytest.mark.timeout(900)
@@ -36,14 +21,12 @@ def test_runs_survive_lost_workers_kills_and_a_full_disk(tmp_path, start, disk, 
     references = [undisturbed(kind, client) for kind in KINDS]
     address = json.loads(until(lambda: file.exists() and file.read_text()))["address"]
 
-    def run(*patterns):
+    def run(*flags, kill_before=("", "")):
         """Start both experiments. Given a pattern for each, they are killed just before they write such a file."""
-        commands = [NENKF, NENKF]
-        if patterns:
-            commands = [[sys.executable, "-c", KILLED_WITHIN, pattern] for pattern in patterns]
+        flags = "--scheduler-file", file, *flags
         return [
-            start(*command, "run", paced.files[kind], "--out", store, "--scheduler-file", file)
-            for command, kind, store in zip(commands, KINDS, stores, strict=True)
+            start.brisk("run", paced.files[kind], "--out", store, *flags, env={"KILL_BEFORE": pattern})
+            for kind, store, pattern in zip(KINDS, stores, kill_before, strict=True)
         ]
 
     def assert_ended(drivers, code, *phrases):
@@ -51,7 +34,7 @@ def test_runs_survive_lost_workers_kills_and_a_full_disk(tmp_path, start, disk, 
             assert driver.exit_code() == code, driver.output
             assert all(phrase in driver.output for phrase in phrases), driver.output
             assert "Traceback" not in driver.output
-            assert_sound(store, reference, finished=code == 0)
+            assert_consistent(store, reference, finished=code == 0)
 
     # Workers come late, one is killed, and then all are replaced.
     drivers = run()
@@ -75,7 +58,7 @@ def test_runs_survive_lost_workers_kills_and_a_full_disk(tmp_path, start, disk, 
         driver.kill()
     assert_ended(drivers, -signal.SIGKILL)
     for patterns in (("*/spread/c.*", "*/theta/c.*"), ("*/status/c.*", "*/work/run-*.npz")):
-        assert_ended(run(*patterns), -signal.SIGKILL, "Continuing")
+        assert_ended(run(kill_before=patterns), -signal.SIGKILL, "Continuing")
         assert all(list(store.glob("*/*.partial")) for store in stores)
     assert all(saved(store) >= count for store, count in zip(stores, kept, strict=True))
 
@@ -86,5 +69,5 @@ def test_runs_survive_lost_workers_kills_and_a_full_disk(tmp_path, start, disk, 
     disk.free()
 
     paced.hurry()
-    assert_ended(run(), 0, "Continuing")
+    assert_ended(run("--pack", "auto"), 0, "Continuing")
     assert scheduler.running

@@ -13,12 +13,12 @@ import dask
 import pytest
 from dask.utils import key_split
 from distributed import Client, Security
-from resilience.rig import KINDS, Paced, advance, assert_sound, saved, undisturbed, until
+from resilience.rig import KINDS, Paced, advance, assert_consistent, saved, undisturbed, until
 from support import SWEEPS, nenkf_here
 
 import nenkf_dask
 from nenkf_dask.clusters.options import ClusterOptions
-from nenkf_dask.service.requests import request
+from nenkf_dask.service.requests import request, service_client
 from nenkf_dask.store.reading import open_store
 
 ADDRESS = r"(?m)^t(cp|ls)://\S+$"
@@ -30,7 +30,7 @@ class Service:
     """A running ``nenkf serve``. Calling it runs a client's command against it, and checks the exit code."""
 
     def __init__(self, start, results, *flags):
-        self.process = start.nenkf("serve", "--results", results, "--port", 0, *flags)
+        self.process = start("serve", "--results", results, "--port", 0, *flags)
         self.address = self.process.says(ADDRESS)[0]
 
     def __call__(self, *arguments, code=0):
@@ -45,10 +45,11 @@ class Service:
         """Wait until each named job is in the given state."""
 
         def reached():
-            jobs = self.jobs()
-            return all(jobs[name]["state"] == state for name, state in states.items())
+            found = {job["name"]: job["state"] for job in connection.request("jobs")}
+            return all(found[name] == state for name, state in states.items())
 
-        until(reached, lambda: self.process.output)
+        with service_client(ClusterOptions(scheduler=self.address)) as connection:
+            until(reached, lambda: self.process.output)
 
 
 @pytest.mark.timeout(900)
@@ -56,7 +57,7 @@ def test_jobs_share_workers_and_outlive_restarts_and_a_full_disk(tmp_path, start
     paced = Paced(tmp_path)
     results = disk.folder / "results"
     stores = [results / f"{kind}.zarr" for kind in KINDS]
-    service = Service(start, results, "--workers", 2)
+    service = Service(start.brisk, results, "--workers", 2)
     service.process.assert_on_loopback(at_least=6)
     for kind, store in zip(KINDS, stores, strict=True):
         assert service("submit", paced.files[kind]).strip() == str(store)
@@ -70,6 +71,7 @@ def test_jobs_share_workers_and_outlive_restarts_and_a_full_disk(tmp_path, start
     (tmp_path / "level.py").write_text("def step(x, forcing, t, dt):\n    return x + forcing\n")
     nile.write_text(
         'model = { name = "level.py:step", size = 1, dt = 1.0 }\nnoise = { sigma = 38.0 }\nspinup = 0\n'
+        "compiled = false\n"
         "initial = { mean = 1100.0, std = 300.0 }\n"
         f'observations = {{ file = "{SWEEPS / "nile.csv"}", time = "year", error_std = 122.0 }}\n'
     )
@@ -85,7 +87,7 @@ def test_jobs_share_workers_and_outlive_restarts_and_a_full_disk(tmp_path, start
 
     service.process.kill()
     (results / f"{ODD_NAME}.zarr/log_likelihood/c.0").unlink()
-    service = Service(start, results, "--workers", 2)
+    service = Service(start.brisk, results, "--workers", 2)
     service.process.says("1 of the finished runs have lost values, in log_likelihood")
     service.reaches({"grid": "running", "nested": "running", "dropped": "cancelled", ODD_NAME: "finished"})
     assert [line.split()[0] for line in service("jobs").splitlines()] == ["grid", "nested", "<b>a", "dropped"]
@@ -97,7 +99,7 @@ def test_jobs_share_workers_and_outlive_restarts_and_a_full_disk(tmp_path, start
     )
     service.reaches(dict.fromkeys(KINDS, "waiting"))
     for kind, store in zip(KINDS, stores, strict=True):
-        assert_sound(store, undisturbed(kind, client))
+        assert_consistent(store, undisturbed(kind, client))
     disk.free()
     advance(stores, service.process)
     assert saved(results / "dropped.zarr") == dropped
@@ -106,7 +108,7 @@ def test_jobs_share_workers_and_outlive_restarts_and_a_full_disk(tmp_path, start
     service("submit", grid, "--name", "dropped", "--pack", "auto")
     service.reaches(dict.fromkeys([*KINDS, "dropped"], "finished"))
     for kind, store in zip([*KINDS, "grid"], [*stores, results / "dropped.zarr"], strict=True):
-        assert_sound(store, undisturbed(kind, client), finished=True)
+        assert_consistent(store, undisturbed(kind, client), finished=True)
     service.process.signal_group(signal.SIGINT)
     assert service.process.exit_code() == 0
     assert "Traceback" not in service.process.output
@@ -116,17 +118,17 @@ def test_jobs_share_workers_and_outlive_restarts_and_a_full_disk(tmp_path, start
 def test_a_posterior_goes_on_within_a_generation_after_a_kill(tmp_path, start, client):
     paced = Paced(tmp_path)
     store = tmp_path / "results" / "posterior.zarr"
-    service = Service(start, store.parent, "--workers", 2)
+    service = Service(start.brisk, store.parent, "--workers", 2)
     service("submit", paced.files["posterior"])
     advance([store], service.process)
     service.process.kill()
     kept = saved(store)
-    service = Service(start, store.parent, "--workers", 1)
+    service = Service(start.brisk, store.parent, "--workers", 1)
     until(lambda: saved(store) != kept)
     assert saved(store) > kept
     paced.hurry()
     service.reaches({"posterior": "finished"})
-    assert_sound(store, undisturbed("posterior", client), finished=True)
+    assert_consistent(store, undisturbed("posterior", client), finished=True)
 
 
 def _certificate(folder):
@@ -149,7 +151,7 @@ def test_a_tls_service_admits_only_its_certificate(tmp_path, start):
     theirs = _certificate(tmp_path / "theirs")
     flags = _tls_flags(authority=ours, identity=ours)
     paced = Paced(tmp_path)
-    service = Service(start, tmp_path / "results", "--workers", 0, *flags)
+    service = Service(start.nenkf, tmp_path / "results", "--workers", 0, *flags)
     assert service.address.startswith("tls://127.0.0.1:")
     service("submit", paced.files["grid"], *flags)
     until(lambda: "Waiting for workers" in service("jobs", *flags))
@@ -191,7 +193,7 @@ def test_daily_work_needs_no_address(tmp_path, start, client):
     assert "no service running on this machine" in nenkf_here("jobs").stderr
     paced = Paced(tmp_path)
     (tmp_path / "bad.toml").write_text("cycles = -1")
-    service = Service(start, tmp_path / "results", "--workers", 2)
+    service = Service(start.nenkf, tmp_path / "results", "--workers", 2)
     service.process.says("Serving")
     refused = nenkf_here("submit", paced.files["grid"], tmp_path / "bad.toml")
     assert refused.returncode == 2
@@ -228,10 +230,10 @@ def test_daily_work_needs_no_address(tmp_path, start, client):
     done = nenkf_here("submit", paced.files["nested"], paced.files["posterior"], "--pack", "auto", "--wait")
     assert done.returncode == 0, done.stderr
     for kind, store in zip(("nested", "posterior"), done.stdout.split(), strict=True):
-        assert_sound(Path(store), undisturbed(kind, client), finished=True)
+        assert_consistent(Path(store), undisturbed(kind, client), finished=True)
     assert nenkf_dask.wait("grid", progress=False)["state"] == "finished"
 
-    second = Service(start, tmp_path / "second", "--workers", 0)
+    second = Service(start.nenkf, tmp_path / "second", "--workers", 0)
     assert second.address in nenkf_here("jobs").stderr
     second.process.kill()
     assert len(nenkf_dask.jobs()) == 4

@@ -44,6 +44,7 @@ def finished(client, tmp_path_factory):
     lines = [f"{0.05 * number:.2f},{first:.3f},{second:.3f}" for number, (first, second) in enumerate(rows)]
     (folder / "seen.csv").write_text("\n".join(["time,a,b", *lines]))
     measured = Experiment(
+        compiled=False,
         repeats=2,
         model={"name": "lorenz96-truncated"},
         initial={"mean": 2.0, "std": folder / "spread.txt"},

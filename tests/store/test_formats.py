@@ -138,7 +138,7 @@ def test_an_old_stores_range_is_compared_by_the_rule_that_made_it(tmp_path):
 
     model = {"name": step, "size": 1, "dt": 1.0, "gain": 1}
     grid = {"model.gain": {"start": 0, "stop": 1, "count": 11}}
-    experiment = Experiment(cycles=5, model=model, initial={"mean": 0.0, "std": 1.0}, grid=grid)
+    experiment = Experiment(cycles=5, model=model, initial={"mean": 0.0, "std": 1.0}, grid=grid, compiled=False)
     plan = planning.plan_of(experiment, edition=2)
     Writer.create(tmp_path / "a.zarr", plan).close()
     with Writer.resume(tmp_path / "a.zarr", plan) as writer:

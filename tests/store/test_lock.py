@@ -62,6 +62,7 @@ def test_a_live_writer_is_refused_and_neither_its_death_nor_a_copy_blocks(store,
         holder.says("held")
         with pytest.raises(StoreBusyError, match=f"process {holder.pid} on {host}"):
             take(store)
+        monkeypatch.setattr(lock, "_BEAT_SECONDS", 0.02)  # Only a live writer needs time to show itself.
         take(shutil.copytree(store, store.with_name("copy.zarr"))).release()
         holder.kill()
     take(store).release()

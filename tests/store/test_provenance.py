@@ -28,6 +28,7 @@ def test_a_moved_store_is_continued_and_extended_without_its_files(run, tmp_path
     (home / "spread.txt").write_text("300.0")
     (home / "level.py").write_text("def step(x, forcing, t, dt):\n    return x + dt * forcing\n")
     (home / "nile.toml").write_text(
+        "compiled = false\n"
         'model = { name = "level.py:step", size = 1, dt = 1.0 }\ninitial = { mean = 1100.0, std = "spread.txt" }\n'
         'observations = { file = "nile.csv", error_std = 120.0 }\ngrid = { "noise.sigma" = [10.0, 40.0] }\n'
     )
