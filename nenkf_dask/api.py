@@ -138,7 +138,7 @@ def report(
     best_over: str | Sequence[str] | None = None,
     title: str = "nenkf report",
 ) -> "Report":
-    """The answers and figures of some results, as ``nenkf report`` gives them. A notebook shows what is returned.
+    """Give the answers and figures of some results, as ``nenkf report`` does. A notebook shows what is returned.
 
     Args:
         stores_or_datasets: The paths of stores, or what :func:`run`, :func:`refine` and :func:`offline` return.
@@ -194,7 +194,7 @@ def submit(
 
 
 def jobs(*, scheduler: str | None = None) -> list[dict[str, Any]]:
-    """A service's jobs, each with the keys that ``nenkf jobs --json`` prints."""
+    """Return a service's jobs, each with the keys that ``nenkf jobs --json`` prints."""
     return requests.request(ClusterOptions(scheduler=scheduler), "jobs")
 
 
@@ -218,7 +218,7 @@ def wait(
 
 @contextmanager
 def _store_or_temporary(out: PathLike | None) -> Iterator[Path]:
-    """The path of the store to write: ``out``, or else one that is deleted after the ``with`` block."""
+    """Yield the path of the store to write: ``out``, or else one that is deleted after the ``with`` block."""
     if out is not None:
         yield store_path(out)
         return
@@ -233,7 +233,7 @@ def _session(client: "Client | None", workers: int | None, pack: object, progres
 
 
 def _results(path: Path, out: PathLike | None) -> "xr.Dataset":
-    """The store's dataset. It is read into memory if it is small, or if the store is a temporary one."""
+    """Return the store's dataset. It is read into memory if it is small, or if the store is a temporary one."""
     dataset = open_store(path)
     if out is None or dataset.nbytes < _LOADED_BYTES:
         return dataset.load()

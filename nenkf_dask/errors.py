@@ -57,7 +57,7 @@ def writing(path: object) -> Iterator[None]:
 
 
 def suggest(word: str, choices: Iterable[str]) -> str:
-    """A sentence that names the choice nearest to a misspelt word, or else all the choices."""
+    """Return a sentence that names the choice nearest to a misspelt word, or else all the choices."""
     known = list(choices)
     likeness = {choice: SequenceMatcher(None, word.lower(), choice).ratio() for choice in known}
     best = max([_LEAST_LIKENESS, *likeness.values()])

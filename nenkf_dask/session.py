@@ -56,7 +56,7 @@ class Session:
         self._stack.close()
 
     def connect(self) -> Client:
-        """The client. Without one yet, this starts or joins the cluster and says where its dashboard is."""
+        """Return the client. Without one yet, this starts or joins the cluster and says where its dashboard is."""
         is_new = self._client is None
         if self._client is None:
             self._client = self._stack.enter_context(connect(self._options))
@@ -133,7 +133,7 @@ class Session:
             raise StoppedError(f"Stopped at {last.fraction:.0%}. What was finished is in {writer.path}.")
 
     def _create_store(self, stack: ExitStack, plan: Plan, out: Path, replacing: LockedStore | None = None) -> Writer:
-        """A new store, which ``stack`` closes. The disk is left as it is until the cluster is known to work."""
+        """Create a store, which ``stack`` closes. The disk is left as it is until the cluster is known to work."""
         require_writable(out)
         self.connect()
         with writing(out):
@@ -141,5 +141,4 @@ class Session:
 
 
 def _has_work(writer: Writer) -> bool:
-    """Whether a store has runs that are pending, or that failed and are to be tried again."""
     return bool(np.isin(writer.status(), (Status.PENDING, Status.FAILED)).any())

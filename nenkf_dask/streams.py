@@ -41,17 +41,16 @@ class CyclePurpose(IntEnum):
 
 
 def generator(seed: int, repeat: int, purpose: Purpose, index: int = 0) -> np.random.Generator:
-    """A run's stream. ``index`` tells apart several of one purpose, such as those of filters that share no draws."""
+    """Open a run's stream. ``index`` tells apart several of one purpose, such as those of independent filters."""
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(repeat, int(purpose), index)))
 
 
 def key(seed: int, repeat: int, purpose: Purpose, index: int = 0) -> Array:
-    """The 128 bits from which each cycle opens its streams."""
     return np.random.SeedSequence(seed, spawn_key=(repeat, int(purpose), index)).generate_state(2, np.uint64)
 
 
 def counter(purpose: int, cycle: int) -> int:
-    """A number that no other pair of purpose and cycle has.
+    """Return a number that no other pair of purpose and cycle has.
 
     The purpose's two lowest bits lie below the cycle's, and its other bits above them. There is room for 512 purposes.
     """
@@ -59,7 +58,7 @@ def counter(purpose: int, cycle: int) -> int:
 
 
 def cycle_generator(key: Array, purpose: CyclePurpose, cycle: int) -> np.random.Generator:
-    """One cycle's stream. The compiled kernels draw the same numbers from it."""
+    """Return one cycle's stream. The compiled kernels draw the same numbers from it."""
     bits = np.random.SFC64(0)
     state = np.array([key[0], key[1], counter(purpose, cycle), 1], np.uint64)
     bits.state = {"bit_generator": "SFC64", "state": {"state": state}, "has_uint32": 0, "uinteger": 0}
@@ -68,5 +67,4 @@ def cycle_generator(key: Array, purpose: CyclePurpose, cycle: int) -> np.random.
 
 
 def cycle_seed(key: Array, purpose: CyclePurpose, cycle: int) -> int:
-    """The seed of one cycle, for a function that makes draws of its own."""
     return int(cycle_generator(key, purpose, cycle).bit_generator.random_raw())

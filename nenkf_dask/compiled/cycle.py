@@ -100,7 +100,7 @@ class Analysis(NamedTuple):
         )
 
     def on_blas(self) -> DenseAnalysis:
-        """What works on this memory in place of the kernels, once its address is put in ``dense``."""
+        """Return what works on this memory in place of the kernels, once its address is put in ``dense``."""
         rows = len(self.mean)
         members = self.work.members
         return DenseAnalysis(
@@ -352,7 +352,7 @@ def _inflate_in_part(anomalies: Array, near: Neighbourhood | None, observations:
 
 @inlined
 def _assemble(ensemble: Array, mean: Array, anomalies: Array, variables: int, inflation: float) -> None:
-    """``ensemble = mean + anomalies``, with those of the first ``variables`` rows inflated."""
+    """Set ``ensemble = mean + anomalies``, with those of the first ``variables`` rows inflated."""
     for n in range(len(mean)):
         scale = inflation if n < variables else 1.0
         centre = mean[n]

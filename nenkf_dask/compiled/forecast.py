@@ -187,7 +187,7 @@ def step_with_noise(
 
 @kernel
 def prepare_noise_alone(model: Dynamics, ensembles: Array, settings: Array, key: Array, is_first_cycle: bool) -> None:
-    """:func:`prepare_noise`, for a filter whose analysis runs in Python."""
+    """This is :func:`prepare_noise`, for a filter whose analysis runs in Python."""
     prepare_noise(model, ensembles, settings, key, is_first_cycle)
 
 
@@ -195,7 +195,7 @@ def prepare_noise_alone(model: Dynamics, ensembles: Array, settings: Array, key:
 def forecast_alone(
     model: Dynamics, ensembles: Array, settings: Array, status: Array, key: Array, cycle: int, steps: int, end: float
 ) -> None:
-    """:func:`forecast`, for a filter whose analysis runs in Python."""
+    """This is :func:`forecast`, for a filter whose analysis runs in Python."""
     forecast(model, ensembles, settings, status, key, cycle, steps, end)
 
 

@@ -13,7 +13,7 @@ _VECTOR_BYTES = LANES * _NUMBER_BYTES  # This is the length of a cache line too.
 
 
 def padded(count: int) -> int:
-    """``count`` rounded up to a multiple of ``LANES``, which is the length of a row that holds so many numbers."""
+    """Round ``count`` up to a multiple of ``LANES``, which is the length of a row that holds so many numbers."""
     return (count + LANES - 1) // LANES * LANES
 
 
@@ -28,7 +28,7 @@ def aligned_zeros(*shape: int) -> Array:
 
 
 def kernel_ready(array: Any, dtype: Any = np.float64) -> Array:
-    """An array of the one kind that kernels are compiled for: C-ordered, aligned and writable. It may be a copy.
+    """Return an array, or a copy, of the one kind that kernels are compiled for: C-ordered, aligned and writable.
 
     An array that a worker has received over the network can be read-only, and numba would compile again for it.
     """

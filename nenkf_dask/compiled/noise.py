@@ -57,7 +57,7 @@ def _cosine_transform(out: Array, values: Array, cosines: Array) -> None:
 
 @inlined
 def advance_noise(noise: Array, structure: int, root: Array, phi: float, draws: Array, first: int) -> None:
-    """``e ← φ e + sqrt(1 - φ²) Σ^(1/2) z`` for ``noise`` (size, width), with z in ``draws[first : first + size]``."""
+    """Set ``e ← φ e + sqrt(1 - φ²) Σ^(1/2) z`` for ``noise`` (size, width). z is ``draws[first : first + size]``."""
     size, width = noise.shape
     gain = math.sqrt(1.0 - phi * phi)
     for n in range(size):

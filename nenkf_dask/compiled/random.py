@@ -42,7 +42,7 @@ class Stream(NamedTuple):
 
 
 def _layer_edges() -> list[float]:
-    """Where each layer but the lowest ends. The first entry is the peak of the density, at 0."""
+    """Say where each layer but the lowest ends. The first entry is the peak of the density, at 0."""
     edges = [_TAIL]
     for _ in range(_LAYERS - 2):
         below = edges[-1]
@@ -61,7 +61,7 @@ _SURELY_INSIDE = (np.array([_TAIL, *_EDGES[:-1]]) / _WIDTHS * _POSITIONS).astype
 
 @inlined
 def next_bits(stream: Stream) -> tuple[np.uint64, Stream]:
-    """64 random bits, and the stream after them."""
+    """Return 64 random bits, and the stream after them."""
     bits = stream.a + stream.b + stream.draws
     rotated = (stream.c << np.uint64(24)) | (stream.c >> np.uint64(40))
     a = stream.b ^ (stream.b >> np.uint64(11))
@@ -72,7 +72,7 @@ def next_bits(stream: Stream) -> tuple[np.uint64, Stream]:
 
 @helper
 def open_stream(key: Array, purpose: int, cycle: int) -> Stream:
-    """The stream for one purpose in one cycle. ``key`` (2,) holds 128 bits."""
+    """Return the stream for one purpose in one cycle. ``key`` (2,) holds 128 bits."""
     stream = Stream(key[0], key[1], np.uint64(_counter(purpose, cycle)), np.uint64(1))
     for _ in range(DISCARDED_DRAWS):
         _, stream = next_bits(stream)
@@ -81,14 +81,14 @@ def open_stream(key: Array, purpose: int, cycle: int) -> Stream:
 
 @inlined
 def _uniform(stream: Stream) -> tuple[float, Stream]:
-    """A uniform draw from [0, 1), and the stream after it."""
+    """Return a uniform draw from [0, 1), and the stream after it."""
     bits, stream = next_bits(stream)
     return float(bits >> np.uint64(11)) * 2.0**-53, stream
 
 
 @inlined
 def _candidate(bits: np.uint64) -> tuple[float, bool]:
-    """A point in a random layer, and whether it is surely under the density, as 99 in 100 are."""
+    """Return a point in a random layer, and whether it is surely under the density, as 99 in 100 are."""
     layer = bits & np.uint64(_LAYERS - 1)
     layer_and_sign = bits & np.uint64(2 * _LAYERS - 1)
     position = np.int64((bits >> np.uint64(9)) & np.uint64(_POSITIONS - 1))

@@ -34,7 +34,6 @@ def mean_squared_error(mean: Array, truth: Array, size: int) -> float:
 
 @inlined
 def spread_of(anomalies: Array, size: int, members: int) -> float:
-    """The root of the mean variance of the first ``size`` rows."""
     squares = splat(0.0)
     for n in range(size):
         for j in range(0, anomalies.shape[1], LANES):

@@ -60,7 +60,7 @@ WORDINGS = {
 
 
 def diagnose(theta: Array, prior: Prior) -> Array:
-    """Each parameter's :class:`Diagnosis`, from a run's history (outer cycles + 1, members, parameters).
+    """Return each parameter's :class:`Diagnosis`, from a run's history (outer cycles + 1, members, parameters).
 
     Steady information shrinks the spread by 1/√2 over the second half of a run, and moves the mean by about one final
     spread. The thresholds are far from both.
@@ -86,7 +86,7 @@ def diagnose(theta: Array, prior: Prior) -> Array:
 
 
 def _has_run_away(members: Array, log_mean: Array, prior: Prior) -> Array:
-    """Which parameters have, given the last ensemble (members, parameters) in its own units.
+    """Mark the parameters that have run away, given the last ensemble (members, parameters) in its own units.
 
     Only a log-normal parameter can grow by orders of magnitude. Either a lone member does, and carries the mean past
     most of the others. Or they all end far up the prior's tail, and a hundred times above its median.
@@ -97,7 +97,7 @@ def _has_run_away(members: Array, log_mean: Array, prior: Prior) -> Array:
 
 
 def diagnose_posterior(z: Array, prior: Prior) -> Array:
-    """Each parameter's :class:`Diagnosis`, from the normal scores (draws, parameters) of a posterior's draws."""
+    """Return each parameter's :class:`Diagnosis`, from the normal scores (draws, parameters) of a posterior's draws."""
     uninformed = (z.std(axis=0) > _UNINFORMED) & (abs(z.mean(axis=0)) < 0.5)
     theta = prior.from_normal_scores(z)
     mean = theta.mean(axis=0)

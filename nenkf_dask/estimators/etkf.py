@@ -29,7 +29,7 @@ def update(belief: Belief, predictions: Predictions, used: Array, prior: Prior) 
 
 
 def moved(theta: Array, C: Array, g: Array, used: Array) -> Array:
-    """The new ensembles (problems, filters, parameters). Each problem has its own C and g."""
+    """Return the new ensembles (problems, filters, parameters). Each problem has its own C and g."""
     taking_part = used[..., None]
     N = taking_part.sum(axis=1, keepdims=True)
     mean = (theta * taking_part).sum(axis=1, keepdims=True) / N
@@ -42,7 +42,6 @@ def moved(theta: Array, C: Array, g: Array, used: Array) -> Array:
 
 
 def _inverse_root(matrices: Array) -> Array:
-    """The symmetric ``A^(-1/2)`` of each of some positive definite matrices."""
     eigenvalues, eigenvectors = np.linalg.eigh(matrices)
     return (eigenvectors / np.sqrt(eigenvalues)[:, None, :]) @ eigenvectors.mT
 

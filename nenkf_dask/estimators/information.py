@@ -36,7 +36,7 @@ def information_by_observation(predictions: Predictions, used: Array, *, with_co
 
 
 def _innovation_and_anomalies(predictions: Predictions, used: Array) -> tuple[Array, Array, Array]:
-    """The mean innovation, the forecast means' anomalies, and which (repeats, cycles, observations) are present."""
+    """Return the mean innovation, the forecast means' anomalies, and a mask (repeats, cycles, observations)."""
     mean_innovation, departures = _mean_and_departures(predictions.innovations, used)
     present = ~np.isnan(mean_innovation)
     anomalies = np.where(present[:, None], -departures, 0.0)  # A higher forecast has a lower innovation.
@@ -44,14 +44,14 @@ def _innovation_and_anomalies(predictions: Predictions, used: Array) -> tuple[Ar
 
 
 def _products(of_filters: Array, common: Array) -> tuple[Array, Array]:
-    """The inner products of (repeats, filters, ...) with itself, and with (repeats, ...)."""
+    """Return the inner products of (repeats, filters, ...) with itself, and with (repeats, ...)."""
     repeats, filters = of_filters.shape[:2]
     rows = np.ascontiguousarray(of_filters).reshape(repeats, filters, -1)
     return rows @ rows.mT, (rows @ common.reshape(repeats, -1, 1))[..., 0]
 
 
 def _products_by_observation(of_filters: Array, common: Array) -> tuple[Array, Array]:
-    """The same of (repeats, filters, cycles, observations), summed over the cycles alone."""
+    """Return the same of (repeats, filters, cycles, observations), summed over the cycles alone."""
     rows = np.ascontiguousarray(np.moveaxis(of_filters, -1, 1))
     return rows @ rows.mT, (rows @ np.ascontiguousarray(common.mT)[..., None])[..., 0]
 
@@ -84,7 +84,7 @@ def _terms_of_variances(
     with_covariances: bool,
     products: Callable[[Array, Array], tuple[Array, Array]] = _products,
 ) -> tuple[Array, Array]:
-    """The same with the diagonal of S, (repeats, filters, cycles, observations). No matrix is formed."""
+    """Return the same with the diagonal of S, (repeats, filters, cycles, observations). No matrix is formed."""
     R_star, departures = _mean_and_departures(S, used)
     y = anomalies / np.sqrt(R_star)[:, None]
     d = mean_innovation / np.sqrt(R_star)
@@ -97,7 +97,6 @@ def _terms_of_variances(
 
 
 def _along_filters(used: Array, values: Array) -> Array:
-    """``used`` with as many axes as ``values`` (repeats, filters, ...)."""
     return used.reshape(used.shape + (1,) * (values.ndim - 2))
 
 

@@ -25,12 +25,11 @@ class Predictions(ArrayRecord):
 
     @property
     def is_diagonal(self) -> bool:
-        """Whether ``covariances`` holds variances alone."""
         return self.covariances.ndim == self.innovations.ndim
 
     @property
     def variances(self) -> Array:
-        """The diagonal of S, with the shape of ``innovations``."""
+        """Return the diagonal of S, with the shape of ``innovations``."""
         return self.covariances if self.is_diagonal else np.diagonal(self.covariances, axis1=-2, axis2=-1)
 
 

@@ -48,7 +48,7 @@ class Posterior(Belief):
 
 
 def start(prior: Prior, rng: np.random.Generator, filters: int, updates: int, probe: float) -> Posterior:
-    """The prior, with probes ``probe`` of its standard deviations apart."""
+    """Start at the prior, with probes ``probe`` of its standard deviations apart."""
     parameters = len(prior.mean)
     draws = rng.random((filters, parameters))
     design = np.linalg.qr(draws - draws.mean(axis=0)).Q * np.sqrt(filters - 1)
@@ -112,7 +112,7 @@ def update(belief: Posterior, predictions: Predictions, used: Array, prior: Prio
 
 
 def _regress(C: Array, g: Array, probes: Array, used: Array) -> tuple[Array, Array, Array, Array]:
-    """One window's F, N, s and m, by least squares on the ``probes`` (repeats, filters, parameters)."""
+    """Return one window's F, N, s and m, by least squares on the ``probes`` (repeats, filters, parameters)."""
     parameters = probes.shape[-1]
     taking_part = used[..., None]
     filters = taking_part.sum(axis=1, keepdims=True)
@@ -130,7 +130,7 @@ def _regress(C: Array, g: Array, probes: Array, used: Array) -> tuple[Array, Arr
 
 
 def _largest_ratio(numerator: Array, denominator: Array) -> Array:
-    """The largest ratio of two quadratic forms in any direction, as (repeats, 1, 1)."""
+    """Return the largest ratio of two quadratic forms in any direction, as (repeats, 1, 1)."""
     whitening = np.linalg.inv(np.linalg.cholesky(denominator))
     return np.linalg.eigvalsh(whitening @ numerator @ whitening.mT)[:, -1, None, None]
 

@@ -40,7 +40,7 @@ class Prior:
         return prior
 
     def draw(self, rng: np.random.Generator, members: int) -> Array:
-        """Draws (members, parameters) from the normal distributions, truncated at the bounds."""
+        """Draw (members, parameters) from the normal distributions, truncated at the bounds."""
         uniform = rng.uniform(1e-12, 1 - 1e-12, (members, len(self.mean)))
         theta = np.empty_like(uniform)
         for i in range(len(self.mean)):
@@ -51,7 +51,7 @@ class Prior:
         return self.clip(theta)
 
     def evenly_spread(self, rng: np.random.Generator, count: int) -> Array:
-        """Draws (count, parameters) that are evenly spaced quantiles, in a random order for each parameter."""
+        """Return evenly spaced quantiles (count, parameters), in a random order for each parameter."""
         z = np.array([NormalDist().inv_cdf((i + 0.5) / count) for i in range(count)])
         return self.from_normal_scores(np.column_stack([rng.permutation(z) for _ in self.mean]))
 
@@ -68,7 +68,7 @@ class Prior:
         return self.clip(self.mean + self.std * standard)
 
     def from_normal_scores(self, z: Array) -> Array:
-        """The θ that is as far into the truncated prior as z is into N(0, 1). So draws of z become draws of the prior.
+        """Return the θ that is as far into the truncated prior as z is into N(0, 1), so that draws map to draws.
 
         Each side is computed from its own tail and in logarithms, which stays exact far out in either tail.
         """

@@ -28,7 +28,7 @@ class FilterHealth(ArrayRecord):
 def screen(
     predictions: Predictions, health: FilterHealth, tolerated_distance: float, quorum: int
 ) -> tuple[Array, FilterHealth]:
-    """The filters to use (repeats, filters), and the health after this window.
+    """Return the filters to use (repeats, filters), and the health after this window.
 
     ``tolerated_distance`` times the least predicted variance is added to the limit, so that no filter is a stray just
     because all the others agree closely. A repeat with fewer than ``quorum`` filters alive has ended, and is skipped.
@@ -63,7 +63,7 @@ def without_rejected(predictions: Predictions, used: Array, limit: float) -> Pre
 
 
 def _all_within(innovations: Array, tolerated: Array) -> bool:
-    """Whether even the highest and the lowest forecasts are within the ``tolerated`` squared distance (repeats, 1)."""
+    """Tell whether the highest and the lowest forecasts are within the squared distance ``tolerated`` (repeats, 1)."""
     widths = np.ptp(innovations, axis=1, keepdims=True)
     return bool((np.nansum(widths**2, axis=(2, 3)) <= tolerated).all())
 

@@ -19,5 +19,5 @@ class Bounds:
         np.clip(states, self.lower, self.upper, out=states)
 
     def only_for(self, variables: Array) -> "Bounds":
-        """The same bounds for the variables that this mask (size,) marks, and none for the others."""
+        """Return the same bounds for the variables that this mask (size,) marks, and none for the others."""
         return Bounds(np.where(variables, self.lower, -np.inf), np.where(variables, self.upper, np.inf))

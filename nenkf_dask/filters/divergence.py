@@ -9,7 +9,7 @@ _MOST_NAMED = 3
 
 
 def has_blown_up(ensemble: Array) -> bool:
-    """Whether an ensemble holds NaN, or numbers too large to compute with."""
+    """Tell whether an ensemble holds NaN, or numbers too large to compute with."""
     return not (ensemble.min(initial=0.0) > -_LARGEST and ensemble.max(initial=0.0) < _LARGEST)
 
 

@@ -17,7 +17,7 @@ from nenkf_dask.filters.localization import Localization
 
 
 def analyse(ensemble: Array, predicted: Array, observed: Array, localization: Localization | None) -> Array:
-    """The new ensemble (members, size), from ``predicted`` (members, observations) and ``observed``."""
+    """Return the new ensemble (members, size), from ``predicted`` (members, observations) and ``observed``."""
     N, size = ensemble.shape
     mean, anomalies = mean_and_anomalies(np.hstack([ensemble, predicted]))
     for i, y in enumerate(observed):

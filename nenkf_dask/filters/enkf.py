@@ -17,7 +17,7 @@ from nenkf_dask.filters.interface import Filter, mean_and_anomalies
 
 
 def analyse(ensemble: Array, predicted: Array, observed: Array, rng: np.random.Generator) -> Array:
-    """The new ensemble (members, size), from ``predicted`` (members, observations) and ``observed``."""
+    """Return the new ensemble (members, size), from ``predicted`` (members, observations) and ``observed``."""
     N = len(ensemble)
     _, X = mean_and_anomalies(ensemble)
     _, Y = mean_and_anomalies(predicted)

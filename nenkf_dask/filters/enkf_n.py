@@ -24,7 +24,7 @@ _TOLERANCE = 1e-10
 
 
 def analyse(ensemble: Array, predicted: Array, observed: Array) -> Array:
-    """The new ensemble (members, size), from ``predicted`` (members, observations) and ``observed``."""
+    """Return the new ensemble (members, size), from ``predicted`` (members, observations) and ``observed``."""
     mean, X = mean_and_anomalies(ensemble)
     predicted_mean, Y = mean_and_anomalies(predicted)
     inflation = implied_inflation(Y, observed - predicted_mean)
@@ -32,7 +32,7 @@ def analyse(ensemble: Array, predicted: Array, observed: Array) -> Array:
 
 
 def implied_inflation(Y: Array, innovation: Array) -> float:
-    """``sqrt((N - 1) / ζ)``, from the anomalies Y (members, observations) and the innovation (observations,)."""
+    """Return ``sqrt((N - 1) / ζ)``, from the anomalies Y (members, observations) and the innovation (observations,)."""
     N = len(Y)
     _, s, Vt = np.linalg.svd(Y, full_matrices=False)
     projected = s * (Vt @ innovation)  # Y d, in the basis of Y's singular vectors

@@ -16,7 +16,7 @@ from nenkf_dask.filters.interface import Filter, mean_and_anomalies
 
 
 def analyse(ensemble: Array, predicted: Array, observed: Array) -> Array:
-    """The new ensemble (members, size), from ``predicted`` (members, observations) and ``observed``."""
+    """Return the new ensemble (members, size), from ``predicted`` (members, observations) and ``observed``."""
     N = len(ensemble)
     mean, X = mean_and_anomalies(ensemble)
     predicted_mean, Y = mean_and_anomalies(predicted)

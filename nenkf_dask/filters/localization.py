@@ -53,17 +53,16 @@ class Localization:
         return self.patches.geometry.observations[self.present]
 
     def weights(self, location: Array, other_locations: Array) -> Array:
-        """The taper between one location and others."""
         return gaspari_cohn(self.patches.geometry.space.separation(location, other_locations), self.half_width)
 
     @cached_property
     def taper(self) -> SparseMatrix:
-        """The weights that are over 0, as (patches, observations)."""
+        """Return the weights that are over 0, as (patches, observations)."""
         return self.patches.geometry.taper(self.half_width, self.present)
 
     @property
     def reached(self) -> Array:
-        """Which of the columns lie within reach of an observation, as a mask."""
+        """Say which of the columns lie within reach of an observation, as a mask."""
         return np.diff(self.taper.indptr)[self.patches.of_column] > 0
 
 

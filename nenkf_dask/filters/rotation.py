@@ -12,7 +12,7 @@ from nenkf_dask.arrays import Array
 
 @lru_cache(maxsize=1)
 def helmert_basis(members: int) -> Array:
-    """Orthonormal rows (members, members), of which the first is constant."""
+    """Return orthonormal rows (members, members), of which the first is constant."""
     basis = np.zeros((members, members))
     for row in range(members):
         if row == 0:
@@ -24,7 +24,7 @@ def helmert_basis(members: int) -> Array:
 
 
 def draw_rotation(rng: np.random.Generator, members: int) -> Array:
-    """An orthogonal Q (members, members) with ``Q 1 = 1``, uniformly among all such. ``Q @ ensemble`` rotates.
+    """Draw an orthogonal Q (members, members) with ``Q 1 = 1``, uniformly. ``Q @ ensemble`` rotates.
 
     Q takes a fixed basis to a random one. Both begin with the constant vector, so the mean stays where it is.
     """

@@ -51,7 +51,6 @@ class Argument:
         return self.start + math.prod(self.shape)
 
     def entries(self, values: Array) -> Any:
-        """The argument's entry of ``values``, or a copy of its entries."""
         if self.kind == "array":
             return values[self.start : self.stop].reshape(self.shape).copy()
         return values[self.start]
@@ -74,7 +73,7 @@ class BoundFunction:
 
     @property
     def places(self) -> slice:
-        """Its part of a settings vector. Those numbers are called its ``values``."""
+        """Return its part of a settings vector. Those numbers are called its ``values``."""
         return slice(self.start, self.start + self.count)
 
     @property
@@ -89,7 +88,7 @@ class BoundFunction:
 
     @property
     def identity(self) -> str:
-        """A text that is equal for equal functions with equal layouts."""
+        """Return a text that is equal for equal functions with equal layouts."""
         if isinstance(self.source, UserCode):
             function = self.source.identity
         elif self.source is None:
@@ -99,7 +98,7 @@ class BoundFunction:
         return repr((function, self.arguments, self.constants))
 
     def load(self) -> Callable[..., Any]:
-        """The function itself. This runs a user's file, whose draws are the same in every process."""
+        """Return the function itself. This runs a user's file, whose draws are the same in every process."""
         assert self.source is not None
         if not isinstance(self.source, UserCode):
             return self.source
@@ -112,7 +111,6 @@ class BoundFunction:
         return function
 
     def keywords(self, values: Array) -> dict[str, Any]:
-        """The keyword arguments that ``values`` stand for."""
         numbers = {argument.name: _CONVERSIONS[argument.kind](argument.entries(values)) for argument in self.arguments}
         return numbers | dict(self.constants)
 
@@ -136,7 +134,7 @@ class Caller:
         return name in self._parameters
 
     def run(self, work: Callable[[Callable[..., Any]], Any], values: Array, seed: int | None) -> Any:
-        """The result of ``work(function)``, in which the function has its keyword arguments and draws from ``seed``.
+        """Return ``work(function)``, in which the function has its keyword arguments and draws from ``seed``.
 
         Without a seed, a function that draws raises NeedsSeedError.
         """
@@ -175,7 +173,7 @@ class Caller:
         return work(with_copies)
 
     def checked(self, result: Any, shape: tuple[int | str, ...], meaning: str) -> Array:
-        """``result`` as an array of floats. ``meaning`` says what it should be, for the error if it is not."""
+        """Return ``result`` as an array of floats. ``meaning`` says what it should be, for the error if it is not."""
         if np.shape(result) == shape and not np.iscomplexobj(result):
             return np.array(result, dtype=float)
         code = getattr(undecorated(self.function), "__code__", None)

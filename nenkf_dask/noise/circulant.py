@@ -11,7 +11,7 @@ from nenkf_dask.space.interface import Space
 
 
 def space_fault(space: Space) -> str:
-    """Why a circulant structure does not suit a space, or nothing."""
+    """Say why a circulant structure does not suit a space, or nothing."""
     if isinstance(space, Grid) and space == ring(space.size):
         return ""
     return 'is for one field on a ring with a spacing of 1. In another [space], choose "gaussian"'
@@ -23,7 +23,6 @@ def eigenvalues(first_row: Array) -> Array:
 
 
 def is_covariance(first_row: Array) -> bool:
-    """Whether that matrix is positive semi-definite, as a covariance matrix has to be."""
     values = eigenvalues(first_row)
     return bool(values.min() >= -1e-12 * abs(values).max())
 

@@ -6,7 +6,7 @@ from nenkf_dask.arrays import Array
 
 
 def symmetric_root(correlation: Array) -> Array:
-    """The symmetric root of a correlation matrix, which is continuous in its entries.
+    """Return the symmetric root of a correlation matrix, which is continuous in its entries.
 
     Negative eigenvalues count as 0. The rows are then scaled, so that the variances are still 1.
     """

@@ -10,7 +10,7 @@ from nenkf_dask.space.interface import Space
 
 
 def colour(draws: Array, space: Space, sigma: float, rho: float) -> Array:
-    """``Σ^(1/2) z`` for each row z of ``draws`` (rows, size)."""
+    """Return ``Σ^(1/2) z`` for each row z of ``draws`` (rows, size)."""
     distance = space.distance(0, np.arange(space.size))
     return circulant.multiply_by_root(draws, sigma * sigma * np.exp(-rho * distance))
 

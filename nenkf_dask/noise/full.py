@@ -13,7 +13,7 @@ from nenkf_dask.space.interface import Space
 
 
 def colour(draws: Array, space: Space, sigma: Array, correlations: Array) -> Array:
-    """``Σ^(1/2) z`` for each row z of ``draws`` (rows, size)."""
+    """Return ``Σ^(1/2) z`` for each row z of ``draws`` (rows, size)."""
     return sigma * (draws @ symmetric_root(_matrix(space.size, correlations)).T)
 
 

@@ -22,7 +22,7 @@ _CACHED_NUMBERS = 2**16  # Fields are smoothed a few at a time, so that they sta
 
 
 def colour(draws: Array, space: Space, sigma: Array, length: float) -> Array:
-    """``Σ^(1/2) z`` for each row z of ``draws`` (rows, size), with ``sigma`` (size,)."""
+    """Return ``Σ^(1/2) z`` for each row z of ``draws`` (rows, size), with ``sigma`` (size,)."""
     if isinstance(space, Grid):
         white = draws.reshape(-1, *space.shape)
         field = np.empty(white.shape)

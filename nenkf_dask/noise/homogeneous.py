@@ -14,7 +14,7 @@ def _first_row(space: Space, covariances: Array) -> Array:
 
 
 def colour(draws: Array, space: Space, covariances: Array) -> Array:
-    """``Σ^(1/2) z`` for each row z of ``draws`` (rows, size), with ``covariances`` (size // 2 + 1,)."""
+    """Return ``Σ^(1/2) z`` for each row z of ``draws`` (rows, size), with ``covariances`` (size // 2 + 1,)."""
     return circulant.multiply_by_root(draws, _first_row(space, covariances))
 
 

@@ -37,7 +37,7 @@ class Noise(Method):
 
 
 def advance(noise: Array, coloured: Array, phi: float) -> Array:
-    """The noise one model step later, given ``coloured = Σ^(1/2) z``. Both are (members, size)."""
+    """Return the noise one model step later, given ``coloured = Σ^(1/2) z``. Both are (members, size)."""
     return phi * noise + np.sqrt(1 - phi**2) * coloured
 
 
@@ -52,7 +52,7 @@ class BoundNoise:
     active: Array | None = None  # (size,): the variables that get noise, or None for all
 
     def colour(self, draws: Array, settings: Array) -> Array:
-        """``Σ^(1/2) z`` for each row z of ``draws`` (rows, size), with the Σ of a settings vector."""
+        """Return ``Σ^(1/2) z`` for each row z of ``draws`` (rows, size), with the Σ of a settings vector."""
         keys = self.function.keywords(settings[self.function.places])
         coloured = self.function.load()(draws.copy(), self.space, **keys)
         return coloured if self.active is None else coloured * self.active

@@ -7,7 +7,7 @@ from nenkf_dask.space.interface import Space
 
 
 def colour(draws: Array, space: Space, sigma: float) -> Array:
-    """``Σ^(1/2) z`` for each row z of ``draws`` (rows, size)."""
+    """Return ``Σ^(1/2) z`` for each row z of ``draws`` (rows, size)."""
     return sigma * draws
 
 

@@ -21,7 +21,7 @@ _MOST_SECONDS = 60  # for the timing
 
 
 def cost_if_packing_pays(plan: Plan, cost: Cost) -> Cost | None:
-    """The cost with ``--pack auto``, if it is under half of the one given."""
+    """Return the cost with ``--pack auto``, if it is under half of the one given."""
     if cost.pack == "auto" or cost.seconds < _SECONDS_WORTH_ADVICE:
         return None
     packed = predict_cost(plan, "auto", cost.workers)
@@ -40,7 +40,7 @@ class PackingAdviser:
         self._advice = ""
 
     def __call__(self, progress: Progress) -> str:
-        """The advice, once, when it is ready. At all other times it is empty."""
+        """Return the advice, once, when it is ready. At all other times it is empty."""
         if self._is_undecided and progress.state == "running":
             self._start = self._start or (time.monotonic(), progress.fraction)
             started, fraction = self._start

@@ -85,7 +85,6 @@ def predict_cost(plan: Plan, pack: Pack, workers: int | None) -> Cost:
 
 
 def _sample_of_variants(plan: Plan) -> list[Variant]:
-    """A few variants, evenly spaced from the first to the last."""
     positions = np.linspace(0, len(plan.variants) - 1, _TIMED_VARIANTS)
     indices = sorted({round(position) for position in positions})
     return [plan.variants[index] for index in indices]
@@ -169,7 +168,7 @@ def _grid_layout(plan: Plan, variant: Variant, pack: Pack, workers: int, run_sec
 
 
 def _batch_size(plan: Plan, variant: Variant, pack: Pack) -> int:
-    """How many filters to time together: those of a task that share their random draws, which makes each cheaper."""
+    """The filters of a task that have common random numbers are timed together, since that makes each cheaper."""
     estimator = variant.system.estimator
     if estimator and not estimator.shared_noise:
         return 1
@@ -214,7 +213,6 @@ def _time_variant(plan: Plan, variant: Variant, filters: int) -> _Timing:
 
 
 def _time_cycle(batch: Batch, system: System, filters: int) -> float:
-    """The seconds of one cycle of one of the batch's filters."""
     cycle = 0
     started = time.perf_counter()
     while cycle < system.cycles and time.perf_counter() - started < _TIMED_SECONDS:

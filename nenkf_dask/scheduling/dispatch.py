@@ -124,7 +124,7 @@ class Dispatcher:
                 await pool.call("compare-compiled", rehearse, rehearsals)
 
     def _choose_pilot_points(self) -> Array:
-        """A mask (points,) of the points that run first, to show whether a user's code fails everywhere."""
+        """Return a mask (points,) of the points that run first, to show whether a user's code fails everywhere."""
         tracker = self._job.tracker
         is_pilot = np.zeros(self._plan.points, bool)
         points = np.flatnonzero(tracker.todo.any(axis=1))
@@ -155,7 +155,6 @@ class Dispatcher:
                 await self._collect_ended_units()
 
     def _active_tasks(self) -> int:
-        """The Dask tasks that the active units can keep busy at once."""
         return sum(unit.parallel_tasks for unit in self._active.values())
 
     def _is_full(self) -> bool:
@@ -213,7 +212,7 @@ class Dispatcher:
                 yield from self._grid_units(selection)
 
     def _repeats_per_task(self, point_count: int) -> int:
-        """One number for all the variants, chosen for the size that the cluster may grow to."""
+        """Return one number for all the variants, chosen for the size that the cluster may grow to."""
         job = self._job
         threads = max(job.pool.cluster_threads, job.pool.demand.capacity)
         return min(
@@ -251,7 +250,7 @@ class Dispatcher:
             yield StrategyUnit(self._job, selection.remote_inputs, point, int(selection.repeats[column]))
 
     def _nested_units(self, selection: _RunSelection) -> Iterator[WorkUnit]:
-        """A unit for each point, or several if the checkpoints of its repeats are at different outer cycles."""
+        """Return a unit for each point, or several if the checkpoints of its repeats are at different outer cycles."""
         system = selection.remote_inputs.variant.system
         for point, wanted in zip(selection.points.tolist(), selection.wanted, strict=True):
             runs = self._nested_runs(system, point, selection.repeats[wanted])

@@ -124,7 +124,7 @@ def _write_and_report_until_done(
 
 
 async def _dispatch(dispatcher: Dispatcher, pool: Pool, should_stop: Callable[[], bool]) -> None:
-    """The event loop's side of a job: run the dispatcher and watch the workers, until one of the two ends or fails."""
+    """Run the dispatcher and watch the workers on the event loop, until one of the two ends or fails."""
     tasks = [asyncio.create_task(dispatcher.run()), asyncio.create_task(pool.watch())]
     try:
         while not should_stop():

@@ -44,7 +44,6 @@ class _Graph:
         self._workers: dict[str, list[str]] = {}
 
     def add(self, name: str, worker: str, function: Any, *arguments: Any) -> TaskRef:
-        """Add a task, and return a reference to its result."""
         key = self._pool.key(name)
         values = [_graph_node(value) for value in arguments]
         self._tasks[key] = Task(key, run_task, __version__, function, *values)
@@ -114,7 +113,6 @@ class NestedRuns(WorkUnit):
         return max(0, self.system.cycles - run.outer_cycle * self.estimator.window) * self.estimator.filters
 
     def _groups(self, threads: int) -> list[range]:
-        """The inner filters of each task, on so many threads."""
         job = self.job
         filters = self.estimator.filters
         # One task needs no worker to stay alive, and Dask counts the workers that die under it.

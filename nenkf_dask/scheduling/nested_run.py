@@ -69,7 +69,7 @@ class NestedRun:
         return arrays
 
     def outcome(self, system: System) -> dict[str, Array]:
-        """The store's variables when the run has ended, each with one row."""
+        """Return the store's variables when the run has ended, each with one row."""
         assert system.estimator is not None and self.inner is not None
         alive = self.outer.health.alive[0]
         status_of_first_loss, reason = self._losses()
@@ -87,14 +87,14 @@ class NestedRun:
         return {name: np.asarray(value)[None] for name, value in values.items()}
 
     def _interval(self, prior: Prior, alive: Array) -> Array:
-        """The 90% interval (2, parameters) of a distribution that is normal in the prior's coordinates."""
+        """Return the 90% interval (2, parameters) of a distribution that is normal in the prior's coordinates."""
         members = self.outer.belief.theta[0, alive]
         deviations = np.array([NormalDist().inv_cdf(quantile) for quantile in INTERVAL])
         ends = members.mean(axis=0) + np.outer(deviations, members.std(axis=0, ddof=1))
         return prior.natural(prior.clip(ends))
 
     def _losses(self) -> tuple[Status, str]:
-        """What became of the first inner filter that was lost, and the run's reason."""
+        """Say what became of the first inner filter that was lost, and the run's reason."""
         assert self.inner is not None
         health = self.outer.health[0]
         lost = np.flatnonzero(~health.alive)

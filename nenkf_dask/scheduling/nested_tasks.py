@@ -86,7 +86,7 @@ def inner_filters(resident: ResidentFilters, step: OuterStep) -> Window:
 
 
 def outer_update(inputs: RunInputs, step: OuterStep, *groups: Window) -> OuterStep:
-    """The barrier: update each repeat's θ from the predictions of all its inner filters."""
+    """This is the barrier. It updates each repeat's θ from the predictions of all its inner filters."""
     assert inputs.system.estimator is not None
     window = groups[0] if len(groups) == 1 else Window.concatenate(groups, axis=1)
     return OuterStep(*conclude(inputs.system.estimator, step.state, window))
@@ -119,7 +119,7 @@ def run_segment(
     step: OuterStep,
     seconds: float,
 ) -> tuple[SegmentEnd, SavedFilters]:
-    """A segment of about ``seconds``, with all the inner filters and the barrier in one task."""
+    """Run a segment of about ``seconds``, with all the inner filters and the barrier in one task."""
     outer = inputs.system.estimator
     assert outer is not None
     resident = ResidentFilters(inputs, settings, repeats, range(outer.filters), states, step.state.outer_cycle)

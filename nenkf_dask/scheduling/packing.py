@@ -55,12 +55,11 @@ def segment_seconds(system: System, filters: int) -> float:
 
 
 def filters_at_once(system: System) -> int:
-    """The filters of one run that could run at the same time."""
     return system.sampler.budget.runs_per_generation if system.sampler else system.filters
 
 
 def repeats_per_task(system: System, points: int, repeats: int, pack: Pack, threads: int) -> int:
-    """The repeats in one task: all of them, unless they are many, too large, or needed to fill the cluster.
+    """Return the repeats in one task: all of them, unless they are many, too large, or needed to fill the cluster.
 
     For a grid, ``auto`` takes few, since only the filters of one repeat share their random draws. For a nested
     estimate it takes several, since one outer update serves them all at little more than the cost of one.
@@ -85,7 +84,7 @@ def repeats_per_task(system: System, points: int, repeats: int, pack: Pack, thre
 def points_per_task(
     system: System, repeats: int, pack: Pack, run_seconds: float | None, runs_left: int, threads: int
 ) -> int:
-    """The most grid points in a task that has ``repeats`` repeats. ``run_seconds`` is None until a run was timed."""
+    """Return the most grid points in a task of ``repeats`` repeats. ``run_seconds`` is None until a run was timed."""
     if pack != "auto":
         return pack
     if run_seconds is None:
@@ -99,7 +98,7 @@ def points_per_task(
 
 
 def filters_per_task(filters: int, pack: Pack, window_seconds: float | None, units: int, threads: int) -> int:
-    """The inner filters in one task of a nested estimate.
+    """Return the inner filters in one task of a nested estimate.
 
     One outer cycle of all the filters takes ``window_seconds`` on one core, which is None until it was timed. The
     cluster is shared among ``units`` work units like this one. ``auto`` splits the filters into the number of groups
@@ -120,6 +119,6 @@ def filters_per_task(filters: int, pack: Pack, window_seconds: float | None, uni
 
 
 def even_size(count: int, most: int) -> int:
-    """The size that splits ``count`` things most evenly into the fewest parts of at most ``most``."""
+    """Return the size that splits ``count`` things most evenly into the fewest parts of at most ``most``."""
     parts = math.ceil(count / most)
     return math.ceil(count / parts)

@@ -65,7 +65,7 @@ def _wake_stranded_tasks(dask_scheduler: Any) -> bool:
 
 
 def has_failed(future: Future) -> bool:
-    """Whether a result will not come without being submitted again."""
+    """Tell whether a result will not come without being submitted again."""
     return future.status in ("error", "cancelled")
 
 
@@ -104,17 +104,15 @@ class Pool:
 
     @property
     def threads(self) -> int:
-        """The threads of this job's share, but at least 1."""
         return max(1, sum(self.workers.get(worker, 0) for worker in self.claim.workers))
 
     @property
     def cluster_threads(self) -> int:
-        """The threads of all the workers together, but at least 1."""
         return max(1, sum(self.workers.values()))
 
     @property
     def trouble(self) -> str:
-        """What the user should know of the workers, or an empty text."""
+        """Say what the user should know of the workers, or an empty text."""
         paused = sorted(self.paused)
         if not paused:
             return ""
@@ -126,14 +124,13 @@ class Pool:
 
     @property
     def task_limit(self) -> int:
-        """How many tasks the job may have under way."""
         per_thread = _QUEUED_SECONDS / self.task_seconds
         per_thread = min(max(per_thread, _FEWEST_TASKS_PER_THREAD), _MOST_TASKS_PER_THREAD)
         return 1 + self.threads * round(per_thread)
 
     @property
     def isolates(self) -> bool:
-        """Whether the model is to run in isolated processes, where a crash does not take a worker with it."""
+        """Tell whether the model is to run in isolated processes, where a crash does not take a worker with it."""
         return time.monotonic() < self._isolated_until
 
     def suspect_model(self) -> None:
@@ -141,7 +138,7 @@ class Pool:
         self._isolated_until = max(self._isolated_until, time.monotonic() + _SUSPICION_SECONDS)
 
     def key(self, name: str) -> str:
-        """A new task key. The dashboard groups tasks by ``name``."""
+        """Return a new task key. The dashboard groups tasks by ``name``."""
         self.claim.count_task()
         return f"{name}-{self._job_id}-{next(self._task_numbers)}"
 
@@ -207,7 +204,7 @@ class Pool:
 
     @contextmanager
     def least_busy_workers(self, count: int) -> Iterator[list[str]]:
-        """A worker for each of ``count`` tasks. The tasks count toward their workers' loads during the ``with`` block.
+        """Yield a worker for each of ``count`` tasks, which count toward its load during the ``with`` block.
 
         Left alone, Dask puts a task where its input is, and one nature run would draw a whole sweep to one worker.
         """
@@ -237,7 +234,7 @@ class Pool:
                 await asyncio.sleep(_ROOM_POLL_SECONDS)
 
     async def send(self, value: Any, worker: str | None = None, copies: int = 1) -> Any:
-        """A task's argument as it is, or its future if it is too large for the scheduler to keep.
+        """Return a task's argument as it is, or its future if it is too large for the scheduler to keep.
 
         A graph is to hold about ``copies`` values like it. Raises WorkLostError if the worker has gone.
         """
@@ -265,7 +262,7 @@ class Pool:
         return self.client.submit(run_task, __version__, function, *sent, key=self.key(name), **placement)
 
     async def call(self, name: str, function: Callable[..., Any], *arguments: Any) -> Any:
-        """The result of one task that runs the model, on the least busy worker.
+        """Return the result of one task that runs the model, on the least busy worker.
 
         Raises CrashError if the model is isolated and ends its process, and WorkLostError if the worker is lost.
         """
@@ -283,7 +280,7 @@ class Pool:
         return result
 
     async def gather(self, futures: Sequence[Future], pinned_workers: Sequence[str] = ()) -> list[Any]:
-        """The results of the futures, which are then released.
+        """Return the results of the futures, which are then released.
 
         Raises WorkLostError if they are lost, or if a worker that their tasks are pinned to leaves or is paused.
         """

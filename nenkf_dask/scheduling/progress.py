@@ -22,7 +22,7 @@ class Progress:
 
 
 def duration(seconds: float) -> str:
-    """A time span as people say it: ``42 s``, ``3 min 05 s``, ``2 h 10 min``."""
+    """Return a time span as people say it: ``42 s``, ``3 min 05 s``, ``2 h 10 min``."""
     minutes, seconds_over = divmod(round(seconds), 60)
     if minutes == 0:
         return f"{seconds_over} s"

@@ -34,7 +34,6 @@ class NatureRunCache:
         return remote
 
     async def observations(self) -> Future:
-        """The user's, which take the place of a nature run."""
         if self._observations is None or has_failed(self._observations):
             self._observations = await self.pool.put("observations", self._measurements)
         return self._observations
@@ -67,7 +66,7 @@ class RemoteInputs:
         return sum(nature.cycles_kept for nature in self._natures)
 
     async def get(self) -> SubmittedInputs:
-        """The inputs. All the work units that ask for them wait for the same submission."""
+        """Return the inputs. All the work units that ask for them wait for the same submission."""
         async with self._lock:
             if self._submitted is None or has_failed(self._submitted.future):
                 self._submitted = await self._submit()

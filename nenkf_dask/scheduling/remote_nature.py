@@ -45,14 +45,14 @@ class RemoteNature:
         return sum(map(len, self._pieces))
 
     async def started(self) -> Future:
-        """The whole truth, or the first piece of a long one. One that was lost is submitted again."""
+        """Return the whole truth, or the first piece of a long one. One that was lost is submitted again."""
         async with self._lock:
             if self._future is None or has_failed(self._future):
                 self._future = await (self._finish() if self._pieces else self._submit_start())
             return self._future
 
     async def finished(self) -> Future:
-        """The whole truth, once :meth:`started` has turned out to give only a piece."""
+        """Return the whole truth, once :meth:`started` has turned out to give only a piece."""
         async with self._lock:
             if self._future and not self._pieces:
                 first_piece = self._future

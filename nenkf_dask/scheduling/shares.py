@@ -48,7 +48,7 @@ class Shares:
         return len(self._claims) > 1
 
     def join(self, claim: Claim, now: float) -> None:
-        """Add a job. It starts level with the one that has had the least, and wins a tie."""
+        """Return add a job. It starts level with the one that has had the least, and wins a tie."""
         self._count_service(now)
         claim.served = min((other.served for other in self._claims), default=0.0)
         self._claims.insert(0, claim)
@@ -67,7 +67,7 @@ class Shares:
             self._assign(now)
 
     def usable(self, claim: Claim) -> list[str]:
-        """A job's workers, without those that still have tasks of the job that held them before."""
+        """Return a job's workers, without those that still have tasks of the job that held them before."""
         others = [other for other in self._claims if other is not claim]
         return sorted(worker for worker in claim.workers if not any(other.load[worker] for other in others))
 
@@ -97,7 +97,7 @@ class Shares:
                 claim.workers.add(free.pop())
 
     def _counts(self) -> Counter[Claim]:
-        """How many workers each job gets. They go one at a time to the job that would otherwise be served least."""
+        """Say how many workers each job gets. They go one at a time to the job that would otherwise be served least."""
         counts: Counter[Claim] = Counter()
         if not (self._claims and self._workers):
             return counts

@@ -64,7 +64,7 @@ class ProgressTracker:
         return int(self.counts[Status.FAILED])
 
     def run_numbers(self, points: Array | int, repeats: Array | list[int]) -> Array:
-        """The numbers that these runs have in the store. ``points`` and ``repeats`` broadcast against each other."""
+        """Return these runs' numbers in the store. ``points`` and ``repeats`` broadcast against each other."""
         return np.asarray(points) * self.plan.repeats + np.asarray(repeats, np.intp)
 
     def record(self, results: Results, cycles: int = 0, *, computed: bool = True) -> None:
@@ -128,7 +128,7 @@ class ProgressTracker:
         return (self._computed_cycles - oldest.cycles) / seconds
 
     def reason_for_delay(self) -> str:
-        """Why the job has no result yet, if that takes long. Otherwise empty."""
+        """Say why the job has no result yet, if that takes long. Otherwise empty."""
         if not self.tasks and time.monotonic() - self._started > _FIRST_RESULT_SECONDS:
             return "No result yet. The truth of a twin comes first, and a first run here also compiles the kernels."
         return ""

@@ -109,7 +109,7 @@ class Batch:
         return _CYCLES_TAKEN_AGAIN if self._has_errors_near_zero().any() else None
 
     def _has_errors_near_zero(self) -> Array:
-        """Which (repeats, filters) the compiled analysis may lose to rounding. If it does, NumPy takes them again.
+        """Mark the (repeats, filters) that the compiled analysis may lose to rounding. NumPy then takes them again.
 
         That analysis squares the ratio of spread to error, which goes wrong where two observations say the same.
         """
@@ -129,7 +129,6 @@ class Batch:
 
     @property
     def seconds_of_comparing(self) -> float:
-        """The time so far that went into comparing compiled code with Python."""
         return sum(referee.seconds for referee in self._cycler.referees)
 
     def _compare_at_end(self) -> None:

@@ -103,7 +103,6 @@ class CompiledCycler:
         )
 
     def _is_given_predictions(self) -> bool:
-        """Whether the operator is applied before each call of the kernel, and not from it."""
         return self._is_given_forecasts and self._operator is not None and self._operator.runs_in_python
 
     def run(self, first: int, last: int, snapshots: Snapshots | None) -> Predictions:

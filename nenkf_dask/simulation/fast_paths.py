@@ -34,12 +34,11 @@ _FEWEST_FOR_STACKED_OPERATOR = 6  # filters. With fewer, taking turns with the k
 
 
 def has_compiled_noise(noise: BoundNoise | None) -> bool:
-    """Whether the whole forecast is compiled. Any model can be called from it."""
+    """Tell whether the whole forecast is compiled. Any model can be called from it."""
     return noise is None or (noise.structure in STRUCTURES and noise.active is None)
 
 
 def has_compiled_cycle(system: System) -> bool:
-    """Whether the analysis and the usual scores are compiled."""
     inner = system.filter
     if inner.method != "etkf" or system.network.reject < np.inf or system.model.program or system.active is not None:
         return False

@@ -39,7 +39,7 @@ class NatureRun:
             self._group.folders[...] = saved.folders
 
     def advance(self, length: int) -> Array:
-        """The true state at each of the next ``length`` observation times, as (length, kept variables)."""
+        """Return the true state at each of the next ``length`` observation times, as (length, kept variables)."""
         cycles = self.cycle + np.arange(length)
         steps, times = self._nature.schedule(cycles)
         truth = np.zeros((length, self._nature.kept))
@@ -57,7 +57,6 @@ class NatureRun:
 
     @property
     def seconds_of_comparing(self) -> float:
-        """The time so far that went into comparing compiled code with Python."""
         return self._forecaster.referee.seconds if self._forecaster.referee else 0.0
 
     def saved(self) -> NatureState:
@@ -67,7 +66,7 @@ class NatureRun:
 
 
 def run_nature(nature: Nature, repeat: int) -> Array:
-    """The true state at each observation time, as (cycles, kept variables)."""
+    """Return the true state at each observation time, as (cycles, kept variables)."""
     return NatureRun(nature, repeat).advance(nature.cycles)
 
 
@@ -80,7 +79,7 @@ def _forecaster_of(nature: Nature) -> Forecaster:
 
 
 def _one_member(nature: Nature, repeat: int) -> Group:
-    """The truth at the start of its spin-up, as a group of one filter with one member."""
+    """Return the truth at the start of its spin-up, as a group of one filter with one member."""
     model = nature.model
     draws = streams.generator(nature.seed, repeat, Purpose.TRUTH_START).standard_normal(model.variables)
     ensembles = aligned_zeros(1, model.variables + model.size, padded(1))

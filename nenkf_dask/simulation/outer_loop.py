@@ -38,7 +38,6 @@ class OuterState:
 
     @classmethod
     def concatenate(cls, states: list[Self]) -> Self:
-        """The repeats of several states at the same outer cycle."""
         belief = Belief.concatenate([state.belief for state in states])
         return cls(states[0].outer_cycle, belief, FilterHealth.concatenate([state.health for state in states]))
 
@@ -51,7 +50,7 @@ class OuterState:
         return self.health.alive.sum(axis=1) >= outer.quorum
 
     def reported_theta(self, outer: OuterFilter) -> Array:
-        """θ (repeats, filters, parameters) in its own units, with NaN for lost filters and for runs that have ended."""
+        """Return θ (repeats, filters, parameters) in its own units. It is NaN for lost filters and ended runs."""
         shown = self.health.alive & self.has_quorum(outer)[:, None]
         return np.where(shown[..., None], outer.prior.natural(self.belief.theta), np.nan)
 
@@ -97,7 +96,7 @@ def conclude(outer: OuterFilter, state: OuterState, window: Window) -> tuple[Out
 
 
 def _updated(outer: OuterFilter, belief: Belief, predictions: Predictions, used: Array) -> Belief:
-    """The next belief. A repeat keeps its old one if too few of its filters are used, or if its algebra fails."""
+    """A repeat keeps its old belief if too few of its filters are used, or if its algebra fails."""
     if (used.sum(axis=1) >= outer.quorum).all():
         with suppress(np.linalg.LinAlgError):  # Absurd predictions can leave a matrix singular to rounding.
             new = outer.method.update(belief, predictions, used, outer.prior)

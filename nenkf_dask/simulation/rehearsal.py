@@ -105,7 +105,7 @@ def _times(rehearsal: Rehearsal) -> list[float]:
 
 
 def with_stand_ins(plan: Plan, rule: StandInRule) -> Plan:
-    """A copy of a plan whose models and operators have this rule for compiled code. The other kernels stay."""
+    """Return a copy of a plan whose models and operators have this rule for compiled code. The other kernels stay."""
 
     def ruled(model: BoundModel) -> BoundModel:
         return replace(model, function=replace(model.function, stand_in=rule))

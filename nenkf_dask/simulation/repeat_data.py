@@ -59,15 +59,15 @@ class RepeatData:
 
     @cached_property
     def error_scale(self) -> float:
-        """The largest absolute observation over its error's factor. An assumed error is small or large beside it."""
+        """An assumed error is small or large beside this, the largest absolute observation over its error's factor."""
         return float(np.nanmax(abs(self.observations) / self.error_factors_at(slice(None)), initial=0.0))
 
     def error_factors_at(self, cycles: int | slice) -> Array | float:
-        """What the errors that a filter assumes are multiplied by at some cycles."""
+        """The errors that a filter assumes at some cycles are multiplied by these."""
         return 1.0 if self.error_factors is None else self.error_factors[cycles]
 
     def first_ensemble(self, system: System, repeat: int, inner_filter: int, settings: Array) -> Array:
-        """The members of the filters with ``settings`` (filters, numbers), as (filters or 1, members, variables)."""
+        """Draw members for the ``settings`` (filters, numbers), as (filters or 1, members, variables)."""
         rng = streams.generator(system.seed, repeat, Purpose.FIRST_ENSEMBLE, inner_filter)
         model = system.model
         members = system.members
@@ -87,7 +87,7 @@ class RepeatData:
 
 
 def _observed(system: System, nature: Nature, truth: Array, times: Array) -> Array:
-    """The truth (cycles, size) through the operator, which has the truth's parameters."""
+    """Return the truth (cycles, size) through the operator, which has the truth's parameters."""
     observe = replace(system.network, function=nature.operator, inputs=nature.model.inputs).observer()
     if nature.operator is None:  # Only a user's operator depends on the time.
         return observe(truth, 0.0, nature.settings.values)

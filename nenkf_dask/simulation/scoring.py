@@ -20,7 +20,7 @@ TRAJECTORIES = ("analysis_mean", "analysis_spread", "truth")  # the store's vari
 def cycles_of(
     system: System, repeat: int, data: RepeatData, settings: Array, numbers: range, snapshots: Snapshots
 ) -> Cycles:
-    """What the scores see of one filter. Its ``snapshots`` begin with the axis of these cycles."""
+    """Say what the scores see of one filter. Its ``snapshots`` begin with the axis of these cycles."""
     rows = slice(numbers.start, numbers.stop)
     factors = np.broadcast_to(data.error_factors_at(rows), data.observations[rows].shape)
     scored = slice(system.model.size) if system.active is None else np.flatnonzero(system.active)
@@ -41,7 +41,7 @@ def cycles_of(
 
 
 def _read_only(array: Array) -> Array:
-    """A view that a score cannot change behind the back of the next one."""
+    """Return a view that a score cannot change behind the back of the next one."""
     return np.broadcast_to(array, array.shape)
 
 
@@ -53,7 +53,7 @@ def add_terms(score: Score, total: Array, cycles: Cycles) -> Array:
 
 @np.errstate(all="ignore")  # A record with no observation after the spin-up has means of nothing.
 def _values(system: System, score: Score, totals: Array) -> dict[str, Array]:
-    """One score's outputs for some filters, from their totals (filters, ...)."""
+    """Return one score's outputs for some filters, from their totals (filters, ...)."""
     cycles = system.cycles - system.spinup
     values = {output.name: np.array(output.value(totals, cycles), float) for output in score.outputs}
     if score.needs == "truth" and not system.has_truth:
@@ -62,7 +62,6 @@ def _values(system: System, score: Score, totals: Array) -> dict[str, Array]:
 
 
 def score_dimensions(system: System) -> dict[str, int]:
-    """The length of each dimension that the system's scores have in the store."""
     lengths: dict[str, int] = {}
     for score in system.scores:
         values = _values(system, score, np.zeros((1, *score.total_shape(system.sizes))))
@@ -72,7 +71,7 @@ def score_dimensions(system: System) -> dict[str, int]:
 
 
 def scores_of_filters(system: System, states: FilterStates) -> dict[str, Array]:
-    """Every output of each filter of one repeat, as (filters, ...). It is NaN for a filter that has stopped."""
+    """Return every output of each filter of one repeat, as (filters, ...). It is NaN for a filter that has stopped."""
     values: dict[str, Array] = {}
     for score in system.scores:
         values |= _values(system, score, states.totals[score.name])
@@ -83,7 +82,7 @@ def scores_of_filters(system: System, states: FilterStates) -> dict[str, Array]:
 
 
 def scores_of_nested_run(system: System, states: FilterStates) -> dict[str, Array]:
-    """Every output of a nested run, from the states (filters, ...) of the inner filters that are still alive."""
+    """Return every output of a nested run, from the states (filters, ...) of the inner filters that are still alive."""
     values: dict[str, Array] = {}
     for score in system.scores:
         totals = states.totals[score.name]

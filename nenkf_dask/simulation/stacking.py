@@ -24,13 +24,12 @@ from nenkf_dask.streams import CyclePurpose
 
 
 def may_be_stacked(function: BoundFunction) -> bool:
-    """Whether nothing that is known beforehand speaks against it."""
     code = function.user_code
     return code is None or not (code.coupled_members or code.per_member)
 
 
 def sharing_parameters(function: BoundFunction, group: Group) -> list[list[int]]:
-    """The running filters, in sets that give a function the same parameters."""
+    """Return the running filters, in sets that give a function the same parameters."""
     places = [function.start + i for argument in function.arguments for i in range(argument.start, argument.stop)]
     values = group.settings[:, places]
     sets: dict[bytes, list[int]] = {}
@@ -47,7 +46,7 @@ class _Stacker:
         self._passed_trial: dict[int, bool] = {}  # by the number of filters
 
     def __call__(self, arrays: list[Array], *others: Any) -> Array | None:
-        """The results (filters, members, columns), or None if each filter needs a call of its own."""
+        """Return the results (filters, members, columns), or None if each filter needs a call of its own."""
         filters = len(arrays[0])
         if filters < 2:
             return None
@@ -61,7 +60,7 @@ class _Stacker:
             return None
 
     def _keeps_bits(self, arrays: list[Array], others: tuple[Any, ...]) -> bool:
-        """Whether one call gives exactly what single calls do, for ensembles that differ much more than these."""
+        """Tell whether one call gives exactly what single calls do, for ensembles that differ far more than these."""
         rng = np.random.default_rng(0)
         x = arrays[0] * rng.uniform(0.9, 1.1, arrays[0].shape) + rng.uniform(0.0, 0.01, arrays[0].shape)
         x *= np.geomspace(0.5, 2.0, len(x))[:, None, None]
@@ -125,7 +124,7 @@ class StackedOperator:
 
     @np.errstate(all="ignore")
     def observe(self, group: Group, t: float) -> dict[int, Array]:
-        """Each running filter's predicted observations (members, observations). One that has none is stopped."""
+        """Return each running filter's predicted observations (members, observations). One that has none is stopped."""
         system = self._system
         ensembles = members_of(group.ensembles, system.members)
         for f in group.running:

@@ -63,7 +63,7 @@ class Coordinate:
 
 
 def variables(variants: Sequence[Variant]) -> dict[str, Output]:
-    """The arrays that the runs of these variants fill, as their methods declare them."""
+    """Return the arrays that the runs of these variants fill, as their methods declare them."""
     system = variants[0].system
     outputs = [_STATUS, _REASON]
     verified = "analysis against the truth" if system.has_truth else "forecast against the observations"
@@ -88,7 +88,7 @@ def variables(variants: Sequence[Variant]) -> dict[str, Output]:
 
 
 def coordinates_of(plan: Plan, variants: Sequence[Variant]) -> dict[str, Coordinate]:
-    """The labels of every dimension that a variable may have. Where these variants differ, the longest counts."""
+    """Label every dimension that a variable may have. Where these variants differ, the longest counts."""
     systems = [variant.system for variant in variants]
     outer_cycles = max(system.estimator.outer_cycles if system.estimator else 0 for system in systems)
     budgets = [system.sampler.budget for system in systems if system.sampler]
@@ -117,7 +117,7 @@ def coordinates_of(plan: Plan, variants: Sequence[Variant]) -> dict[str, Coordin
 
 
 def _chunks(shape: tuple[int, ...], dtype: Any) -> tuple[int, ...]:
-    """The shape of a chunk of about ``_CHUNK_BYTES``. It is filled from the last dimension backwards."""
+    """Return the shape of a chunk of about ``_CHUNK_BYTES``. It is filled from the last dimension backwards."""
     item_bytes = _TEXT_BYTES if dtype is str else np.dtype(dtype).itemsize
     room = _CHUNK_BYTES // item_bytes
     chunks = []
@@ -145,7 +145,7 @@ def add_array(
     empty: int = 0,
     **attributes: Any,
 ) -> zarr.Array:
-    """A new array that reads as NaN, "" or the whole number ``empty`` until it is written."""
+    """Add an array that reads as NaN, "" or the whole number ``empty`` until it is written."""
     return group.create_array(
         name,
         shape=shape,
@@ -180,7 +180,6 @@ def consolidate(folder: Path, **attributes: str | int) -> None:
 
 
 def versions() -> str:
-    """The software that writes a store, as JSON."""
     libraries = ("numpy", "numba", "dask", "distributed", "xarray", "zarr")
     return json.dumps({"nenkf-dask": __version__, **{name: version(name) for name in libraries}})
 
@@ -252,7 +251,7 @@ def add_missing_variables(group: zarr.Group, plan: Plan) -> None:
 
 
 def fixed_arrays(plan: Plan) -> dict[str, FixedArray]:
-    """The arrays that no run changes, by name: the coordinates, a user's observations and the cells' locations."""
+    """Return the arrays that no run changes: the coordinates, a user's observations and the cells' locations."""
     coordinates = coordinates_of(plan, plan.variants)
     arrays = measurement_arrays(plan.inputs)
     for axis in plan.axes:

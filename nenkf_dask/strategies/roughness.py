@@ -30,7 +30,7 @@ _MEDIAN_OF_NORMAL = 0.6745  # the median of the absolute value of a standard nor
 
 
 def transect(proposal: Proposal, rng: np.random.Generator) -> Array:
-    """Points (TRANSECT_POINTS, parameters) across a proposal, in a random direction and shifted at random."""
+    """Return points (TRANSECT_POINTS, parameters) across a proposal, in a random direction and shifted at random."""
     direction = rng.standard_normal(len(proposal.centre))
     direction /= np.linalg.norm(direction)
     steps = np.arange(TRANSECT_POINTS) - TRANSECT_POINTS / 2 + rng.random()
@@ -45,7 +45,6 @@ def roughness(of_transects: Array, of_replicates: Array) -> float:
 
 
 def _error_std(values: Array, order: int) -> float:
-    """The standard deviation of independent errors in the values, from the median of their differences along rows."""
     differences = np.diff(values, n=order, axis=1)
     known = differences[np.isfinite(differences)]
     if known.size == 0:

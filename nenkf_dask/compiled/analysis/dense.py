@@ -17,12 +17,11 @@ _LARGE = 2 * 10**7
 
 
 def is_large(observations: int, members: int) -> bool:
-    """Whether an analysis is one for this module."""
     return observations * members * min(observations, members) >= _LARGE
 
 
 def _system(S: Array, d: Array) -> tuple[Array, Array]:
-    """A and the right-hand side that goes with it: ``I + SᵀS`` and ``Sᵀ d``, or ``I + S Sᵀ`` and d."""
+    """Return A and the right-hand side that goes with it: ``I + SᵀS`` and ``Sᵀ d``, or ``I + S Sᵀ`` and d."""
     observations, members = S.shape
     A = S.T @ S if observations >= members else S @ S.T
     if not math.isfinite(A.trace()):
@@ -32,7 +31,7 @@ def _system(S: Array, d: Array) -> tuple[Array, Array]:
 
 
 def _misfit(S: Array, d: Array, log_determinant: float, right_side: Array, solution: Array) -> float:
-    """``log det(I + S Sᵀ) + dᵀ (I + S Sᵀ)⁻¹ d``. In the space of the members it takes the Woodbury identity."""
+    """Return ``log det(I + S Sᵀ) + dᵀ (I + S Sᵀ)⁻¹ d``. In the space of the members it takes the Woodbury identity."""
     observations, members = S.shape
     if observations >= members:
         return float(log_determinant + d @ d - right_side @ solution)
@@ -40,7 +39,7 @@ def _misfit(S: Array, d: Array, log_determinant: float, right_side: Array, solut
 
 
 def weigh_innovation(S: Array, d: Array) -> float:
-    """The misfit alone, from S (observations, members) and d (observations,)."""
+    """Return the misfit alone, from S (observations, members) and d (observations,)."""
     A, right_side = _system(S, d)
     factor = cho_factor(A.T, overwrite_a=True, check_finite=False)
     solution = cho_solve(factor, right_side, check_finite=False)
@@ -48,7 +47,7 @@ def weigh_innovation(S: Array, d: Array) -> float:
 
 
 def transform(out: Array, mean: Array, X: Array, S: Array, d: Array) -> float:
-    """``out = X T`` and ``mean += X w``, for X (rows, members). Returns the misfit."""
+    """Set ``out = X T`` and ``mean += X w``, for X (rows, members), and return the misfit."""
     observations, members = S.shape
     A, right_side = _system(S, d)
     eigenvalues, V = np.linalg.eigh(A)

@@ -110,7 +110,7 @@ def weigh_innovation(scaled: Array, innovation: Array, count: int, work: Workspa
 
 @helper
 def transform(out: Array, mean: Array, anomalies: Array, scaled: Array, count: int, work: Workspace) -> bool:
-    """``out = X T`` and ``mean += X w``, after :func:`weigh_innovation`. Returns whether it worked.
+    """Set ``out = X T`` and ``mean += X w``, after :func:`weigh_innovation`. Return whether it worked.
 
     ``mean`` is (rows,). X is the leading rows of ``anomalies``, and it and ``out`` are (rows, width).
     """
@@ -143,7 +143,7 @@ def transform(out: Array, mean: Array, anomalies: Array, scaled: Array, count: i
 def transform_observed(
     out: Array, mean: Array, errors: Array, scaled: Array, innovation: Array, work: Workspace
 ) -> None:
-    """What :func:`transform` does, a third cheaper, for fewer variables than members that are all observed.
+    """Do what :func:`transform` does, a third cheaper, for fewer variables than members that are all observed.
 
     Observation n has to be of variable n, with an independent error whose standard deviation is ``errors[n]``. Then
     ``X = sqrt(N - 1) R^(1/2) S``, from which

@@ -58,7 +58,7 @@ class Neighbourhood(NamedTuple):
 
 @inlined
 def _gaspari_cohn(z: float) -> float:
-    """The taper of ``nenkf_dask.space.taper``, at a distance of ``z`` half-widths, which is less than 2."""
+    """Return the taper of ``nenkf_dask.space.taper``, at a distance of ``z`` half-widths, which is less than 2."""
     if z <= 1.0:
         return (((-0.25 * z + 0.5) * z + 0.625) * z - 5.0 / 3.0) * z * z + 1.0
     return max(((((z / 12.0 - 0.5) * z + 0.625) * z + 5.0 / 3.0) * z - 5.0) * z + 4.0 - 2.0 / (3.0 * z), 0.0)

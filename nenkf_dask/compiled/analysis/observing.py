@@ -67,7 +67,7 @@ def factorize_correlation(network: Network, observations: Array) -> float:
 
 @helper
 def observes_all(network: Network, observations: Array) -> bool:
-    """Whether observation n is of variable n and present, for every n, and the errors are independent."""
+    """Tell whether observation n is of variable n and present, for every n, and the errors are independent."""
     for n in range(len(observations)):
         if network.observed[n] != n or math.isnan(observations[n]):
             return False

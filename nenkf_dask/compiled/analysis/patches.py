@@ -49,7 +49,7 @@ class Problem(NamedTuple):
 
 
 def letkf(ensemble: Array, predicted: Array, observed: Array, localization: Localization) -> Array | None:
-    """The new ensemble (members, columns), or None if the observations are too precise for this kernel."""
+    """Return the new ensemble (members, columns), or None if the observations are too precise for this kernel."""
     members, count = predicted.shape
     whole = Problem.allocate(ensemble.shape[1], count, members)
     whole.mean[:] = ensemble.mean(axis=0)

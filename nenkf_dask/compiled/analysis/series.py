@@ -43,7 +43,7 @@ class Series(NamedTuple):
 def analyse_locally(
     out: Array, mean: Array, X: Array, S: Array, innovation: Array, count: int, work: Workspace, series: Series
 ) -> bool:
-    """``out = X T`` and ``mean += X w``, in the cheaper of the two ways. Returns whether it worked.
+    """Set ``out = X T`` and ``mean += X w``, in the cheaper of the two ways. Return whether it worked.
 
     ``mean`` is (rows,). Only the first ``count`` rows of S and of ``innovation`` are used.
     """
@@ -99,7 +99,7 @@ def _find_coefficients(coefficients: Array, terms: int, bound: float) -> None:
 
 @inlined
 def _sum_series(out: Array, x: Array, S: Array, innovation: Array, bound: float, terms: int, series: Series) -> float:
-    """``out = x A^(-1/2)``, for rows (1, width). Returns ``x A⁻¹ Sᵀ d``."""
+    """Set ``out = x A^(-1/2)``, for rows (1, width), and return ``x A⁻¹ Sᵀ d``."""
     width = x.shape[1]
     coefficients = series.coefficients
     before = series.vectors[0]
@@ -129,7 +129,7 @@ def _sum_series(out: Array, x: Array, S: Array, innovation: Array, bound: float,
 
 @inlined
 def _times_gram(out: Array, v: Array, S: Array) -> None:
-    """``out = v SᵀS``, for rows (1, width). Each row of S is used twice while it is in the processor's first cache."""
+    """Set ``out = v SᵀS``, for rows (1, width). Each row of S is used twice while it is in the first cache."""
     width = v.shape[1]
     for j in range(0, width, LANES):
         store(out, 0, j, splat(0.0))

@@ -33,7 +33,6 @@ def file_of(method: Method) -> Path:
 
 
 def _declared_in(folder: str, kind: type[Kind]) -> dict[str, Kind]:
-    """The declarations of one kind that the files of a folder hold at their top level."""
     package = import_module(f"nenkf_dask.{folder}")
     found: dict[str, Kind] = {}
     for entry in pkgutil.iter_modules(package.__path__):
@@ -54,7 +53,7 @@ def _declared_in(folder: str, kind: type[Kind]) -> dict[str, Kind]:
 
 
 def _score_outputs() -> dict[str, ScoreOutput]:
-    """Every score's outputs by name. No two variables of a store may have the same."""
+    """Return every score's outputs by name. No two variables of a store may have the same."""
     owners = dict.fromkeys(_NAMES_OF_THE_STORE, "the store")
     owners |= {output.name: "an estimator" for method in ESTIMATE_METHODS.values() for output in method.outputs}
     outputs = {}

@@ -37,13 +37,11 @@ _TRIAL_GENERATIONS = 10
 
 
 def is_added(method: Method) -> bool:
-    """Whether a method is not one of the release's."""
     file = file_of(method)
     return file.stem not in _RELEASED[file.parent.name].split()
 
 
 def added_methods_of(plan: Plan) -> list[Method]:
-    """The added methods that any of a plan's runs uses."""
     used: list[Method | None] = []
     for variant in plan.variants:
         system = variant.system
@@ -64,7 +62,6 @@ def _model_and_noise(owner: System | Nature) -> list[Method | None]:
 
 
 def code_of_added_methods(plan: Plan) -> dict[str, str]:
-    """A hash of each of their files, by its path within the package."""
     files = sorted({file_of(method) for method in added_methods_of(plan)})
     return {f"{file.parent.name}/{file.name}": digest(file.read_bytes()) for file in files}
 
@@ -104,7 +101,7 @@ def _made_up(*shape: int) -> Array:
 
 
 def _unlike(*lengths: int) -> int:
-    """A small length that is none of these, so that a mixed-up axis shows."""
+    """Return a small length that is none of these, so that a mixed-up axis shows."""
     return next(length for length in range(3, 10) if length not in lengths)
 
 

@@ -9,18 +9,17 @@ _FLOAT_BYTES = 8
 
 
 def data_bytes(system: System) -> int:
-    """One repeat's truth, observations, times and counts of steps."""
+    """Return one repeat's truth, observations, times and counts of steps."""
     per_observation = 2 if system.network.has_error_factors else 1
     return _FLOAT_BYTES * system.cycles * (system.model.variables + per_observation * system.network.count + 2)
 
 
 def ensemble_bytes(system: System) -> int:
-    """One filter's members, with their noise."""
     return _FLOAT_BYTES * (system.model.variables + system.model.size) * padded(system.members)
 
 
 def filter_bytes(system: System) -> int:
-    """One filter's ensemble and settings, and what it hands on: a window's predictions, or its trajectory."""
+    """Return one filter's ensemble and settings, and what it hands on: a window's predictions, or its trajectory."""
     model = system.model
     observations = system.network.count
     numbers = model.size + observations
@@ -46,7 +45,6 @@ def stored_bytes(system: System) -> int:
 
 
 def run_bytes(system: System) -> int:
-    """All of one run, with the kernels' scratch memory."""
     width = padded(system.members)
     observations = system.network.count
     scratch_rows = 9 * system.model.variables + 4 * observations + 8 * min(system.members, observations)

@@ -51,12 +51,11 @@ class InnerFilter:
 
 
 def parameters_of(table: Document) -> Document:
-    """The keys of a ``[filter]`` table that are for its method."""
     return {key: value for key, value in table.items() if key not in FilterTable.model_fields}
 
 
 def keys_taken(method: str, inputs: Inputs) -> list[str] | None:
-    """The parameters that a filter takes, or None if it takes any."""
+    """Return the parameters that a filter takes, or None if it takes any."""
     if method in FILTERS:
         return FILTERS[method].keys
     inputs.find_code(method, FILTER, "filter.method")
@@ -79,7 +78,7 @@ def require_takers(keys: list[str], methods: list[str], inputs: Inputs) -> None:
 def build_inner_filter(
     table: Document, space: Space, error_std: Array, settings: Settings, inputs: Inputs
 ) -> InnerFilter:
-    """The filter of a complete table, whose settings are added to ``settings``. ``error_std`` is the observations'."""
+    """Build the filter of a complete table, and add its settings. ``error_std`` is the observations'."""
     inflation = settings.add("filter.inflation", table["inflation"], POSITIVE)
     localization = None
     if "localization" in table:

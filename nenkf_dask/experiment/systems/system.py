@@ -85,12 +85,12 @@ class System:
 
     @property
     def predicts_matrices(self) -> bool:
-        """Whether the inner filters hand ``H P Hᵀ + R`` to the outer filter as a matrix, and not as its diagonal."""
+        """Tell whether the outer filter gets ``H P Hᵀ + R`` as a matrix, and not as its diagonal."""
         if self.estimator is None:
             return False
         return not self.estimator.diagonal or self.network.errors.correlation is not None
 
     def assumed_errors(self, settings: Array, factors: Array | float = 1.0) -> ObservationErrors:
-        """The observation errors that the filter with this settings vector assumes, times each value's own factor."""
+        """Return the errors that the filter with this settings vector assumes, times each value's own factor."""
         std = settings[self.filter.observation_std.places] * factors
         return ObservationErrors(std, self.network.errors.correlation)
