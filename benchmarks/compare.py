@@ -20,7 +20,6 @@ from nenkf_dask.simulation.scoring import scores_of_filters
 
 HERE = Path(__file__).parent
 PEERS_PYTHON = os.environ.get("PEERS_PYTHON", HERE.parent / ".venv-peers" / "bin" / "python")
-FIRST_RELEASE = "2066751"
 ROUNDS = 5
 SAME_RMSE = 0.1  # each has its own draws, and over so few cycles that moves the RMSE by a few percent
 
@@ -224,31 +223,18 @@ def own_operators() -> None:
 
 
 def first_run() -> None:
-    """A short nested run with an empty cache and with a full one, beside the first release's with an empty one."""
-    with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.run(["git", "archive", FIRST_RELEASE], cwd=HERE.parent, capture_output=True, check=True)
-        subprocess.run(["tar", "x"], input=archive.stdout, cwd=folder, check=True)
+    """A short nested run, with an empty cache and with a full one."""
 
-        def seconds(source: Path | str, is_empty: bool) -> float:
-            with tempfile.TemporaryDirectory() as scratch:
-                variables = {"PYTHONPATH": str(source)}
-                if is_empty:
-                    variables |= dict.fromkeys(("NENKF_CACHE_DIR", "XDG_CACHE_HOME", "TMPDIR"), scratch)
-                command = [*NENKF, "run", SWEEPS / "case1-estimate.toml", "--out", "out.zarr", "--workers", "2"]
-                command += ["--set", "cycles=50", "--set", "spinup=0", "--set", "repeats=1"]
-                options: dict[str, Any] = {"cwd": scratch, "env": os.environ | variables, "capture_output": True}
-                return timed(lambda: subprocess.run(command, check=True, **options))
+    def seconds(is_empty: bool) -> float:
+        with tempfile.TemporaryDirectory() as scratch:
+            variables = dict.fromkeys(("NENKF_CACHE_DIR", "XDG_CACHE_HOME", "TMPDIR"), scratch) if is_empty else {}
+            command = [*NENKF, "run", SWEEPS / "case1-estimate.toml", "--out", "out.zarr", "--workers", "2"]
+            command += ["--set", "cycles=50", "--set", "spinup=0", "--set", "repeats=1"]
+            options: dict[str, Any] = {"cwd": scratch, "env": os.environ | variables, "capture_output": True}
+            return timed(lambda: subprocess.run(command, check=True, **options))
 
-        contenders = {
-            f"Commit {FIRST_RELEASE}, with an empty cache": lambda: seconds(folder, is_empty=True),
-            "With an empty cache": lambda: seconds(HERE.parent, is_empty=True),
-            "With a full cache": lambda: seconds(HERE.parent, is_empty=False),
-        }
-        found = medians(contenders, 3)
-    release = next(iter(found.values()))
-    table(
-        "A short nested run", ("", "Seconds", "Ratio"), [(name, each, each / release) for name, each in found.items()]
-    )
+    found = medians({"With an empty cache": lambda: seconds(True), "With a full cache": lambda: seconds(False)}, 3)
+    table("A short nested run", ("", "Seconds"), list(found.items()))
 
 
 def whole_commands() -> None:
