@@ -68,6 +68,6 @@ ETKF_ADAPTIVE = Filter(
     name="etkf-adaptive",
     analyse=analyse,
     start=start,
-    settings=(Setting("inflation_std", NOT_NEGATIVE, default=0.04),),
+    settings=(Setting("inflation_std", NOT_NEGATIVE, default=0.15),),
     outputs=(Output("learned_inflation", "factor of the forecast's anomalies after the last analysis"),),
 )
