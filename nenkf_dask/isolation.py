@@ -98,6 +98,7 @@ def _serve() -> None:
     answers = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # What the model prints goes to standard error, apart from the answers.
     faulthandler.enable(all_threads=False)  # A segmentation fault then names the user's line.
+    sys.breakpointhook = lambda *_, **__: None  # A debugger could not be answered here.
     children.exit_with_parent()
     children.own_children()
     with suppress(EOFError, BrokenPipeError, KeyboardInterrupt):

@@ -33,7 +33,7 @@ class Model(Method):
     dt: float
     spinup_time: float  # of a nature run
     steps_between_observations: Callable[[ModelTable], int] = lambda table: 1
-    noise_memory: float = 0.0  # the AR(1) coefficient, noise.phi
+    default_phi: float = 0.0  # the AR(1) coefficient, noise.phi
     takes_noise: bool = True
     variables: Callable[[ModelTable], int] = lambda table: table["size"]
     # For keys that are valid alone but not together: raises InputError, given the table and its path.

@@ -23,6 +23,6 @@ TRUNCATED = Model(
     dt=0.005,
     spinup_time=1460.0,
     steps_between_observations=lambda table: 10,
-    noise_memory=0.984,
+    default_phi=0.984,
     settings=(Setting("a0", default=19.169), Setting("a1", default=-0.813)),
 )

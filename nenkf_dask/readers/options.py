@@ -24,7 +24,6 @@ class ReadOptions:
     encoding: str | None = None
     station: str | None = None  # the column of a long table that names each row's station
     table: str = "observations"  # the table of the experiment that names the file, and whose keys messages name
-    takes_stations: bool = True  # It has no effect, since `table` decides.
 
     def __post_init__(self) -> None:
         if not 0 < self.dt < math.inf:

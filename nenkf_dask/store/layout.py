@@ -79,7 +79,7 @@ def variables(variants: Sequence[Variant]) -> dict[str, Output]:
         if variant.system.estimator:
             outputs += variant.system.estimator.method.outputs
         if variant.system.sampler:
-            outputs += variant.system.sampler.method.outputs
+            outputs += variant.system.sampler.outputs
     if system.keeps_trajectory:
         outputs += _ANALYSIS
         if system.has_truth:

@@ -18,7 +18,7 @@ import numpy as np
 
 from nenkf_dask import streams
 from nenkf_dask.arrays import Array, ArrayRecord
-from nenkf_dask.estimators.interface import ESTIMATE_OUTPUTS, EstimateMethod
+from nenkf_dask.estimators.interface import EstimateMethod
 from nenkf_dask.estimators.prior import Prior
 from nenkf_dask.methods.declarations import Output
 
@@ -88,4 +88,4 @@ class Strategy(EstimateMethod):
     ask: Callable[[Problem, Any], Request]
     tell: Callable[[Problem, Any, Scores], Conclusion]
     budget: Callable[[Problem], Budget]
-    outputs: tuple[Output, ...] = ESTIMATE_OUTPUTS
+    outputs: tuple[Output, ...] = ()  # beside those that every estimate has

@@ -25,7 +25,7 @@ import numpy as np
 from nenkf_dask.arrays import Array, ArrayRecord
 from nenkf_dask.errors import InputError
 from nenkf_dask.estimators.diagnostics import diagnose_posterior
-from nenkf_dask.estimators.interface import ESTIMATE_OUTPUTS, INTERVAL
+from nenkf_dask.estimators.interface import INTERVAL
 from nenkf_dask.methods.declarations import POSITIVE, DataMargin, Interval, Option, Output
 from nenkf_dask.strategies import importance
 from nenkf_dask.strategies.importance import Proposal
@@ -235,7 +235,6 @@ POSTERIOR = Strategy(
         Option("max_runs", int, POSITIVE),
     ),
     outputs=(
-        *ESTIMATE_OUTPUTS,
         Output("posterior", "equally weighted draws from the posterior", ("draw", "parameter")),
         Output("prior", "draws from the prior", ("draw", "parameter")),
         Output(

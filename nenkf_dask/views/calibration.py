@@ -20,6 +20,7 @@ _CHANCE = 4.0  # Chance explains this many standard deviations.
 # chance too. Errors last for many cycles, so far fewer of them count as independent than there are observed values.
 _LOST = 4.0
 _VALUES_PER_INDEPENDENT_ERROR = 50
+_COLLAPSED = 1e-6  # An ensemble whose spread is below this share of its error has none.
 
 _MOST_REJECTED = 0.1  # as a share of the observed values
 _LEAST_AUTOCORRELATION = 0.25  # A lower autocorrelation of the innovations gets no warning, even beyond chance.
@@ -53,6 +54,8 @@ def _too_sure(runs: xr.Dataset) -> Iterator[str]:
         evidence = f"its squared innovations are {ratio[surprised].mean():.3g} times as large as it predicts"
     else:
         return
+    if (spread < _COLLAPSED * rmse).any():
+        evidence += ". If it keeps its covariance apart from its members, as 3D-Var does, it has to return that too"
     yield (
         f"The filter is far too sure of itself{in_some_runs(surprised | lost)}: {evidence}. It may have lost the "
         "truth, and its scores and estimates should not be trusted. Try more noise, inflation or members, "

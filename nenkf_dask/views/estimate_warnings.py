@@ -8,7 +8,7 @@ import xarray as xr
 
 from nenkf_dask.estimators.diagnostics import WORDINGS, Diagnosis
 from nenkf_dask.store.status import Status
-from nenkf_dask.strategies.posterior import POSTERIOR, TOLERATED_ROUGHNESS
+from nenkf_dask.strategies.posterior import TOLERATED_ROUGHNESS
 from nenkf_dask.views.ranking import experiment_of, is_twin
 from nenkf_dask.views.recommendation import MANY_PARAMETERS, SHORT_RECORD
 from nenkf_dask.views.wording import in_some_runs
@@ -23,7 +23,7 @@ _ATYPICAL = 5.0  # The run at the posterior mean should not be this many roughne
 
 def estimate_warnings(dataset: xr.Dataset, entries: Entries) -> list[str]:
     warnings = [*_of_diagnostics(entries), *_of_disagreement(dataset, entries)]
-    if any(entry["method"] != POSTERIOR.name and _finished_runs(entry) for entry in entries):
+    if any(entry.keys().isdisjoint(("sampler", "strategy")) and _finished_runs(entry) for entry in entries):
         warnings += _of_nested_filters(dataset)
     if "posterior" in dataset:
         warnings += _of_posteriors(dataset)
@@ -69,7 +69,7 @@ def _of_disagreement(dataset: xr.Dataset, entries: Entries) -> Iterator[str]:
         path: None
         for entry in entries
         for path, estimate in entry["parameters"].items()
-        if estimate["repeats"] >= _FEWEST_REPEATS and estimate["std"] > limit * estimate["estimate_std"]
+        if estimate["repeats"] >= _FEWEST_REPEATS and estimate["std"] > limit * (estimate["estimate_std"] or np.inf)
     }
     if paths:
         yield (

@@ -9,6 +9,7 @@ import xarray as xr
 
 from nenkf_dask.estimators.diagnostics import WORDINGS, Diagnosis
 from nenkf_dask.estimators.interface import INTERVAL
+from nenkf_dask.experiment.document.catalogue import STRATEGIES
 from nenkf_dask.store.status import Status
 from nenkf_dask.strategies.posterior import POSTERIOR
 from nenkf_dask.views.ranking import done, setting_at
@@ -39,6 +40,8 @@ def estimates_at(point: xr.Dataset) -> dict[str, Any]:
     entry = {"method": method, "parameters": _parameters(point)}
     if method == POSTERIOR.name:
         entry["sampler"] = {name: statistics_of(done(point, name)) for name in _OF_THE_SAMPLER}
+    elif "theta" not in point or method in STRATEGIES:
+        entry["strategy"] = method
     return entry
 
 
@@ -62,7 +65,7 @@ def _parameters(point: xr.Dataset) -> dict[str, Any]:
             "estimate_std": json_number(spreads[i]),
             "interval": [json_number(lower_ends[i]), json_number(upper_ends[i])],
             "true": true_values.get(path),
-            "covered": int(covered[i]) if path in true_values else None,
+            "covered": int(covered[i]) if path in true_values and np.isfinite(lower_ends[i]) else None,
             "diagnostics": {words: int(count[i]) for words, count in counts.items() if count[i]},
         }
     return parameters

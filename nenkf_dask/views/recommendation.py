@@ -11,10 +11,12 @@ def recommendation(plan: Plan) -> str:
     """Say whether an experiment's ``estimate.method`` suits it and, if not, which does."""
     systems = [variant.system for variant in plan.variants]
     nested = [system for system in systems if system.estimator]
-    methods = {system.estimator.method_name if system.estimator else POSTERIOR.name for system in systems}
+    methods = {each.method_name for system in systems for each in (system.estimator, system.sampler) if each}
     if len(methods) > 1:
         return "swept"
     (method,) = methods
+    if not nested and method != POSTERIOR.name:
+        return method
     if len(plan.parameters) > MANY_PARAMETERS:
         if nested and all(system.estimator and system.estimator.localized for system in nested):
             return f"{method} with localization, which suits a map"

@@ -46,7 +46,9 @@ def estimate_text(estimate: dict[str, Any]) -> str:
 
 
 def _parameter_line(path: str, estimate: dict[str, Any], std_name: str) -> str:
-    line = f"  {path} = {estimate_text(estimate)}, 90% interval {interval_text(estimate)}"
+    line = f"  {path} = {estimate_text(estimate)}"
+    if interval_text(estimate):
+        line += f", 90% interval {interval_text(estimate)}"
     notes = []
     if estimate["repeats"] > 1:
         notes.append(f"{std_name} {estimate['std']:.2g}")
@@ -62,6 +64,8 @@ def finished_repeats(entry: dict[str, Any]) -> int:
 
 def estimate_meaning(entry: dict[str, Any]) -> str:
     meaning = "posterior mean ± standard deviation" if "sampler" in entry else "mean ± the outer filter's spread"
+    if "strategy" in entry:
+        meaning = f"answer of the strategy {entry['strategy']}"
     if finished_repeats(entry) > 1:
         meaning += f", averaged over {finished_repeats(entry)} repeats"
     return meaning
@@ -107,6 +111,7 @@ def score_heading(summary: Summary) -> str:
     for entry in summary["estimates"]:
         if entry["point"] == summary["scores_at"]:
             whose = "filter at the posterior mean" if "sampler" in entry else "inner filters while they were learning"
+            whose = "filter at the estimate" if "strategy" in entry else whose
             heading += f"{',' if is_swept(summary) else ''} of the {whose}"
     return heading
 

@@ -46,6 +46,9 @@ def score_text(statistics: dict[str, Any]) -> str:
 
 
 def interval_text(estimate: dict[str, Any]) -> str:
+    """A strategy need not give an interval, and the text is then empty."""
+    if None in estimate["interval"]:
+        return ""
     return " to ".join(rounded_like(estimate["estimate_std"], end) for end in estimate["interval"])
 
 

@@ -123,9 +123,7 @@ def read_input_table(files: OpenFiles, folder: Path, observed: "ObservationTable
             raise fault_in(
                 "inputs.columns", f"{name!r} cannot name an argument. Write columns = {{ rain = {name!r} }}."
             )
-    options = replace(
-        read_options(table, model), columns=list(column_of.values()), table="inputs", takes_stations=False
-    )
+    options = replace(read_options(table, model), columns=list(column_of.values()), table="inputs")
     read = read_table(source_of(table, "inputs", folder), options)
 
     start = read.times[0] if observed is None else start_on_clock_of(observed, read, options)

@@ -14,7 +14,7 @@ from nenkf_dask.methods.introspection import describe
 from nenkf_dask.models.interface import Model
 from nenkf_dask.noise.interface import Noise
 from nenkf_dask.observations.interface import Operator
-from nenkf_dask.scores.interface import Score, ScoreOutput
+from nenkf_dask.scores.interface import Score
 from nenkf_dask.strategies.interface import Strategy
 
 Kind = TypeVar("Kind", bound=Method)
@@ -52,20 +52,21 @@ def _declared_in(folder: str, kind: type[Kind]) -> dict[str, Kind]:
     return dict(sorted(found.items()))
 
 
-def _score_outputs() -> dict[str, ScoreOutput]:
-    """Return every score's outputs by name. No two variables of a store may have the same."""
+def _require_distinct_names() -> None:
+    """No two variables of a store may have the same name, and no two values of ``estimate.method``."""
+    for name in ESTIMATORS.keys() & STRATEGIES.keys():
+        files = f"{file_of(STRATEGIES[name])} and {file_of(ESTIMATORS[name])}"
+        raise InputError(f"{files} both declare {name!r}. Rename one.")
     owners = dict.fromkeys(_NAMES_OF_THE_STORE, "the store")
-    owners |= {output.name: "an estimator" for method in ESTIMATE_METHODS.values() for output in method.outputs}
-    outputs = {}
-    for score in SCORES.values():
-        for output in score.outputs:
+    owners |= {output.name: "an estimator" for method in ESTIMATORS.values() for output in method.outputs}
+    methods: list[Strategy | Filter | Score] = [*STRATEGIES.values(), *FILTERS.values(), *SCORES.values()]
+    for method in methods:
+        for output in method.outputs:
             if output.name in owners:
                 raise InputError(
-                    f"{file_of(score)} and {owners[output.name]} both have an output {output.name!r}. Rename yours."
+                    f"{file_of(method)} and {owners[output.name]} both have an output {output.name!r}. Rename yours."
                 )
-            owners[output.name] = str(file_of(score))
-            outputs[output.name] = output
-    return outputs
+            owners[output.name] = str(file_of(method))
 
 
 MODELS = _declared_in("models", Model)
@@ -77,13 +78,10 @@ STRATEGIES = _declared_in("strategies", Strategy)
 SCORES = _declared_in("scores", Score)
 
 ESTIMATE_METHODS: dict[str, EstimateMethod] = {**ESTIMATORS, **STRATEGIES}  # what estimate.method may be
-for _name in ESTIMATORS.keys() & STRATEGIES.keys():
-    raise InputError(
-        f"{file_of(STRATEGIES[_name])} and {file_of(ESTIMATORS[_name])} both declare {_name!r}. Rename one."
-    )
+_require_distinct_names()
 
 SCORE_OUTPUTS: dict[str, Output] = {
-    **_score_outputs(),
+    **{output.name: output for score in SCORES.values() for output in score.outputs},
     # A posterior's evidence ranks points too.
     **{output.name: output for strategy in STRATEGIES.values() for output in strategy.outputs if output.in_summary},
 }

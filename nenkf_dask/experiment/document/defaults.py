@@ -97,7 +97,7 @@ def _takes_noise(model: Document) -> bool:
 
 
 def _default_phi(model: Document) -> float:
-    return MODELS[model["name"]].noise_memory if model.get("name") in MODELS else 0.0
+    return MODELS[model["name"]].default_phi if model.get("name") in MODELS else 0.0
 
 
 def _refuse(document: Document, paths: Iterable[str], circumstance: str) -> None:

@@ -9,11 +9,13 @@ import numpy as np
 
 from nenkf_dask.arrays import Array, ArrayRecord
 from nenkf_dask.errors import InputError
+from nenkf_dask.estimators.interface import ESTIMATE_OUTPUTS
 from nenkf_dask.experiment.document.catalogue import STRATEGIES, file_of
 from nenkf_dask.experiment.document.paths import Document
 from nenkf_dask.experiment.systems.binding import checked_options
 from nenkf_dask.experiment.systems.settings import Settings
 from nenkf_dask.experiment.systems.unknowns import Unknowns, build_unknowns
+from nenkf_dask.methods.declarations import Output
 from nenkf_dask.methods.introspection import describe
 from nenkf_dask.strategies.interface import Budget, Conclusion, Problem, Request, Scores, Strategy
 
@@ -33,6 +35,10 @@ class Sampler(Unknowns):
     @property
     def method(self) -> Strategy:
         return STRATEGIES[self.method_name]
+
+    @property
+    def outputs(self) -> tuple[Output, ...]:
+        return (*ESTIMATE_OUTPUTS, *self.method.outputs)
 
     def start(self, repeat: int) -> ArrayRecord:
         with self._calling("start", repeat) as problem:
@@ -84,7 +90,7 @@ class Sampler(Unknowns):
     def _checked_values(self, values: dict[str, Any], leading: tuple[str, ...]) -> dict[str, Array]:
         """Refuse a value that is no output, or whose shape is not that of its dimensions after ``leading``."""
         lengths = {"parameter": len(self.parameters), "draw": self.budget.draws, "generation": self.budget.generations}
-        outputs = {output.name: output for output in self.method.outputs}
+        outputs = {output.name: output for output in self.outputs}
         arrays: dict[str, Array] = {}
         for name, value in values.items():
             if name not in outputs or outputs[name].dimensions[: len(leading)] != leading:
