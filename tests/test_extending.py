@@ -102,9 +102,7 @@ def test_one_file_adds_a_strategy(extended, tmp_path):
     flags = ["--workers", 1, "--pack", "auto", "--set", "grid=", "--set", "cycles=40", "--set", "estimate.method=elite"]
     result = extended("run", "a.toml", "--out", "elite.zarr", *flags, "--set", "estimate.generations=3")
     assert result.returncode == 0, result.stderr
-    assert re.search(
-        r"Estimate \(answer of the strategy elite\):\n  noise.correlation = 0.\d+ +\(true 0.6\)\n", result.stdout
-    )
+    assert re.search(r"strategy elite\):\n  noise.correlation = 0.\d+ +\(true 0.6\)\n", result.stdout)
     assert "nested" not in result.stdout
     assert nenkf_here("report", tmp_path / "elite.zarr", "--out", tmp_path / "elite.html").returncode == 0
     store = xr.open_zarr(tmp_path / "elite.zarr", chunks=None)

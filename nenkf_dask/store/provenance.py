@@ -4,7 +4,7 @@ import base64
 import hashlib
 import json
 import zipfile
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -155,7 +155,7 @@ def stored_inputs(store: Contents) -> Inputs:
     """All that a store's experiment read, with its edition. No code of the user's is run."""
     inputs = _kept_inputs(store)
     if store.attributes["observations_digest"]:
-        inputs.measurements = stored_measurements(store)
+        inputs = replace(inputs, measurements=stored_measurements(store))
     if InputDigests.of(inputs) != stored_digests(store):
         raise _lost_inputs(store.path)
     return inputs
@@ -171,12 +171,11 @@ def _kept_inputs(store: Contents) -> Inputs:
     are_needed = "sample" in document or "inputs" in document or lookup(document, "observations.simulate")
     if (are_needed or declared_names(document["model"])) and not kept_inputs.size(store.path):
         raise _lost_inputs(store.path)
-    inputs.edition = edition_in(store.attributes)
     for name, record in json.loads(store.attributes["models"]).items():
         inputs.keywords[name] = record.pop("keywords")
         record["pickled"] = base64.b64decode(record["pickled"])
         inputs.code[name] = UserCode(**record, files=inputs.files)
-    return inputs
+    return replace(inputs, edition=edition_in(store.attributes))
 
 
 def _lost_inputs(store: Path) -> InputError:

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from nenkf_dask.readers.cells import Dimension
 
 
-@dataclass
+@dataclass(frozen=True)
 class Inputs:
     """A plan starts from a folder or from the inputs of a store. With its own inputs, it needs no file.
 

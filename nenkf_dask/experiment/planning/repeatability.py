@@ -101,13 +101,18 @@ def _in_new_process(trials: Sequence[TrialCalls], rounds: int, start: int) -> li
     return run_isolated(_rounds, trials, rounds, start)
 
 
+def _clock() -> float:
+    """Count processor time, so that a busy machine tries as many rounds. A function that waits pays a small share."""
+    return time.process_time() + time.perf_counter() / 50
+
+
 def _screen(trials: Sequence[TrialCalls]) -> tuple[int, bool]:
     """Return the rounds that there was time for, and whether new copies of the function agree in other orders."""
     _rounds(trials, 0, 0)  # This loads it, which is not to be timed.
-    started = time.perf_counter()
+    started = _clock()
     (expected,) = _rounds(trials, 1, 0)
     starts = _other_starts(trials)
-    rounds = int(np.clip(_SECONDS / len(starts) / (time.perf_counter() - started), 1, _MOST_ROUNDS))
+    rounds = int(np.clip(_SECONDS / len(starts) / (_clock() - started), 1, _MOST_ROUNDS))
     found = []
     for start in starts:
         found += _rounds([_new_copy(trial, start) for trial in trials], rounds, start)
