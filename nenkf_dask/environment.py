@@ -39,7 +39,7 @@ def restoring_users_values() -> Iterator[None]:
 
 
 def programs_environment() -> dict[str, str]:
-    """The environment that the user gave this process, for a program that it starts.
+    """Return the environment that the user gave this process, for a program that it starts.
 
     A thread variable that the user has not set is 1, since the other cores have workers of their own.
     """

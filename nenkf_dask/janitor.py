@@ -75,7 +75,7 @@ if sys.platform != "win32":
 
 
 def new_scratch_folder() -> Path:
-    """An empty private folder among the temporary files, which lasts no longer than this process."""
+    """Make an empty private folder among the temporary files, which lasts no longer than this process."""
     root = _janitor().scratch
     root.mkdir(mode=0o700, exist_ok=True)  # A long-lived worker's may have been swept away.
     return Path(tempfile.mkdtemp(dir=root))

@@ -12,7 +12,7 @@ _URL = re.compile(r"(^|::)[A-Za-z][A-Za-z0-9+.-]+:(/|$)")
 
 
 def local_path(given: str | os.PathLike[str], folder: Path = Path()) -> Path:
-    """The path that a user means: ``~`` is the home folder, and a relative path starts from ``folder``.
+    """Return the path that a user means: ``~`` is the home folder, and a relative path starts from ``folder``.
 
     Raises:
         InputError: It is a URL, or it starts in the home folder of a user who does not exist.
@@ -37,7 +37,7 @@ def local_path(given: str | os.PathLike[str], folder: Path = Path()) -> Path:
 
 
 def store_path(given: str | os.PathLike[str]) -> Path:
-    """The :func:`local_path` of a store to write, or of a folder for stores. xarray must be able to open it later."""
+    """Return the path of a store to write, or of a folder for stores. xarray must be able to open it later."""
     path = local_path(given)
     if "::" in os.path.abspath(path):
         raise InputError(

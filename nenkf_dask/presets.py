@@ -18,7 +18,6 @@ _FOLLOWING = re.compile(r"^#   (nenkf .*)", re.MULTILINE)
 
 
 def descriptions() -> dict[str, str]:
-    """Each preset's name, with its file's first line."""
     first_lines = {}
     for file in sorted(FOLDER.glob("*.toml")):
         first_line = file.read_text("utf-8").partition("\n")[0]
@@ -27,7 +26,7 @@ def descriptions() -> dict[str, str]:
 
 
 def files_of(name: str) -> list[Path]:
-    """A preset's experiment file, and then the model and data files that it names."""
+    """Return a preset's experiment file, and then the model and data files that it names."""
     name = Path(name).name.removesuffix(".toml")
     if name not in descriptions():
         raise InputError(f"There is no preset {name!r}. {suggest(name, descriptions())}")
@@ -37,17 +36,15 @@ def files_of(name: str) -> list[Path]:
 
 
 def compiling_commands(name: str) -> list[str]:
-    """What has to be run in a preset's folder before the preset can be, as its comments say."""
+    """Say what has to be run in a preset's folder before the preset can be, as its comments say."""
     return _COMPILING.findall(files_of(name)[0].read_text("utf-8"))
 
 
 def following_commands(name: str) -> list[str]:
-    """What is worth running after a preset, as its comments say."""
     return _FOLLOWING.findall(files_of(name)[0].read_text("utf-8"))
 
 
 def packing_pays(name: str) -> bool:
-    """Whether a preset says so. Timing it would first take a compile."""
     return _PACKING_PAYS in files_of(name)[0].read_text("utf-8")
 
 

@@ -14,7 +14,6 @@ if TYPE_CHECKING:
 
 
 def read_plan(file: Path, assignments: list[str] | None, edition: int | None = None) -> "Plan":
-    """The checked experiment of a command line. ``edition`` is that of the store that it is to continue."""
     from nenkf_dask.experiment.document.experiment import parse_assignments
     from nenkf_dask.store.planning import plan_of
 

@@ -34,7 +34,6 @@ def path_option(metavar: str, text: str) -> Any:
 
 
 def store_option(metavar: str, text: str) -> Any:
-    """A flag that names a store to write, or a folder for stores."""
     return Option(metavar=metavar, help=text, show_default=False, parser=_parser(store_path))
 
 
@@ -73,7 +72,7 @@ _CLUSTER_FLAGS = {
 
 
 def cluster_flags(*left_out: str, **fixed: Any) -> Callable[[Command], Command]:
-    """A decorator that gives a command the flags that say where to run, except those that are ``left_out``.
+    """Give a command the flags that say where to run, except those that are ``left_out``.
 
     The command receives them together, as its argument ``cluster: ClusterOptions``. ``fixed`` sets further fields.
     """

@@ -39,7 +39,6 @@ def stop_on_signals(stop: threading.Event) -> Iterator[None]:
 
 @contextmanager
 def command_session(options: ClusterOptions, pack: str) -> Iterator[Session]:
-    """A session that a signal stops, and whose errors end with advice on how to continue."""
     session = Session(options, None, parse_pack(pack), progress=True)
     # Printing the answer needs xarray, which in turn needs dask.array. Both are imported while the cluster works.
     for module in ("nenkf_dask.views.text", "dask.array"):

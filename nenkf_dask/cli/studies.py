@@ -14,7 +14,6 @@ _STEP_HELP = "The grid's step: one for all, or repeated with one per parameter. 
 
 
 def _parse_steps(given: list[str]) -> list[float] | dict[str, float]:
-    """The values of ``--step``: a list of numbers, or the numbers by path. One value may hold several, with commas."""
     paths = []
     steps = []
     for part in ",".join(given).split(","):

@@ -11,7 +11,7 @@ from nenkf_dask.clusters.options import ClusterOptions
 
 
 def connect(options: ClusterOptions) -> AbstractContextManager[Client]:
-    """A client that lasts for the ``with`` block. A cluster that was started for it ends with the block too."""
+    """Yield a client. A cluster that was started for it ends with the ``with`` block."""
     if options.joins:
         return joined_client(options)
     return queue_client(options) if options.cluster else embedded_client(options)

@@ -34,7 +34,6 @@ _PRINT_AT_ONCE = "import sys; sys.stdout and sys.stdout.reconfigure(line_bufferi
 
 @contextmanager
 def embedded_client(options: ClusterOptions) -> Iterator[Client]:
-    """A client of a new cluster. Unless the options name a host, the whole cluster listens on loopback alone."""
     host = options.host or LOOPBACK
     security = tls.security_of(options)
     network.require_port(host, 0, "--host")

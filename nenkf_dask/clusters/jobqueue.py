@@ -26,7 +26,7 @@ from nenkf_dask.errors import InputError
 
 @contextmanager
 def queue_client(options: ClusterOptions) -> Iterator[Client]:
-    """A client of a scheduler in this process. Worker jobs are submitted as the work calls for them."""
+    """Yield a client of a scheduler in this process. Worker jobs are submitted as the work calls for them."""
     queue = str(options.cluster)
     cluster_class = _cluster_class(queue)
     security = tls.security_of(options)
@@ -47,7 +47,7 @@ def queue_client(options: ClusterOptions) -> Iterator[Client]:
 
 
 def _cluster_class(queue: str) -> Any:
-    """dask-jobqueue's class for a queue system, provided that jobs can be submitted from this machine."""
+    """Return dask-jobqueue's class for a queue system, provided that jobs can be submitted from this machine."""
     try:
         import dask_jobqueue
     except ImportError:
@@ -62,7 +62,6 @@ def _cluster_class(queue: str) -> Any:
 
 
 def _queue_settings(queue: str) -> dict[str, Any]:
-    """The settings of a queue system, with hyphens in their names. They have to give the size of a job."""
     settings = {name.replace("_", "-"): value for name, value in dask.config.get(f"jobqueue.{queue}").items()}
     if not (settings.get("cores") and settings.get("memory")):
         raise InputError(
@@ -89,7 +88,6 @@ def _start_cluster(cluster_class: Any, options: ClusterOptions, settings: dict[s
 
 
 def _scheduler_options(options: ClusterOptions, settings: dict[str, Any]) -> dict[str, Any]:
-    """The scheduler's arguments. A flag takes precedence over the settings."""
     configured = settings.get("scheduler-options") or {}
     arguments = {name.replace("-", "_"): value for name, value in configured.items()}
     if options.dashboard_port is not None or options.dashboard_host or "dashboard_address" not in arguments:
@@ -104,7 +102,7 @@ def _scheduler_options(options: ClusterOptions, settings: dict[str, Any]) -> dic
 
 
 def _address_of_this_machine() -> str:
-    """The address that this machine's name stands for. It warns if the workers' nodes cannot reach that."""
+    """Return the address that this machine's name stands for. It warns if the workers' nodes cannot reach that."""
     try:
         address = socket.gethostbyname(socket.gethostname())
     except OSError:

@@ -46,7 +46,7 @@ def joined_client(options: ClusterOptions) -> Iterator[Client]:
 
 
 def _scheduler_address(options: ClusterOptions, encrypted: bool) -> str:
-    """The checked address, with ``tcp://`` or ``tls://`` in front if the user gave no protocol."""
+    """Return the checked address, with ``tcp://`` or ``tls://`` in front if the user gave no protocol."""
     given = options.scheduler if options.scheduler_file is None else _read_address(options.scheduler_file)
     address = str(given)
     if "://" not in address:
@@ -70,7 +70,6 @@ def _read_address(file: Path) -> str:
 
 
 def _can_be_a_scheduler(address: str) -> bool:
-    """Whether an address has a host and a port, and is not that of a web page such as the dashboard."""
     try:
         parts = urlsplit(address)
         return bool(parts.hostname and parts.port) and parts.scheme not in ("http", "https")

@@ -23,7 +23,7 @@ def require_port(host: str, port: int, flag: str) -> None:
 
 
 def dashboard_address(options: ClusterOptions) -> str:
-    """Where the dashboard listens. A port that the user asked for has to be free."""
+    """Say where the dashboard listens. A port that the user asked for has to be free."""
     host = options.dashboard_host or LOOPBACK
     require_port(host, 0, "--dashboard-host")
     require_port(host, options.dashboard_port or 0, "--dashboard-port")
@@ -32,7 +32,7 @@ def dashboard_address(options: ClusterOptions) -> str:
 
 
 def exposure_warnings(client: Client) -> Iterator[str]:
-    """A warning for each port of our own scheduler that other machines can use without a certificate."""
+    """Return a warning for each port of our own scheduler that other machines can use without a certificate."""
     scheduler = client.cluster.scheduler  # type: ignore[union-attr]
     host = scheduler.listener.bound_address[0]
     if not (scheduler.address.startswith("tls://") or ipaddress.ip_address(host).is_loopback):

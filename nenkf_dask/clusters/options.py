@@ -76,12 +76,10 @@ class ClusterOptions:
             raise InputError("TLS needs --tls-ca-file and --tls-cert, and --tls-key unless the key is in the latter.")
 
     def _given_flags(self, *names: str) -> list[str]:
-        """Those of the named fields that are set, spelt as on the command line."""
         return [f"--{name.replace('_', '-')}" for name in names if getattr(self, name) is not None]
 
     @property
     def joins(self) -> bool:
-        """Whether the run joins a scheduler that is already running."""
         return self.scheduler is not None or self.scheduler_file is not None
 
 
@@ -91,7 +89,7 @@ def scheduler_settings(options: ClusterOptions) -> dict[str, bool]:
 
 
 def core_count(workers: int | None) -> int:
-    """The checked number of ``workers``. None stands for all the cores that this process may use."""
+    """Return the checked number of ``workers``. None stands for all the cores that this process may use."""
     if workers is None:
         from dask.system import CPU_COUNT
 

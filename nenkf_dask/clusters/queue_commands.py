@@ -38,7 +38,6 @@ class QueuedJob:
 
 
 def _without_filters() -> list[str]:
-    """The beginning of a command that is to see all of our jobs."""
     names = [name for name in os.environ if name.startswith(_FILTERING_VARIABLES)]
     return ["env", *(word for name in names for word in ("-u", name))] if names else []
 

@@ -17,7 +17,7 @@ INSTALL_ADVICE = "Install it with: pip install dask-jobqueue cryptography"
 
 
 def security_of(options: ClusterOptions) -> Security:
-    """The TLS that the flags describe. Without the flags, it is whatever Dask's configuration says."""
+    """Return the TLS that the flags describe. Without the flags, it is whatever Dask's configuration says."""
     if not (options.tls_ca_file and options.tls_cert):
         return Security()
     key = options.tls_key or options.tls_cert

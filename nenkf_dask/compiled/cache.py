@@ -24,7 +24,7 @@ _LONGEST_WAIT = 300.0  # seconds, for another process's compile, which may have 
 
 
 def source_digest(package: Path) -> str:
-    """A hash of all that a kernel may be compiled from: the ``compiled`` folder, and the files that it imports.
+    """Return a hash of all that a kernel may be compiled from: the ``compiled`` folder, and the files that it imports.
 
     numba notices an edit only in the file that defines a function, and not in those whose functions and constants it
     uses.
@@ -42,7 +42,7 @@ def source_digest(package: Path) -> str:
 
 @cache
 def cache_folders() -> list[Path]:
-    """The folders for this exact source, in order: the usual one or the user's, and then a private temporary one."""
+    """List the folders for this exact source: the usual one or the user's, and then a private temporary one."""
     versions = [version(library) for library in ("numba", "llvmlite", "numpy")]
     name = hashlib.sha256(repr((sys.version, versions, source_digest(_PACKAGE))).encode()).hexdigest()[:16]
     usual = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache", "nenkf-dask")
@@ -58,7 +58,6 @@ def cache_folders() -> list[Path]:
 
 
 def read_entry(name: str) -> bytes | None:
-    """What was written under a name, or None if no folder has it whole."""
     for folder in cache_folders():
         with suppress(OSError):
             stored = (folder / name).read_bytes()

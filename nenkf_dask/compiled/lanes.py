@@ -49,20 +49,18 @@ class _LanesModel(models.PrimitiveModel):
 
 
 def _shuffle(builder: Any, vector: Any, lanes: Any) -> Any:
-    """The instruction that picks ``vector[lanes]``."""
     order = list(lanes)
     indices = ir.Constant(ir.VectorType(_INDEX, len(order)), order)
     return builder.shuffle_vector(vector, vector, indices)
 
 
 def repeated(builder: Any, number: Any) -> Any:
-    """The instructions that put one number in every lane."""
     in_first_lane = builder.insert_element(VECTOR(ir.Undefined), number, _INDEX(0))
     return _shuffle(builder, in_first_lane, [0 for _ in range(LANES)])
 
 
 def _as_vectors(context: Any, builder: Any, signature: Any, arguments: Any) -> list[Any]:
-    """The arguments, with each plain number repeated in all lanes."""
+    """Return the arguments, with each plain number repeated in all lanes."""
     vectors = []
     for value, kind in zip(arguments, signature.args, strict=True):
         if kind == _lanes:
@@ -74,7 +72,7 @@ def _as_vectors(context: Any, builder: Any, signature: Any, arguments: Any) -> l
 
 
 def _address(context: Any, builder: Any, matrix_type: Any, matrix: Any, row: Any, column: Any) -> Any:
-    """A pointer to the vector that starts at ``matrix[row, column]``."""
+    """Return a pointer to the vector that starts at ``matrix[row, column]``."""
     array = context.make_array(matrix_type)(context, builder, matrix)
     row_length = builder.extract_value(array.shape, 1)
     offset = builder.add(builder.mul(row, row_length), column)
@@ -83,7 +81,6 @@ def _address(context: Any, builder: Any, matrix_type: Any, matrix: Any, row: Any
 
 
 def _is_matrix(kind: Any) -> bool:
-    """Whether a numba type is that of a C-ordered matrix of float64."""
     return isinstance(kind, types.Array) and (kind.dtype, kind.ndim, kind.layout) == (types.float64, 2, "C")
 
 

@@ -21,7 +21,7 @@ ROOT_MATRICES = 4  # inverse_root needs so many matrices as its work space.
 
 
 def _product(out: Array, left: Array, right: Array, rows: int, inner: int, columns: int, scale: float) -> None:
-    """``out = scale * left @ right``, for ``left`` (rows, inner) and ``right`` (inner, columns).
+    """Set ``out = scale * left @ right``, for ``left`` (rows, inner) and ``right`` (inner, columns).
 
     ``left`` may be a transposed view.
     """
@@ -54,7 +54,7 @@ _inlined_multiply = inlined(_product)  # For matrices of 8 x 8, a call costs as 
 
 @inlined
 def combine(out: Array, a: float, first: Array, b: float, second: Array, rows: int, columns: int) -> None:
-    """``out = a * first + b * second``. ``out`` may be either of them."""
+    """Set ``out = a * first + b * second``. ``out`` may be either of them."""
     for j in range(0, columns, LANES):
         for i in range(rows):
             store(out, i, j, fma(a, load(first, i, j), b * load(second, i, j)))
@@ -62,7 +62,7 @@ def combine(out: Array, a: float, first: Array, b: float, second: Array, rows: i
 
 @helper
 def transpose(out: Array, matrix: Array, rows: int, columns: int) -> None:
-    """``out = matrix[:rows, :columns].T``, with zeros in the spare columns."""
+    """Set ``out = matrix[:rows, :columns].T``, with zeros in the spare columns."""
     last_vector = (rows - 1) // LANES * LANES
     for j in range(columns):
         store(out, j, last_vector, splat(0.0))
@@ -78,14 +78,14 @@ def transpose(out: Array, matrix: Array, rows: int, columns: int) -> None:
 
 @inlined
 def add_to_diagonal(matrix: Array, value: float, size: int) -> None:
-    """``matrix += value * I``."""
+    """Add ``value * I`` to the matrix."""
     for i in range(size):
         matrix[i, i] += value
 
 
 @inlined
 def dot_rows(first: Array, i: int, second: Array, k: int) -> float:
-    """``first[i] @ second[k]``, over the whole width of ``first``."""
+    """Return ``first[i] @ second[k]``, over the whole width of ``first``."""
     sums: Any = splat(0.0)
     for j in range(0, first.shape[1], LANES):
         sums = fma(load(first, i, j), load(second, k, j), sums)
@@ -120,7 +120,7 @@ def factorize(out: Array, matrix: Array, size: int) -> float:
 
 @helper
 def whiten(factor: Array, values: Array, size: int, columns: int) -> None:
-    """``values ← L⁻¹ values``, for ``values`` (size, columns).
+    """Set ``values ← L⁻¹ values``, for ``values`` (size, columns).
 
     ``factor`` is what :func:`factorize` made of a matrix, and L is that matrix's Cholesky factor.
     """
@@ -135,7 +135,7 @@ def whiten(factor: Array, values: Array, size: int, columns: int) -> None:
 
 @helper
 def solve(factor: Array, values: Array, size: int, columns: int) -> None:
-    """``values ← matrix⁻¹ values``, for ``values`` (size, columns). ``factor`` is from :func:`factorize`."""
+    """Set ``values ← matrix⁻¹ values``, for ``values`` (size, columns). ``factor`` is from :func:`factorize`."""
     # The forward substitution goes from the first row down.
     for i in range(size):
         for j in range(0, columns, LANES):
@@ -156,7 +156,7 @@ def solve(factor: Array, values: Array, size: int, columns: int) -> None:
 
 @helper
 def invert(out: Array, matrix: Array, size: int) -> bool:
-    """``out = matrix⁻¹``, for a symmetric matrix, which is overwritten by its factors.
+    """Set ``out = matrix⁻¹``, for a symmetric matrix, which is overwritten by its factors.
 
     Returns False if the matrix is not positive definite.
     """

@@ -29,32 +29,29 @@ def digest(*parts: str | bytes) -> str:
 
 
 def is_users_file(file: str | None) -> bool:
-    """Whether a file is the user's own, rather than ours or an installed library's."""
     if not file or "-packages" in file:
         return False
     return not file.startswith((*_LIBRARIES, _PACKAGE, "<frozen"))
 
 
 def is_users_module(module: ModuleType | None) -> bool:
-    """Whether a module is one of the user's own files, or a folder of theirs without ``__init__.py``."""
+    """Tell whether a module is one of the user's own files, or a folder of theirs without ``__init__.py``."""
     file = getattr(module, "__file__", None)
     folders = list(getattr(getattr(module, "__spec__", None), "submodule_search_locations", None) or ())
     return is_users_file(file or next(iter(folders), None))
 
 
 def is_users_function(item: Any) -> bool:
-    """Whether something is a plain function from the user's own files or notebook."""
     return isinstance(item, FunctionType) and is_users_file(item.__code__.co_filename)
 
 
 def is_model_function(item: Any) -> bool:
-    """Whether something is a plain function of the user's, or of a built-in model. Those can be compiled."""
+    """Tell whether something is a plain function of the user's, or of a built-in model. Those can be compiled."""
     is_built_in = isinstance(item, FunctionType) and str(item.__module__).startswith("nenkf_dask.models.")
     return is_built_in or is_users_function(item)
 
 
 def undecorated(item: Any) -> Any:
-    """The function behind numba's decorator, or else the item itself."""
     return getattr(item, "py_func", item)
 
 
@@ -78,7 +75,7 @@ def describe(error: BaseException, own_file: str = "", *, with_type: bool = True
 
 
 def nested_code(code: CodeType) -> Iterator[CodeType]:
-    """A function's code, and that of the functions and comprehensions within it."""
+    """Return a function's code, and that of the functions and comprehensions within it."""
     yield code
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
@@ -86,12 +83,11 @@ def nested_code(code: CodeType) -> Iterator[CodeType]:
 
 
 def global_names(code: CodeType) -> list[str]:
-    """The names that a function may look up."""
     return [name for part in nested_code(code) for name in part.co_names]
 
 
 def rebuilt(function: Any, wrap: Callable[[FunctionType], Any], replace: Callable[[Any], Any]) -> Any:
-    """A copy of a model's function and of those that it calls. The originals stay as they are.
+    """Return a copy of a model's function and of those that it calls. The originals stay as they are.
 
     Everything that the function reaches by name goes through ``replace``, and each copied function through ``wrap``.
     """
@@ -117,7 +113,7 @@ def rebuilt(function: Any, wrap: Callable[[FunctionType], Any], replace: Callabl
 
 
 def used_by(function: Any) -> list[Any]:
-    """A function, and all that it reaches by name: other functions, modules and data."""
+    """Return a function, and all that it reaches by name: other functions, modules and data."""
     found: dict[int, Any] = {}
 
     def visit(item: Any) -> None:
@@ -138,14 +134,13 @@ def used_by(function: Any) -> list[Any]:
 
 
 def source_of(item: Any) -> str:
-    """The source of a function, class or module, or nothing if Python does not have it."""
     with suppress(OSError, TypeError):
         return textwrap.dedent(inspect.getsource(item))
     return ""
 
 
 def _bytecode(code: CodeType) -> str:
-    """A function's instructions. A worker has them even without the source, and a comment does not change them."""
+    """Return a function's instructions. A worker has them without the source, and a comment does not change them."""
     constants: list[Any] = []
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
@@ -158,7 +153,7 @@ def _bytecode(code: CodeType) -> str:
 
 
 def fingerprint(item: Any) -> str | bytes:
-    """What identifies one object across processes. A function's pickle does not, since it names the notebook's cell."""
+    """Identify one object across processes. A function's pickle does not, since it names the notebook's cell."""
     if isinstance(item, ModuleType):
         return source_of(item) if is_users_module(item) else item.__name__
     if isinstance(item, FunctionType):
@@ -169,7 +164,7 @@ def fingerprint(item: Any) -> str | bytes:
 
 
 def frozen_digest(function: Callable[..., Any]) -> str | None:
-    """A hash of a function and what it uses. None if it uses a module of the user's, which may hold anything."""
+    """Return a hash of a function and what it uses. None if it uses a module of the user's, which may hold anything."""
     used = used_by(function)
     modules = [item for item in used if isinstance(item, ModuleType)]
     if any(map(is_users_module, modules)):

@@ -27,7 +27,7 @@ from nenkf_dask.methods.sources import Sources
 
 
 def used_indirectly(used: list[Any], in_single_files: bool = False) -> list[Any]:
-    """What else the ``used`` items reach: through a partial, a method, an object or a class, and through a package.
+    """Say what else the ``used`` items reach: through a partial, a method, an object or a class, and through a package.
 
     The attributes of a module that is a single file are followed only if asked, since its source stands for them.
     """
@@ -43,7 +43,7 @@ def used_indirectly(used: list[Any], in_single_files: bool = False) -> list[Any]
 
 
 def _members(item: Any, names: list[str], in_single_files: bool) -> list[Any]:
-    """What one item holds. Of a module, an object or a class, only the attributes with these names count."""
+    """Say what one item holds. Of a module, an object or a class, only the attributes with these names count."""
     if isinstance(item, ModuleType):
         is_followed = _is_in_users_package(item) or (in_single_files and is_users_module(item))
         return [vars(item)[name] for name in names if is_followed and name in vars(item)]
@@ -66,7 +66,7 @@ def _is_in_users_package(module: ModuleType | None) -> bool:
 
 
 def imported_packages(used: list[Any]) -> Sources:
-    """The user's packages that import statements inside the ``used`` functions name. No pickle would hold those."""
+    """Return the user's packages that are imported inside the ``used`` functions. No pickle would hold those."""
     sources = Sources()
     for function in filter(is_users_function, used):
         for code in nested_code(function.__code__):

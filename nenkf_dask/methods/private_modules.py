@@ -64,7 +64,7 @@ class PrivateModules:
 
     @cached_property
     def _keys(self) -> dict[str, str]:
-        """The key of each module, by its full name. A folder without ``__init__.py`` has the key that it would have."""
+        """Return each module's key by its name. A folder without ``__init__.py`` has the key that it would have."""
         keys = [f"{folder.as_posix()}/__init__" for key in self.sources for folder in Path(key).parents[:-1]]
         return {self._name(key): key for key in (*keys, *self.sources)}
 

@@ -82,7 +82,7 @@ if hasattr(os, "register_at_fork"):
 
 
 def watched(call: Callable[[], Any]) -> tuple[Any, bool]:
-    """The result of a call, and whether it or another thread drew meanwhile. If so, the result is worthless."""
+    """Return the result of a call, and whether it or another thread drew meanwhile. If so, the result is worthless."""
     before = _watch.enter()
     try:
         result = call()

@@ -75,7 +75,7 @@ class Sources:
 
 
 def single_files(file: Path) -> dict[str, str]:
-    """The texts of a file and of the single files beside it that it imports. Their order is part of a digest."""
+    """Return the texts of a file and of the single files beside it that it imports. Their order is part of a digest."""
     texts: dict[str, str] = {}
     waiting = [file]
     while waiting:
@@ -89,7 +89,7 @@ def single_files(file: Path) -> dict[str, str]:
 
 
 def _place_of(name: str, folder: Path) -> Path | None:
-    """The folder that holds the user's file or package of this name: ``folder``, or one above if it is in the package.
+    """Find the folder of the user's file or package of this name: ``folder``, or one above if it is in the package.
 
     As in Python, a folder without ``__init__.py`` is a package only if no other module has its name.
     """

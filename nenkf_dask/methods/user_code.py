@@ -144,7 +144,6 @@ class UserCode:
         return function
 
     def _modules(self) -> PrivateModules:
-        """The sources, ready to be imported."""
         copies = str(self.files.unpacked()) if self.files else ""
         folder = Path(copies, self.subfolder) if copies else Path(self.folder)
         places = {key.partition("/")[0]: str(folder) for key in self.sources}

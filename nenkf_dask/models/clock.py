@@ -23,7 +23,6 @@ class Clock(NamedTuple):
 
 
 def clock_of(origin: float, dt: float) -> Clock:
-    """The clock whose steps of ``dt`` pass through the time ``origin``."""
     exact_origin = Fraction(origin).limit_denominator(math.isqrt(_MOST_TICKS))
     exact_step = Fraction(dt).limit_denominator(_MOST_TICKS)
     if float(exact_step) != dt:  # No simple fraction rounds to it, so it has no round times to miss.

@@ -16,13 +16,13 @@ class InputSeries:
     places: Array  # (numbers,): where they go in a settings vector
 
     def at(self, times: Array | float) -> Array:
-        """The values that hold at some times, as (..., numbers)."""
+        """Return the values that hold at some times, as (..., numbers)."""
         rows = np.searchsorted(self.starts, times, side="right") - 1
         return self.values[np.maximum(rows, 0)]
 
 
 def with_inputs(settings: Array, series: InputSeries | None, t: float) -> Array:
-    """A settings vector with the values that hold at the time t. The one that was given stays as it is."""
+    """Return a settings vector with the values that hold at the time t. The one that was given stays as it is."""
     if series is None:
         return settings
     settings = settings.copy()

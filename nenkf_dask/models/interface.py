@@ -55,11 +55,11 @@ class BoundModel:
     program: Program | None = None  # which takes the place of a function
 
     def step_times(self, steps: int, end_time: float) -> Array:
-        """The times (steps,) at which the steps that arrive at ``end_time`` begin."""
+        """Return the times (steps,) at which the steps that arrive at ``end_time`` begin."""
         return time_before(self.clock, end_time, steps - np.arange(steps))
 
     def program_keys(self, settings: Array, times: Array, seed: int) -> dict[str, Any]:
-        """What a program is told about the steps that start at ``times``. An input has a value for each step."""
+        """Say what a program is told about the steps that start at ``times``. An input has a value for each step."""
         keys: dict[str, Any] = {"t": float(times[0]), "dt": self.dt, "steps": len(times), "seed": seed}
         keys |= self.function.keywords(settings[self.function.places])
         if self.inputs is None:

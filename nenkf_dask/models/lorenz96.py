@@ -12,7 +12,7 @@ from nenkf_dask.models.interface import Model
 
 
 def unforced_tendency(x: Array) -> Array:
-    """The advection and the damping of states (rows, size)."""
+    """Return the advection and the damping of states (rows, size)."""
     ahead = np.roll(x, -1, axis=1)
     behind = np.roll(x, 1, axis=1)
     two_behind = np.roll(x, 2, axis=1)

@@ -28,7 +28,7 @@ _SPLIT_EXAMPLE = "dt = 0.005, fast_dt = 0.001 and fast_steps = 4"
 
 
 def slow_forcing(y: Array, fast: int, forcing: float, h: float, b: float, c: float) -> Array:
-    """What drives each slow variable, ``F - (h c / b) Σ y``, from the fast ones (rows, size * fast)."""
+    """Say what drives each slow variable, ``F - (h c / b) Σ y``, from the fast ones (rows, size * fast)."""
     return forcing - h * c / b * y.reshape(len(y), -1, fast).sum(axis=2)
 
 
@@ -70,7 +70,6 @@ def step(
 
 
 def steps_in_interval(dt: float) -> int:
-    """The whole number of steps of ``dt`` that is nearest to the paper's interval between observations."""
     return max(1, round(min(OBSERVATION_INTERVAL / dt, 1e18)))
 
 

@@ -49,7 +49,6 @@ class Program:
 
     @property
     def identity(self) -> str:
-        """A text that is equal for programs that give the same results."""
         return repr((self.command, self.files.digest, self.per_member))
 
 
@@ -173,7 +172,7 @@ def _end_of_log(folder: Path) -> str:
 
 
 def failed_folders(attempt: str) -> Path:
-    """Where this machine keeps the folders of an attempt's first failed calls. It is made when it is first needed."""
+    """This folder keeps those of an attempt's first failed calls. It is made when it is first needed."""
     return Path(tempfile.gettempdir(), f"nenkf-failed-{attempt}")
 
 

@@ -37,7 +37,7 @@ def write_request(folder: Path, keys: dict[str, Any], x: Array, forcing: Array |
 
 
 def _row_by_row(keys: dict[str, Any]) -> dict[str, Any]:
-    """The keys, with an array of several dimensions as its rows: ``A(1,1:3)``, ``A(2,1:3)`` and so on.
+    """Return the keys, with an array of several dimensions as its rows: ``A(1,1:3)``, ``A(2,1:3)`` and so on.
 
     Fortran would fill an array from a plain list with its first index fastest, and by the size that it was declared
     with. With subscripts, ``A(i, j)`` is row i and column j also in an array that is larger than needed.

@@ -35,19 +35,19 @@ def _rows(size: int) -> int:
 
 
 def _scale(mean: Array, std: Array) -> Array:
-    """How much each variable may be expected to vary."""
+    """Say how much each variable may be expected to vary."""
     return np.where(std > 0, std, np.where(mean != 0, 0.1 * abs(mean), 0.1))
 
 
 def states_near(mean: Array, std: Array, rng: np.random.Generator) -> tuple[Array, Array]:
-    """A few states and a small forcing, as (rows, size). They lie above the mean, so that what is positive stays so."""
+    """Draw states and a small forcing (rows, size). They lie above the mean, so that what is positive stays so."""
     shape = (_rows(len(mean)), len(mean))
     scale = _scale(mean, std)
     return mean + scale * rng.uniform(0.05, 0.5, shape), scale * rng.uniform(0.0, 0.01, shape)
 
 
 def trial_step(model: BoundModel, t: float, settings: Array) -> TrialStep:
-    """One step of a model or a program from the time t, with one filter's settings vector."""
+    """Return one step of a model or a program from the time t, with one filter's settings vector."""
     program = model.program
     if program:
 
@@ -62,7 +62,7 @@ def trial_step(model: BoundModel, t: float, settings: Array) -> TrialStep:
 
 
 def first_step_failure(model: BoundModel, state: Array, t: float, settings: Array) -> str:
-    """Why one step from ``state`` (size,) fails. It is empty if the step works."""
+    """Say why one step from ``state`` (size,) fails. It is empty if the step works."""
     x = np.tile(state, (_rows(model.size), 1))
     try:
         trial_step(model, t, settings)(x, np.zeros_like(x), 0)
@@ -96,7 +96,7 @@ def _fix(model: BoundModel) -> str:
 
 
 def mixed_members(model: BoundModel, mean: Array, std: Array, t: float, settings: Array) -> str:
-    """The refusal of a model that mixes members near ``mean`` (size,). It is empty if none is seen to."""
+    """Return the refusal of a model that mixes members near ``mean`` (size,). It is empty if none is seen to."""
     code = model.function.user_code
     owner = model.program or code
     if owner and (owner.per_member or owner.coupled_members):

@@ -11,7 +11,7 @@ def is_rejected(innovations: Array, variances: Array, limit: float) -> Array:
 
 
 def log_density_at_limit(variances: Array, limit: float) -> Array:
-    """What a rejected observation adds to the log-likelihood: as much as one that lay just at the limit.
+    """Say what a rejected observation adds to the log-likelihood: as much as one that lay just at the limit.
 
     If it added nothing, a filter that is sure of itself and rejects everything would score best.
     """

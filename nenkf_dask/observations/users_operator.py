@@ -17,7 +17,7 @@ class OperatorError(Exception):
 
 
 def load_operator(function: BoundFunction) -> Observer:
-    """The function, which is loaded now. What it returns is checked. A single output may come as (rows,)."""
+    """Return the function, which is loaded now. What it returns is checked. A single output may come as (rows,)."""
     caller = Caller(function)
     per_member = function.user_code is not None and function.user_code.per_member
 
@@ -37,7 +37,7 @@ def load_operator(function: BoundFunction) -> Observer:
 
 
 def try_operator(function: BoundFunction, mean: Array, t: float, settings: Array) -> int:
-    """The number of its outputs for states near ``mean`` (size,)."""
+    """Return the number of its outputs for states near ``mean`` (size,)."""
     rows = 7 if len(mean) == 5 else 5  # A square array would hide a transposed one.
     x = mean + np.random.default_rng(0).uniform(0.01, 0.1, (rows, len(mean))) * np.where(mean, abs(mean), 1.0)
     try:

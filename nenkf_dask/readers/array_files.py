@@ -79,7 +79,7 @@ def _require_whole(content: bytes, path: Path) -> None:
 
 
 def without_absent_chunks(variable: xr.DataArray, origin: str, options: ReadOptions) -> tuple[xr.DataArray, str]:
-    """A decoded variable with NaN in the chunks that its Zarr store lacks, and a warning if there are any.
+    """Return a decoded variable with NaN in the chunks that its Zarr store lacks, and a warning if there are any.
 
     Zarr reads such a chunk as the array's fill value, and by default writes no chunk that holds nothing else. A chunk
     of zeros is often real, as in a dry spell, so that stays. A chunk of any other one number is taken to be missing.

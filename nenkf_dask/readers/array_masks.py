@@ -53,14 +53,14 @@ def decoded(dataset: xr.Dataset) -> xr.Dataset:
 
 
 def _has_zero_fill(variable: xr.Variable | xr.DataArray, conventions: dict) -> bool:
-    """Whether this is a Zarr v2 array with a fill value of 0 that no packing or `missing_value` shows to be meant."""
+    """Tell whether this is a Zarr v2 array whose fill value of 0 no packing or `missing_value` shows to be meant."""
     is_zarr_v2 = "compressors" in variable.encoding and "serializer" not in variable.encoding
     is_meant = any(name in conventions for name in ("scale_factor", "add_offset", "missing_value"))
     return is_zarr_v2 and conventions.get("_FillValue") == 0 and not is_meant
 
 
 def written_values(variable: xr.DataArray, origin: str, options: ReadOptions) -> np.ndarray:
-    """A decoded variable's values, with NaN where a NetCDF file has never been written to."""
+    """Return a decoded variable's values, with NaN where a NetCDF file has never been written to."""
     values = variable.to_numpy()
     if values.dtype.kind not in "fiu":
         return values
@@ -80,7 +80,7 @@ def written_values(variable: xr.DataArray, origin: str, options: ReadOptions) ->
 
 
 def valid_values(variable: xr.DataArray, origin: str, options: ReadOptions) -> np.ndarray:
-    """A decoded variable's values, with NaN for all that its format calls missing."""
+    """Return a decoded variable's values, with NaN for all that its format calls missing."""
     values = written_values(variable, origin, options)
     if values.dtype.kind not in "fiu":
         return values
@@ -113,7 +113,6 @@ def _is_packed(variable: xr.DataArray) -> bool:
 
 
 def _packed(variable: xr.DataArray, values: np.ndarray) -> np.ndarray:
-    """The numbers as the file holds them."""
     if not _is_packed(variable):
         return values
     offset = variable.encoding.get("add_offset", 0)

@@ -20,7 +20,7 @@ from nenkf_dask.readers.time_columns import Source, TimeColumns, find_time_colum
 
 
 def array_cells(source: object, options: ReadOptions) -> Cells:
-    """A variable over (time,) is one column. One over (time, y, x) gives `name[0]`, `name[1]`, ..., row by row."""
+    """Make one column of a variable over (time,), and `name[0]`, `name[1]`, ... of one over (time, y, x), by rows."""
     if isinstance(source, xr.DataArray):
         name = "values" if source.name is None else source.name
         return _dataset_cells(source.to_dataset(name=name), "the DataArray", options)
@@ -67,7 +67,6 @@ def _dataset_cells(dataset: xr.Dataset, origin: str, options: ReadOptions) -> Ce
 
 
 def _possible_times(dataset: xr.Dataset, origin: str, options: ReadOptions) -> list[xr.DataArray]:
-    """The one-dimensional variables. If the time names a dimension, only those along it."""
     name = options.time_names[0] if options.time_names else "time"
     variables = [dataset[key] for key, variable in dataset.variables.items() if variable.ndim == 1]
     if name in dataset.dims:
@@ -93,7 +92,7 @@ def _holds_dates(variable: xr.DataArray) -> bool:
 
 
 def _time_column(variable: xr.DataArray, origin: str, options: ReadOptions) -> Column:
-    """A variable as dates if it counts from a date, and otherwise as it is, with its `units`."""
+    """Return a variable as dates if it counts from a date, and otherwise as it is, with its `units`."""
     name = str(variable.name)
     values = written_values(variable, origin, options)
     is_single = values.dtype == np.float32
@@ -103,7 +102,6 @@ def _time_column(variable: xr.DataArray, origin: str, options: ReadOptions) -> C
 
 
 def _other_variables(dataset: xr.Dataset, dimension: Hashable, about_time: list[xr.DataArray]) -> list[str]:
-    """The data variables along the time, except the time itself and its bounds."""
     left_out = set()
     for variable in about_time:
         left_out.add(variable.name)
@@ -115,7 +113,6 @@ def _other_variables(dataset: xr.Dataset, dimension: Hashable, about_time: list[
 def _observed_columns(
     dataset: xr.Dataset, asked: Sequence[str], time_variables: list[xr.DataArray], origin: str, options: ReadOptions
 ) -> tuple[Column, ...]:
-    """The columns that are asked for, either as a whole variable or singly as `name[3]`."""
     keys = list(dataset.variables)
     variables = ColumnNames([str(key) for key in keys], origin, options)
     dimension = time_variables[0].dims[0]
@@ -141,7 +138,7 @@ def _observed_columns(
 def _split_into_columns(
     dataset: xr.Dataset, key: Hashable, dimension: Hashable, origin: str, options: ReadOptions
 ) -> dict[str, Column]:
-    """A variable's columns, by what follows its name: "", or "[0]", "[1]", ..."""
+    """Return a variable's columns, by what follows its name: "", or "[0]", "[1]", ..."""
     variable = dataset[key]
     if variable.ndim > 2:
         variable = variable.squeeze([name for name, size in variable.sizes.items() if size == 1 and name != dimension])

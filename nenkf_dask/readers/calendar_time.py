@@ -22,7 +22,7 @@ _ROUND_STEPS_IN_SECONDS = np.array(_PARTS_OF_A_DAY + _WHOLE_DAYS)
 
 
 def axes_of_dates(dates: pd.Index, unit: TimeUnit, dt: float, origin: str) -> list[TimeAxis]:
-    """The readings of dates or durations as time units since the earliest one."""
+    """Return the readings of dates or durations as time units since the earliest one."""
     seconds = elapsed_seconds(dates)
     if unit.seconds:
         return [TimeAxis(seconds / unit.seconds)]
@@ -36,7 +36,7 @@ def axes_of_dates(dates: pd.Index, unit: TimeUnit, dt: float, origin: str) -> li
 
 
 def axes_of_years(years: np.ndarray, unit: TimeUnit, dt: float) -> list[TimeAxis]:
-    """The readings of whole or decimal years. In a unit of one year they stay as written, and otherwise start at 0."""
+    """Read whole or decimal years. In a unit of one year they stay as written, and otherwise start at 0."""
     start = years.min() if unit == YEAR else 0.0
     axes = []
     if unit.months:
@@ -77,7 +77,7 @@ def _elapsed_months(dates: pd.Index) -> np.ndarray:
 
 
 def _round_step_seconds(unit: TimeUnit, dt: float) -> float | None:
-    """The round length that a step stands for: a day for 1/365 year, a week for 1/52. None if none is within 0.5 %."""
+    """Return the round length that a step stands for: a day for 1/365 year, or None if none is within 0.5 %."""
     errors = np.abs(_ROUND_STEPS_IN_SECONDS / (dt * unit.mean_seconds) - 1)
     if errors.min() > 0.005:
         return None

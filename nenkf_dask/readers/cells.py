@@ -68,7 +68,7 @@ class Dimension:
 
     @property
     def names(self) -> tuple[str, ...]:
-        """The labels, unless they are coordinates."""
+        """Return the labels, unless they are coordinates."""
         return self.labels if self.has_names or self.may_have_names else ()
 
 
@@ -105,28 +105,24 @@ class Cells:
 
     @property
     def time(self) -> Column:
-        """The first column of the time, which is often the only one."""
+        """Return the first column of the time, which is often the only one."""
         return next(iter(self.time_parts.values()))
 
     def is_time(self, column: Column) -> bool:
         return any(column is part for part in self.time_parts.values())
 
     def row(self, index: int) -> str:
-        """A row as messages name it, such as "line 7"."""
         return f"{self.row_word} {self.row_numbers[index]}"
 
     def at(self, index: int, column: Column | None = None) -> str:
-        """The start of a message about one row, or about one cell."""
         if column is None:
             return f"{self.origin}, {self.row(index)}"
         return f"{self.origin}, {self.row(index)}, column {column.name!r}"
 
     def quote(self, index: int, column: Column) -> str:
-        """The start of a message about one cell, with the cell's content."""
         return f"{self.at(index, column)}: {str(column.data[index])[:60]!r}"
 
     def with_time(self, column: Column) -> "Cells":
-        """The same rows, with one column as their whole time."""
         return replace(self, time_parts={TimePart.WHOLE: column})
 
     def take(self, keep: np.ndarray) -> "Cells":
@@ -140,7 +136,6 @@ class Cells:
 
 
 def first_row(mask: np.ndarray) -> int:
-    """The index of the first true element."""
     return int(np.argmax(mask))
 
 
@@ -159,7 +154,6 @@ def _plain_character(character: str) -> str:
 
 
 def plain_array(data: np.ndarray) -> np.ndarray:
-    """An array from pandas or xarray, in one of the forms of `Column.data`."""
     if data.dtype.kind not in "OSUT" or is_model_calendar(data):
         return data
     return np.array([_as_text(element) for element in data], dtype=object)
@@ -179,7 +173,6 @@ def as_written(data: np.ndarray) -> list[str]:
 
 
 def is_model_calendar(data: np.ndarray) -> bool:
-    """Whether these are cftime dates."""
     return len(data) > 0 and hasattr(data[0], "calendar")
 
 
@@ -188,7 +181,6 @@ def is_text(data: np.ndarray) -> bool:
 
 
 def is_blank_text(text: str) -> bool:
-    """Whether a cell is empty, or holds a usual word for a missing value."""
     return text.lower() in _BLANKS or text == _MISSING_MEASUREMENT
 
 
@@ -199,12 +191,12 @@ def is_blank(data: np.ndarray) -> np.ndarray:
 
 
 def holds_dates(data: np.ndarray) -> bool:
-    """Whether a column holds dates or durations, judged from its first cells."""
+    """Tell whether a column holds dates or durations, judged from its first cells."""
     if is_text(data):
         return any(DATE.match(text) for text in data[:5])
     return data.dtype.kind in "Mm" or is_model_calendar(data)
 
 
 def holds_clock_times(data: np.ndarray) -> bool:
-    """Whether a column holds times of day such as 06:00, judged from its first cells."""
+    """Tell whether a column holds times of day such as 06:00, judged from its first cells."""
     return is_text(data) and any(CLOCK_TIME.match(text) for text in data[:5])

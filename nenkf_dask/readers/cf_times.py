@@ -14,12 +14,11 @@ _ROUND_SECONDS = (86400, 3600, 1800, 900, 600, 300, 60, 30, 10, 1)
 
 
 def is_cf_time(variable: xr.DataArray) -> bool:
-    """Whether a variable's units say that it counts from a date."""
     return bool(re.search(r"\ssince\s", str(variable.attrs.get("units", "")), re.IGNORECASE))
 
 
 def decode_times(variable: xr.DataArray, numbers: np.ndarray, origin: str) -> np.ndarray:
-    """The dates as datetime64, or as cftime's own on a model's calendar. ``numbers`` has NaN where there is none."""
+    """Return the dates as datetime64, or as cftime's on a model's calendar. ``numbers`` has NaN where there is none."""
     units = " ".join(variable.attrs["units"].split())
     calendar = str(variable.attrs.get("calendar", "standard")).lower()
     is_known = ~np.isnan(numbers)

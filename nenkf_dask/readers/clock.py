@@ -18,7 +18,7 @@ _ONE_ZONE = (
 
 
 def start_on_clock_of(observations: ObservationTable, other: ObservationTable, options: ReadOptions) -> float:
-    """The model time of the other table's first row."""
+    """Return the model time of the other table's first row."""
     if isinstance(observations.written, np.ndarray) and isinstance(other.written, np.ndarray):
         offset = _offset_of_numbers(observations, other)
     else:
@@ -34,7 +34,7 @@ def start_on_clock_of(observations: ObservationTable, other: ObservationTable, o
 
 
 def _offset_beside_local_time(observations: ObservationTable, other: ObservationTable) -> float | None:
-    """The largest offset from UTC in seconds, if one table's dates have a zone and the other's are local."""
+    """Return the largest offset from UTC in seconds, if one table's dates have a zone and the other's are local."""
     for zoned, local in ((observations, other), (other, observations)):
         if zoned.utc_offset is not None and local.is_local:
             return zoned.utc_offset
@@ -48,7 +48,7 @@ def _require_zones_in_both(observations: ObservationTable, other: ObservationTab
 
 
 def doubts_about_zones(observations: ObservationTable, other: ObservationTable, options: ReadOptions) -> list[str]:
-    """A warning if local times stand beside times in UTC, and the model's steps are short enough for that to matter."""
+    """Warn if local times stand beside times in UTC, and the model's steps are short enough for that to matter."""
     has_short_steps = options.unit is not None and options.dt * options.unit.mean_seconds < SECONDS_PER_DAY
     if has_short_steps and _offset_beside_local_time(observations, other) is not None:
         return [f"{_ONE_ZONE} Until then, both are taken to be in UTC."]

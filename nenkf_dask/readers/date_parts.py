@@ -31,7 +31,6 @@ _SEASONS = ["djf", "jfm", "fma", "mam", "amj", "mjj", "jja", "jas", "aso", "son"
 
 
 def join_date_parts(cells: Cells, options: ReadOptions) -> pd.Index:
-    """The dates that the columns of the time make up together."""
     parts = cells.time_parts
     for column in parts.values():
         blank = is_blank(column.data)
@@ -51,7 +50,7 @@ def join_date_parts(cells: Cells, options: ReadOptions) -> pd.Index:
 
 
 def could_be_hhmm(numbers: np.ndarray) -> bool:
-    """Whether numbers could be times of day without their colon, such as 930 and 1400."""
+    """Tell whether numbers could be times of day without their colon, such as 930 and 1400."""
     are_valid = (numbers >= 0) & (numbers <= 2400) & (numbers % 1 == 0) & (numbers % 100 < 60)
     return bool(are_valid.all() and numbers.max() >= 100)
 
@@ -84,7 +83,7 @@ def _dates_in(cells: Cells, column: Column, options: ReadOptions) -> pd.Index:
 
 
 def _days(cells: Cells, options: ReadOptions) -> np.ndarray:
-    """The day of each row, as datetime64[D]. Without a column of days it is the first of the month."""
+    """Return the day of each row, as datetime64[D]. Without a column of days it is the first of the month."""
     parts = cells.time_parts
     year_starts = (_years(cells, options) - 1970).astype("datetime64[Y]")
     if TimePart.DAY_OF_YEAR in parts:
@@ -111,7 +110,7 @@ def _years(cells: Cells, options: ReadOptions) -> np.ndarray:
 
 
 def _day_within(period_starts: np.ndarray, cells: Cells, part: TimePart, options: ReadOptions) -> np.ndarray:
-    """The days that a column counts within each row's month or year."""
+    """Return the days that a column counts within each row's month or year."""
     first_days = period_starts.astype("datetime64[D]")
     lengths = ((period_starts + 1).astype("datetime64[D]") - first_days).astype(np.int64)
     return first_days + (_whole_numbers(cells, part, 1, lengths, options) - 1)
@@ -167,7 +166,6 @@ def _clock_seconds(text: str) -> float:
 
 
 def _numbers(cells: Cells, part: TimePart, options: ReadOptions) -> np.ndarray:
-    """A part as numbers. Months can be written as names or seasons, and quarters as Q1 to Q4."""
     column = cells.time_parts[part]
     if is_text(column.data) and part is TimePart.MONTH:
         column = replace(column, data=np.array([_month_in_digits(text) for text in column.data], dtype=object))

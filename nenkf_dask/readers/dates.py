@@ -41,7 +41,7 @@ _EPOCHS = {
 
 
 def read_dates(cells: Cells, options: ReadOptions) -> pd.Index | None:
-    """The time column as a DatetimeIndex in UTC, a TimedeltaIndex or a CFTimeIndex. None if it holds plain numbers."""
+    """Read the time column as a DatetimeIndex in UTC, a TimedeltaIndex or a CFTimeIndex. Numbers give None."""
     data = cells.time.data
     if data.dtype.kind in "Mm":
         return pd.Index(data)
@@ -73,7 +73,7 @@ def read_dates(cells: Cells, options: ReadOptions) -> pd.Index | None:
 
 
 def utc_offsets(column: Column) -> np.ndarray | None:
-    """The seconds by which each row's clock is ahead of UTC, or None if its dates have no zone."""
+    """Return the seconds by which each row's clock is ahead of UTC, or None if its dates have no zone."""
     if not (is_text(column.data) and _ZONE.search(column.data[0])):
         return column.utc_offsets
     matches = [re.search(r"([-+])(\d\d?):?(\d\d)?$", text) for text in column.data]
@@ -88,7 +88,7 @@ def to_datetime(texts: list[str], date_format: str) -> pd.DatetimeIndex:
 
 
 def digit_count(date_format: str) -> int | None:
-    """The length of a date in a format of digits alone, such as "%y%m%d". None for any other format."""
+    """Return the length of a date in a format of digits alone, such as "%y%m%d". None for any other format."""
     directives = re.findall(r"%?.", date_format)
     if not all(directive in _DIGITS_OF_DIRECTIVES for directive in directives):
         return None
@@ -246,7 +246,7 @@ def _is_day_first(cells: Cells, year_last: dict[int, re.Match[str]]) -> bool:
 
 
 def _has_short_years(cells: Cells, year_last: dict[int, re.Match[str]]) -> bool:
-    """Whether years have two digits. They come last, unless the last number changes the fastest, as days do."""
+    """Tell whether years have two digits. They come last, unless the last number changes the fastest, as days do."""
     short = {row: match for row, match in year_last.items() if len(match["year"]) == 2}
     if not short:
         return False

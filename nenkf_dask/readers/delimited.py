@@ -65,7 +65,6 @@ def _with_header_for_row_names(layout: Layout, lines: list[str]) -> Layout:
 
 
 def _try_delimiters(lines: list[str], delimiters: str, options: ReadOptions) -> list[_Trial]:
-    """A trial for each delimiter that gives columns of values."""
     trials: list[_Trial] = []
     for delimiter in delimiters:
         # Spaces also occur inside cells, so they are tried only if no other delimiter gives a table with a header.

@@ -23,19 +23,18 @@ def _words(name: str) -> list[str]:
 
 
 def is_header_of_names(name: str) -> bool:
-    """Whether whole numbers under this name, such as ``id`` or ``site_no``, are the names of places."""
+    """Tell whether whole numbers under this name, such as ``id`` or ``site_no``, are the names of places."""
     words = _words(name)
     kinds = set(words) - _NUMBER_OF_PLACE
     return words[-1:] == ["id"] or (bool(kinds) and all(map(_KIND_OF_PLACE.fullmatch, kinds)))
 
 
 def is_count(labels: Sequence[str]) -> bool:
-    """Whether labels merely count, from 0 or from 1."""
     return any(tuple(labels) == tuple(map(str, range(first, first + len(labels)))) for first in (0, 1))
 
 
 def axis_name(name: str) -> str:
-    """An axis's name in one spelling, in which gauge_lat and Latitude (deg) are both lat."""
+    """Return an axis's name in one spelling, in which gauge_lat and Latitude (deg) are both lat."""
     meant = {_GEOGRAPHIC[word] for word in _words(name) if word in _GEOGRAPHIC}
     if not meant and bare(name)[:3] in _GEOGRAPHIC:  # as in latdd
         meant = {_GEOGRAPHIC[bare(name)[:3]]}

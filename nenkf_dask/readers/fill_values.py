@@ -36,7 +36,7 @@ _ALL_CODES = np.concatenate([_LONG_CODES, _SHORT_CODES, _NEGATIVE_MARKS])
 
 
 def is_among(numbers: np.ndarray, fills: np.ndarray) -> np.ndarray:
-    """Which numbers are one of the fill values, also after a trip through single precision."""
+    """Say which numbers are one of the fill values, also after a trip through single precision."""
     with np.errstate(over="ignore"):
         in_single_precision = fills.astype(np.float32)
     found = np.isin(numbers, np.concatenate([fills, in_single_precision[np.isfinite(in_single_precision)]]))
@@ -48,7 +48,7 @@ def is_among(numbers: np.ndarray, fills: np.ndarray) -> np.ndarray:
 
 
 def are_plain_fills(numbers: np.ndarray) -> np.ndarray:
-    """Which of an array's numbers are fill values beyond doubt: huge ones, and such as -9999 far from the others."""
+    """Mark the numbers that are fill values beyond doubt: huge ones, and such as -9999 far from the others."""
     is_code = is_among(numbers, _LONG_CODES[(_LONG_CODES <= -999) | (_LONG_CODES >= 1e19)])
     others = numbers[~is_code & np.isfinite(numbers)]
     fills = [code for code in np.unique(numbers[is_code]) if _stands_apart(code, 1, others)]
@@ -84,7 +84,7 @@ def refuse_undeclared_fills(cells: Cells, column: Column, numbers: np.ndarray, s
 
 
 def _stands_apart(code: float, count: int, others: np.ndarray) -> bool:
-    """Whether a code that occurs `count` times is too far from the other values to be one of them."""
+    """Tell whether a code that occurs `count` times is too far from the other values to be one of them."""
     is_long = bool(is_among(np.array([code]), _LONG_CODES)[0])
     if others.size == 0:
         # An instrument that never worked leaves a column of nothing but its code.
@@ -105,7 +105,6 @@ def _stands_apart(code: float, count: int, others: np.ndarray) -> bool:
 
 
 def _shown(number: float) -> str:
-    """A fill value as a user would type it."""
     if number % 1 or abs(number) > 1e15:
         return f"{number:.7g}"
     return f"{number:.0f}"

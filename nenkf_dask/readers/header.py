@@ -25,7 +25,7 @@ class _Rank:
 
 
 def value_places(sample: list[TextRow]) -> set[int]:
-    """The indices of the columns that hold numbers or dates, judged from the later rows, which are past any titles."""
+    """Find the columns that hold numbers or dates, judged from the later rows, which are past any titles."""
     rows = [row.cells for row in sample if not row.is_comment and len(row.cells) > 1 and any(map(is_value, row.cells))]
     later_rows = rows[len(rows) // 2 :]
     places = set()
@@ -37,7 +37,7 @@ def value_places(sample: list[TextRow]) -> set[int]:
 
 
 def count_expected_names(cells: list[str], options: ReadOptions) -> int:
-    """How many of the names in the settings a row has. The usual names of times stand in for `observations.time`."""
+    """Count the settings' names that a row has. The usual names of times stand in for `observations.time`."""
     time_names = options.time_names or [*TIME_WORDS, "yy", "dd", "hh"]
     expected = {fold(name) for name in [*time_names, *(options.columns or ())]}
     spellings = {*map(fold, cells), *map(bare, cells)}
@@ -45,7 +45,7 @@ def count_expected_names(cells: list[str], options: ReadOptions) -> int:
 
 
 def find_header(sample: list[TextRow], places: set[int], options: ReadOptions) -> TextRow | None:
-    """The row above the data that looks most like names, or None if the table has no header."""
+    """Return the row above the data that looks most like names, or None if the table has no header."""
     width = max(max(places) + 1, len(sample[-1].cells))
     candidates: list[tuple[_Rank, TextRow]] = []
     data_has_begun = False
@@ -109,7 +109,6 @@ def _comment_could_be_names(comment: TextRow, width: int, expected_names: int, r
 
 
 def _is_title_or_data(row: TextRow, places: set[int], options: ReadOptions) -> bool:
-    """Whether a row without any expected name is too short for a header, or has a value where the time belongs."""
     positions = [named_position(name) for name in options.time_names]
     time_places = {position for position in positions if position is not None}
     if not time_places:

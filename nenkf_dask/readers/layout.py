@@ -57,14 +57,14 @@ def table_layout(rows: list[TextRow], header: TextRow | None, places: set[int], 
 
 
 def _is_note(row: TextRow, places: set[int]) -> bool:
-    """Whether a row has no value. One with a mistyped value is kept, so that it is reported."""
+    """Tell whether a row has no value. One with a mistyped value is kept, so that it is reported."""
     if any(map(is_value, row.cells)):
         return False
     return not any(_DAMAGED_VALUE.match(cell) for cell in row.cells_at(places))
 
 
 def _is_summary(row: TextRow, places: set[int]) -> bool:
-    """Whether a row has a label such as "Total" where the time belongs, or to the left of an empty time."""
+    """Tell whether a row has a label such as "Total" where the time belongs, or to the left of an empty time."""
     place = next(place for place, cell in enumerate(row.cells) if cell)
     if not SUMMARY_LABEL.fullmatch(row.cells[place]):
         return False
@@ -72,5 +72,5 @@ def _is_summary(row: TextRow, places: set[int]) -> bool:
 
 
 def _is_time_without_values(row: TextRow) -> bool:
-    """Whether a row could be a time in an unusual spelling at which nothing was observed."""
+    """Tell whether a row could be a time in an unusual spelling at which nothing was observed."""
     return bool(re.search(r"\d", row.cells[0])) and not any(map(is_word, row.cells[1:]))

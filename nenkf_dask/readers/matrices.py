@@ -115,7 +115,7 @@ def _text_table(path: Path, name_column: str) -> Matrix:
 
 
 def _header(candidates: list[list[str]], width: int, begins_with_names: bool, may_be_short: bool) -> list[str]:
-    """The names of the columns among the lines above the numbers, which may also be titles and units."""
+    """Return the names of the columns among the lines above the numbers, which may also be titles and units."""
     fitting = [cells for cells in candidates if len(cells) == width]
     if begins_with_names and not fitting:  # R's write.table has no cell above the names of the rows.
         fitting = [["", *cells] for cells in candidates if len(cells) == width - 1]
@@ -136,12 +136,12 @@ def _number(cell: str, decimal: str, line: str, place: int) -> float:
 
 
 def _is_pandas_header(cells: list[str]) -> bool:
-    """Whether these are the numbers that pandas gives to columns with no names, after an empty corner."""
+    """Tell whether these are the numbers that pandas gives to columns with no names, after an empty corner."""
     return len(cells) > 1 and cells == ["", *map(str, range(len(cells) - 1))]
 
 
 def _rows(path: Path) -> tuple[str, list[TextRow], set[int]]:
-    """The delimiter, the lines that are not empty, and the numbers of those in which only the first cell is quoted."""
+    """Return the delimiter, the lines that are not empty, and the numbers of those that quote only their first cell."""
     lines = {number: tidy(line) for number, line in enumerate(read_text(path).split("\n"), start=1)}
     lines = {number: line for number, line in lines.items() if line.strip(",;|")}
     last_lines = [line for line in lines.values() if not COMMENT_MARK.match(line)][-3:]

@@ -12,22 +12,20 @@ _MOST_LISTED = 12
 
 
 def fold(name: str) -> str:
-    """A name without what people vary freely: letter case, spaces and underscores."""
+    """Return a name without what people vary freely: letter case, spaces and underscores."""
     return re.sub(r"[\s_]+", "", unicodedata.normalize("NFKC", name).casefold())
 
 
 def bare(name: str) -> str:
-    """A folded name without the unit in brackets that may follow it."""
+    """Return a folded name without the unit in brackets that may follow it."""
     return fold(re.split(r"[(\[]", name)[0])
 
 
 def positional_name(index: int) -> str:
-    """What a column is called by its position. The one at index 0 is "column 1"."""
     return f"column {index + 1}"
 
 
 def named_position(name: str) -> int | None:
-    """The index that a name such as "column 3" stands for, or None for any other name."""
     match = re.fullmatch(r"column([1-9]\d*)", fold(name))
     return int(match[1]) - 1 if match else None
 
@@ -57,7 +55,6 @@ class ColumnNames:
         return fold(name) in self._indices
 
     def find(self, name: str, key: str) -> int:
-        """The index of the column that a key of the table names."""
         setting = f"{self.table}.{key}"
         found = self.matches(name)
         if not found:
@@ -70,7 +67,6 @@ class ColumnNames:
         return found[0]
 
     def find_observed(self, columns: Sequence[str], time_indices: Collection[int]) -> list[int]:
-        """The indices of the observed columns, each of them once."""
         found: dict[int, str] = {}
         for name in columns:
             index = self.find(name, self._options.key_of_column(name))

@@ -20,14 +20,13 @@ _TO_PYTHON = {".": str.maketrans("dD", "ee", ", '"), ",": str.maketrans("dD,", "
 
 
 def parse_number(text: str, decimal: str) -> float | None:
-    """The number that a text is with this decimal mark, or None if it is none."""
     if not _GRAMMARS[decimal].fullmatch(text):
         return None
     return float(text.translate(_TO_PYTHON[decimal]))
 
 
 def read_numbers(cells: Cells, column: Column, decimal: str | None) -> np.ndarray:
-    """A column as float64, with NaN for blank cells. `decimal=None` finds the decimal mark."""
+    """Return a column as float64, with NaN for blank cells. `decimal=None` finds the decimal mark."""
     data = column.data
     if is_text(data):
         numbers = _parse_column(cells, column, decimal or decimal_mark(cells, column))
@@ -48,7 +47,7 @@ def read_numbers(cells: Cells, column: Column, decimal: str | None) -> np.ndarra
 
 
 def last_digit(numbers: np.ndarray) -> float:
-    """The place value of the last decimal that any of the numbers needs, such as 0.01 for 1.5 and 2.25."""
+    """Return the place value of the last decimal that any of the numbers needs, such as 0.01 for 1.5 and 2.25."""
     for places in range(15):
         if (numbers.round(places) == numbers).all():
             return 10.0**-places
@@ -70,7 +69,6 @@ def _has_mark(text: str) -> bool:
 
 
 def _proven_mark(texts: Iterable[str]) -> str | None:
-    """The decimal mark of the first number that can be read in one way only."""
     for text in filter(_has_mark, texts):
         marks = [mark for mark, grammar in _GRAMMARS.items() if grammar.fullmatch(text)]
         if len(marks) == 1:
@@ -106,7 +104,6 @@ def decimal_mark(cells: Cells, column: Column) -> str:
 
 
 def _unreadable(cells: Cells, column: Column, row: int, mark: str) -> InputError:
-    """The error for a cell that is not a number, with its likeliest cause."""
     text = column.data[row]
     cell = cells.quote(row, column)
     other_mark = "," if mark == "." else "."

@@ -30,7 +30,7 @@ _DIGIT_FORMATS = [
 
 
 def axes_of_numbers(cells: Cells, numbers: np.ndarray, options: ReadOptions) -> list[TimeAxis]:
-    """The readings of the time column's numbers as model time, the plainest first."""
+    """Return the readings of the time column's numbers as model time, the plainest first."""
     unit = options.unit
     labelled_unit = unit_in_label(cells.time.unit_label)
     if options.date_format == YEARS_FORMAT:
@@ -72,7 +72,7 @@ def _could_be_years(numbers: np.ndarray) -> bool:
 
 
 def _could_be_weeks_of_several_years(numbers: np.ndarray) -> bool:
-    """Whether the numbers could be written as YYYYWW, and so jump at the turn of a year."""
+    """Tell whether the numbers could be written as YYYYWW, and so jump at the turn of a year."""
     years = numbers // 100
     weeks = numbers % 100
     are_weeks = (weeks % 1 == 0).all() and weeks.min() >= 1 and weeks.max() <= 53
@@ -87,7 +87,7 @@ def _ambiguous(cells: Cells, advice: str) -> InputError:
 
 
 def _digit_dates(whole_numbers: np.ndarray, lengths: set[int]) -> dict[str, pd.DatetimeIndex]:
-    """The numbers as dates, in each format that fits all of them. `lengths` are their digit counts as written."""
+    """Read the numbers as dates, in each format that fits all of them. `lengths` are their digit counts as written."""
     readings = {}
     for date_format in _DIGIT_FORMATS:
         width = digit_count(date_format) or 0

@@ -40,7 +40,6 @@ class ReadOptions:
         return InputError(f"{self.table}.{key} {fault}", key=f"{self.table}.{key}")
 
     def key_of_column(self, name: str) -> str:
-        """The key of the table that asks for this column."""
         return "station" if name == self.station else "columns"
 
     @property
@@ -51,5 +50,4 @@ class ReadOptions:
 
     @property
     def unit(self) -> TimeUnit | None:
-        """The length of one unit of model time, if it is set."""
         return None if self.time_unit is None else parse_time_unit(self.time_unit)

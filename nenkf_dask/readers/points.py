@@ -110,7 +110,7 @@ def _layout(path: Path, options: ReadOptions) -> Layout | None:
 
 
 def _single_column(rows: list[TextRow]) -> Layout | None:
-    """The table, if it is one path above one column of numbers."""
+    """Return the table, if it is one path above one column of numbers."""
     rows = [TextRow(row.line, [cell for cell in row.cells if cell], row.comment) for row in rows]
     first = next((i for i, row in enumerate(rows) if not row.is_comment and is_value(row.cells[0])), 0)
     header = rows[first - 1] if first else None

@@ -25,17 +25,14 @@ class TextRow:
         return self.comment is not None
 
     def cells_at(self, places: set[int]) -> list[str]:
-        """The cells at those of the indices that the row reaches."""
         return [self.cells[place] for place in sorted(places) if place < len(self.cells)]
 
 
 def is_value(cell: str) -> bool:
-    """Whether a cell looks like a number, a date or a time of day."""
     return bool(_NUMBER.fullmatch(cell) or DATE.match(cell) or CLOCK_TIME.fullmatch(cell))
 
 
 def is_word(cell: str) -> bool:
-    """Whether a cell is neither a value nor a missing one."""
     return not is_blank_text(cell) and not is_value(cell)
 
 
@@ -62,7 +59,7 @@ def split_rows(lines: list[str], delimiter: str) -> Iterator[TextRow]:
 
 
 def _continued(line: str, later_lines: Iterator[tuple[int, str]]) -> Iterator[str]:
-    """A line, and as many more as a quoted cell takes."""
+    """Return a line, and as many more as a quoted cell takes."""
     yield line + "\n"
     for _, later_line in later_lines:
         yield later_line + "\n"

@@ -34,7 +34,6 @@ _KINDS_BY_SIGNATURE = {
 
 
 def read_cells(source: object, options: ReadOptions) -> Cells:
-    """The cells of a file, a DataFrame or an xarray object."""
     if isinstance(source, pd.DataFrame):
         return frame_cells(source, options)
     if isinstance(source, str | os.PathLike):
@@ -51,7 +50,7 @@ def read_cells(source: object, options: ReadOptions) -> Cells:
 
 
 def file_kind(path: Path) -> FileKind:
-    """What a path holds. One that cannot be read counts as text, whose reader reports the cause."""
+    """Say what a path holds. One that cannot be read counts as text, whose reader reports the cause."""
     try:
         if path.is_dir():
             is_zarr = any((path / name).exists() for name in ("zarr.json", ".zgroup", ".zarray"))

@@ -50,7 +50,6 @@ class Stations:
 
 
 def long_cells(source: object, options: ReadOptions) -> Cells:
-    """The cells of the stations, and then those of the values: the columns that are asked for, or all the others."""
     assert options.station is not None
     cells = read_cells(source, replace(options, columns=[options.station]))
     names = options.columns

@@ -20,7 +20,7 @@ class TimeAxis:
 
 
 def rounding_tolerance(written: np.ndarray, dt: float, scale: float = 1.0) -> float:
-    """The tolerance for numbers that were rounded when typed, such as 0.33 and 0.67 for thirds.
+    """Return the tolerance for numbers that were rounded when typed, such as 0.33 and 0.67 for thirds.
 
     `scale` turns the written numbers into model time. Numbers with as many decimals as `dt` need no rounding.
     """
@@ -31,12 +31,12 @@ def rounding_tolerance(written: np.ndarray, dt: float, scale: float = 1.0) -> fl
 
 
 def fits_steps(axis: TimeAxis, dt: float) -> bool:
-    """Whether every interval is a whole number of steps, and at least one."""
+    """Tell whether every interval is a whole number of steps, and at least one."""
     return not _misfits(np.sort(axis.times), dt, axis.tolerance).any()
 
 
 def count_steps(cells: Cells, axis: TimeAxis, order: np.ndarray, options: ReadOptions) -> np.ndarray:
-    """The model steps from each row to the next, taken in `order`, after a 0 for the first."""
+    """Return the model steps from each row to the next, taken in `order`, after a 0 for the first."""
     times = axis.times[order]
     misfits = _misfits(times, options.dt, axis.tolerance)
     if not misfits.any():
@@ -68,7 +68,7 @@ def count_steps(cells: Cells, axis: TimeAxis, order: np.ndarray, options: ReadOp
 
 
 def _misfits(sorted_times: np.ndarray, dt: float, rounding: float) -> np.ndarray:
-    """Which intervals are not a positive whole number of steps, within a thousandth and what rounding explains."""
+    """Say which intervals are not a positive whole number of steps, within a thousandth and what rounding explains."""
     with np.errstate(over="ignore", invalid="ignore"):
         exact = np.diff(sorted_times) / dt
         whole = np.rint(exact)
@@ -83,7 +83,6 @@ def _misfits(sorted_times: np.ndarray, dt: float, rounding: float) -> np.ndarray
 
 
 def _shown(cells: Cells, row: int) -> str:
-    """A row's time as it is written."""
     if TimePart.WHOLE not in cells.time_parts:
         return " ".join(as_written(column.data[[row]])[0] for column in cells.time_parts.values())
     time = cells.time.data[row]

@@ -81,7 +81,7 @@ def read_table(source: object, options: ReadOptions) -> ObservationTable:
 
 
 def _columns_of_stations(cells: Cells, names: list[str], key: str) -> tuple[Column, ...]:
-    """A column without data for each quantity of a long table at each station."""
+    """Return a column without data for each quantity of a long table at each station."""
     along_stations = (Dimension(key, len(names), tuple(names), has_names=True),)
     return tuple(
         Column(f"{quantity.name}[{name}]", np.empty(0), station=name, dimensions=() if place else along_stations)
@@ -108,7 +108,6 @@ def way_out(source: object, table: str = "observations") -> str:
 
 
 def _rows_with_a_time(cells: Cells) -> Cells:
-    """The rows that have a time. The others must have no values either."""
     untimed = np.logical_and.reduce([is_blank(column.data) for column in cells.time_parts.values()])
     if untimed.all():
         raise InputError(f"{cells.origin} has no {cells.table}: there are no times in {cells.time.name!r}.")

@@ -21,7 +21,6 @@ _FIXES_FOR_A_RAGGED_ROW: dict[str | None, str] = {
 
 
 def tabular_cells(layout: Layout, origin: str, options: ReadOptions) -> Cells:
-    """The cells of a table. Any column can be called "column 1", "column 2", ... by its position."""
     if not layout.body:
         raise InputError(f"{origin} has no {options.table}: there are no rows of data below its header.")
     units = layout.units.cells if layout.units else [""] * layout.width
@@ -67,7 +66,7 @@ def _require_usable_names(layout: Layout, grid: np.ndarray, origin: str, options
 
 
 def _other_columns(layout: Layout, grid: np.ndarray, time_columns: TimeColumns, names: ColumnNames) -> list[int]:
-    """All the columns but the times, the row numbers that pandas and R write, and remarks to the right of the data.
+    """Return all columns but the times, the row numbers that pandas and R write, and remarks to the right of the data.
 
     Text further left is kept, and so refused: leaving it out would shift the later columns to other state variables.
     """
@@ -94,7 +93,7 @@ def _holds_remarks(data: np.ndarray) -> bool:
 
 
 def cell_grid(layout: Layout, origin: str) -> np.ndarray:
-    """The cells as an array (rows, columns). Short rows end in empty cells, as spreadsheets save them."""
+    """Return the cells as an array (rows, columns). Short rows end in empty cells, as spreadsheets save them."""
     named_width = layout.width
     expected = f"the table has {layout.width} columns"
     if layout.header is not None:
@@ -113,7 +112,7 @@ def cell_grid(layout: Layout, origin: str) -> np.ndarray:
 
 
 def _is_ragged(row: TextRow, layout: Layout, named_width: int) -> bool:
-    """Whether a row's cells cannot be given to the columns with certainty."""
+    """Tell whether a row's cells cannot be given to the columns with certainty."""
     if len(row.cells) <= layout.width:
         return layout.delimiter == " " and 1 < len(row.cells) < layout.width
     if layout.header is None:
@@ -123,7 +122,7 @@ def _is_ragged(row: TextRow, layout: Layout, named_width: int) -> bool:
 
 
 def _swallows_rows(cell: str, delimiter: str, width: int) -> bool:
-    """Whether a quoted cell runs on over lines that look like rows of the table."""
+    """Tell whether a quoted cell runs on over lines that look like rows of the table."""
     if "\n" not in cell:
         return False
     later_lines = cell.split("\n")[1:]

@@ -46,7 +46,7 @@ _CONTROL_CHARACTER = re.compile(r"[\x00-\x08\x0e-\x19]")
 
 
 def read_text(path: Path, encoding: str | None = None) -> str:
-    """The text of a file, with "\\n" newlines and without a byte-order mark or an end-of-file character."""
+    """Return the text of a file, with "\\n" newlines and without a byte-order mark or an end-of-file character."""
     data = read_bytes(path)
     for signature, kind in _SIGNATURES.items():
         if data.startswith(signature):
@@ -66,13 +66,13 @@ def read_text(path: Path, encoding: str | None = None) -> str:
 
 
 def is_unicode(path: Path) -> bool:
-    """Whether :func:`read_text` knows a file's encoding, rather than taking it for Windows-1252."""
+    """Tell whether :func:`read_text` knows a file's encoding, rather than taking it for Windows-1252."""
     data = read_bytes(path)
     return bool(_unicode_encoding(data)) or data.decode("utf-8", errors="ignore").encode() == data
 
 
 def read_bytes(path: Path) -> bytes:
-    """The content of a file, unpacked if it is compressed with gzip."""
+    """Return the content of a file, unpacked if it is compressed with gzip."""
     if path.is_dir():
         raise InputError(f"{path} is a folder, not a file. Name a file inside it.")
     try:
@@ -90,7 +90,7 @@ def read_bytes(path: Path) -> bytes:
 
 
 def _unicode_encoding(data: bytes) -> str | None:
-    """The encoding that a byte-order mark declares, or that the zero bytes of ASCII characters give away."""
+    """Return the encoding that a byte-order mark declares, or that the zero bytes of ASCII characters give away."""
     for mark, encoding in _BYTE_ORDER_MARKS.items():
         if data.startswith(mark):
             return encoding

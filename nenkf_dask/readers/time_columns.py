@@ -70,12 +70,11 @@ class TimeColumns:
     redundant: frozenset[int] = frozenset()  # only say more about the time, like a decimal date beside year and month
 
     def is_about_time(self, index: int) -> bool:
-        """Whether a column is left out of "all the other columns"."""
+        """Tell whether a column is left out of "all the other columns"."""
         return index in self.parts.values() or index in self.redundant
 
 
 def find_time_columns(source: Source, options: ReadOptions) -> TimeColumns:
-    """The columns of the time, and what each of them holds."""
     asked = [source.names.find(name, "time") for name in options.time_names]
     if len(asked) > 1:
         return _with_redundant(source, _listed_parts(source, asked, options), unused=[])
@@ -99,7 +98,7 @@ def _single_column(source: Source, index: int, options: ReadOptions) -> TimeColu
 
 
 def _only_time_like_column(source: Source) -> int:
-    """The only column of dates, or else the only one that is named like a time."""
+    """Return the only column of dates, or else the only one that is named like a time."""
     names = source.names.names
     found = [index for index in range(len(names)) if source.holds_dates(index)]
     if not found:
@@ -124,7 +123,7 @@ def _is_called_a_decimal_year(name: str) -> bool:
 
 
 def _part_called(name: str, previous: TimePart | None, previous_name: str) -> TimePart | None:
-    """The part that a name stands for, which can depend on the part before it."""
+    """Return the part that a name stands for, which can depend on the part before it."""
     word = bare(name)
     if word == "mm":
         # It is the month in "YY MM DD" and the minute in "hh mm". After "year" it may well be millimetres.
@@ -139,7 +138,7 @@ def _part_called(name: str, previous: TimePart | None, previous_name: str) -> Ti
 
 
 def _date_parts(source: Source, options: ReadOptions, without: int | None) -> dict[TimePart, int]:
-    """The columns that make up a date by their names: a date or a year, then each finer part that is there."""
+    """Return the columns that make up a date by their names: a date or a year, then each finer part that is there."""
     names = source.names.names
     observed = {bare(name) for name in options.columns or ()}
     free = [index for index, name in enumerate(names) if index != without and bare(name) not in observed]
@@ -163,7 +162,6 @@ def _date_parts(source: Source, options: ReadOptions, without: int | None) -> di
 
 
 def _next_part(source: Source, parts: dict[TimePart, int], free: list[int]) -> dict[TimePart, int]:
-    """The part that continues `parts`, with its column, or nothing."""
     names = source.names.names
     last = list(parts)[-1]
     unused = [index for index in free if index not in parts.values()]
@@ -179,7 +177,6 @@ def _next_part(source: Source, parts: dict[TimePart, int], free: list[int]) -> d
 
 
 def _holds_any_dates(source: Source, index: int, options: ReadOptions) -> bool:
-    """Whether a column holds dates. Under the name "date", digits or a `date_format` are enough."""
     if source.holds_dates(index):
         return True
     if bare(source.names.names[index]) not in _NAMES_OF_PARTS[TimePart.DATE]:
@@ -192,7 +189,7 @@ def _holds_long_digits(data: np.ndarray) -> bool:
 
 
 def _holds_whole_days(data: np.ndarray) -> bool:
-    """Whether dates come without a time of day, so that another column can give it."""
+    """Tell whether dates come without a time of day, so that another column can give it."""
     data = data[~is_blank(data)]
     if data.dtype.kind == "M":
         return bool((data == data.astype("datetime64[D]")).all())
@@ -221,7 +218,7 @@ def _with_redundant(source: Source, parts: dict[TimePart, int], unused: list[int
 
 
 def _listed_parts(source: Source, indices: list[int], options: ReadOptions) -> dict[TimePart, int]:
-    """The parts in a list of columns. A known name says what its column holds, and otherwise its place does."""
+    """Return the parts in a list of columns. A known name says what its column holds, and otherwise its place does."""
     names = source.names.names
     if len(set(indices)) < len(indices):
         raise options.error("time", "names a column twice. Name each once.")
@@ -262,7 +259,7 @@ def _part_by_place(source: Source, index: int, previous: TimePart | None) -> Tim
 
 
 def _is_unbroken(parts: list[TimePart]) -> bool:
-    """Whether parts start with a date or a year, and leave out nothing on the way to the finest."""
+    """Tell whether parts start with a date or a year, and leave out nothing on the way to the finest."""
     if parts[0] not in (TimePart.DATE, TimePart.YEAR):
         return False
     return all(finer in _NEXT_PARTS.get(coarser, []) for coarser, finer in pairwise(parts))

@@ -18,7 +18,6 @@ class TimeUnit:
 
     @property
     def mean_seconds(self) -> float:
-        """The length in seconds, with months of the mean length."""
         return self.seconds + self.months * SECONDS_PER_MEAN_MONTH
 
 
@@ -49,7 +48,6 @@ _NAMES_THAT_IMPLY_A_UNIT = {
 
 
 def parse_time_unit(text: str) -> TimeUnit:
-    """The value of `model.time_unit`, such as "6h" or "1 month"."""
     unit = _length_of_time(text)
     if unit is None:
         raise InputError(
@@ -61,12 +59,12 @@ def parse_time_unit(text: str) -> TimeUnit:
 
 
 def unit_in_label(label: str) -> TimeUnit | None:
-    """What a label such as "hours" or "(s)" says that numbers count, if it says so."""
+    """Say what a label such as "hours" or "(s)" says that numbers count, if it says so."""
     return _length_of_time(label.strip("()[] ").lower())
 
 
 def unit_in_name(name: str) -> TimeUnit | None:
-    """What a column called "year", "time (h)" or "elapsed_days" counts, if its name says so."""
+    """Say what a column called "year", "time (h)" or "elapsed_days" counts, if its name says so."""
     words = re.findall(r"(?:\d+ ?)?[^\W\d_]+", name.lower())
     for pattern, implied_unit in _NAMES_THAT_IMPLY_A_UNIT.items():
         if re.fullmatch(pattern, " ".join(words)):

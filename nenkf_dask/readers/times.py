@@ -50,7 +50,7 @@ def read_times(cells: Cells, options: ReadOptions) -> Times:
 
 
 def best_fit(axes: list[TimeAxis], dt: float) -> TimeAxis:
-    """The first reading that fits the model's steps. If none does, the last, whose misfit is then reported."""
+    """Return the first reading that fits the model's steps. If none does, the last, whose misfit is then reported."""
     for axis in axes[:-1]:
         if fits_steps(axis, dt):
             return axis
@@ -58,7 +58,7 @@ def best_fit(axes: list[TimeAxis], dt: float) -> TimeAxis:
 
 
 def _unit_for_dates(cells: Cells, options: ReadOptions) -> TimeUnit:
-    """`model.time_unit`, which only columns of years and months with a step of a twelfth can do without."""
+    """Return `model.time_unit`, which only columns of years and months with a step of a twelfth can do without."""
     if options.unit is not None:
         return options.unit
     if list(cells.time_parts) == [TimePart.YEAR, TimePart.MONTH] and abs(12 * options.dt - 1) < 0.005:
@@ -70,7 +70,7 @@ def _unit_for_dates(cells: Cells, options: ReadOptions) -> TimeUnit:
 
 
 def _contradicts_other_dates(cells: Cells, numbers: np.ndarray, options: ReadOptions) -> bool:
-    """Whether the dates in other columns show that the numbers are not the whole time, but perhaps a time of day."""
+    """Tell whether dates in other columns show that the numbers are not the whole time, but perhaps a time of day."""
     was_chosen = options.time is not None
     if was_chosen and options.unit is None:
         return False
@@ -95,7 +95,7 @@ def _contradicts_other_dates(cells: Cells, numbers: np.ndarray, options: ReadOpt
 
 
 def _resolution(dates: pd.DatetimeIndex) -> TimeUnit:
-    """How coarse dates may be: those that all begin a month may stand for any day in it."""
+    """Say how coarse dates may be: those that all begin a month may stand for any day in it."""
     if dates.is_year_start.all():
         return YEAR
     if dates.is_month_start.all():

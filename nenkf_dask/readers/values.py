@@ -14,7 +14,7 @@ from nenkf_dask.readers.options import ReadOptions
 
 
 def read_values(cells: Cells, options: ReadOptions) -> np.ndarray:
-    """The observed columns as float64 (rows, columns), with NaN where a value is missing."""
+    """Return the observed columns as float64 (rows, columns), with NaN where a value is missing."""
     if not cells.columns:
         time_names = listed([column.name for column in cells.time_parts.values()])
         raise InputError(f"{cells.origin} has no {cells.table}: it has no column besides the time in {time_names}.")
@@ -59,12 +59,11 @@ def _as_number(entry: float | str, decimal: str | None) -> float | None:
 
 
 def _spelling(text: str) -> str:
-    """The same for -999, -999.0 and -999,0, so that a fill value says nothing about a column's decimal mark."""
+    """Spell -999, -999.0 and -999,0 alike, so that a fill value says nothing about a column's decimal mark."""
     return re.sub(r"[.,]00?$", "", text.lower())
 
 
 def _blanked(column: Column, fill_spellings: set[str]) -> Column:
-    """A column of text with its declared fill values as empty cells."""
     if not fill_spellings or not is_text(column.data):
         return column
     texts = ["" if _spelling(text) in fill_spellings else text for text in column.data]

@@ -25,21 +25,20 @@ def how_to_read_weeks(table: str) -> str:
 
 
 def week_system(date_format: str | None) -> str | None:
-    """The system of weeks that a ``date_format`` names, if it names one. ``%G`` and ``%V`` are ISO's year and week."""
+    """Return the system of weeks that a ``date_format`` names, if any. ``%G`` and ``%V`` are ISO's year and week."""
     if date_format is not None and re.findall(r"%.", date_format) == ["%G", "%V"]:
         return "iso-week"
     return date_format if date_format in _FIRST_DAYS else None
 
 
 def are_called_weeks(cells: Cells, texts: list[str]) -> bool:
-    """Whether the column of the time is named for weeks, and its cells could be both a year's weeks and its months."""
+    """Tell whether the time's column is named for weeks, and its cells could be both a year's weeks and its months."""
     words = re.split(r"[\W_]+", cells.time.name.lower())
     is_named = any(unit_in_name(word) == WEEK or word.endswith(("week", "wk")) for word in words)
     return is_named and all(re.fullmatch(r"\d{4}[-/]?(0[1-9]|1[0-2])", text) for text in texts)
 
 
 def first_days(cells: Cells, texts: list[str], system: str) -> pd.DatetimeIndex:
-    """The first day of each week."""
     days = []
     for row, text in enumerate(texts):
         match = _YEAR_AND_WEEK.fullmatch(text)

@@ -20,7 +20,7 @@ _SAMPLE_ROWS = 300
 
 
 def workbook_layout(path: Path, options: ReadOptions) -> Layout:
-    """The table on the one sheet that has most of the names in the settings."""
+    """Return the table on the one sheet that has most of the names in the settings."""
     layouts: dict[str, Layout] = {}
     for sheet, rows in read_sheets(path, options.decimal or ".").items():
         sample = rows[:_SAMPLE_ROWS]
@@ -41,7 +41,7 @@ def workbook_layout(path: Path, options: ReadOptions) -> Layout:
 
 
 def read_sheets(path: Path, decimal: str) -> dict[str, list[TextRow]]:
-    """The rows of every worksheet, with their cells as a text table would have them."""
+    """Return the rows of every worksheet, with their cells as a text table would have them."""
     sheets = {}
     try:
         workbook = CalamineWorkbook.from_filelike(io.BytesIO(read_bytes(path)))
@@ -71,7 +71,7 @@ def _as_rows(sheet: list[list], decimal: str) -> list[TextRow]:
 
 
 def _as_text(content: object, decimal: str) -> str:
-    """A cell's content, written so that it can be read in one way only."""
+    """Return a cell's content, written so that it can be read in one way only."""
     if isinstance(content, datetime.date | datetime.time):
         return content.isoformat()
     if not isinstance(content, float):

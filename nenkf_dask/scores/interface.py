@@ -46,28 +46,27 @@ class Cycles:
 
     @cached_property
     def innovations(self) -> Array:
-        """Each observation less its forecast, as (cycles, observations)."""
         return self.observations - self.predicted.mean(axis=1)
 
     @cached_property
     def variances(self) -> Array:
-        """The innovations' predicted variances, the diagonal of ``H P Hᵀ + R``."""
+        """Return the innovations' predicted variances, the diagonal of ``H P Hᵀ + R``."""
         return own_or(self.own_predicted_variance, self.predicted.var(axis=1, ddof=1)) + self.errors.std**2
 
     @cached_property
     def analysis_variances(self) -> Array:
-        """The variance of each variable after the analysis, as (cycles, size)."""
+        """Return the variance of each variable after the analysis, as (cycles, size)."""
         return own_or(self.own_analysis_variance, self.analysis.var(axis=1, ddof=1))
 
     @cached_property
     def rejected(self) -> Array:
-        """Which of the observations the filter left out, as a mask."""
+        """Say which of the observations the filter left out, as a mask."""
         # A filter gives no variance for an observation that it was not shown, so that one is still the members'.
         return is_rejected(self.innovations, self.variances, self.reject) & np.isnan(self.own_predicted_variance)
 
     @cached_property
     def verified(self) -> tuple[Array, Array]:
-        """An ensemble (cycles, members, values), and what came true (cycles, values), which may hold NaN.
+        """Return an ensemble (cycles, members, values), and what came true (cycles, values), which may hold NaN.
 
         That is the analysis and the truth. Without a truth it is the forecast of the observations, each member with
         an error of its own as the real state had, and the observations.
@@ -86,7 +85,7 @@ def own_or(own: Array | float, of_members: Array) -> Array:
 
 
 def add_in_order(total: Array, terms: Array) -> Array:
-    """The sum, taken cycle by cycle so that its bits do not depend on how many cycles come at a time."""
+    """Return the sum, taken cycle by cycle so that its bits do not depend on how many cycles come at a time."""
     return np.concatenate([total[None], terms]).cumsum(axis=0)[-1]
 
 

@@ -36,7 +36,6 @@ def gaussian_log_density(d: Array, Y: Array, errors: ObservationErrors) -> float
 
 
 def terms(cycles: Cycles) -> Array:
-    """Each cycle's log-density, of the observations that are present."""
     densities = np.where(cycles.rejected, log_density_at_limit(cycles.variances, cycles.reject), 0.0).sum(axis=1)
     own = np.broadcast_to(cycles.own_log_likelihood, densities.shape)
     for k, observed in enumerate(cycles.observations):

@@ -38,7 +38,7 @@ def listed(address: str, results: Path, options: ClusterOptions) -> Iterator[Non
 
 
 def located(options: ClusterOptions) -> ClusterOptions:
-    """The options with the address of the one service that is running here, unless they name a scheduler."""
+    """Return the options with the address of the one service that is running here, unless they name a scheduler."""
     if options.joins:
         return options
     entries = []

@@ -86,7 +86,7 @@ class ServiceJob:
             self._report(last)
 
     def _wait_for_store(self) -> Writer | None:
-        """The store's writer, once no other run has it. Returns None if the job is stopped before that."""
+        """Return the store's writer, once no other run has it. Returns None if the job is stopped before that."""
         while not self.stop.is_set():
             try:
                 return Writer(self.store)
@@ -163,7 +163,6 @@ class ServiceJob:
             self._say(f"{self.name}: {progress.state}. {progress.message}".rstrip())
 
     def _idle_progress(self, state: State, message: str = "") -> Progress:
-        """The progress so far, for a state in which nothing is computed."""
         return replace(self.progress, state=state, rate=0.0, seconds_left=None, message=message)
 
     def _stopped_progress(self) -> Progress:
@@ -171,7 +170,7 @@ class ServiceJob:
 
 
 def _stored_progress(plan: Plan, writer: Writer) -> Progress:
-    """The progress that a store holds. Its failed runs count as ended, whereas a tracker counts them as yet to do."""
+    """Return the progress that a store holds. Its failed runs count as ended, though a tracker would retry them."""
     progress = ProgressTracker(plan, writer).progress("waiting")
     failed = int((writer.status() == Status.FAILED).sum())
     ended = progress.ended + failed

@@ -34,7 +34,6 @@ class JobMarkers:
         self._failed_file.unlink(missing_ok=True)
 
     def submission(self) -> Submission | None:
-        """The job's last submission, or None if the store is not a job."""
         try:
             content = json.loads(self._job_file.read_bytes())
             priority = checked_priority(content.get("priority", 1.0))
@@ -57,7 +56,6 @@ class JobMarkers:
 
     @property
     def failure(self) -> str:
-        """Why the job failed after it was last submitted, or an empty text if it did not."""
         if not self._failed_file.exists():
             return ""
         return self._failed_file.read_text("utf-8", "replace") or "The job failed."

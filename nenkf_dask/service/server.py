@@ -80,7 +80,6 @@ class Service:
             return {"failed": str(error)}
 
     def edition(self, name: str) -> int | None:
-        """The edition by which to read the experiment of this job, or None if it has no store yet."""
         require_name(name)
         return stored_edition(self._results / f"{name}.zarr")
 
@@ -110,7 +109,7 @@ class Service:
         return str(store)
 
     def jobs(self) -> list[dict[str, Any]]:
-        """The name, store and progress of each job that is active or whose store is still there, oldest first."""
+        """List the name, store and progress of each job that is active or whose store is still there, oldest first."""
         all_jobs = list(self._jobs.values())  # This is a copy, because another thread may submit a job meanwhile.
         listed = [job for job in all_jobs if job.active or job.store.exists()]
         return [

@@ -32,7 +32,7 @@ class Grid(Space):
 
     @property
     def is_plain_row(self) -> bool:
-        """Whether distance is just the difference of two variables' numbers, along a line or around a ring."""
+        """Tell whether distance is just the difference of two variables' numbers, along a line or around a ring."""
         return self.spacing == (1.0,) and self.fields == 1
 
     def separation(self, first: Array, second: Array) -> Array:

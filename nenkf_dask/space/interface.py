@@ -46,11 +46,11 @@ class Space(ABC):
 
     @abstractmethod
     def separation(self, first: Array, second: Array) -> Array:
-        """The distance between locations (..., axes), which broadcast against each other."""
+        """Return the distance between locations (..., axes), which broadcast against each other."""
 
     @abstractmethod
     def pairs_within(self, first: Array, second: Array, radius: float) -> tuple[Array, Array, Array]:
-        """The rows of ``first`` and of ``second`` of every pair of locations within a radius, and their distances."""
+        """Return the rows in ``first`` and in ``second`` of every pair within a radius, and their distances."""
 
     @abstractmethod
     def stencil(self, locations: Array) -> Stencil:

@@ -27,7 +27,7 @@ class Geometry:
     observations: Array
 
     def taper(self, half_width: float, present: Array) -> SparseMatrix:
-        """The weights (places, observations that are ``present``), with an entry only where the weight is over 0."""
+        """Return the weights (places, observations that are ``present``), with entries only where they are over 0."""
         return _taper(self, half_width, present.tobytes())
 
     @cached_property

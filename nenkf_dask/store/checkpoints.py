@@ -26,7 +26,6 @@ def _save(file: Path, arrays: dict[str, Array]) -> None:
 
 
 def _load(file: Path) -> dict[str, Array] | None:
-    """The arrays, or None if they cannot be read. Their work is then done again."""
     try:
         with np.load(file, allow_pickle=False) as arrays:
             return dict(arrays)
@@ -49,7 +48,7 @@ class Checkpoints:
         self.runs.add(run)
 
     def load(self, run: int) -> dict[str, Array] | None:
-        """A run's checkpoint, or None if it has none that can be read. The run then starts again."""
+        """Return a run's checkpoint, or None if it has none that can be read. The run then starts again."""
         arrays = _load(self._file(run))
         return arrays and upgraded_checkpoint(arrays)
 
@@ -72,7 +71,7 @@ class NaturePieces:
         _save(self._file(key, first_cycle), arrays)
 
     def load(self, key: str) -> Iterator[dict[str, Array]]:
-        """The pieces from the first cycle on, for as long as each follows the one before."""
+        """Return the pieces from the first cycle on, for as long as each follows the one before."""
         cycle = 0
         while arrays := _load(self._file(key, cycle)):
             yield arrays

@@ -24,7 +24,7 @@ _STRIDE = 1_000_003  # between the weights along one axis and those along the ne
 
 
 def is_blank(values: Array) -> Array:
-    """Where values are what an absent chunk reads as: NaN, an empty text or the whole number 0."""
+    """Say where values are what an absent chunk reads as: NaN, an empty text or the whole number 0."""
     if values.dtype.kind == "f":
         return np.isnan(values)
     return values == ("" if values.dtype.kind in "OTU" else 0)
@@ -50,7 +50,7 @@ def checksums(values: Array, start: int = 0) -> Array:
 
 
 def _weights(shape: tuple[int, ...], start: int) -> Array:
-    """An odd number for each entry of one run, which depends on its place and not on the lengths of the axes."""
+    """Return an odd number for each entry of one run, which depends on its place and not on the lengths of the axes."""
     weights = np.ones((), np.uint64)
     for axis, length in enumerate(shape):
         places = np.arange(length, dtype=np.uint64) + np.uint64(start if axis == 0 else 0)
@@ -59,13 +59,13 @@ def _weights(shape: tuple[int, ...], start: int) -> Array:
 
 
 def mark_of(attributes: Mapping[str, Any]) -> np.uint32:
-    """A number that tells a store's experiment from others, so that no file of another store passes for its own."""
+    """This number tells a store's experiment from others, so that no file of another store passes for its own."""
     names = ("experiment", "input_digests", "edition", "compiled_difference")
     return CHECKSUM(zlib.crc32(json.dumps([attributes.get(name) for name in names]).encode()))
 
 
 def digest_of(values: Array) -> str:
-    """The checksum of a whole array, which also changes with the order of its entries."""
+    """Return the checksum of a whole array, which also changes with the order of its entries."""
     values = np.asarray(values)
     if values.dtype.kind in "OTU":
         return digest(json.dumps(values.tolist()))[:16]

@@ -63,7 +63,7 @@ class Setup:
         return cls(document, stored_digests(store), read_grid(document, edition_in(store.attributes)))
 
     def as_it_runs(self, defaults: Defaults, completed: Document | None = None) -> dict[str, Any]:
-        """The settings by path, with all that the truth inherits and the default arguments of a user's functions.
+        """Return the settings by path, with all that the truth inherits and the defaults of a user's functions.
 
         ``completed`` is its document at one point. Without one, what may depend on the point is left as it is written.
         """
@@ -80,7 +80,6 @@ class Setup:
         return settings
 
     def _truth(self, document: Document) -> dict[str, Any]:
-        """The truth's tables, by path. It takes the written value of a path, even where the filters sweep that."""
         written = self.document
         model, noise = truth_tables(written, document.get("truth", {}))
         if any(":" in str(name) for name in values_of(written, "observations.operator")):
@@ -95,7 +94,7 @@ class Setup:
         return {"truth.model": model, "truth.noise": noise, "truth.initial": start or None}
 
     def settings(self, document: Document) -> dict[str, Any]:
-        """Each setting outside the sweep that results depend on, by path. Code and data count by their content."""
+        """List the settings outside the sweep that results depend on, by path. Code and data count by their content."""
         removed = dict.fromkeys(("grid", "sample", *FORM_ONLY), None)
         settings = {path: self.digests.content(value) for path, value in leaves(changed(document, removed))}
         settings |= self.digests.of_settings
@@ -107,7 +106,7 @@ class Setup:
         return settings
 
     def sweep(self) -> dict[str, Any]:
-        """The values of each path of the grid, and the order of those paths, which is that of the dimensions."""
+        """Return the values of each path of the grid, and the order of those paths, which is that of the dimensions."""
         values = {f"grid.{axis.path}": [self.digests.content(value) for value in axis.values] for axis in self.grid}
         return values | {"grid (its paths, in order)": [axis.path for axis in self.grid]}
 
@@ -116,7 +115,7 @@ _known_defaults: Defaults = {}
 
 
 def default_arguments(inputs: Inputs) -> Defaults:
-    """The defaults of a user's functions. They hold for a store's functions too, where the code is the same."""
+    """Return the defaults of a user's functions. They hold for a store's functions too, where the code is the same."""
     digests = InputDigests.of(inputs)
     defaults = {}
     with temporary_process():
@@ -129,7 +128,7 @@ def default_arguments(inputs: Inputs) -> Defaults:
 
 
 def _plain_defaults(code: UserCode, keywords: list[str] | None) -> dict[str, Any]:
-    """The default of each parameter. One that an experiment could not write is a text that equals nothing else."""
+    """Return each parameter's default. One that an experiment could not write is a text that equals nothing else."""
     defaults = {}
     for name, parameter in inspect.signature(undecorated(code.load())).parameters.items():
         if parameter.default is not parameter.empty and (keywords is None or name in keywords):
@@ -139,7 +138,6 @@ def _plain_defaults(code: UserCode, keywords: list[str] | None) -> dict[str, Any
 
 
 def differences(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> list[str]:
-    """A line for each path whose value differs."""
 
     def shown(value: Any) -> str:
         text = "not set" if value is None else json.dumps(value)

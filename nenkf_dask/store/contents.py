@@ -89,11 +89,10 @@ class Contents:
         return tuple(self.array(name).metadata.dimension_names or ())
 
     def own_dimensions(self, name: str) -> tuple[str, ...]:
-        """The dimensions that a variable has within each run."""
         return tuple(dimension for dimension in self.dimensions(name) if dimension not in self.dimensions("status"))
 
     def read(self, name: str, region: tuple[slice, ...] = ()) -> Array:
-        """An array's values, or those in a region with a slice for each dimension."""
+        """Return an array's values, or those in a region with a slice for each dimension."""
         array = self.array(name)
         region = region or (slice(None),) * array.ndim
         try:
@@ -117,7 +116,6 @@ class Contents:
                 self.files.cut[f"{array.path}/{array.metadata.encode_chunk_key(index)}"] = index
 
     def cut_chunks(self, name: str) -> list[tuple[int, ...]]:
-        """The indices of an array's chunks that have been found to be cut, of those that were read."""
         return [index for key, index in self.files.cut.items() if key.startswith(f"{name}/")]
 
     def of_runs(self, name: str, runs: Array) -> Iterator[tuple[Array, Array]]:

@@ -112,7 +112,7 @@ def _with_blanks(store: Contents, status: Array, most_bytes: float) -> dict[str,
 
 
 def _has_gap(values: Array, dimensions: tuple[str, ...], may_be_padded: bool) -> Array:
-    """Which runs of ``values`` (runs, ...) are blank altogether, or at some step of a history."""
+    """Say which runs of ``values`` (runs, ...) are blank altogether, or at some step of a history."""
     is_there = ~is_blank(values)
     histories = [1 + axis for axis, dimension in enumerate(dimensions) if dimension in _HISTORIES]
     is_there = np.moveaxis(is_there, histories[0], 1) if histories else is_there[:, None]
@@ -139,7 +139,7 @@ def find_cut_chunks(store: Contents, name: str, wanted: Array) -> None:
 
 
 def _file_sizes(store: Contents, name: str) -> Iterator[tuple[tuple[int, ...], int | None]]:
-    """The index of each of an array's chunks, and the bytes of its file, or None if it has none."""
+    """Return the index of each of an array's chunks, and the bytes of its file, or None if it has none."""
     array = store.array(name)
     for index in np.ndindex(array.cdata_shape):
         file = store.path / name / array.metadata.encode_chunk_key(index)
@@ -157,7 +157,7 @@ def _lie_in(store: Contents, name: str, chunks: list[tuple[int, ...]]) -> Array:
 
 
 def lost_fixed_arrays(store: Contents) -> list[str]:
-    """The names of the coordinates and the observations that are not as the run wrote them."""
+    """Return the names of the coordinates and the observations that are not as the run wrote them."""
     if store.metadata.has_checksums:
         digests = store.array(CHECKSUMS).attrs["fixed"]
         return [name for name, digest in digests.items() if name not in store or digest_of(store.read(name)) != digest]
@@ -173,13 +173,12 @@ def lost_fixed_arrays(store: Contents) -> list[str]:
 
 
 def _is_fixed(store: Contents, name: str) -> bool:
-    """Whether an array is one of ours that no run changes."""
     is_coordinate = store.dimensions(name) == (name,) or "path" in store.array(name).attrs
     return is_coordinate or name in (*MEASUREMENT_ARRAYS, "location")
 
 
 def _looks_lost(store: Contents, name: str) -> bool:
-    """Whether a fixed array without a checksum is cut, or holds what only an absent chunk would leave in it."""
+    """Tell whether a fixed array without a checksum is cut, or holds what only an absent chunk would leave in it."""
     values = store.read(name)
     if store.cut_chunks(name):
         return True

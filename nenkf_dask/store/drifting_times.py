@@ -26,7 +26,7 @@ _SECONDS = 2.0  # for each function
 
 
 def drift_that_matters(plan: Plan, variant: Variant) -> tuple[float, float] | None:
-    """A time of edition 2 and today's in its place, for which a variant's code gives different results, or None."""
+    """Find a time of edition 2 and today's in its place, at which a variant's code gives different results, or None."""
     system = variant.system
     start = start_of(variant)
     size = system.model.size
@@ -63,7 +63,7 @@ def drift_that_matters(plan: Plan, variant: Variant) -> tuple[float, float] | No
 
 
 def _times_that_differ(model: BoundModel, times: Array, steps: Array | None) -> list[tuple[float, float]]:
-    """The old and the new time of the ``steps`` before each of these times, or of the times themselves.
+    """Return the old and the new time of the ``steps`` before each of these times, or of the times themselves.
 
     The roundest come first, since those are what code looks for.
     """

@@ -30,7 +30,7 @@ class OccupiedError(InputError):
         return self.advising(f"--out{self._more}")
 
     def advising(self, flag: str) -> str:
-        """The message for a command in which ``flag`` chooses the path."""
+        """Return the message for a command in which ``flag`` chooses the path."""
         return f"{self._cause}{self._choose} another {flag}."
 
 
@@ -60,7 +60,7 @@ def _sync_folder(path: Path) -> None:
 
 @contextmanager
 def whole_folder(path: Path) -> Iterator[Path]:
-    """A draft to fill, which then is synced and becomes ``path``. It replaces nothing but an empty folder."""
+    """Yield a draft to fill, which then is synced and becomes ``path``. It replaces nothing but an empty folder."""
     target = path.resolve()
     draft = target.with_name(f".{uuid.uuid4().hex}.partial")
     try:

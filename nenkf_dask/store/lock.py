@@ -31,7 +31,7 @@ _NO_SPACE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 def is_being_written(store: Path) -> bool:
-    """Whether a writer has lately shown a sign of life. That trusts two clocks, so it serves only to choose words."""
+    """Tell whether a writer has lately shown a sign of life. That trusts two clocks, so it only chooses words."""
     try:
         return time.time() - (store / WORK / _WRITER_FILE).stat().st_mtime < _SILENT_BEATS * _BEAT_SECONDS
     except OSError:
@@ -112,7 +112,7 @@ class StoreLock:
                 raise self._busy(look[0])
 
     def _look(self) -> tuple[dict[str, Any] | None, int]:
-        """The writer that the file names, and when it was touched. Only opening a file makes NFS ask its server."""
+        """Read which writer the file names, and when it was touched. Only opening a file makes NFS ask its server."""
         try:
             with self._file.open("rb") as file:
                 writer = json.load(file)

@@ -27,20 +27,19 @@ class Metadata:
 
     @property
     def has_checksums(self) -> bool:
-        """Whether it has the checksums of its runs. A copy that xarray saved has none, whatever its format."""
+        """Tell whether it has the checksums of its runs. A copy that xarray saved has none, whatever its format."""
         if CHECKSUMS not in self.nodes or "status" not in self.nodes:
             return False
         return all(self.nodes[CHECKSUMS][key][:-1] == self.nodes["status"][key] for key in ("dimension_names", "shape"))
 
     def as_root(self, indent: int | None = 2) -> bytes:
-        """The contents of the root's file. They are many times faster to make without an ``indent``."""
+        """Return the contents of the root's file. They are many times faster to make without an ``indent``."""
         consolidated = {"kind": "inline", "must_understand": False, "metadata": self.nodes}
         root = {"attributes": self.attributes, "zarr_format": 3, "node_type": "group"}
         return json.dumps(root | {"consolidated_metadata": consolidated}, indent=indent).encode()
 
 
 def read_node(file: Path) -> dict[str, Any]:
-    """One of Zarr's files of metadata. It is empty if the file is absent or cut."""
     try:
         node = json.loads(file.read_bytes())
     except (OSError, ValueError):
@@ -49,14 +48,13 @@ def read_node(file: Path) -> dict[str, Any]:
 
 
 def stored_attributes(path: Path) -> dict[str, Any]:
-    """A store's attributes with those that a user added, or nothing if there is no store of ours at the path."""
     attributes = read_node(path / METADATA_FILE).get("attributes") or {}
     attributes |= read_node(path / METADATA_COPY).get("attributes", {})
     return attributes if "versions" in attributes and isinstance(attributes.get("format_version"), int) else {}
 
 
 def read_metadata(path: Path) -> Metadata:
-    """The attributes, and each node as its own file describes it or else as the root's does."""
+    """Return the attributes, and each node as its own file describes it or else as the root's does."""
     root = read_node(path / METADATA_COPY) or read_node(path / METADATA_FILE)
     nodes = (root.get("consolidated_metadata") or {}).get("metadata", {})
     for name in sorted({*nodes, *os.listdir(path), CHECKSUMS}):
@@ -72,13 +70,11 @@ def edition_in(attributes: dict[str, Any]) -> int:
 
 
 def stored_edition(path: Path) -> int | None:
-    """The edition of the store at a path, or None if there is no store."""
     attributes = stored_attributes(path)
     return edition_in(attributes) if attributes else None
 
 
 def is_store(path: Path) -> bool:
-    """Whether a folder is a store of ours, even one that has lost its attributes."""
     status = read_node(path / "status" / METADATA_FILE).get("attributes", {})
     return bool(stored_attributes(path)) or status.get("flag_meanings") == "pending done diverged failed skipped"
 

@@ -24,7 +24,7 @@ _VARIABLES = (
 
 
 def holds_fit(out: Path, record: Document) -> bool:
-    """Whether ``out`` holds the fit whose settings are ``record``. If not, it has to be free and writable."""
+    """Tell whether ``out`` holds the fit whose settings are ``record``. If not, it has to be free and writable."""
     if is_free(out):
         require_writable(out)
         return False

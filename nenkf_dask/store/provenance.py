@@ -75,12 +75,11 @@ class InputDigests:
         return cls(of_names, of_settings)
 
     def content(self, value: Any) -> Any:
-        """A setting's value, with the digest in place of the name of a function or a file."""
+        """Return a setting's value, with the digest in place of the name of a function or a file."""
         return self.of_names.get(value, value) if isinstance(value, str) else value
 
 
 def input_attributes(inputs: Inputs) -> dict[str, str]:
-    """The attributes that hold a user's models and filters, and the digests of all the inputs."""
     records = {}
     for name, code in inputs.code.items():
         record = {key: value for key, value in vars(code).items() if key != "files"}
@@ -95,7 +94,7 @@ def input_attributes(inputs: Inputs) -> dict[str, str]:
 
 
 def measurement_arrays(inputs: Inputs) -> list[FixedArray]:
-    """The arrays that hold a user's observations. A twin experiment has none."""
+    """Return the arrays that hold a user's observations. A twin experiment has none."""
     data = inputs.measurements
     if data is None:
         return []
@@ -129,7 +128,7 @@ def stored_measurements(store: Contents) -> Measurements:
 
 
 def stored_document(store: Contents) -> Document:
-    """A store's experiment, as this release would write it. The writer may have known fewer keys, or other scores.
+    """Return a store's experiment, as this release would write it. Its writer may have known other keys or scores.
 
     A key that the store lacks gets today's default. So where that is not what earlier releases did, the key's earlier
     meaning has to be written in here, before the defaults are.
@@ -142,7 +141,6 @@ def stored_document(store: Contents) -> Document:
 
 
 def stored_digests(store: Contents) -> InputDigests:
-    """The digests of a store's inputs. From format 3 on they are known even if the inputs themselves are lost."""
     if "input_digests" in store.attributes:
         return InputDigests(**json.loads(store.attributes["input_digests"]))
     digests = InputDigests.of(_kept_inputs(store))
@@ -152,7 +150,7 @@ def stored_digests(store: Contents) -> InputDigests:
 
 
 def stored_inputs(store: Contents) -> Inputs:
-    """All that a store's experiment read, with its edition. No code of the user's is run."""
+    """Return all that a store's experiment read, with its edition. No code of the user's is run."""
     inputs = _kept_inputs(store)
     if store.attributes["observations_digest"]:
         inputs = replace(inputs, measurements=stored_measurements(store))
@@ -162,7 +160,6 @@ def stored_inputs(store: Contents) -> Inputs:
 
 
 def _kept_inputs(store: Contents) -> Inputs:
-    """A store's inputs without its observations."""
     try:
         inputs = kept_inputs.load(store.path / WORK)
     except (OSError, ValueError, EOFError, zipfile.BadZipFile):
@@ -186,7 +183,7 @@ def _lost_inputs(store: Path) -> InputError:
 
 
 def edition_warnings(plan: Plan) -> list[str]:
-    """What a plan of an earlier edition means that the same experiment would not mean today."""
+    """Say what a plan of an earlier edition means that the same experiment would not mean today."""
     sentences = changed_meanings(plan) if plan.inputs.edition < EDITION else []
     advice = "This store keeps the meaning of the earlier release, and --overwrite gives today's."
     return [f"{sentence} {advice}" for sentence in sentences]

@@ -38,7 +38,7 @@ def require_fixed_arrays(store: Contents) -> None:
 
 
 def open_store(path: str | os.PathLike[str], *, is_checked: bool = False) -> "xr.Dataset":
-    """A store as a dataset whose numbers load on use. Every run that its ``status`` shows as done has its results.
+    """Open a store as a dataset whose numbers load on use. Every run that it shows as done has its results.
 
     A run that has lost values is shown as pending, and the attributes ``doubts`` and ``losses`` say so.
     ``is_checked`` spares that check, for a store whose writer has made it.
@@ -71,7 +71,6 @@ def open_store(path: str | os.PathLike[str], *, is_checked: bool = False) -> "xr
 
 
 def losses_of(dataset: "xr.Dataset") -> list[str]:
-    """Those of a dataset's doubts that say what its store has lost."""
     return json.loads(dataset.attrs.get("losses", "[]"))
 
 
@@ -109,7 +108,7 @@ def _not_whole(name: str) -> InputError:
 
 
 def _in_stored_form(dataset: "xr.Dataset") -> "xr.Dataset":
-    """A dataset with the order of dimensions and the codes that a run writes, on which the views rely."""
+    """Return a dataset with the order of dimensions and the codes that a run writes, on which the views rely."""
     for name in ("status", "diagnostics"):
         if name in dataset and dataset[name].dtype.kind == "f":  # xarray's where has put NaN into them.
             dataset = dataset.assign({name: dataset[name].fillna(0).astype("int8")})

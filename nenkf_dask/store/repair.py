@@ -18,7 +18,7 @@ from nenkf_dask.store.status import CHECKSUMS, WORK
 
 
 def not_continuable(path: Path) -> OccupiedError:
-    """The refusal of a store that can be read, but in which no result can be put."""
+    """Return the refusal of a store that can be read, but in which no result can be put."""
     return OccupiedError(
         f"{path} is not laid out as a run wrote it, or lacks a part of its folder {WORK}, as happens when xarray saves "
         "it.",

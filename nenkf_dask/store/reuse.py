@@ -48,7 +48,7 @@ class _Labels:
 
 
 def _key(value: Any) -> Any:
-    """A value in a form that can be looked up. The numbers 2 and 2.0 are the same, but 1 and true are not."""
+    """Return a value in a form that can be looked up. The numbers 2 and 2.0 are the same, but 1 and true are not."""
     return value if is_number(value) or isinstance(value, tuple) else json.dumps(value)
 
 
@@ -103,7 +103,7 @@ def _common_runs(old: dict[str, _Labels], new: dict[str, _Labels]) -> tuple[Arra
 
 
 def _settings_at(setup: Setup, choices: dict[str, Any], plan: Plan, defaults: Defaults) -> dict[str, Any]:
-    """An experiment's settings with every default, at some values of the paths that are not continuous."""
+    """Return an experiment's settings with every default, at some values of the paths that are not continuous."""
     document = changed(setup.document, {"grid": None, "sample": None, **choices})
     return setup.as_it_runs(defaults, complete(document, len(plan.inputs.record.times) if plan.inputs.record else None))
 
@@ -170,7 +170,7 @@ class Reuse:
             )
 
     def _places_within_runs(self) -> dict[str, dict[str, list[int]]]:
-        """For each variable to copy, where the new labels along each of its own dimensions lie in the old store."""
+        """Find, for each variable, where the new labels along each of its own dimensions lie in the old store."""
         store = self._store
         coordinates = layout.coordinates_of(self._plan, self._variants)
         # An earlier release wrote fewer variables, but only xarray leaves out one that the writer knew.

@@ -58,13 +58,12 @@ class _History:
     checksum: int
 
     def extended(self, piece: Array) -> "_History":
-        """The history with further entries (length, ...)."""
+        """Return the history with further entries (length, ...)."""
         total = self.checksum + int(checksums(piece[None], self.length)[0])
         return _History(self.length + len(piece), total & np.iinfo(CHECKSUM).max)
 
 
 def is_free(path: Path) -> bool:
-    """Whether a new store would overwrite nothing."""
     return not os.path.lexists(path) or (path.is_dir() and not any(path.iterdir()))
 
 
@@ -243,7 +242,7 @@ class Writer(LockedStore):
 
     @property
     def difference(self) -> str:
-        """How compiled code was found to differ from the user's Python, which has run since, or an empty text."""
+        """Say how compiled code was found to differ from the user's Python, which has run since, or an empty text."""
         return stored_attributes(self.path).get("compiled_difference", "")
 
     def start_again_in_python(self, plan: Plan, difference: str) -> None:
@@ -263,11 +262,10 @@ class Writer(LockedStore):
             self._mark = mark_of(stored_attributes(self.path))
 
     def status(self) -> Array:
-        """Each run's status as it is on the disk, as (points, repeats)."""
+        """Return each run's status as it is on the disk, as (points, repeats)."""
         return self.group["status"][...].reshape(-1, self._runs_shape[-1])
 
     def read(self, name: str, run: int) -> Array:
-        """One run's values as they are on the disk."""
         return self.group[name][np.unravel_index(run, self._runs_shape)]
 
     def put(self, results: Results) -> None:
@@ -333,7 +331,6 @@ class Writer(LockedStore):
         return sums
 
     def _history(self, name: str, run: int, length: int) -> _History:
-        """The first entries of a run's variable, as they are on the disk."""
         index = (*np.unravel_index(run, self._runs_shape), slice(length))
         return _History(0, 0).extended(self.group[name][index]) if length else _History(0, 0)
 

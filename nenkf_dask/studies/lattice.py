@@ -39,7 +39,7 @@ class Lattice:
     held: dict[str, Any]
 
     def plan(self, low: Array, high: Array) -> Plan:
-        """The grid of all k from ``low`` to ``high``, both included. They are (searched parameters,).
+        """Return the grid of all k from ``low`` to ``high``, both included. They are (searched parameters,).
 
         Its points outside the bounds of a prior are marked as not valid.
         """
@@ -61,7 +61,6 @@ class Lattice:
 
 
 def _steps_by_path(given: Steps, parameters: Sequence[str]) -> dict[str, float]:
-    """The checked step of each parameter that has one, in the order of ``parameters``."""
     if isinstance(given, Mapping):
         for path in given:
             if path not in parameters:
@@ -82,13 +81,12 @@ def _steps_by_path(given: Steps, parameters: Sequence[str]) -> dict[str, float]:
 
 
 def _rounded(estimate: float, step: float) -> float:
-    """An estimate to two digits more than the step's first one, so that the lattice's values are short."""
+    """Return an estimate to two digits more than the step's first one, so that the lattice's values are short."""
     digits = 2 - math.floor(math.log10(step))
     return round(float(estimate), digits)
 
 
 def _fixed_filter_document(plan: Plan) -> Document:
-    """A plan's experiment without its estimate and its grid, in which each estimated parameter can be swept."""
     document = changed(plan.resolved, {"estimate": None, "grid": None, "sample": None, "output.innovations": None})
     # An element such as noise.sigma[0] can be swept only if its vector is written. Where it is not, the prior's mean
     # fills the gap. That leaves the truth as it is: had the truth needed the vector, it would have been written.
@@ -100,7 +98,7 @@ def _fixed_filter_document(plan: Plan) -> Document:
 
 
 def lattice_around(store: Path, step: Steps, settings: Mapping[str, Any]) -> Lattice:
-    """The lattice through a store's mean estimate. A parameter with no step stays at its estimate.
+    """Return the lattice through a store's mean estimate. A parameter with no step stays at its estimate.
 
     If the store has a grid, the estimate is that of its best point. ``settings`` change the experiment that is run.
     """

@@ -77,7 +77,7 @@ class OfflineFit:
             write_fit(out, self.record, self.run())
 
     def run(self) -> dict[str, Array]:
-        """The store's variables: the fit, and the standard error of each part of it as ``NAME_error``."""
+        """Return the store's variables: the fit, and the standard error of each part of it as ``NAME_error``."""
         try:
             moments = self._moments()
         except NatureError as error:
@@ -91,7 +91,7 @@ class OfflineFit:
         return variables
 
     def _moments(self) -> Array:
-        """The mean of ``v vᵀ`` over each stretch, as (stretches, 2 size + 1, 2 size + 1)."""
+        """Return the mean of ``v vᵀ`` over each stretch, as (stretches, 2 size + 1, 2 size + 1)."""
         model = self._model
         size = model["size"]
         samples = self._samples_per_stretch
@@ -108,7 +108,7 @@ class OfflineFit:
 
 
 def _least_squares(moments: Array, size: int) -> _Fit:
-    """The fit over all variables at once, from the mean of ``v vᵀ``. Its first row is the mean of v."""
+    """Return the fit over all variables at once, from the mean of ``v vᵀ``. Its first row is the mean of v."""
     # The places of x and U in v.
     x = slice(1, 1 + size)
     forcing = slice(1 + size, None)

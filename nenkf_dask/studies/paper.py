@@ -36,7 +36,6 @@ class Offline:
     settings: dict[str, Any] = field(default_factory=dict)
 
     def request(self, quick: bool) -> OfflineFit:
-        """The fit over the paper's 10,000 time units, or a short one."""
         if quick:
             return OfflineFit(50.0, self.settings | {"truth.spinup_time": 10.0})
         return OfflineFit(10_000.0, self.settings)

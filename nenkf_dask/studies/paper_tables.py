@@ -94,7 +94,6 @@ def _estimate(summary: Summary, path: str, point: int = 0) -> _Estimate:
 
 
 def _best(summary: Summary, path: str) -> float | None:
-    """A path's value at the best point of a grid, if there is one."""
     best = summary["best"]
     return best["point"][path] if best else None
 
@@ -115,7 +114,6 @@ def _gap(search: Summary) -> _Claim:
 def _sigma_rows(
     found: Summaries, case: str, paper_estimate: float, paper_best: float, relative_tolerance: float = 0.1
 ) -> Iterator[_Claim]:
-    """The rows of a case with one sigma, whose stores are CASE-estimate, CASE-grid and CASE-refine."""
     sigma = _estimate(found[f"{case}-estimate"], "noise.sigma")
     best = _best(found[f"{case}-grid"], "noise.sigma")
     yield _Claim("estimated sigma", paper_estimate, relative_tolerance * paper_estimate, sigma.mean, sigma.std)
@@ -160,7 +158,6 @@ def _case4(found: Summaries, dataset: xr.Dataset) -> Iterator[_Claim]:
 
 
 def _homogeneous_rows(found: Summaries, case: str, fit: Summary) -> Iterator[_Claim]:
-    """The rows of the offline ``fit``, and of a case whose stores are CASE-estimate and CASE-refine."""
     yield _Claim("fitted a0", paper=19.169, tolerance=0.05, ours=fit["a0"], spread=fit["a0_error"])
     yield _Claim("fitted a1", paper=-0.813, tolerance=0.01, ours=fit["a1"], spread=fit["a1_error"])
     for distance, paper in enumerate((4.93, -0.55, 0.7)):
@@ -189,7 +186,6 @@ def _twin_table(found: Summaries, case4: xr.Dataset) -> TextTable:
 
 
 def _two_scale_rows(found: Summaries, suffix: str) -> Iterator[tuple[str, _Claim]]:
-    """Each row with its case, for the truth whose stores have this ``suffix`` in their names."""
     for row in _sigma_rows(found, f"two-scale1{suffix}", paper_estimate=1.92, paper_best=1.95, relative_tolerance=0.05):
         yield "Two-scale I", row
     for row in _homogeneous_rows(found, f"two-scale3{suffix}", found[f"offline{suffix}"]):
@@ -210,6 +206,5 @@ def _two_scale_table(found: Summaries) -> TextTable:
 
 
 def comparison_tables(datasets: Mapping[str, xr.Dataset]) -> list[TextTable]:
-    """The tables of the twin and the two-scale experiments, from the stores of ``nenkf paper`` by name."""
     found = {name: summarize(dataset) for name, dataset in datasets.items()}
     return [_twin_table(found, datasets["case4-filters"]), _two_scale_table(found)]

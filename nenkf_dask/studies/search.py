@@ -101,7 +101,7 @@ class Search:
         raise RunError(f"The best point is still moving after {_MOST_MOVES} moves. A larger --step gets farther.")
 
     def _best(self, current: Array) -> Array:
-        """The position of the best point so far.
+        """Return the position of the best point so far.
 
         In a tie it is the ``current`` one. Otherwise a setting with no effect would lead the search on forever.
         """
@@ -117,7 +117,6 @@ class Search:
         return current if is_tie else self._low + best_index
 
     def _point_numbers(self, positions: Array) -> Array:
-        """The grid's numbers of the points at ``positions`` (points, searched parameters)."""
         return np.ravel_multi_index(tuple((positions - self._low).T), self._box_shape)
 
     def _ask_around(self, position: Array) -> bool:

@@ -117,7 +117,6 @@ class Branches:
         return guard
 
     def _address(self, builder: Any, place: int) -> Any:
-        """The LLVM pointer to one byte of the table."""
         table = builder.module.globals.get(self._symbol)
         if table is None:
             table = llvm.GlobalVariable(builder.module, llvm.ArrayType(_BYTE, len(self._table)), self._symbol)
@@ -153,7 +152,7 @@ class _MarkBlocks(FunctionPass):
 
 
 def _operands_of_power(statement: Any, function: Any) -> list[Any]:
-    """The base and the exponent, if the statement computes ``a ** b``, ``a **= b`` or ``pow(a, b)``."""
+    """Return the base and the exponent, if the statement computes ``a ** b``, ``a **= b`` or ``pow(a, b)``."""
     value = getattr(statement, "value", None)
     if not isinstance(value, ir.Expr):
         return []

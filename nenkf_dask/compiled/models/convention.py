@@ -74,7 +74,7 @@ def call_for_number(_typing: Any, address: Any) -> Any:
 
 @intrinsic
 def view(_typing: Any, pointer: Any, shape: Any) -> Any:
-    """The C-ordered array of ``shape`` at ``pointer``: numba's ``carray``, for code that cannot allocate."""
+    """Return the C-ordered array of ``shape`` at ``pointer``: numba's ``carray``, for code that cannot allocate."""
     kind = types.Array(types.float64, len(shape), "C")
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:

@@ -29,7 +29,7 @@ _CACHED_NUMBERS = 2**14
 def _stage(
     out: Array, at: Array, x: Array, forcing: Array, y1: Array, y2: Array, a0: float, slope: float, h: float, last: bool
 ) -> None:
-    """``out = x + h f(at)``, for arrays (size, width). ``slope`` is a1 - 1.
+    """Set ``out = x + h f(at)``, for arrays (size, width). ``slope`` is a1 - 1.
 
     In the ``last`` stage ``at`` is y3, and ``(y1 + 2 y2 + y3 - 4 x) / 3`` is added. The others do not use y1 and y2.
     """

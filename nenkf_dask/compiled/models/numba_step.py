@@ -83,7 +83,6 @@ def _require_not_random(item: Any) -> Any:
 
 
 def _source_of_argument(parameter: Argument) -> str:
-    """The source code that takes one parameter out of the vector ``values``."""
     if parameter.kind == "array":
         end = parameter.start + math.prod(parameter.shape)
         return f"values[{parameter.start}:{end}].copy().reshape({parameter.shape})"
@@ -91,7 +90,7 @@ def _source_of_argument(parameter: Argument) -> str:
 
 
 def _caller(model: BoundModel, function: Any) -> Any:
-    """A compiled ``call(x, forcing, t, dt, values)`` that steps ``x`` (members, size) with the user's ``function``.
+    """Compile a ``call(x, forcing, t, dt, values)`` that steps ``x`` (members, size) with the user's ``function``.
 
     numba has no ``**keywords``, so the call is written out as source code, with every argument in its position.
     """
@@ -162,7 +161,7 @@ def _step(state: Any, noise: Any, values: Any, work: Any, members: int, t: float
 
 
 def _name_in_cache(model: BoundModel, function: Any) -> str | None:
-    """A name for all that the compiled step depends on, or None if it cannot be cached.
+    """Return a name for all that the compiled step depends on, or None if it cannot be cached.
 
     Compiled code holds the values of the data that it uses, so those are part of its name too. So is the function's
     module, which numba may import when it loads the code, and whose name differs for a copy in another folder.
@@ -176,7 +175,6 @@ def _name_in_cache(model: BoundModel, function: Any) -> str | None:
 
 
 def _bytecode_size(function: Any) -> int:
-    """The bytes of a function's bytecode, with that of the user's functions that it calls."""
     functions = filter(is_users_function, used_by(function))
     return sum(len(code.co_code) for each in functions for code in nested_code(each.__code__))
 

@@ -69,7 +69,6 @@ def require_pure(function: FunctionType) -> FunctionType:
 
 
 def _is_impure(instruction: dis.Instruction, function: FunctionType) -> bool:
-    """Whether one instruction of a function's bytecode may do more than arithmetic."""
     operation = instruction.opname
     name = instruction.argval
     assigns_nonlocal = operation == "STORE_DEREF" and name in function.__code__.co_freevars

@@ -121,7 +121,7 @@ class Referee:
         return pace
 
     def why_failed(self, ensemble: Array) -> str:
-        """Why a call on this ensemble failed. Raises DifferenceError if that is the cause."""
+        """Say why a call on this ensemble failed. Raises DifferenceError if that is the cause."""
         if self._error:
             raise self._error
         return self._failures.pop(ensemble.ctypes.data, "")
@@ -187,7 +187,7 @@ class Referee:
         return Call(x, forcing, np.array(values[: self._count]), t, dt, seed)
 
     def _compare(self, call: Call) -> bool:
-        """Whether the compiled code works. Raises DifferenceError if its result is not Python's."""
+        """Tell whether the compiled code works. Raises DifferenceError if its result is not Python's."""
         started = time.perf_counter()
         branches = self._stand_in.branches
         if branches:
@@ -204,7 +204,7 @@ class Referee:
         return found is not None
 
     def _compiled_result(self, call: Call) -> Array | None:
-        """What the compiled code makes of copies of a call's arrays, or None if it fails."""
+        """Say what the compiled code makes of copies of a call's arrays, or None if it fails."""
         members = len(call.x)
         state, second = (aligned_zeros(rows, padded(members)) for rows in self._original.rows)
         state[:, :members] = call.x.T
@@ -237,7 +237,7 @@ class Referee:
             raise DifferenceError(f"{place} gave {numbers}, where Python gives {expected[member, column]:.15g}.")
 
     def _beyond_rounding(self, call: Call, found: Array, expected: Array) -> Array:
-        """Which of the results (members, columns) differ by more than rounding explains, as a mask."""
+        """Say which of the results (members, columns) differ by more than rounding explains, as a mask."""
         differs = (found != expected) & (np.isfinite(found) | np.isfinite(expected))
         if not differs.any():
             return differs

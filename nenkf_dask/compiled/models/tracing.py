@@ -60,11 +60,10 @@ class Tape:
         return Symbol(self, entry)
 
     def inputs(self, name: str, count: int) -> Any:
-        """An array (count,) of new symbols, for the input ``name``."""
         return np.array([self.add(Operation(name, (), place)) for place in range(count)], object).view(Symbols)
 
     def number(self, value: Any) -> int:
-        """The number of a symbol's entry. A plain number is first recorded as a constant."""
+        """Return the number of a symbol's entry. A plain number is first recorded as a constant."""
         if isinstance(value, Symbol):
             return value.entry
         return self.add(Operation("constant", (), float(value).hex())).entry
@@ -75,7 +74,7 @@ class Tape:
         return self.add(Operation(name, arguments))
 
     def stand_in(self, item: Any) -> Any:
-        """What the traced model sees in place of something that it refers to by name.
+        """Say what the traced model sees in place of something that it refers to by name.
 
         Functions of ``numpy`` and ``math`` that need real numbers are replaced by ones that take symbols. Anything else
         stays as it is, unless :func:`require_inert` refuses it.
@@ -109,12 +108,12 @@ class Tape:
 
 
 def _filled(value: float, shape: Any, dtype: Any = float) -> Any:
-    """A new array of one value. One that should hold floats holds objects instead, so that it can take symbols."""
+    """Fill a new array with a value. One that should hold floats holds objects instead, so that it can take symbols."""
     return np.full(shape, value, object).view(Symbols) if np.dtype(dtype) == float else np.full(shape, value, dtype)
 
 
 def _keeping_symbols(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A function of NumPy's whose arrays of objects come back as :class:`Symbols`."""
+    """Return a function of NumPy's whose arrays of objects come back as :class:`Symbols`."""
 
     def call(*arguments: Any, **options: Any) -> Any:
         result = function(*arguments, **options)

@@ -55,7 +55,6 @@ def _constant(value: float) -> Any:
 
 
 def _compute(builder: Any, name: str, operands: list[Any]) -> Any:
-    """The vector that results from one operation on vectors."""
     if name in ("add", "sub", "mul", "div"):
         return getattr(builder, f"f{name}")(*operands)
     if name in ("maximum", "minimum"):  # If either operand is NaN, so is the result, as in NumPy.
@@ -85,14 +84,14 @@ def _compute(builder: Any, name: str, operands: list[Any]) -> Any:
 
 
 def _is_finite(builder: Any, vector: Any) -> Any:
-    """Whether a vector's first lane is finite, which is when subtracting it from itself does not give NaN."""
+    """Tell whether a vector's first lane is finite, which is when subtracting it from itself does not give NaN."""
     number = builder.extract_element(vector, _INDEX(0))
     difference = builder.fsub(number, number)
     return builder.fcmp_ordered("ord", difference, difference)
 
 
 def _compute_shared(builder: Any, trace: Trace, step: _StepArguments) -> tuple[dict[int, Any], Any]:
-    """The vectors that are the same for all members, by entry, and whether all the computed ones are finite."""
+    """Return the vectors that are the same for all members, by entry, and whether all the computed ones are finite."""
     values: dict[int, Any] = {}
     all_finite = cgutils.true_bit
     for entry, operation in enumerate(trace.operations):

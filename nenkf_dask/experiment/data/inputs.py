@@ -47,7 +47,7 @@ class Inputs:
         return self.measurements or self.pattern
 
     def with_code(self, name: str, role: Role, path: str, given: UserCode | None = None) -> Self:
-        """These inputs, and the function that the experiment names at ``path``. Python may have ``given`` it."""
+        """Add the function that the experiment names at ``path``. Python may have ``given`` it."""
         if name in self.code:
             return self
         code = given or read_code(name, role, path, self.folder, self.edition)
