@@ -106,7 +106,7 @@ def _variant_cost(plan: Plan, variant: Variant, pack: Pack, workers: int) -> _Va
     arithmetic = run_seconds * (plan.points * plan.repeats)
     if system.estimator:
         layout = _nested_layout(plan, system, pack, workers, timing.cycle_seconds)
-    elif system.sampler:
+    elif system.strategy:
         layout = _strategy_layout(plan, system, pack, workers, timing.cycle_seconds)
     else:
         layout = _grid_layout(plan, variant, pack, workers, run_seconds)
@@ -145,8 +145,8 @@ def _nested_layout(plan: Plan, system: System, pack: Pack, workers: int, cycle_s
 
 
 def _strategy_layout(plan: Plan, system: System, pack: Pack, workers: int, cycle_seconds: float) -> _TaskLayout:
-    assert system.sampler is not None
-    budget = system.sampler.budget
+    assert system.strategy is not None
+    budget = system.strategy.budget
     estimates = plan.points * plan.repeats
     runs = budget.runs_per_generation
     runs_per_task = packing.points_per_task(system, 1, pack, cycle_seconds * system.cycles, runs * estimates, workers)
@@ -201,7 +201,7 @@ def _time_variant(plan: Plan, variant: Variant, filters: int) -> _Timing:
     settings = plan.settings_at(variant, np.full(filters, middle_point))
     if system.unknowns:
         system.unknowns.put_theta(system.unknowns.prior.mean, settings)
-    if system.sampler:
+    if system.strategy:
         system = system.without_outputs()
     # The kernels are loaded or compiled by a first batch, which is not timed.
     Batch(system, {0: data}, settings[:1]).advance(0, min(2, system.cycles))

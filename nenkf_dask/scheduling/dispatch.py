@@ -48,7 +48,7 @@ def restore_runs(job: Job) -> dict[int, NestedRun]:
     points = numbers // plan.repeats
     for variant in plan.variants:
         estimator = variant.system.estimator
-        if variant.system.sampler:  # A strategy reads its checkpoint when its turn comes.
+        if variant.system.strategy:  # A strategy reads its checkpoint when its turn comes.
             continue
         of_variant = np.isin(points, plan.points_of(variant))
         for number in numbers[of_variant].tolist():
@@ -206,7 +206,7 @@ class Dispatcher:
             selection = _RunSelection(self._latest_inputs, points[rows], repeats, wanted[rows][:, columns])
             if variant.system.estimator:
                 yield from self._nested_units(selection)
-            elif variant.system.sampler:
+            elif variant.system.strategy:
                 yield from self._strategy_units(selection)
             else:
                 yield from self._grid_units(selection)

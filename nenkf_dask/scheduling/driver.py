@@ -14,6 +14,7 @@ from distributed import Client
 
 from nenkf_dask.errors import DifferenceError, RunError, writing
 from nenkf_dask.experiment.planning.plan import Plan
+from nenkf_dask.methods.calls import StandInRule
 from nenkf_dask.scheduling.dispatch import Dispatcher, restore_runs
 from nenkf_dask.scheduling.packing import Pack
 from nenkf_dask.scheduling.pool import Pool
@@ -49,32 +50,29 @@ def drive(
     """
     with writing(writer.path):
         writer.upgrade(plan)
+
+    def attempt(rule: StandInRule) -> Progress:
+        tracker = ProgressTracker(with_stand_ins(plan, rule) if rule != "compared" else plan, writer)
+        return _attempt(Job(tracker, Pool(client, priority), pack), watch, stop)
+
     if plan.inputs.edition < 3:  # Its runs so far were not compared, and the further ones have to mean the same.
-        return _attempt(with_stand_ins(plan, "trusted"), writer, client, pack, watch, stop, priority)
+        return attempt("trusted")
     if not writer.difference:
         try:
-            return _attempt(plan, writer, client, pack, watch, stop, priority)
+            return attempt("compared")
         except DifferenceError as difference:
             writer.start_again_in_python(plan, str(difference))
-    return _attempt(with_stand_ins(plan, "none"), writer, client, pack, watch, stop, priority)
+    return attempt("none")
 
 
-def _attempt(
-    plan: Plan,
-    writer: Writer,
-    client: Client,
-    pack: Pack,
-    watch: Callable[[Progress], None],
-    stop: threading.Event,
-    priority: float,
-) -> Progress:
+def _attempt(job: Job, watch: Callable[[Progress], None], stop: threading.Event) -> Progress:
     """Do the work of :func:`drive`, but raise DifferenceError if compiled code differs from the user's Python."""
-    tracker = ProgressTracker(plan, writer)
-    job = Job(tracker, Pool(client, priority), pack)
+    tracker = job.tracker
+    writer = tracker.writer
     dispatcher = Dispatcher(job, restore_runs(job))
     leaving = threading.Event()  # set when this thread stops attending to the job, as after an error of its own
     coroutine = _dispatch(dispatcher, job.pool, should_stop=lambda: stop.is_set() or leaving.is_set())
-    dispatching = asyncio.run_coroutine_threadsafe(coroutine, client.loop.asyncio_loop)  # type: ignore[union-attr]
+    dispatching = asyncio.run_coroutine_threadsafe(coroutine, job.pool.client.loop.asyncio_loop)  # type: ignore
     try:
         try:
             _write_and_report_until_done(dispatching, job, watch)

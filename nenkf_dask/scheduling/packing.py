@@ -55,7 +55,7 @@ def segment_seconds(system: System, filters: int) -> float:
 
 
 def filters_at_once(system: System) -> int:
-    return system.sampler.budget.runs_per_generation if system.sampler else system.filters
+    return system.strategy.budget.runs_per_generation if system.strategy else system.filters
 
 
 def repeats_per_task(system: System, points: int, repeats: int, pack: Pack, threads: int) -> int:
@@ -64,7 +64,7 @@ def repeats_per_task(system: System, points: int, repeats: int, pack: Pack, thre
     For a grid, ``auto`` takes few, since only the filters of one repeat share their random draws. For a nested
     estimate it takes several, since one outer update serves them all at little more than the cost of one.
     """
-    if system.sampler:  # Each repeat has generations of its own.
+    if system.strategy:  # Each repeat has generations of its own.
         return 1
     if pack == "auto" and system.estimator:
         tasks_per_point = math.ceil(threads / points)

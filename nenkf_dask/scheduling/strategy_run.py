@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from nenkf_dask.arrays import Array, ArrayRecord, named_under, under
-from nenkf_dask.experiment.systems.sampler import Sampler
+from nenkf_dask.experiment.systems.strategy import BoundStrategy
 from nenkf_dask.filters.status import RUNNING
 from nenkf_dask.scheduling.paused_run import PausedRun
 from nenkf_dask.strategies.interface import Request, Scores
@@ -39,19 +39,19 @@ class StrategyRun:
     paused: dict[int, PausedRun] = field(default_factory=dict)  # long runs that have begun, by their rows
 
     @classmethod
-    def asked_from(cls, sampler: Sampler, repeat: int, state: ArrayRecord) -> Self:
+    def asked_from(cls, strategy: BoundStrategy, repeat: int, state: ArrayRecord) -> Self:
         """Begin the generation that a state asks for."""
-        request = sampler.ask(repeat, state)
+        request = strategy.ask(repeat, state)
         return cls(repeat, state, request, np.ones(len(request.theta), bool))
 
     @classmethod
-    def restore(cls, sampler: Sampler, repeat: int, arrays: dict[str, Array]) -> Self:
+    def restore(cls, strategy: BoundStrategy, repeat: int, arrays: dict[str, Array]) -> Self:
         """Go on from what :meth:`checkpoint` gave."""
         if "generation" not in arrays:  # This is a posterior of format 2, whose state holds the scores.
             so_far = arrays["sampler.log_likelihoods"]
             arrays = {"generation": np.array(len(so_far) - 1), "earlier_runs": np.array(so_far[:-1].size), **arrays}
             arrays["scores.log_likelihood"] = so_far[-1].copy()
-        run = cls.asked_from(sampler, repeat, sampler.method.state_type.from_arrays(named_under("sampler.", arrays)))
+        run = cls.asked_from(strategy, repeat, strategy.method.state_type.from_arrays(named_under("sampler.", arrays)))
         run.pending = arrays["pending"]
         run.scores = named_under("scores.", arrays)
         run.generation = int(arrays["generation"])
@@ -90,9 +90,9 @@ class StrategyRun:
             loss = Loss(self.earlier_runs + int(rows[i]), int(status[i]), reasons[i])
             self.first_loss = min(loss, self.first_loss or loss)
 
-    def followed_by(self, sampler: Sampler, state: ArrayRecord) -> Self:
+    def followed_by(self, strategy: BoundStrategy, state: ArrayRecord) -> Self:
         """Begin the next generation."""
-        run = self.asked_from(sampler, self.repeat, state)
+        run = self.asked_from(strategy, self.repeat, state)
         run.generation = self.generation + 1
         run.earlier_runs = self.ended_runs
         run.first_loss = self.first_loss

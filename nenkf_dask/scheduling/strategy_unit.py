@@ -9,7 +9,7 @@ import numpy as np
 from distributed import Future
 
 from nenkf_dask.arrays import Array
-from nenkf_dask.experiment.systems.sampler import StrategyError
+from nenkf_dask.experiment.systems.strategy import StrategyError
 from nenkf_dask.filters.status import DIVERGED, FAILED
 from nenkf_dask.scheduling import packing, tasks
 from nenkf_dask.scheduling.filter_runs import FilterRuns, Runs
@@ -32,25 +32,25 @@ class StrategyUnit(WorkUnit):
 
     def __init__(self, job: Job, remote_inputs: RemoteInputs, point: int, repeat: int) -> None:
         super().__init__(job, remote_inputs)
-        assert self.system.sampler is not None
-        self.sampler = self.system.sampler
+        assert self.system.strategy is not None
+        self.strategy = self.system.strategy
         self._settings = job.tracker.plan.settings_at(remote_inputs.variant, np.array([point]))[0]
         self._number = int(job.tracker.run_numbers(point, [repeat])[0])
         self._repeat = repeat
         self._has_ended = False
         self._credited_cycles = 0
         self._checkpoint_time = -math.inf
-        runs = self.sampler.budget.runs_per_generation
+        runs = self.strategy.budget.runs_per_generation
         self.parallel_tasks = math.ceil(runs / self._runs_per_task(runs))
 
     @cached_property
     def current(self) -> StrategyRun:
         """The generation under way is at first that of the checkpoint."""
         checkpoint = self.job.tracker.writer.checkpoints.load(self._number)
-        return StrategyRun.restore(self.sampler, self._repeat, checkpoint) if checkpoint else self._first_generation()
+        return StrategyRun.restore(self.strategy, self._repeat, checkpoint) if checkpoint else self._first_generation()
 
     def _first_generation(self) -> StrategyRun:
-        return StrategyRun.asked_from(self.sampler, self._repeat, self.sampler.start(self._repeat))
+        return StrategyRun.asked_from(self.strategy, self._repeat, self.strategy.start(self._repeat))
 
     def finished(self) -> bool:
         return self._has_ended
@@ -93,9 +93,9 @@ class StrategyUnit(WorkUnit):
 
     def _settings_at(self, theta: Array) -> tuple[Array, Array]:
         """Return the settings vectors (runs, numbers) of θ (runs, parameters), and why each cannot run, or nothing."""
-        prior = self.sampler.prior
+        prior = self.strategy.prior
         settings = np.tile(self._settings, (len(theta), 1))
-        self.sampler.put_natural(theta, settings)
+        self.strategy.put_natural(theta, settings)
         is_within = (np.isfinite(theta) & (theta >= prior.natural_lower) & (theta <= prior.natural_upper)).all(axis=1)
         faults = np.full(len(theta), "Its θ lies outside the bounds of the prior.", object)
         faults[is_within] = self.system.noise_faults(settings[is_within])
@@ -133,14 +133,14 @@ class StrategyUnit(WorkUnit):
         conclusion = Conclusion()
         if run.generation > 0 or np.isfinite(scores["log_likelihood"]).any():
             arguments = (run.repeat, run.state, scores, run.generation)
-            conclusion = await self.job.pool.call(f"{self.sampler.method_name}-update", self.sampler.tell, *arguments)
+            conclusion = await self.job.pool.call(f"{self.strategy.method_name}-update", self.strategy.tell, *arguments)
         if conclusion.state is None and conclusion.answer is None:
             loss = run.first_loss or Loss(0, DIVERGED, "Its log-likelihood is not finite.")
             self._end(tasks.OUTCOMES[loss.status], f"Every draw from the prior was lost. The first: {loss.reason}", {})
             return
         history = {name: value[None] for name, value in conclusion.history.items()}
         if conclusion.state is not None:
-            self.current = run.followed_by(self.sampler, conclusion.state)
+            self.current = run.followed_by(self.strategy, conclusion.state)
             self.save(history, run.generation)
             return
         assert conclusion.answer is not None
@@ -192,7 +192,7 @@ class _RequestedRuns(FilterRuns):
         run = owner.current
         runs = Runs(rows, np.arange(len(rows)), np.full(len(rows), run.repeat), np.asarray(run.request.streams)[rows])
         super().__init__(owner.job, owner.remote_inputs, settings[rows], runs, run.paused)
-        self.task_name = f"{owner.sampler.method_name}-draw"
+        self.task_name = f"{owner.strategy.method_name}-draw"
         self._owner = owner
 
     async def advance(self, inputs: Future, natures: dict[int, tasks.NatureReport]) -> None:
@@ -223,7 +223,7 @@ class _RunAtEstimate(FilterRuns):
         zero = np.zeros(1, int)
         runs = Runs(np.array([AT_ESTIMATE]), zero, np.array([owner.current.repeat]), zero)
         super().__init__(owner.job, owner.remote_inputs, settings, runs, owner.current.paused)
-        self.task_name = f"{owner.sampler.method_name}-mean"
+        self.task_name = f"{owner.strategy.method_name}-mean"
         self._owner = owner
         self.values: dict[str, Array] = {}
 

@@ -18,7 +18,7 @@ from nenkf_dask.simulation.cycle import Cycler, NumpyCycler
 from nenkf_dask.simulation.program_forecast import ProgramForecaster, plain_forecaster
 from nenkf_dask.simulation.recording import Snapshots
 from nenkf_dask.simulation.repeat_data import RepeatData
-from nenkf_dask.simulation.state import FilterStates, members_of
+from nenkf_dask.simulation.state import BatchParts, FilterStates, members_of
 from nenkf_dask.streams import Purpose
 
 _SNAPSHOT_NUMBERS = 2**20  # A long run is cut into pieces whose snapshots hold about this many.
@@ -203,9 +203,9 @@ class Batch:
 
     def _choose_cycler(self, keys: Array, numpy_only: bool) -> Cycler:
         system = self.system
-        arguments = (system, list(self.data.values()), self.settings, keys, self.states)
+        parts = BatchParts(system, list(self.data.values()), self.settings, keys, self.states)
         if numpy_only or not system.compiled:
-            return NumpyCycler(*arguments, plain_forecaster(system.model, system.noise, system.members))
+            return NumpyCycler(parts, plain_forecaster(system.model, system.noise, system.members))
         from nenkf_dask.simulation.fast_paths import fastest_cycler  # Only a worker should start numba.
 
-        return fastest_cycler(*arguments)
+        return fastest_cycler(parts)

@@ -1,6 +1,5 @@
 """The compiled stand-ins for the NumPy cycle. ``fast_paths.py`` chooses among them."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -15,15 +14,13 @@ from nenkf_dask.compiled.models.operators import referee_of_operator
 from nenkf_dask.compiled.models.steps import referee_of_model
 from nenkf_dask.compiled.scores import Totals
 from nenkf_dask.estimators.interface import Predictions
-from nenkf_dask.experiment.systems.system import System
 from nenkf_dask.filters.divergence import has_blown_up
 from nenkf_dask.filters.status import DIVERGED
 from nenkf_dask.simulation.cycle import OPERATOR_GAVE_NAN
 from nenkf_dask.simulation.forecast import Forecaster
 from nenkf_dask.simulation.recording import Snapshots
-from nenkf_dask.simulation.repeat_data import RepeatData
 from nenkf_dask.simulation.stacking import StackedOperator
-from nenkf_dask.simulation.state import FilterStates, groups_of, members_of
+from nenkf_dask.simulation.state import BatchParts, members_of
 from nenkf_dask.space.grid import Grid
 
 _NO_SNAPSHOTS = Snapshots(*np.zeros((6, 0, 0, 0, 0, 0)))
@@ -37,9 +34,11 @@ class CompiledCycler:
     forecaster: Forecaster | None = None
     _is_given_forecasts = False
 
-    def __init__(
-        self, system: System, data: Sequence[RepeatData], settings: Array, keys: Array, states: FilterStates
-    ) -> None:
+    def __init__(self, parts: BatchParts) -> None:
+        system = parts.system
+        settings = parts.settings
+        states = parts.states
+        data = parts.data
         network = system.network
         repeats, filters, _ = settings.shape
         self._system = system
@@ -60,7 +59,7 @@ class CompiledCycler:
 
         no_wildest = {"wildest": np.zeros((repeats, filters, 0, 3))}  # A twin experiment does not have that score.
         self._filters = cycle_kernel.Filters(
-            keys=keys,
+            keys=parts.keys,
             ensembles=states.ensembles,
             predicted=aligned_zeros(repeats, filters, network.count if self._operator else 0, padded(system.members)),
             settings=settings,
@@ -162,19 +161,11 @@ class AlternatingCycler(CompiledCycler):
 
     _is_given_forecasts = True
 
-    def __init__(
-        self,
-        system: System,
-        data: Sequence[RepeatData],
-        settings: Array,
-        keys: Array,
-        states: FilterStates,
-        forecaster: Forecaster,
-    ) -> None:
-        super().__init__(system, data, settings, keys, states)
-        self._groups = list(groups_of(states, settings, keys))
+    def __init__(self, parts: BatchParts, forecaster: Forecaster) -> None:
+        super().__init__(parts)
+        self._groups = list(parts.groups())
         self._forecaster = forecaster
-        self._stacked_operator = StackedOperator(system) if self._is_given_predictions() else None
+        self._stacked_operator = StackedOperator(parts.system) if self._is_given_predictions() else None
 
     def run(self, first: int, last: int, snapshots: Snapshots | None) -> Predictions:
         predictions = [super().run(first, first, None)] if first == last else []

@@ -1,20 +1,18 @@
 """The filter cycle in NumPy: forecast, observe, and analyse. It serves every method, and defines them."""
 
-from collections.abc import Sequence
 from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
 from nenkf_dask.arrays import Array
 from nenkf_dask.estimators.interface import Predictions
-from nenkf_dask.experiment.systems.system import System
 from nenkf_dask.filters.status import DIVERGED
 from nenkf_dask.simulation.analysis import Analyser, Comparison, Shortcut
 from nenkf_dask.simulation.forecast import Forecaster
 from nenkf_dask.simulation.recording import Recorder, Snapshots
 from nenkf_dask.simulation.repeat_data import RepeatData
 from nenkf_dask.simulation.stacking import StackedOperator
-from nenkf_dask.simulation.state import FilterStates, Group, groups_of
+from nenkf_dask.simulation.state import BatchParts, Group
 
 if TYPE_CHECKING:
     from nenkf_dask.compiled.models.referee import Referee
@@ -34,31 +32,21 @@ class Cycler(Protocol):
 
 
 class NumpyCycler:
-    """A :class:`Cycler` for any filter and operator. :func:`groups_of` describes ``settings`` and ``keys``."""
+    """A :class:`Cycler` for any filter and operator."""
 
     own_scores: frozenset[str] = frozenset()
 
-    def __init__(
-        self,
-        system: System,
-        data: Sequence[RepeatData],
-        settings: Array,
-        keys: Array,
-        states: FilterStates,
-        forecaster: Forecaster,
-        shortcut: Shortcut | None = None,
-    ) -> None:
+    def __init__(self, parts: BatchParts, forecaster: Forecaster, shortcut: Shortcut | None = None) -> None:
         self.forecaster: Forecaster | None = forecaster
         self.referees = [forecaster.referee] if forecaster.referee else []
-        self._system = system
-        self._data = data
-        self._shape = states.status.shape
+        self._system = parts.system
+        self._parts = parts
         self._forecaster = forecaster
-        self._operator = StackedOperator(system)
-        self._analyse = Analyser(system, shortcut)
-        if not states.own:
-            self._analyse.start(states, settings)
-        self._groups = list(groups_of(states, settings, keys))
+        self._operator = StackedOperator(parts.system)
+        self._analyse = Analyser(parts.system, shortcut)
+        if not parts.states.own:
+            self._analyse.start(parts.states, parts.settings)
+        self._groups = list(parts.groups())
 
     def _cycle(self, group: Group, data: RepeatData, cycle: int, record: Recorder) -> None:
         """Take each of a group's running filters through one forecast and one analysis."""
@@ -84,7 +72,7 @@ class NumpyCycler:
     @np.errstate(all="ignore")  # An overflow is a diverged run, and is counted as one.
     def run(self, first: int, last: int, snapshots: Snapshots | None) -> Predictions:
         system = self._system
-        shape = (*self._shape, last - first if system.estimator else 0, system.network.count)
+        shape = (*self._parts.states.status.shape, last - first if system.estimator else 0, system.network.count)
         matrices = (*shape, system.network.count)
         predictions = Predictions(np.zeros(shape), np.zeros(matrices if system.predicts_matrices else shape))
         for index, group in self._groups:
@@ -92,7 +80,7 @@ class NumpyCycler:
             record = Recorder(system, first, snapshots[index] if snapshots else None, predictions[index])
             self._forecaster.prepare(group, is_first_cycle=first == 0)
             for cycle in range(first, last):
-                self._cycle(group, self._data[repeat], cycle, record)
+                self._cycle(group, self._parts.data[repeat], cycle, record)
         return predictions
 
 

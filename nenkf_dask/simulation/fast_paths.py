@@ -4,8 +4,6 @@ The rule looks at the experiment alone, never at a timing or at a batch's size, 
 bits. Only stacking, which changes no bit, depends on the batch. Importing this module starts numba, in about a second.
 """
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from nenkf_dask.arrays import Array
@@ -24,9 +22,8 @@ from nenkf_dask.simulation.compiled_forecasts import CompiledForecaster, MixedFo
 from nenkf_dask.simulation.cycle import Cycler, NumpyCycler
 from nenkf_dask.simulation.forecast import Forecaster
 from nenkf_dask.simulation.program_forecast import ProgramForecaster
-from nenkf_dask.simulation.repeat_data import RepeatData
 from nenkf_dask.simulation.stacking import may_be_stacked
-from nenkf_dask.simulation.state import FilterStates
+from nenkf_dask.simulation.state import BatchParts
 from nenkf_dask.space.grid import Grid
 
 _STACKED_NUMBERS = 2**14  # A larger ensemble gains nothing from being stacked with others.
@@ -72,21 +69,18 @@ def _stacking_operator_may_pay(system: System, filters: int) -> bool:
     return compiled_operator(function, system.model.size, system.network.sites).compiled is None
 
 
-def fastest_cycler(
-    system: System, data: Sequence[RepeatData], settings: Array, keys: Array, states: FilterStates
-) -> Cycler:
-    """The arguments are those of :class:`NumpyCycler`."""
-    arguments = (system, data, settings, keys, states)
-    filters = settings.shape[1] // keys.shape[1]  # in a group
+def fastest_cycler(parts: BatchParts) -> Cycler:
+    system = parts.system
+    filters = parts.settings.shape[1] // parts.keys.shape[1]  # in a group
     is_compiled = has_compiled_cycle(system)
     if is_compiled and has_compiled_noise(system.noise):
         stacks = _stacking_may_pay(system.model, system.members, filters) or _stacking_operator_may_pay(system, filters)
         if not stacks:
-            return CompiledCycler(*arguments)
-    forecaster = fastest_forecaster(system.model, system.noise, system.members, settings[0, :filters])
+            return CompiledCycler(parts)
+    forecaster = fastest_forecaster(system.model, system.noise, system.members, parts.settings[0, :filters])
     if is_compiled:
-        return AlternatingCycler(*arguments, forecaster)
-    return NumpyCycler(*arguments, forecaster, letkf if system.filter.method == "etkf" else None)
+        return AlternatingCycler(parts, forecaster)
+    return NumpyCycler(parts, forecaster, letkf if system.filter.method == "etkf" else None)
 
 
 def start_numba() -> None:

@@ -10,6 +10,7 @@ from nenkf_dask.arrays import Array, ArrayRecord, named_under, under
 from nenkf_dask.compiled.layout import aligned_zeros, padded
 from nenkf_dask.experiment.systems.system import System
 from nenkf_dask.filters.status import RUNNING
+from nenkf_dask.simulation.repeat_data import RepeatData
 
 
 @dataclass(frozen=True)
@@ -88,27 +89,24 @@ class Group:
         self.reason[f] = reason
 
 
-def groups_of(states: FilterStates, settings: Array, keys: Array) -> Iterator[tuple[tuple[int, slice], Group]]:
-    """Yield each group of a batch, after its index into the axes (repeats, filters).
+@dataclass(frozen=True)
+class BatchParts:
+    """What a cycler works on. It changes the states in place."""
 
-    ``settings`` is (repeats, filters, numbers). ``keys`` is (repeats, groups, 2), with one group if the filters of a
-    repeat have common random numbers, and otherwise a group for each filter.
-    """
-    repeats, groups, _ = keys.shape
-    size = states.status.shape[1] // groups
-    for r, number in np.ndindex(repeats, groups):
-        index = (r, slice(number * size, (number + 1) * size))
-        group = Group(
-            key=keys[r, number],
-            settings=settings[index],
-            ensembles=states.ensembles[index],
-            status=states.status[index],
-            reason=states.reason[index],
-            last_cycle=states.last_cycle[index],
-            folders=states.folders[index],
-            own={name: array[index] for name, array in states.own.items()},
-        )
-        yield index, group
+    system: System
+    data: list[RepeatData]  # of each repeat
+    settings: Array  # (repeats, filters, numbers)
+    keys: Array  # (repeats, groups, 2): one group if a repeat has common random numbers, or else one for each filter
+    states: FilterStates
+
+    def groups(self) -> Iterator[tuple[tuple[int, slice], Group]]:
+        """Yield each group, after its index into the axes (repeats, filters)."""
+        repeats, groups, _ = self.keys.shape
+        size = self.settings.shape[1] // groups
+        for r, number in np.ndindex(repeats, groups):
+            index = (r, slice(number * size, (number + 1) * size))
+            rows = {name: array for name, array in vars(self.states[index]).items() if name != "totals"}
+            yield index, Group(self.keys[r, number], self.settings[index], **rows)
 
 
 def members_of(ensemble: Array, members: int) -> Array:

@@ -78,8 +78,8 @@ def variables(variants: Sequence[Variant]) -> dict[str, Output]:
         outputs += variant.system.filter.outputs
         if variant.system.estimator:
             outputs += variant.system.estimator.method.outputs
-        if variant.system.sampler:
-            outputs += variant.system.sampler.outputs
+        if variant.system.strategy:
+            outputs += variant.system.strategy.outputs
     if system.keeps_trajectory:
         outputs += _ANALYSIS
         if system.has_truth:
@@ -91,7 +91,7 @@ def coordinates_of(plan: Plan, variants: Sequence[Variant]) -> dict[str, Coordin
     """Label every dimension that a variable may have. Where these variants differ, the longest counts."""
     systems = [variant.system for variant in variants]
     outer_cycles = max(system.estimator.outer_cycles if system.estimator else 0 for system in systems)
-    budgets = [system.sampler.budget for system in systems if system.sampler]
+    budgets = [system.strategy.budget for system in systems if system.strategy]
     draws = max((budget.draws for budget in budgets), default=0)
     generations = max((budget.generations for budget in budgets), default=0)
     coordinates = {}

@@ -51,16 +51,16 @@ class Results:
 
 
 @dataclass(frozen=True)
-class _History:
+class _WrittenSoFar:
     """What an unfinished run has written of one variable. Its checkpoint is good only if the store still has that."""
 
     length: int  # along the first of the dimensions that one run has
     checksum: int
 
-    def extended(self, piece: Array) -> "_History":
+    def extended(self, piece: Array) -> "_WrittenSoFar":
         """Return the history with further entries (length, ...)."""
         total = self.checksum + int(checksums(piece[None], self.length)[0])
-        return _History(self.length + len(piece), total & np.iinfo(CHECKSUM).max)
+        return _WrittenSoFar(self.length + len(piece), total & np.iinfo(CHECKSUM).max)
 
 
 def is_free(path: Path) -> bool:
@@ -140,7 +140,7 @@ class Writer(LockedStore):
         self.losses: list[str] = []  # a sentence for each kind of thing that the store had lost
         self._checked_variables = store.array(CHECKSUMS).attrs["variables"] if store.metadata.has_checksums else []
         self._mark = mark_of(store.attributes)
-        self._histories: dict[int, dict[str, _History]] = {}  # of the runs with a checkpoint, by run and variable
+        self._histories: dict[int, dict[str, _WrittenSoFar]] = {}  # of the runs with a checkpoint, by run and variable
         self._runs_shape: tuple[int, ...] = self.group["status"].shape  # the grid's axes, and then the repeats
         self._queue: deque[Results] = deque()
         self._nature_queue: deque[tuple[str, int, dict[str, Array]]] = deque()
@@ -220,7 +220,7 @@ class Writer(LockedStore):
             histories = {}
             for key, numbers in (arrays or {}).items():
                 if key.startswith(_HISTORY):
-                    histories[key.removeprefix(_HISTORY)] = _History(*numbers.tolist())
+                    histories[key.removeprefix(_HISTORY)] = _WrittenSoFar(*numbers.tolist())
             is_own = arrays and arrays.get(_MARK, self._mark) == self._mark  # An earlier release wrote no mark.
             if is_own and all(self._history(name, run, past.length) == past for name, past in histories.items()):
                 self._histories[run] = histories
@@ -330,9 +330,9 @@ class Writer(LockedStore):
                     sums[part.rows[index]] = past.extended(values[index, past.length :]).checksum
         return sums
 
-    def _history(self, name: str, run: int, length: int) -> _History:
+    def _history(self, name: str, run: int, length: int) -> _WrittenSoFar:
         index = (*np.unravel_index(run, self._runs_shape), slice(length))
-        return _History(0, 0).extended(self.group[name][index]) if length else _History(0, 0)
+        return _WrittenSoFar(0, 0).extended(self.group[name][index]) if length else _WrittenSoFar(0, 0)
 
     def _extend_histories(self, batch: list[Results]) -> None:
         """Add the new pieces to the histories of the runs that have a checkpoint."""

@@ -184,21 +184,21 @@ def _size(plan: Plan) -> Iterator[tuple[str, str]]:
     cycles = plan.repeats * sum(
         len(plan.points_of(variant)) * variant.system.filter_cycles for variant in plan.variants
     )
-    sampler = plan.variants[0].system.sampler
-    about = "about " if sampler else ""
+    strategy = plan.variants[0].system.strategy
+    about = "about " if strategy else ""
     yield "Runs", f"{plan.points * plan.repeats:,} ({plan.repeats:,} per point), {about}{cycles:,} filter cycles in all"
     if plan.parameters:
         yield "Estimates", _shortened(list(plan.parameters))
         yield "Method", recommendation(plan)
-    if sampler:
-        budget = sampler.budget
+    if strategy:
+        budget = strategy.budget
         most_runs = budget.runs_per_generation * budget.generations + 1
         runs = f"about {budget.expected_runs:,} filter runs and at most {most_runs:,}"
         yield "Sampler", f"an effective sample size of {budget.draws:,}, from {runs}" if budget.draws else runs
 
 
 def _cost(plan: Plan, cost: Cost) -> Iterator[tuple[str, str]]:
-    about = "about " if cost.pack == "auto" or plan.variants[0].system.sampler else ""
+    about = "about " if cost.pack == "auto" or plan.variants[0].system.strategy else ""
     yield "Tasks", f"{about}{cost.tasks:,} with --pack {cost.pack}"
     run_bytes = max(sizes.run_bytes(variant.system) for variant in plan.variants)
     per_process = f"{in_bytes(_PROCESS_BYTES)} per process, or {in_bytes(_COMPILING_BYTES)} while it compiles"

@@ -11,7 +11,7 @@ def recommendation(plan: Plan) -> str:
     """Say whether an experiment's ``estimate.method`` suits it and, if not, which does."""
     systems = [variant.system for variant in plan.variants]
     nested = [system for system in systems if system.estimator]
-    methods = {each.method_name for system in systems for each in (system.estimator, system.sampler) if each}
+    methods = {each.method_name for system in systems for each in (system.estimator, system.strategy) if each}
     if len(methods) > 1:
         return "swept"
     (method,) = methods

@@ -28,7 +28,7 @@ class Rows(NamedTuple):
     indices: Array
 
 
-class Problem(NamedTuple):
+class AnalysisArrays(NamedTuple):
     """The arrays of one analysis: the whole one, or that of a patch."""
 
     mean: Array  # (columns,)
@@ -37,7 +37,7 @@ class Problem(NamedTuple):
     innovation: Array  # (observations, LANES): d, in the first column
 
     @classmethod
-    def allocate(cls, columns: int, observations: int, members: int) -> "Problem":
+    def allocate(cls, columns: int, observations: int, members: int) -> "AnalysisArrays":
         """Zeros."""
         width = padded(members)
         return cls(
@@ -51,7 +51,7 @@ class Problem(NamedTuple):
 def letkf(ensemble: Array, predicted: Array, observed: Array, localization: Localization) -> Array | None:
     """Return the new ensemble (members, columns), or None if the observations are too precise for this kernel."""
     members, count = predicted.shape
-    whole = Problem.allocate(ensemble.shape[1], count, members)
+    whole = AnalysisArrays.allocate(ensemble.shape[1], count, members)
     whole.mean[:] = ensemble.mean(axis=0)
     whole.anomalies[:, :members] = (ensemble - whole.mean).T
     predicted_mean = predicted.mean(axis=0)
@@ -66,7 +66,7 @@ def letkf(ensemble: Array, predicted: Array, observed: Array, localization: Loca
     near = Rows(kernel_ready(taper.indptr, np.intp), kernel_ready(taper.indices, np.intp))
     most_columns = int(np.diff(columns.starts).max())
     most_near = max(1, int(np.diff(near.starts).max()))
-    local = Problem.allocate(most_columns, most_near, members)
+    local = AnalysisArrays.allocate(most_columns, most_near, members)
     work = Workspace.allocate(members, most_near, most_columns)
     new_anomalies = np.zeros_like(local.anomalies)
     if not _transform_patches(whole, columns, near, taper.data, local, new_anomalies, work, Series.allocate(members)):
@@ -76,11 +76,11 @@ def letkf(ensemble: Array, predicted: Array, observed: Array, localization: Loca
 
 @kernel
 def _transform_patches(
-    whole: Problem,
+    whole: AnalysisArrays,
     columns: Rows,
     near: Rows,
     weights: Array,
-    local: Problem,
+    local: AnalysisArrays,
     new_anomalies: Array,
     work: Workspace,
     series: Series,

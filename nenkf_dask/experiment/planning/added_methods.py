@@ -15,7 +15,7 @@ from nenkf_dask.errors import InputError
 from nenkf_dask.experiment.document.catalogue import ESTIMATORS, FILTERS, MODELS, NOISES, OPERATORS, file_of
 from nenkf_dask.experiment.planning.plan import Plan, Variant
 from nenkf_dask.experiment.systems.nature import Nature
-from nenkf_dask.experiment.systems.sampler import Sampler, StrategyError
+from nenkf_dask.experiment.systems.strategy import BoundStrategy, StrategyError
 from nenkf_dask.experiment.systems.system import System
 from nenkf_dask.methods.declarations import Method
 from nenkf_dask.methods.introspection import describe, digest
@@ -48,8 +48,8 @@ def added_methods_of(plan: Plan) -> list[Method]:
         used += [FILTERS.get(system.filter.method), OPERATORS.get(system.network.operator), *system.scores]
         if system.estimator:
             used.append(ESTIMATORS[system.estimator.method_name])
-        if system.sampler:
-            used.append(system.sampler.method)
+        if system.strategy:
+            used.append(system.strategy.method)
         used += _model_and_noise(system)
         if variant.nature:
             used += _model_and_noise(variant.nature)
@@ -76,8 +76,8 @@ def try_added_methods(variant: Variant) -> None:
     if variant.nature and variant.nature.noise:
         noise = variant.nature.noise
         _attempt(NOISES[noise.structure], partial(_try_noise, noise, variant.nature.settings.values))
-    if system.sampler:
-        _attempt(system.sampler.method, partial(_try_strategy, system.sampler, system.plain_scores))
+    if system.strategy:
+        _attempt(system.strategy.method, partial(_try_strategy, system.strategy, system.plain_scores))
     for score in system.scores:
         _attempt(score, partial(_try_score, score, system))
 
@@ -123,20 +123,20 @@ def _try_operator(system: System) -> str:
     return _shape_fault("observe", observed, (rows, count), "(rows, observations)")
 
 
-def _try_strategy(sampler: Sampler, score_names: list[str]) -> str:
+def _try_strategy(strategy: BoundStrategy, score_names: list[str]) -> str:
     """Take a strategy through its first generations, with scores that peak at the prior's mean."""
-    centre = sampler.problem.theta(np.zeros(len(sampler.parameters)))
+    centre = strategy.problem.theta(np.zeros(len(strategy.parameters)))
     try:
-        state: ArrayRecord | None = sampler.start(0)
+        state: ArrayRecord | None = strategy.start(0)
         for generation in range(_TRIAL_GENERATIONS):
             if state is None:
                 break
-            theta = sampler.ask(0, state).theta
-            if not np.array_equal(theta, sampler.ask(0, state).theta, equal_nan=True):
+            theta = strategy.ask(0, state).theta
+            if not np.array_equal(theta, strategy.ask(0, state).theta, equal_nan=True):
                 return "ask gives other runs each time, so a run could not be continued. Draw from problem.generator."
             distance = np.log1p(np.sum((theta - centre) ** 2, axis=1))
             scores = dict.fromkeys(score_names, 1 + distance) | {"log_likelihood": -distance}
-            state = sampler.tell(0, state, scores, generation).state
+            state = strategy.tell(0, state, scores, generation).state
     except StrategyError as error:
         return str(error)
     return ""

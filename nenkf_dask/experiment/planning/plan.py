@@ -87,7 +87,7 @@ class Plan:
     def score(self) -> str:
         if not self.inputs.measurements:
             return "rmse"
-        methods = {variant.system.sampler and variant.system.sampler.method_name for variant in self.variants}
+        methods = {variant.system.strategy and variant.system.strategy.method_name for variant in self.variants}
         return "log_evidence" if methods == {"posterior"} else "log_likelihood"
 
     @property
@@ -162,7 +162,7 @@ class Plan:
         memory = max(map(sizes.run_bytes, systems))
         if memory > limits.RUN_BYTES:
             or_else = ", or set estimate.diagonal = true" if systems[0].estimator else ""
-            if systems[0].sampler:
+            if systems[0].strategy:
                 or_else = ", and above all estimate.draws or estimate.max_runs"
             raise InputError(
                 f"One run needs {limits.in_bytes(memory)} of memory, over the limit of "

@@ -39,8 +39,8 @@ def stored_bytes(system: System) -> int:
     if estimator := system.estimator:
         theta = (estimator.outer_cycles + 1) * estimator.filters
         numbers += (theta + 2) * len(estimator.parameters)
-    if sampler := system.sampler:
-        numbers += 2 * (sampler.budget.draws + sampler.budget.generations + 2) * len(sampler.parameters)
+    if strategy := system.strategy:
+        numbers += 2 * (strategy.budget.draws + strategy.budget.generations + 2) * len(strategy.parameters)
     return _FLOAT_BYTES * numbers
 
 
@@ -51,7 +51,7 @@ def run_bytes(system: System) -> int:
     if system.filter.rotate:
         scratch_rows += 3 * width
     scratch = _FLOAT_BYTES * scratch_rows * width
-    if sampler := system.sampler:  # all the points, and their densities under each proposal
-        runs = sampler.budget.runs_per_generation * sampler.budget.generations
-        scratch += _FLOAT_BYTES * runs * (2 * len(sampler.parameters) + sampler.budget.generations)
+    if strategy := system.strategy:  # all the points, and their densities under each proposal
+        runs = strategy.budget.runs_per_generation * strategy.budget.generations
+        scratch += _FLOAT_BYTES * runs * (2 * len(strategy.parameters) + strategy.budget.generations)
     return data_bytes(system) + system.filters * filter_bytes(system) + stored_bytes(system) + scratch

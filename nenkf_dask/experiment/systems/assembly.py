@@ -16,8 +16,8 @@ from nenkf_dask.experiment.systems.inner_filter import build_inner_filter
 from nenkf_dask.experiment.systems.model_tables import build_model, build_noise
 from nenkf_dask.experiment.systems.network import ObservingNetwork, build_network
 from nenkf_dask.experiment.systems.outer_filter import build_outer_filter
-from nenkf_dask.experiment.systems.sampler import build_sampler
 from nenkf_dask.experiment.systems.settings import Settings
+from nenkf_dask.experiment.systems.strategy import build_strategy
 from nenkf_dask.experiment.systems.system import System
 from nenkf_dask.isolation import CrashError, run_isolated
 from nenkf_dask.models.interface import BoundModel
@@ -80,7 +80,7 @@ def build_system(document: Document, inputs: Inputs, settings: Settings, outputs
         network=network,
         filter=inner_filter,
         estimator=build_outer_filter(document, settings, space, network) if method in ESTIMATORS else None,
-        sampler=build_sampler(document["estimate"], settings, document["seed"]) if method in STRATEGIES else None,
+        strategy=build_strategy(document["estimate"], settings, document["seed"]) if method in STRATEGIES else None,
         has_truth=has_truth,
         initial=first_ensemble,
         initial_spread=document["filter"].get("initial_spread"),

@@ -9,7 +9,7 @@ from nenkf_dask.experiment.systems.inner_filter import InnerFilter
 from nenkf_dask.experiment.systems.model_tables import noise_fault
 from nenkf_dask.experiment.systems.network import ObservingNetwork
 from nenkf_dask.experiment.systems.outer_filter import OuterFilter
-from nenkf_dask.experiment.systems.sampler import Sampler
+from nenkf_dask.experiment.systems.strategy import BoundStrategy
 from nenkf_dask.experiment.systems.unknowns import Unknowns
 from nenkf_dask.models.interface import BoundModel
 from nenkf_dask.noise.interface import BoundNoise
@@ -19,7 +19,7 @@ from nenkf_dask.scores.interface import Score, Sizes
 
 @dataclass(frozen=True)
 class System:
-    """A model with its noise, an observing network, a filter, and perhaps an outer filter or a sampler."""
+    """A model with its noise, an observing network, a filter, and perhaps an outer filter or a strategy."""
 
     seed: int
     cycles: int
@@ -29,7 +29,7 @@ class System:
     network: ObservingNetwork
     filter: InnerFilter
     estimator: OuterFilter | None
-    sampler: Sampler | None
+    strategy: BoundStrategy | None
     has_truth: bool  # whether this is a twin experiment
     initial: FirstEnsemble | None  # None in a twin experiment whose members start from its truth
     initial_spread: float | None  # of a twin's first ensemble; with none, its members are far-apart true states
@@ -50,12 +50,12 @@ class System:
     @property
     def unknowns(self) -> Unknowns | None:
         """This is what is estimated, by either kind of method."""
-        return self.estimator or self.sampler
+        return self.estimator or self.strategy
 
     @property
     def filter_cycles(self) -> int:
         """This measures the work of one run. For a strategy it is only a guess."""
-        return self.cycles * (self.sampler.budget.expected_runs if self.sampler else self.filters)
+        return self.cycles * (self.strategy.budget.expected_runs if self.strategy else self.filters)
 
     @property
     def sizes(self) -> Sizes:

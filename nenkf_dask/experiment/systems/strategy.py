@@ -25,7 +25,7 @@ class StrategyError(Exception):
 
 
 @dataclass(frozen=True)
-class Sampler(Unknowns):
+class BoundStrategy(Unknowns):
     """A strategy as one experiment has set it up."""
 
     method_name: str
@@ -102,7 +102,7 @@ class Sampler(Unknowns):
         return arrays
 
 
-def build_sampler(table: Document, settings: Settings, seed: int) -> Sampler:
+def build_strategy(table: Document, settings: Settings, seed: int) -> BoundStrategy:
     """Set up the strategy of a complete ``[estimate]`` table."""
     strategy = STRATEGIES[table["method"]]
     if not table["shared_noise"]:
@@ -115,4 +115,4 @@ def build_sampler(table: Document, settings: Settings, seed: int) -> Sampler:
     problem = Problem(unknowns.prior, checked_options(strategy, table, "estimate"), seed)
     budget = strategy.budget(problem)
     budget = replace(budget, expected_runs=budget.expected_runs or budget.runs_per_generation * budget.generations)
-    return Sampler(**vars(unknowns), method_name=strategy.name, problem=problem, budget=budget)
+    return BoundStrategy(**vars(unknowns), method_name=strategy.name, problem=problem, budget=budget)
