@@ -18,8 +18,6 @@ DISCARDED_DRAWS = 18  # at the start of a cycle's stream, so that neighbouring c
 
 
 class Purpose(IntEnum):
-    """What a run draws."""
-
     TRUTH_START = 0
     TRUTH_NOISE = 1
     OBSERVATION_ERROR = 2

@@ -67,7 +67,6 @@ class Analysis(NamedTuple):
         has_operator: bool,
         bounds: Array,
     ) -> "Analysis":
-        """Make room to analyse one of ``model``'s ensembles."""
         members = model.members
         rows = model.variables + model.size
         width = padded(members)
@@ -254,7 +253,6 @@ def assimilate(model: Dynamics, analysis: Analysis, timeline: Timeline, filters:
 
 @inlined
 def _assume_errors(errors: Array, of_columns: Array, factors: Array, k: int) -> None:
-    """Fill ``errors`` for the timeline's cycle k."""
     for i in range(len(errors)):
         errors[i] = of_columns[i] * factors[k, i] if len(factors) else of_columns[i]
 
@@ -362,7 +360,6 @@ def _assemble(ensemble: Array, mean: Array, anomalies: Array, variables: int, in
 
 @helper
 def _copy(out: Array, ensemble: Array) -> None:
-    """Fill ``out`` with the ensemble's leading rows."""
     for n in range(len(out)):
         for j in range(0, out.shape[1], LANES):
             store(out, n, j, load(ensemble, n, j))

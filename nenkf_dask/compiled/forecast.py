@@ -68,7 +68,6 @@ class Dynamics(NamedTuple):
     def allocate(
         cls, model: BoundModel, noise: BoundNoise | None, step: Referee, members: int, filters: int
     ) -> "Dynamics":
-        """Make room for ``filters`` ensembles of ``members``."""
         size = model.size
         width = padded(members)
         structure = STRUCTURES[noise.structure] if noise else NO_NOISE

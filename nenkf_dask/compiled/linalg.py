@@ -78,7 +78,6 @@ def transpose(out: Array, matrix: Array, rows: int, columns: int) -> None:
 
 @inlined
 def add_to_diagonal(matrix: Array, value: float, size: int) -> None:
-    """Add ``value * I`` to the matrix."""
     for i in range(size):
         matrix[i, i] += value
 

@@ -18,8 +18,6 @@ from nenkf_dask.methods.declarations import Method, Output
 
 @dataclass(frozen=True)
 class Predictions(ArrayRecord):
-    """The inner filters' forecasts of one window's observations."""
-
     innovations: Array  # (repeats, filters, cycles, observations): y - H x̄, and NaN where y is missing
     covariances: Array  # S = H P Hᵀ + R, with one more axis of observations; or only its diagonal, without that axis
 

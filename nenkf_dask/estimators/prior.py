@@ -64,7 +64,6 @@ class Prior:
         return (theta - self.mean) / self.std
 
     def from_standard(self, standard: Array) -> Array:
-        """Undo :meth:`to_standard`, within the bounds."""
         return self.clip(self.mean + self.std * standard)
 
     def from_normal_scores(self, z: Array) -> Array:

@@ -10,7 +10,7 @@ from nenkf_dask.arrays import Array
 from nenkf_dask.errors import suggest
 from nenkf_dask.filters.interface import FilterState, Update
 from nenkf_dask.filters.localization import Localization, analyse_each_patch
-from nenkf_dask.methods.calls import BoundFunction, Caller, NeedsSeedError, ReturnError
+from nenkf_dask.methods.calls import BoundFunction, Caller, NeedsSeedError, ReturnError, explain
 
 # A user's function returns a dictionary in place of an Update, with a covariance in place of its root.
 _KEYS = ("ensemble", "state", "predicted_covariance", "log_likelihood", "analysis_variance")
@@ -134,3 +134,34 @@ def _root_of(covariance: Array) -> Array:
     if (eigenvalues < -tolerance).any() or (abs(covariance - covariance.T) > tolerance).any():
         raise ReturnError("The filter's predicted_covariance should be symmetric and positive semi-definite.")
     return np.sqrt(np.maximum(eigenvalues, 0.0))[:, None] * eigenvectors.T
+
+
+def first_analysis(function: BoundFunction, start: Callable[[Array], Any] | None = None) -> Callable[..., Array]:
+    """Load a filter as a function that always analyses from its first state, and returns the ensemble alone."""
+    caller = FilterCaller(function, start)
+
+    def analyse(
+        ensemble: Array, predicted: Array, observed: Array, localization: Localization | None, values: Array, seed: int
+    ) -> Array:
+        state = caller.first_state(ensemble, values)
+        return caller(ensemble, predicted, observed, localization, values, seed, state).ensemble
+
+    return analyse
+
+
+def first_analysis_failure(
+    function: BoundFunction,
+    ensemble: Array,
+    predicted: Array,
+    localization: Localization | None,
+    values: Array,
+    start: Callable[[Array], Any] | None = None,
+) -> str:
+    """Say why one analysis of ``ensemble`` (members, size) fails, or nothing if it works."""
+    try:
+        new = first_analysis(function, start)(ensemble, predicted, predicted[0], localization, values, 0)
+    except (Exception, SystemExit) as error:
+        return explain(error, function)
+    if not np.isfinite(new).all():
+        return "It returned NaN or infinity for an ordinary ensemble."
+    return ""

@@ -185,7 +185,6 @@ class Caller:
 
 
 def explain(error: BaseException, function: BoundFunction | None = None) -> str:
-    """Say in one line why a function failed."""
     if isinstance(error, ReturnError):
         return str(error)
     code = getattr(function and function.source, "__code__", None)  # of a method that lies in the package

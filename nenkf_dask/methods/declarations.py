@@ -45,7 +45,6 @@ class Interval:
         return above & below
 
     def require(self, path: str, values: Any) -> None:
-        """Refuse the first value that is not valid."""
         invalid = np.asarray(values, dtype=float)[~self.holds(values)]
         if invalid.size:
             raise InputError(f"{path} should be {self.wording or self._ends_in_words()}, not {invalid.flat[0]:g}.")

@@ -49,7 +49,6 @@ class PrivateModules:
             sys.modules[self.root] = importlib.util.module_from_spec(ModuleSpec(self.root, None, is_package=True))
 
     def module(self, key: str) -> ModuleType:
-        """Import the file with this key."""
         return importlib.import_module(self._name(key))
 
     @cached_property

@@ -15,8 +15,6 @@ _OUR_PACKAGE = __name__.partition(".")[0]
 
 
 class Sources:
-    """The files that have been found so far."""
-
     def __init__(self) -> None:
         self.texts: dict[str, str] = {}  # by key
         self.places: dict[str, Path] = {}  # the folder that holds each package or single file, by its name

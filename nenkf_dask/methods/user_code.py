@@ -130,7 +130,6 @@ class UserCode:
         return (self.digest, self.folder, self.files.digest, *self.sources)
 
     def load(self) -> Callable[..., Any]:
-        """Run the code, and return the function."""
         expect_children()
         if self.pickled and self.places:
             return pickled_functions.loads(self.pickled, self._modules().builtins)

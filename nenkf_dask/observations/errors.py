@@ -9,8 +9,6 @@ from nenkf_dask.arrays import Array
 
 @dataclass(frozen=True)
 class ObservationErrors:
-    """The errors of one time's observations."""
-
     std: Array  # (observations,), or (cycles, observations) for several times
     correlation: Array | None = None  # (observations, observations), or None for independent errors
 

@@ -19,9 +19,9 @@ from nenkf_dask.errors import RunError
 from nenkf_dask.experiment.systems.system import System
 from nenkf_dask.isolation import CrashError
 from nenkf_dask.scheduling import packing, tasks
+from nenkf_dask.scheduling.filter_tasks import PausedRun
 from nenkf_dask.scheduling.nested import NestedRuns
 from nenkf_dask.scheduling.nested_run import NestedRun
-from nenkf_dask.scheduling.paused_run import PausedRun
 from nenkf_dask.scheduling.points import GridPoints
 from nenkf_dask.scheduling.pool import WorkLostError
 from nenkf_dask.scheduling.remote_inputs import NatureRunCache, RemoteInputs
@@ -88,7 +88,6 @@ class Dispatcher:
         self._latest_inputs: RemoteInputs | None = None  # The next inputs may share its nature runs.
 
     async def run(self) -> None:
-        """Return when every run has ended."""
         tracker = self._job.tracker
         await self._prepare_workers()
         is_pilot = self._choose_pilot_points()

@@ -9,8 +9,7 @@ from distributed import Future
 
 from nenkf_dask.arrays import Array, ArrayRecord
 from nenkf_dask.scheduling import packing
-from nenkf_dask.scheduling.filter_tasks import Advance, BatchOrder, run_filters
-from nenkf_dask.scheduling.paused_run import PausedRun
+from nenkf_dask.scheduling.filter_tasks import Advance, BatchOrder, PausedRun, run_filters
 from nenkf_dask.scheduling.remote_inputs import RemoteInputs
 from nenkf_dask.scheduling.tasks import NatureReport
 from nenkf_dask.scheduling.work_unit import Job, WorkUnit
@@ -60,7 +59,6 @@ class FilterRuns(WorkUnit):
         return len(self.runs.key) == 0
 
     async def advance(self, inputs: Future, natures: dict[int, NatureReport]) -> None:
-        """Run one task, and record its results."""
         for repeat, nature in natures.items():
             if nature.failure:
                 self._fail(self.runs.repeat == repeat, nature.failure)

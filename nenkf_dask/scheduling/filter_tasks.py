@@ -5,10 +5,11 @@ A short run is done within one task. A long one comes back unfinished after a fe
 
 import time
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
-from nenkf_dask.arrays import Array
+from nenkf_dask.arrays import Array, named_under, under
 from nenkf_dask.experiment.systems.system import System
 from nenkf_dask.scheduling.tasks import OUTCOMES, RunInputs
 from nenkf_dask.simulation.batch import Batch
@@ -16,6 +17,23 @@ from nenkf_dask.simulation.repeat_data import RepeatData
 from nenkf_dask.simulation.scoring import scores_of_filters, trajectories
 from nenkf_dask.simulation.state import FilterStates
 from nenkf_dask.simulation.stretches import stretches
+
+
+@dataclass(frozen=True)
+class PausedRun:
+    """A run between two tasks."""
+
+    cycle: int  # the next one
+    truth_digest: str  # of the nature run that it has been following
+    states: FilterStates  # of one filter, as (1, ...)
+
+    def checkpoint(self) -> dict[str, Array]:
+        arrays = under("state.", self.states.arrays())
+        return arrays | {"cycle": np.array(self.cycle), "truth": np.array(self.truth_digest)}
+
+    @classmethod
+    def restore(cls, arrays: dict[str, Array]) -> Self:
+        return cls(int(arrays["cycle"]), str(arrays["truth"]), FilterStates.from_arrays(named_under("state.", arrays)))
 
 
 @dataclass(frozen=True)

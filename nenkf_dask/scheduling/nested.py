@@ -51,7 +51,6 @@ class _Graph:
         return TaskRef(key)
 
     def submit(self, outputs: list[TaskRef]) -> list[Future]:
-        """Send the graph to the scheduler."""
         layer = MaterializedLayer(self._tasks, annotations={"workers": self._workers.get})
         graph = HighLevelGraph({"segment": layer}, {"segment": set()})
         return self._pool.client.get(graph, [output.key for output in outputs], sync=False)
@@ -81,7 +80,6 @@ class NestedRuns(WorkUnit):
             await NestedRuns(self.job, self.remote_inputs, self.point, [self.runs.pop(0)]).run()
 
     async def advance(self, inputs: Future, natures: dict[int, NatureReport]) -> None:
-        """Run one segment."""
         for run in list(self.runs):
             if natures[run.repeat].failure:
                 self._fail(run, natures[run.repeat].failure)

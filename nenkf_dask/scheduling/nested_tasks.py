@@ -98,7 +98,6 @@ def save(resident: ResidentFilters, step: OuterStep) -> SavedFilters:
 
 
 def finish_segment(inputs: RunInputs, repeats: Sequence[int], *steps: OuterStep) -> SegmentEnd:
-    """Gather the history of a segment's steps."""
     system = inputs.system
     assert system.estimator is not None
     history = History.concatenate([step.history for step in steps if step.history], axis=1)

@@ -10,11 +10,10 @@ import asyncio
 import numpy as np
 from distributed import Future
 
-from nenkf_dask.arrays import Array
+from nenkf_dask.arrays import Array, named_under, under
 from nenkf_dask.experiment.systems.nature import Nature
 from nenkf_dask.isolation import CrashError, run_isolated
 from nenkf_dask.scheduling import packing, tasks
-from nenkf_dask.scheduling.paused_run import named_under
 from nenkf_dask.scheduling.pool import Pool, has_failed
 from nenkf_dask.scheduling.tasks import Truth
 from nenkf_dask.simulation.nature_run import NatureState
@@ -84,7 +83,7 @@ class RemoteNature:
             return
         arrays = {"states": piece.states}
         if piece.unfinished:
-            arrays |= {f"next.{name}": array for name, array in piece.unfinished.arrays().items()}
+            arrays |= under("next.", piece.unfinished.arrays())
         self._writer.put_nature_piece(self._key, self.cycles_kept, arrays)
         self._pieces.append(piece.states)
         self._saved = piece.unfinished

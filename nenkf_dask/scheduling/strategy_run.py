@@ -8,7 +8,7 @@ import numpy as np
 from nenkf_dask.arrays import Array, ArrayRecord, named_under, under
 from nenkf_dask.experiment.systems.strategy import BoundStrategy
 from nenkf_dask.filters.status import RUNNING
-from nenkf_dask.scheduling.paused_run import PausedRun
+from nenkf_dask.scheduling.filter_tasks import PausedRun
 from nenkf_dask.strategies.interface import Request, Scores
 
 AT_ESTIMATE = -1  # the key of the last filter run
@@ -40,13 +40,11 @@ class StrategyRun:
 
     @classmethod
     def asked_from(cls, strategy: BoundStrategy, repeat: int, state: ArrayRecord) -> Self:
-        """Begin the generation that a state asks for."""
         request = strategy.ask(repeat, state)
         return cls(repeat, state, request, np.ones(len(request.theta), bool))
 
     @classmethod
     def restore(cls, strategy: BoundStrategy, repeat: int, arrays: dict[str, Array]) -> Self:
-        """Go on from what :meth:`checkpoint` gave."""
         if "generation" not in arrays:  # This is a posterior of format 2, whose state holds the scores.
             so_far = arrays["sampler.log_likelihoods"]
             arrays = {"generation": np.array(len(so_far) - 1), "earlier_runs": np.array(so_far[:-1].size), **arrays}
@@ -91,7 +89,6 @@ class StrategyRun:
             self.first_loss = min(loss, self.first_loss or loss)
 
     def followed_by(self, strategy: BoundStrategy, state: ArrayRecord) -> Self:
-        """Begin the next generation."""
         run = self.asked_from(strategy, self.repeat, state)
         run.generation = self.generation + 1
         run.earlier_runs = self.ended_runs

@@ -7,8 +7,8 @@ from distributed import Future
 
 from nenkf_dask.experiment.planning.plan import Variant
 from nenkf_dask.isolation import CrashError
+from nenkf_dask.scheduling.filter_tasks import PausedRun
 from nenkf_dask.scheduling.packing import Pack
-from nenkf_dask.scheduling.paused_run import PausedRun
 from nenkf_dask.scheduling.pool import Pool, WorkLostError
 from nenkf_dask.scheduling.remote_inputs import RemoteInputs
 from nenkf_dask.scheduling.tasks import NatureReport
@@ -52,7 +52,6 @@ class WorkUnit(ABC):
         self.losses = 0  # attempts in a row that were lost with their workers
 
     async def run(self) -> None:
-        """Advance until every run has ended."""
         fatal_losses = 0
         while not self.finished():
             nature_cycles = self.remote_inputs.cycles_kept

@@ -54,8 +54,6 @@ class AnalysisDraws:
 
 
 class Analyser:
-    """The analysis of a system's filters."""
-
     def __init__(self, system: System, shortcut: Shortcut | None = None) -> None:
         inner = system.filter
         self._system = system

@@ -181,7 +181,6 @@ class Batch:
         return Window(self.states.status.copy(), predictions.innovations, predictions.covariances, mean, spread)
 
     def _explain_divergences(self) -> None:
-        """Say when and where each filter blew up."""
         states = self.states
         if not states.status.any():
             return

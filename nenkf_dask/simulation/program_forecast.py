@@ -64,5 +64,4 @@ class ProgramForecaster(NumpyForecaster):
 
 
 def plain_forecaster(model: BoundModel, noise: BoundNoise | None, members: int) -> NumpyForecaster:
-    """Choose the forecaster that uses no kernel."""
     return ProgramForecaster(model, noise, members) if model.program else NumpyForecaster(model, noise, members)

@@ -18,8 +18,6 @@ from nenkf_dask.streams import Purpose
 
 @dataclass(frozen=True)
 class RepeatData:
-    """The data of one repeat, by cycle."""
-
     steps: Array  # (cycles,): of the forecast model since the cycle before, or since the first ensemble
     times: Array  # (cycles,)
     observations: Array  # (cycles, observations)

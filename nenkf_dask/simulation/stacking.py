@@ -113,8 +113,6 @@ class StackedModel:
 
 
 class StackedOperator:
-    """A system's operator, which observes a group's filters."""
-
     def __init__(self, system: System) -> None:
         self._system = system
         self._observe = system.network.observer()

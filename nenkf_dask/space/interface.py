@@ -70,7 +70,6 @@ class Space(ABC):
 
     @property
     def size(self) -> int:
-        """The state has so many variables."""
         return self.fields * self.cells
 
     def location_of(self, variables: Array | int) -> Array:

@@ -56,8 +56,6 @@ _DESCRIPTIONS = {
 
 @dataclass(frozen=True)
 class Coordinate:
-    """The labels along one dimension."""
-
     values: Sequence[Any]
     description: str
 
@@ -185,7 +183,6 @@ def versions() -> str:
 
 
 def create(folder: Path, plan: Plan) -> None:
-    """Lay out an empty store in ``folder``."""
     attributes = {
         "format_version": FORMAT_VERSION,
         "edition": plan.inputs.edition,

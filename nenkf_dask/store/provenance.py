@@ -115,7 +115,6 @@ def measurement_arrays(inputs: Inputs) -> list[FixedArray]:
 
 
 def stored_measurements(store: Contents) -> Measurements:
-    """Read back what :func:`measurement_arrays` gave."""
     return Measurements(
         columns=store.read("column").tolist(),
         variables=store.read("observed_variable").tolist(),

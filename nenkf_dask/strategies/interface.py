@@ -49,8 +49,6 @@ class Problem:
 
 @dataclass(frozen=True)
 class Request:
-    """The filter runs of one generation."""
-
     theta: Array  # (runs, parameters), in the parameters' own units
     streams: Array | int = 0  # (runs,): runs with the same number have common random numbers
 

@@ -199,7 +199,6 @@ def _answer(problem: Problem, weighing: Weighing, theta: Array, rng: np.random.G
 
 
 def most_runs(problem: Problem) -> int:
-    """Return ``estimate.max_runs``, or its default."""
     default = _SEARCHING_GENERATIONS * _runs_per_generation(problem.parameters)
     return problem.options.get("max_runs", default + _RUNS_PER_DRAW * problem.options["draws"])
 

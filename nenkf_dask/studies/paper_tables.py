@@ -45,7 +45,7 @@ Summaries = Mapping[str, Summary]  # by the store's name
 
 
 @dataclass(frozen=True)
-class _Entry:
+class _Datum:
     """A number of the paper is set beside ours. The properties are the cells of a table."""
 
     quantity: str
@@ -82,8 +82,6 @@ class _Entry:
 
 @dataclass(frozen=True)
 class _Estimate:
-    """One parameter's estimates over the repeats."""
-
     mean: float | None
     std: float | None
 
@@ -104,64 +102,64 @@ def _percent(part: float | None, whole: float | None) -> float | None:
     return 100 * part / whole
 
 
-def _gap(search: Summary) -> _Entry:
+def _gap(search: Summary) -> _Datum:
     """By how much the RMSE at the estimate exceeds that at the best point of the search around it."""
     gap = search["refine"]["gap"] or {}
     excess = _percent(gap.get("mean"), gap.get("best_score"))
-    return _Entry("estimate's RMSE over the best", paper=1, tolerance=None, ours=excess, unit="%")
+    return _Datum("estimate's RMSE over the best", paper=1, tolerance=None, ours=excess, unit="%")
 
 
 def _sigma_rows(
     found: Summaries, case: str, paper_estimate: float, paper_best: float, relative_tolerance: float = 0.1
-) -> Iterator[_Entry]:
+) -> Iterator[_Datum]:
     sigma = _estimate(found[f"{case}-estimate"], "noise.sigma")
     best = _best(found[f"{case}-grid"], "noise.sigma")
-    yield _Entry("estimated sigma", paper_estimate, relative_tolerance * paper_estimate, sigma.mean, sigma.std)
-    yield _Entry("best sigma on the grid", paper_best, relative_tolerance * paper_best, best)
+    yield _Datum("estimated sigma", paper_estimate, relative_tolerance * paper_estimate, sigma.mean, sigma.std)
+    yield _Datum("best sigma on the grid", paper_best, relative_tolerance * paper_best, best)
     yield _gap(found[f"{case}-refine"])
 
 
-def _case1(found: Summaries) -> Iterator[_Entry]:
+def _case1(found: Summaries) -> Iterator[_Datum]:
     yield from _sigma_rows(found, "case1", paper_estimate=2.2, paper_best=2.15)
     sigma = _estimate(found["case1-estimate"], "noise.sigma")
-    yield _Entry(
+    yield _Datum(
         "standard deviation of the estimates", paper=1.2, tolerance=None, ours=_percent(sigma.std, sigma.mean), unit="%"
     )
 
 
-def _case2(found: Summaries) -> Iterator[_Entry]:
+def _case2(found: Summaries) -> Iterator[_Datum]:
     yield from _sigma_rows(found, "case2", paper_estimate=2.12, paper_best=2.15)
     rho = _estimate(found["case2-estimate"], "noise.rho")
-    yield _Entry("estimated rho", paper=0.29, tolerance=0.06, ours=rho.mean, spread=rho.std)
-    yield _Entry("best rho on the grid", paper=0.36, tolerance=0.06, ours=_best(found["case2-grid"], "noise.rho"))
+    yield _Datum("estimated rho", paper=0.29, tolerance=0.06, ours=rho.mean, spread=rho.std)
+    yield _Datum("best rho on the grid", paper=0.36, tolerance=0.06, ours=_best(found["case2-grid"], "noise.rho"))
     for name, paper_change in (("sigma", 1.0), ("rho", -0.5)):
         full = _estimate(found["case2-estimate"], f"noise.{name}").mean
         diagonal = _estimate(found["case2-estimate-diagonal"], f"noise.{name}").mean
         change = _percent(diagonal - full, full) if full and diagonal else None
-        yield _Entry(f"change of {name} with a diagonal R*", paper=paper_change, tolerance=2, ours=change, unit="%")
+        yield _Datum(f"change of {name} with a diagonal R*", paper=paper_change, tolerance=2, ours=change, unit="%")
 
 
-def _case4(found: Summaries, dataset: xr.Dataset) -> Iterator[_Entry]:
+def _case4(found: Summaries, dataset: xr.Dataset) -> Iterator[_Datum]:
     """``dataset`` is the store case4-filters, whose grid has a point for each line of the paper's table."""
     for point, paper in enumerate(_CASE4_TABLE):
         label = f"N_J = {paper.filters}"
         for n in (0, 1):
             sigma = _estimate(found["case4-filters"], f"noise.sigma[{n}]", point)
-            yield _Entry(
+            yield _Datum(
                 f"{label}: sigma {n + 1}", paper=paper.means[n], tolerance=0.1 * paper.means[n], ours=sigma.mean
             )
-            yield _Entry(
+            yield _Datum(
                 f"{label}: its standard deviation", paper=paper.stds[n], tolerance=0.3 * paper.stds[n], ours=sigma.std
             )
         rmse = float(done(dataset, "rmse_pooled").sel(estimate_filters=paper.filters).mean())
-        yield _Entry(f"{label}: RMSE", paper=paper.rmse, tolerance=0.01, ours=rmse if np.isfinite(rmse) else None)
+        yield _Datum(f"{label}: RMSE", paper=paper.rmse, tolerance=0.01, ours=rmse if np.isfinite(rmse) else None)
 
 
-def _homogeneous_rows(found: Summaries, case: str, fit: Summary) -> Iterator[_Entry]:
-    yield _Entry("fitted a0", paper=19.169, tolerance=0.05, ours=fit["a0"], spread=fit["a0_error"])
-    yield _Entry("fitted a1", paper=-0.813, tolerance=0.01, ours=fit["a1"], spread=fit["a1_error"])
+def _homogeneous_rows(found: Summaries, case: str, fit: Summary) -> Iterator[_Datum]:
+    yield _Datum("fitted a0", paper=19.169, tolerance=0.05, ours=fit["a0"], spread=fit["a0_error"])
+    yield _Datum("fitted a1", paper=-0.813, tolerance=0.01, ours=fit["a1"], spread=fit["a1_error"])
     for distance, paper in enumerate((4.93, -0.55, 0.7)):
-        yield _Entry(
+        yield _Datum(
             f"residual covariance at distance {distance}",
             paper=paper,
             tolerance=0.1 * abs(paper) if distance else 0.14,  # 0.14 is twice the paper's stated uncertainty.
@@ -170,8 +168,8 @@ def _homogeneous_rows(found: Summaries, case: str, fit: Summary) -> Iterator[_En
         )
     variance = _estimate(found[f"{case}-estimate"], "noise.covariances[0]")
     best = _best(found[f"{case}-refine"], "noise.covariances[0]")
-    yield _Entry("estimated variance", paper=4.25, tolerance=0.425, ours=variance.mean, spread=variance.std)
-    yield _Entry("best variance of the search", paper=4.25, tolerance=0.425, ours=best)
+    yield _Datum("estimated variance", paper=4.25, tolerance=0.425, ours=variance.mean, spread=variance.std)
+    yield _Datum("best variance of the search", paper=4.25, tolerance=0.425, ours=best)
     yield _gap(found[f"{case}-refine"])
 
 
@@ -185,7 +183,7 @@ def _twin_table(found: Summaries, case4: xr.Dataset) -> TextTable:
     return TextTable("The twin experiments", header, lines, _TWIN_NOTE)
 
 
-def _two_scale_rows(found: Summaries, suffix: str) -> Iterator[tuple[str, _Entry]]:
+def _two_scale_rows(found: Summaries, suffix: str) -> Iterator[tuple[str, _Datum]]:
     for row in _sigma_rows(found, f"two-scale1{suffix}", paper_estimate=1.92, paper_best=1.95, relative_tolerance=0.05):
         yield "Two-scale I", row
     for row in _homogeneous_rows(found, f"two-scale3{suffix}", found[f"offline{suffix}"]):

@@ -38,7 +38,6 @@ class AnalysisArrays(NamedTuple):
 
     @classmethod
     def allocate(cls, columns: int, observations: int, members: int) -> "AnalysisArrays":
-        """Zeros."""
         width = padded(members)
         return cls(
             mean=aligned_zeros(columns),

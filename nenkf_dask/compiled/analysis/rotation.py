@@ -21,7 +21,6 @@ class Rotation(NamedTuple):
 
     @classmethod
     def allocate(cls, members: int) -> "Rotation":
-        """Make room to rotate so many members."""
         rotation = cls(*aligned_zeros(3, members, padded(members)))
         rotation.fixed_basis[:, :members] = helmert_basis(members)
         return rotation
@@ -29,7 +28,6 @@ class Rotation(NamedTuple):
 
 @helper
 def draw_rotation(rotation: Rotation, key: Array, cycle: int) -> None:
-    """Fill ``rotation.matrix`` with one cycle's rotation."""
     basis = rotation.random_basis
     members, width = basis.shape
     fill_normal(open_stream(key, ROTATION, cycle), basis[1:], members - 1, members)

@@ -28,14 +28,11 @@ _LOG_ROUNDING = math.log(1e-16)
 
 
 class Series(NamedTuple):
-    """Memory for one variable's analysis."""
-
     coefficients: Array  # (2, terms): those of A^(-1/2), and those of A⁻¹
     vectors: Array  # (4, 1, width)
 
     @classmethod
     def allocate(cls, members: int) -> "Series":
-        """Zeros."""
         return cls(np.zeros((2, _MOST_TERMS)), aligned_zeros(4, 1, padded(members)))
 
 

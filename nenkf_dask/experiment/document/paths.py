@@ -91,7 +91,6 @@ def _holds_settings(path: str, value: Any) -> bool:
 
 
 def lookup(document: Mapping[str, Any], path: str) -> Any:
-    """Return the value at a path, or None."""
     keys, indices = _keys(path)
     value: Any = document
     for key in keys:

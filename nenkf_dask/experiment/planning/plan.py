@@ -16,16 +16,9 @@ from nenkf_dask.experiment.data.inputs import Inputs
 from nenkf_dask.experiment.data.reading import read_inputs
 from nenkf_dask.experiment.document import limits
 from nenkf_dask.experiment.document.catalogue import NOISES
-from nenkf_dask.experiment.document.defaults import (
-    static_defaults,
-    truth_tables,
-)
+from nenkf_dask.experiment.document.defaults import static_defaults, truth_tables
 from nenkf_dask.experiment.document.faults import explained, fault_in
-from nenkf_dask.experiment.document.paths import (
-    Document,
-    changed,
-    lookup,
-)
+from nenkf_dask.experiment.document.paths import Document, changed, lookup
 from nenkf_dask.experiment.document.written import read_document
 from nenkf_dask.experiment.planning import sizes
 from nenkf_dask.experiment.sweep.sweep import read_sweep

@@ -22,8 +22,8 @@ from nenkf_dask.experiment.sweep.ranges import doubts_about_ranges
 from nenkf_dask.experiment.systems.initial import InitialState
 from nenkf_dask.experiment.systems.nature import Nature
 from nenkf_dask.experiment.systems.system import System
+from nenkf_dask.filters.calling import first_analysis_failure
 from nenkf_dask.filters.interface import Filter
-from nenkf_dask.filters.trial import first_analysis_failure
 from nenkf_dask.isolation import CrashError, run_isolated, temporary_process
 from nenkf_dask.janitor import remove_folder
 from nenkf_dask.models import program

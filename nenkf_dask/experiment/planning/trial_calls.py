@@ -11,8 +11,8 @@ from nenkf_dask.experiment.planning.repeatability import TrialCalls, step_of
 from nenkf_dask.experiment.planning.trial_points import some, start_of, time_span, varied_settings
 from nenkf_dask.experiment.systems.initial import InitialState
 from nenkf_dask.experiment.systems.system import System
+from nenkf_dask.filters.calling import first_analysis
 from nenkf_dask.filters.localization import Localization, Patches
-from nenkf_dask.filters.trial import first_analysis
 from nenkf_dask.models.input_series import with_inputs
 from nenkf_dask.models.interface import BoundModel
 from nenkf_dask.models.trial import states_near

@@ -74,7 +74,6 @@ class System:
         ]
 
     def without_outputs(self) -> "System":
-        """Leave out what ``[output]`` asks for."""
         needed = tuple(name for name in self.score_names if SCORES[name].always)
         return replace(self, score_names=needed, keeps_trajectory=False)
 

@@ -20,7 +20,6 @@ def band(x: Array, middle: Array, half_width: Array, label: str) -> Layer:
 
 
 def whiskers(x: Array, low: Array, high: Array, label: str = "", series: int | None = None) -> Layer:
-    """These are vertical error bars."""
     return Layer("whiskers", {"x0": x, "x1": x, "y0": low, "y1": high}, label, series)
 
 

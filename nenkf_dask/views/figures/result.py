@@ -64,7 +64,6 @@ class Result:
 
     @cached_property
     def parameters(self) -> list[str]:
-        """These are the estimated paths."""
         return self.dataset["parameter"].values.tolist() if "estimate" in self.dataset else []
 
     @cached_property

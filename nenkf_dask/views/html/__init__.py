@@ -16,5 +16,4 @@ def _environment() -> jinja2.Environment:
 
 
 def render(name: str, **values: Any) -> str:
-    """Fill in one of this folder's files."""
     return _environment().get_template(name).render(**values)
