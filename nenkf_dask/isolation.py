@@ -27,7 +27,16 @@ _SIGKILL = 9  # Windows has no name for it
 _this_thread = threading.local()
 
 # The process gets our sys.path as its arguments. As PYTHONPATH, it would reach the programs that a model starts.
-_START = f"import sys; sys.path[:] = sys.argv[1:]; del sys.argv[1:]; from {__name__} import _serve; _serve()"
+# Until it serves, Ctrl-C ends it without a traceback.
+_START = f"""
+import signal, sys
+usual = signal.signal(signal.SIGINT, signal.SIG_DFL)
+sys.path[:] = sys.argv[1:]
+del sys.argv[1:]
+from {__name__} import _serve
+signal.signal(signal.SIGINT, usual)
+_serve()
+"""
 
 
 class CrashError(Exception):

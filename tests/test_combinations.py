@@ -31,13 +31,20 @@ def analyse(ensemble, predicted, observed):
     X, Y = ensemble - ensemble.mean(0), predicted - predicted.mean(0)
     gain = np.linalg.solve(Y.T @ Y + (len(X) - 1) * np.eye(len(observed)), Y.T @ X)
     return ensemble + (observed + stats.norm.rvs(size=Y.shape) - predicted) @ gain
+
+def learning(ensemble, predicted, observed, state, localization):
+    b = 0.9 * state["b"] + 0.1 * np.mean((observed - predicted) ** 2)
+    new = ensemble + b / (1 + b) * (observed - predicted).mean(axis=1, keepdims=True)
+    return {"ensemble": new, "state": {"b": b}, "predicted_covariance": state["b"] * np.eye(len(observed))}
+
+learning.start = lambda ensemble: {"b": ensemble.var()}
 """
 PROGRAM = {"model.name": "command", "model.command": ["cp", "state.in", "state.out"], "noise": None}
 PRIOR = {"estimate.prior.filter.inflation": {"mean": 1.1, "std": 0.05, "lower": 1.0}}
 FEATURES = {
     "compiled": [{}, {"compiled": False}, {"grid.compiled": [True, False]}],
     "model": [{}, {"model.name": "mine.py:drawing"}, PROGRAM],
-    "filter": [{"filter.method": method} for method in (*FILTERS, "mine.py:analyse")],
+    "filter": [{"filter.method": method} for method in (*FILTERS, "mine.py:analyse", "mine.py:learning")],
     "localization": [{}, {"filter.localization": 1.5}],
     "operator": [{}, {}, {"observations.operator": "mine.py:observe"}],
     "space": [

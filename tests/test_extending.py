@@ -105,6 +105,7 @@ def test_one_file_adds_a_strategy(extended, tmp_path):
     assert re.search(r"strategy elite\):\n  noise.correlation = 0.\d+ +\(true 0.6\)\n", result.stdout)
     assert "nested" not in result.stdout
     assert nenkf_here("report", tmp_path / "elite.zarr", "--out", tmp_path / "elite.html").returncode == 0
+    assert "Late estimates of noise.correlation" in (tmp_path / "elite.html").read_text("utf-8")
     store = xr.open_zarr(tmp_path / "elite.zarr", chunks=None)
     grid = ["--set", "estimate=", "--set", "grid={'noise.correlation' = {start = 0.0, stop = 0.95, step = 0.05}}"]
     assert extended("run", "a.toml", "--out", "grid.zarr", *flags[:-2], *grid).returncode == 0
@@ -112,6 +113,7 @@ def test_one_file_adds_a_strategy(extended, tmp_path):
     assert store["log_likelihood"].item() == pytest.approx(peak, abs=0.2)
 
 
+DRAWN = "    tell=tell, outputs=(__import__('nenkf_dask').methods.declarations.Output('all', '', ('draw',)),),"
 ELITE = ["--set", "estimate.method=elite"]
 BELL = ["--set", "noise={structure='bell', sigma=1.0, length=3.0}", "--set", "estimate=", "--set", "model.size=8"]
 
@@ -142,6 +144,7 @@ BELL = ["--set", "noise={structure='bell', sigma=1.0, length=3.0}", "--set", "es
         ("strategies/elite.py", "theta(population.z)", "theta(population.z)[:, 0]", ELITE, r"should be \(runs, 1\)"),
         ("strategies/elite.py", '{"estimate":', '{"estimat":', ELITE, 'the answer has no "estimate"'),
         ("strategies/elite.py", "generation + 1, z", "generation, z", ELITE, "no answer after the 6 generations"),
+        ("strategies/elite.py", "    tell=tell,", DRAWN, ELITE, r"draw with Budget\(draws=...\)"),
         ("observations/power.py", "x[:, sites]", "x[sites]", [], r"should be \(rows, observations\)"),
         ("models/double_well.py", "x**3", "x[0] ** 3", [], "double-well mixes the members"),
         ("filters/denkf.py", "Y @ gain\n", "gain\n", [], r"first analysis. denkf.py, line \d+"),

@@ -11,6 +11,9 @@ from support import PRIOR, own_model, small
 
 from nenkf_dask import InputError, objective
 
+TWO_ELEMENTS = {f"estimate.prior.noise.sigma[{i}]": {"mean": 1.5, "std": 0.5} for i in (0, 1)}
+TWO_ELEMENTS["noise.structure"] = "diagonal"
+
 
 @pytest.mark.parametrize("score", ["log_likelihood", "crps"])
 def test_it_gives_the_bits_of_a_sweep(run, score):
@@ -66,6 +69,7 @@ def test_a_model_runs_in_this_process_and_its_failure_is_named(tmp_path):
         ({}, ["filter.members"], "rmse", "filter.members"),
         ({}, ["noise.sigma"], "crps", r"turned on in \[output\]"),
         ({"grid.filter.members": [5, 9]}, ["noise.sigma"], "rmse", "sweeps filter.members"),
+        (TWO_ELEMENTS, ["noise.sigma[1]"], "rmse", r"estimates noise.sigma\[0\]"),
         (PRIOR, ["model.a0"], "rmse", "estimates noise.sigma"),
     ],
 )

@@ -76,4 +76,4 @@ def report(
     if figures:
         lines = [f"Wrote these figures, each with its data as CSV, and {figures / 'captions.csv'}:"]
         lines += [f"  {file}" for file in made.figures]
-        print(printable("\n".join(lines) if made.figures else "There is no figure yet, since no run has a result."))
+        print(printable("\n".join(lines) if made.figures else "These results have nothing to draw yet."))

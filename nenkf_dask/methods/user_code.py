@@ -102,6 +102,8 @@ class UserCode:
     def from_function(cls, function: Callable[..., Any], with_packages: bool = True) -> "UserCode":
         """Pickle a function by value, with the user's own functions and data that it uses."""
         used = used_by(function)
+        if callable(start := getattr(function, "start", None)) and "state" in inspect.signature(function).parameters:
+            used += used_by(start)  # A filter's first state is a part of it.
         indirect = pickled_functions.used_indirectly(used)
         imported = pickled_functions.imported_packages(used + indirect)
         uses_packages = bool(indirect or imported.texts)

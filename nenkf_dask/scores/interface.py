@@ -61,8 +61,7 @@ class Cycles:
     @cached_property
     def rejected(self) -> Array:
         """Say which of the observations the filter left out, as a mask."""
-        # A filter gives no variance for an observation that it was not shown, so that one is still the members'.
-        return is_rejected(self.innovations, self.variances, self.reject) & np.isnan(self.own_predicted_variance)
+        return is_rejected(self.innovations, self.variances, self.reject)
 
     @cached_property
     def verified(self) -> tuple[Array, Array]:

@@ -8,7 +8,6 @@ import numpy as np
 
 from nenkf_dask import streams
 from nenkf_dask.arrays import Array
-from nenkf_dask.experiment.systems.system import System
 from nenkf_dask.filters.calling import FilterCaller
 from nenkf_dask.filters.divergence import has_blown_up
 from nenkf_dask.filters.inflation import inflate
@@ -19,7 +18,7 @@ from nenkf_dask.filters.status import DIVERGED, FAILED
 from nenkf_dask.methods.calls import ReturnError, explain
 from nenkf_dask.observations.errors import ObservationErrors
 from nenkf_dask.observations.rejection import is_rejected
-from nenkf_dask.simulation.state import FilterStates, Group, members_of
+from nenkf_dask.simulation.state import BatchParts, FilterStates, Group, members_of
 from nenkf_dask.streams import CyclePurpose
 
 # A faster stand-in for a localized analysis: (ensemble, predicted, observed, localization) -> the new ensemble or None.
@@ -54,9 +53,11 @@ class AnalysisDraws:
 
 
 class Analyser:
-    def __init__(self, system: System, shortcut: Shortcut | None = None) -> None:
+    def __init__(self, parts: BatchParts, shortcut: Shortcut | None = None) -> None:
+        system = parts.system
         inner = system.filter
         self._system = system
+        self._parts = parts
         self._shortcut = shortcut
         self._filter = FilterCaller(inner.function, inner.start)
         self._columns = system.model.variables + (system.model.size if inner.update_noise else 0)
@@ -66,11 +67,13 @@ class Analyser:
             assert system.network.locations is not None
             width = 1 if self._filter.localizes_itself else inner.patch
             self._patches = Patches.of(inner.space, width, self._columns, system.network.locations)
+        if self._filter.has_state and not parts.states.own:
+            self._start(parts.states, parts.settings)
 
-    def start(self, states: FilterStates, settings: Array) -> None:
-        """Give filters that have a state their first one. ``settings`` is (repeats, filters, numbers)."""
+    def _start(self, states: FilterStates, settings: Array) -> None:
+        """Give the filters their first states. ``settings`` is (repeats, filters, numbers)."""
         system = self._system
-        for index in np.ndindex(states.status.shape) if self._filter.has_state else ():
+        for index in np.ndindex(states.status.shape):
             ensemble = members_of(states.ensembles[index], system.members)[:, : self._columns]
             state = self._filter.first_state(ensemble, settings[index][system.filter.function.places])
             for name, array in state.items():
@@ -135,11 +138,7 @@ class Analyser:
             update = self._filter(*arguments, localization, settings[inner.function.places], seed, state)
         else:
             update = Update(quick)
-        if self._system.estimator and update.log_likelihood is not None and update.predicted_root is None:
-            raise ReturnError(
-                "A nested estimate cannot use a filter's own log_likelihood, since it compares means and covariances. "
-                'Return a predicted_covariance too, or set estimate.method = "posterior".'
-            )
+        self._require_usable(update, settings)
 
         new = ensemble.copy()
         new[:, : self._columns] = update.ensemble
@@ -148,3 +147,23 @@ class Analyser:
         if has_blown_up(new) or any(has_blown_up(np.asarray(part)) for part in account if part is not None):
             return None
         return replace(update, ensemble=new)
+
+    def _require_usable(self, update: Update, settings: Array) -> None:
+        """Refuse what a filter says of its uncertainty, where the experiment would go by the members all the same."""
+        system = self._system
+        if update.log_likelihood is not None and update.predicted_root is None and system.estimator:
+            raise ReturnError(
+                "A nested estimate cannot use a filter's own log_likelihood, since it compares means and covariances. "
+                'Return a predicted_covariance too, or set estimate.method = "posterior".'
+            )
+        if update.predicted_root is not None and system.network.reject < np.inf:
+            raise ReturnError("observations.reject goes by the members, and this filter has a covariance of its own.")
+        if update.analysis_variance is None:
+            return
+        if settings[system.filter.inflation.start] != 1:
+            raise ReturnError("filter.inflation acts on the members, and not on a filter's own analysis_variance.")
+        if not self._filter.has_state and self._parts.data[0].has_empty_times:
+            raise ReturnError(
+                "This filter's analysis_variance is needed at the times with no observations too, where only a filter "
+                "with a state is called. Give it an argument state, and analyse.start = lambda ensemble: {}."
+            )

@@ -43,9 +43,7 @@ class NumpyCycler:
         self._parts = parts
         self._forecaster = forecaster
         self._operator = StackedOperator(parts.system)
-        self._analyse = Analyser(parts.system, shortcut)
-        if not parts.states.own:
-            self._analyse.start(parts.states, parts.settings)
+        self._analyse = Analyser(parts, shortcut)
         self._groups = list(parts.groups())
 
     def _cycle(self, group: Group, data: RepeatData, cycle: int, record: Recorder) -> None:

@@ -90,10 +90,10 @@ class Recorder:
         errors = comparison.errors
         mean, Y = mean_and_anomalies(comparison.predicted)
         divisor = system.members - 1
-        if own_root is not None:  # The members speak only for the observations that the analysis did not see.
-            of_used = np.zeros((len(own_root), len(mean)))
-            of_used[:, comparison.used] = errors.of(comparison.used).unwhiten(own_root)
-            Y = np.vstack([np.sqrt(divisor) * of_used, Y * ~comparison.used])
+        if own_root is not None:
+            Y = np.zeros((len(own_root), len(mean)))
+            Y[:, comparison.used] = errors.of(comparison.used).unwhiten(own_root)
+            divisor = 1
         variances = np.sum(Y**2, axis=0) / divisor
         if not system.predicts_matrices:
             covariance = variances + errors.std**2

@@ -60,6 +60,10 @@ class RepeatData:
         """An assumed error is small or large beside this, the largest absolute observation over its error's factor."""
         return float(np.nanmax(abs(self.observations) / self.error_factors_at(slice(None)), initial=0.0))
 
+    @cached_property
+    def has_empty_times(self) -> bool:
+        return bool(np.isnan(self.observations).all(axis=1).any())
+
     def error_factors_at(self, cycles: int | slice) -> Array | float:
         """The errors that a filter assumes at some cycles are multiplied by these."""
         return 1.0 if self.error_factors is None else self.error_factors[cycles]

@@ -104,9 +104,9 @@ def as_sweep(experiment: Experiment, paths: Sequence[str]) -> Experiment:
         raise InputError('objective takes a list of different paths, such as ["noise.sigma"].')
     document = experiment.to_dict()
     priors = lookup(document, "estimate.prior") or {}
-    named = {split_index(path)[0] for path in paths}
+    named = {*paths, *(split_index(path)[0] for path in paths)}
     for path in priors:
-        if split_index(path)[0] not in named:
+        if path not in named and split_index(path)[0] not in paths:
             raise InputError(
                 f"The experiment estimates {path}, which is not among the objective's paths. Add it, or give it a "
                 'value and leave out the estimate with settings={"estimate": None}.',

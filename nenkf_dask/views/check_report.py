@@ -20,6 +20,7 @@ from nenkf_dask.scheduling.packing import Pack
 from nenkf_dask.scheduling.progress import duration
 from nenkf_dask.simulation.rehearsal import rehearsals_of, rehearse, with_stand_ins
 from nenkf_dask.space.sphere import Sphere
+from nenkf_dask.strategies.posterior import POSTERIOR, most_runs
 from nenkf_dask.views.recommendation import recommendation
 from nenkf_dask.views.terminal import printable
 
@@ -192,9 +193,11 @@ def _size(plan: Plan) -> Iterator[tuple[str, str]]:
         yield "Method", recommendation(plan)
     if strategy:
         budget = strategy.budget
-        most_runs = budget.runs_per_generation * budget.generations + 1
-        runs = f"about {budget.expected_runs:,} filter runs and at most {most_runs:,}"
-        yield "Sampler", f"an effective sample size of {budget.draws:,}, from {runs}" if budget.draws else runs
+        runs = f"about {budget.expected_runs:,} filter runs"
+        if strategy.method is POSTERIOR:
+            runs += f" and at most {most_runs(strategy.problem):,}"
+            runs = f"an effective sample size of {budget.draws:,}, from {runs}"
+        yield "Sampler", runs
 
 
 def _cost(plan: Plan, cost: Cost) -> Iterator[tuple[str, str]]:

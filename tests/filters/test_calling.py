@@ -12,6 +12,7 @@ from support import PRIOR, small
 import nenkf_dask
 from nenkf_dask import InputError, RunError
 from nenkf_dask.experiment.planning.trial import checked_plan
+from nenkf_dask.methods.user_code import UserCode
 from nenkf_dask.scheduling import packing
 from nenkf_dask.scheduling.work_unit import WorkUnit
 
@@ -116,6 +117,32 @@ def test_a_wrong_result_is_refused_before_the_run(own, returned, more, settings,
 def test_a_nested_estimate_refuses_a_likelihood_without_a_covariance(run, own):
     with pytest.raises(RunError, match="cannot use a filter's own log_likelihood"):
         run(own("{'ensemble': new, 'log_likelihood': 0.0}", PRIOR | {"truth.spinup_time": 1.0, "estimate.filters": 3}))
+
+
+@pytest.mark.parametrize(
+    ("account", "settings", "words"),
+    [
+        ("'predicted_covariance': np.eye(len(observed))", {"observations.reject": 4.0}, "reject goes by the members"),
+        ("'analysis_variance': np.ones(2)", {"filter.inflation": 1.3}, "inflation acts on the members"),
+        ("'analysis_variance': np.ones(2)", {}, "at the times with no observations too"),
+    ],
+)
+def test_what_would_go_by_the_members_is_refused(own, with_gaps, account, settings, words):
+    method = own(f"{{'ensemble': new, {account}}}").to_dict()["filter"]["method"]
+    experiment = linear_experiment(with_gaps[0], 2, {"filter.method": method, "compiled": False} | settings)
+    with pytest.warns(UserWarning, match=words):
+        assert np.isnan(nenkf_dask.objective(experiment, ["noise.sigma"])([1.0]))
+
+
+def test_another_start_makes_another_filter():
+    def filter_from(first):
+        def analyse(ensemble, predicted, observed, state):
+            return {"ensemble": ensemble, "state": state}
+
+        analyse.start = lambda ensemble: {"b": first}
+        return UserCode.from_function(analyse).digest
+
+    assert filter_from(1.0) == filter_from(1.0) != filter_from(5.0)
 
 
 def test_a_parameter_named_state_stays_a_parameter(run, own):

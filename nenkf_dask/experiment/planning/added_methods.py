@@ -4,6 +4,7 @@ They are tried before a run, and a store notes their code, so that an edit canno
 released method is not tracked in that way: its results stay the same between releases, though its file may not.
 """
 
+import time
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -33,7 +34,7 @@ _RELEASED = {
     "scores": "crps innovations log_likelihood normalized_innovation rank_histogram rejected rmse spread wildest",
 }
 _TRIAL_CYCLES = 2
-_TRIAL_GENERATIONS = 10
+_TRIAL_SECONDS = 1.0  # for a strategy's generations
 
 
 def is_added(method: Method) -> bool:
@@ -125,11 +126,15 @@ def _try_operator(system: System) -> str:
 
 def _try_strategy(strategy: BoundStrategy, score_names: list[str]) -> str:
     """Take a strategy through its first generations, with scores that peak at the prior's mean."""
+    for output in strategy.outputs:
+        for dimension in (dimension for dimension in output.dimensions if not strategy.lengths.get(dimension)):
+            return f"{output.name} lies along {dimension!r}. Use parameter, generation, or draw with Budget(draws=...)."
+    deadline = time.process_time() + _TRIAL_SECONDS
     centre = strategy.problem.theta(np.zeros(len(strategy.parameters)))
     try:
         state: ArrayRecord | None = strategy.start(0)
-        for generation in range(_TRIAL_GENERATIONS):
-            if state is None:
+        for generation in range(strategy.budget.generations):
+            if state is None or time.process_time() > deadline:
                 break
             theta = strategy.ask(0, state).theta
             if not np.array_equal(theta, strategy.ask(0, state).theta, equal_nan=True):

@@ -40,6 +40,11 @@ class BoundStrategy(Unknowns):
     def outputs(self) -> tuple[Output, ...]:
         return (*ESTIMATE_OUTPUTS, *self.method.outputs)
 
+    @property
+    def lengths(self) -> dict[str, int]:
+        """An output may have these dimensions."""
+        return {"parameter": len(self.parameters), "draw": self.budget.draws, "generation": self.budget.generations}
+
     def start(self, repeat: int) -> ArrayRecord:
         with self._calling("start", repeat) as problem:
             return self._checked_state(self.method.start(problem))
@@ -89,14 +94,13 @@ class BoundStrategy(Unknowns):
 
     def _checked_values(self, values: dict[str, Any], leading: tuple[str, ...]) -> dict[str, Array]:
         """Refuse a value that is no output, or whose shape is not that of its dimensions after ``leading``."""
-        lengths = {"parameter": len(self.parameters), "draw": self.budget.draws, "generation": self.budget.generations}
         outputs = {output.name: output for output in self.outputs}
         arrays: dict[str, Array] = {}
         for name, value in values.items():
             if name not in outputs or outputs[name].dimensions[: len(leading)] != leading:
                 raise ValueError(f"{name!r} is not among its outputs{' along generation' * len(leading)}")
             arrays[name] = np.array(value, outputs[name].dtype)
-            shape = tuple(lengths[dimension] for dimension in outputs[name].dimensions[len(leading) :])
+            shape = tuple(self.lengths[dimension] for dimension in outputs[name].dimensions[len(leading) :])
             if arrays[name].shape != shape:
                 raise ValueError(f"{name} has the shape {arrays[name].shape}. It should be {shape}")
         return arrays

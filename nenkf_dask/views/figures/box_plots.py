@@ -14,6 +14,7 @@ from nenkf_dask.views.figures.layers import whiskers
 from nenkf_dask.views.figures.placement import place
 from nenkf_dask.views.figures.references import reference_lines, reference_marks
 from nenkf_dask.views.figures.result import Result
+from nenkf_dask.views.ranking import done
 
 # One chart has about this many boxes at most, for the elements of a list or for the points of a grid.
 _MOST_ELEMENTS = 40
@@ -23,14 +24,19 @@ _MOST_SETTINGS = 12
 _MOST_DIMENSIONS = 2  # Box plots are drawn along this many of a grid's dimensions.
 _MOST_BY_POINT = 8  # This many parameters get a chart along a dimension of the grid.
 
-_BOXES_CAPTION = (
-    "Ensemble means over the last fifth of the outer cycles, from the finished repeats. Boxes show the median and the "
-    "quartiles, and whiskers the 5th and 95th percentiles."
-)
+
+def _caption(result: Result) -> str:
+    what = "Ensemble means over the last fifth of the outer cycles" if "theta" in result.dataset else "The estimates"
+    return (
+        f"{what}, from the finished repeats. Boxes show the median and the quartiles, and whiskers the 5th and 95th "
+        "percentiles."
+    )
 
 
 def _late_means(result: Result, index: dict[str, int], parameters: Array) -> Array:
     """Take the ensemble means over the last fifth of the finished runs, as (parameters, samples)."""
+    if "theta" not in result.dataset:  # A strategy has its answers alone.
+        return done(result.dataset.isel(index), "estimate").values[:, parameters].T
     theta = read_history(result, index, parameters, [Status.DONE])
     if not theta.size:
         return np.empty((len(parameters), 0))
@@ -55,7 +61,7 @@ def _boxes(samples: list[Array], names: list[str]) -> list[Layer]:
 
 
 def box_charts(result: Result) -> Iterator[Chart]:
-    if "theta" in result.dataset:
+    if "theta" in result.dataset or ("estimate" in result.dataset and "posterior" not in result.dataset):
         yield from _by_element(result)
         for dimension in result.swept[:_MOST_DIMENSIONS]:
             yield from _by_point(result, dimension)
@@ -76,7 +82,7 @@ def _by_element(result: Result) -> Iterator[Chart]:
             x = Scale("", names=paths, span=(-1.5, 1.5))
         else:
             x = Scale("element", names=[path.removeprefix(setting).strip("[]") for path in paths])
-        caption = _BOXES_CAPTION + result.focus_text
+        caption = _caption(result) + result.focus_text
         yield Chart(f"Late estimates of {setting}", x, Scale(setting), layers, caption, group="Late estimates")
 
 
@@ -85,7 +91,7 @@ def _by_point(result: Result, dimension: str) -> Iterator[Chart]:
     axis = place(result.dataset[dimension], _MOST_POINTS, result.focus[dimension])
     paths = result.parameters[:_MOST_BY_POINT]
     samples = [_late_means(result, result.focus | {dimension: int(i)}, np.arange(len(paths))) for i in axis.indices]
-    caption = _BOXES_CAPTION + result.fixed_text(dimension)
+    caption = _caption(result) + result.fixed_text(dimension)
     group = f"The parameters against {axis.path}"
     for i, path in enumerate(paths):
         layers = _boxes([values[i] for values in samples], axis.names)
