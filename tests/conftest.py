@@ -1,9 +1,18 @@
 """A real cluster for the whole test run, and the rule on skipping."""
 
+import gc
 import os
 
 import pytest
-from support import local_client
+from support import COLLECT_SELDOM, local_client
+from threadpoolctl import threadpool_limits
+
+
+def pytest_collection_finish():
+    """The tests run side by side, so BLAS gets one thread here, as on a worker. What is imported stays for good."""
+    threadpool_limits(1)
+    gc.freeze()
+    gc.set_threshold(*COLLECT_SELDOM)
 
 
 @pytest.fixture(autouse=True, scope="session")

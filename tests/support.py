@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import gc
 import io
 import logging
 import subprocess
@@ -11,14 +12,17 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from unittest import mock
 
+import dask
 import numpy as np
 from distributed import Client, LocalCluster
 
 from nenkf_dask import Experiment
+from nenkf_dask.clusters.embedded import _LESS_MONITORING
 
 ROOT = Path(__file__).parent.parent
 SWEEPS = ROOT / "sweeps"
 NENKF = [sys.executable, "-m", "nenkf_dask"]
+COLLECT_SELDOM = (50_000, 20, 20)  # With Dask and numba in memory, each garbage collection takes long.
 PRIOR = {"estimate.prior.noise.sigma": {"mean": 1.5, "std": 0.5}}
 
 
@@ -27,9 +31,11 @@ def local_client(workers, threads):
     """A client of worker processes on loopback."""
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
     with (
+        dask.config.set(_LESS_MONITORING),
         LocalCluster(n_workers=workers, threads_per_worker=threads, silence_logs=logging.ERROR, **options) as cluster,
         Client(cluster, set_as_default=False) as client,
     ):
+        client.run(gc.set_threshold, *COLLECT_SELDOM)
         yield client
 
 

@@ -87,7 +87,7 @@ def test_a_combination_keeps_its_bits_through_packing_damage_and_reuse(seed, run
 
     shutil.copytree("a.zarr", "damaged.zarr")
     next((tmp_path / "damaged.zarr" / "spread").glob("c.*")).unlink()
-    xr.testing.assert_equal(run(experiment, "damaged.zarr", pack=2), expected)
+    xr.testing.assert_equal(run(experiment, "damaged.zarr", pack=23 if "estimate.draws" in settings else 2), expected)
 
     (tmp_path / "mine.py").unlink()
     more = run("a.zarr", reuse="a.zarr", settings={"repeats": 2})

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from filters.linear import ERRORS, TRANSITION, kalman, linear_data, linear_experiment
 from support import SWEEPS, small
+from trial_process import one_trial_process  # noqa: F401
 
 from nenkf_dask import Experiment
 from nenkf_dask.views.ranking import best_point

@@ -8,6 +8,7 @@ import pytest
 from filters.linear import ERRORS, TRANSITION, kalman, linear_data, linear_experiment
 from scipy import optimize
 from support import PRIOR, own_model, small
+from trial_process import one_trial_process  # noqa: F401
 
 from nenkf_dask import InputError, objective
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from space.textbook import letkf, on_a_plane, taper
+from trial_process import one_trial_process  # noqa: F401
 
 from nenkf_dask import Experiment
 from nenkf_dask.estimators.information import information, information_by_observation

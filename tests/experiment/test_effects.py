@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import pytest
 from support import PRIOR, SWEEPS, small
+from trial_process import one_trial_process  # noqa: F401
 
 from nenkf_dask import Experiment, InputError
 from nenkf_dask.experiment.document.paths import changed

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from support import small
+from trial_process import one_trial_process  # noqa: F401
 
 import nenkf_dask
 from nenkf_dask import Experiment, InputError

@@ -3,6 +3,7 @@
 import pandas as pd
 import pytest
 from support import small
+from trial_process import one_trial_process  # noqa: F401
 
 from nenkf_dask import Experiment, InputError
 from nenkf_dask.experiment.data.inputs import Inputs

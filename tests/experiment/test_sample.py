@@ -8,6 +8,7 @@ import pytest
 import xarray as xr
 from scipy.stats import qmc
 from support import PRIOR, nenkf_here, small
+from trial_process import one_trial_process  # noqa: F401
 
 import nenkf_dask
 from nenkf_dask import Experiment, InputError

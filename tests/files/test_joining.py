@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 from support import analysis_means
+from trial_process import one_trial_process  # noqa: F401
 
 from nenkf_dask import InputError
 from nenkf_dask.experiment.planning.doubts import doubts_about

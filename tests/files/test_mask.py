@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from support import analysis_means
+from trial_process import one_trial_process  # noqa: F401
 
 from nenkf_dask import InputError
 from nenkf_dask.experiment.document.catalogue import FILTERS

@@ -8,6 +8,7 @@ import xarray as xr
 from filters.linear import ERRORS, TRANSITION, kalman, linear_data, linear_experiment
 from scipy import stats
 from support import PRIOR, small
+from trial_process import one_trial_process  # noqa: F401
 
 import nenkf_dask
 from nenkf_dask import InputError, RunError

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from support import small
+from trial_process import one_trial_process  # noqa: F401
 
 from nenkf_dask import Experiment, RunError
 from nenkf_dask.views.summary import summarize

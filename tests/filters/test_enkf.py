@@ -5,6 +5,7 @@ import oracle
 import pytest
 from filters.linear import assert_follows_the_kalman_filter, problem
 from support import median_rmse, small
+from trial_process import one_trial_process  # noqa: F401
 
 from nenkf_dask.filters.enkf import analyse
 

@@ -5,6 +5,7 @@ import pytest
 from filters.linear import assert_follows_the_kalman_filter, problem
 from scipy import optimize
 from support import median_rmse
+from trial_process import one_trial_process  # noqa: F401
 
 from nenkf_dask.filters.enkf_n import analyse, implied_inflation
 

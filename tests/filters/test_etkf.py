@@ -4,6 +4,7 @@ import numpy as np
 import oracle
 import pytest
 from filters.linear import problem
+from trial_process import one_trial_process  # noqa: F401
 
 from nenkf_dask.filters.etkf import analyse
 

@@ -4,6 +4,7 @@ import numpy as np
 import oracle
 import pytest
 from filters.linear import linear_data, linear_experiment, problem
+from trial_process import one_trial_process  # noqa: F401
 
 from nenkf_dask import Experiment, objective
 from nenkf_dask.filters.etkf_adaptive import analyse, learn

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from trial_process import one_trial_process  # noqa: F401
 
 from nenkf_dask import Experiment
 

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from support import PRIOR, nenkf_here, small
+from trial_process import one_trial_process  # noqa: F401
 
 from nenkf_dask import Experiment, InputError, RunError
 from nenkf_dask.experiment.planning.trial import checked_plan

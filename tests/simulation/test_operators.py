@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from support import PRIOR, small
+from trial_process import one_trial_process  # noqa: F401
 
 from nenkf_dask.compiled.models.operators import compiled_operator
 from nenkf_dask.experiment.planning.trial import checked_plan

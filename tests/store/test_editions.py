@@ -3,6 +3,7 @@
 import pandas as pd
 import pytest
 from support import analysis_means, own_model
+from trial_process import one_trial_process  # noqa: F401
 
 from nenkf_dask.store.editions import changed_meanings
 from nenkf_dask.store.planning import plan_of

@@ -8,6 +8,7 @@ import pytest
 import xarray as xr
 from scipy import optimize, stats
 from support import PRIOR, SWEEPS, small
+from trial_process import one_trial_process  # noqa: F401
 
 from nenkf_dask import Experiment, RunError
 from nenkf_dask.views.summary import summarize
