@@ -26,27 +26,15 @@ __all__ = [
     "wait",
 ]
 
-# The module of each public name. It is imported on first use, so that the command line starts without importing Dask,
-# and a worker without importing the driver.
-_MODULES = {
-    "Experiment": "experiment.document.experiment",
-    "InputError": "errors",
-    "RunError": "errors",
-    "jobs": "api",
-    "objective": "api",
-    "offline": "api",
-    "refine": "api",
-    "report": "api",
-    "run": "api",
-    "submit": "api",
-    "wait": "api",
-}
+# A public name is imported on first use, so that the command line starts without importing Dask, and a worker without
+# importing the driver. The names that are not listed here are in api.py.
+_MODULES = {"Experiment": "experiment.document.experiment", "InputError": "errors", "RunError": "errors"}
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _MODULES:
+    if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    module = import_module(f"{__name__}.{_MODULES[name]}")
+    module = import_module(f"{__name__}.{_MODULES.get(name, 'api')}")
     return getattr(module, name)
 
 

@@ -38,7 +38,6 @@ class Interval:
     wording: str = ""  # completes "sigma should be ...", if the ends do not say it well
 
     def holds(self, values: Any) -> Array:
-        """Return a mask of the values that are valid."""
         values = np.asarray(values, dtype=float)
         above = values >= self.lower if self.closed_below else values > self.lower
         below = values <= self.upper if self.closed_above else values < self.upper

@@ -70,7 +70,6 @@ class TimeColumns:
     redundant: frozenset[int] = frozenset()  # only say more about the time, like a decimal date beside year and month
 
     def is_about_time(self, index: int) -> bool:
-        """Tell whether a column is left out of "all the other columns"."""
         return index in self.parts.values() or index in self.redundant
 
 

@@ -14,9 +14,8 @@ from nenkf_dask.scheduling.progress import Progress
 _SECONDS_WORTH_ADVICE = 3.0  # A cluster takes as long to start.
 _FIRST_SECONDS = 2.0
 _LONG_RUN_FRACTION = 0.1  # A run that has done more in its first seconds will end before advice could help it.
-_SMALL_ENSEMBLE = (
-    2**14
-)  # numbers. Packing does little for a larger one, which is also too heavy to try on a login node.
+# Packing does little for an ensemble of more numbers, which is also too heavy to try on a login node.
+_SMALL_ENSEMBLE = 2**14
 _MOST_SECONDS = 60  # for the timing
 
 

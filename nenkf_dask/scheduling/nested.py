@@ -144,11 +144,9 @@ class NestedRuns(WorkUnit):
         graph = _Graph(pool)
         with pool.least_busy_workers(len(groups)) as workers:
             barrier = workers[-1]
-            sent = [
-                await pool.send(self.settings, barrier),
-                await pool.send(first, barrier),
-            ]  # They must outlive the graph.
-            settings, step = sent
+            settings = await pool.send(self.settings, barrier)
+            step = await pool.send(first, barrier)
+            sent = [settings, step]  # They must outlive the graph.
             residents = []
             for group, worker in zip(groups, workers, strict=True):
                 own_states = states[:, group.start : group.stop] if states else None

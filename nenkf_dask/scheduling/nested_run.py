@@ -61,7 +61,6 @@ class NestedRun:
         return self.outer.outer_cycle
 
     def checkpoint(self) -> dict[str, Array]:
-        """Return all that :meth:`restore` needs beside the stored history."""
         assert self.inner is not None
         arrays = {"outer_cycle": np.array(self.outer_cycle), "truth": np.array(self.truth_digest)}
         for prefix, record in (("belief", self.outer.belief), ("health", self.outer.health), ("state", self.inner)):

@@ -65,7 +65,6 @@ def _wake_stranded_tasks(dask_scheduler: Any) -> bool:
 
 
 def has_failed(future: Future) -> bool:
-    """Tell whether a result will not come without being submitted again."""
     return future.status in ("error", "cancelled")
 
 

@@ -177,13 +177,12 @@ class Batch:
                     totals[r, f] = scoring.add_terms(score, totals[r, f, ...], cycles)
 
     def _window(self, predictions: Predictions, mean: Array, spread: Array) -> Window:
-        self._explain_divergences()
+        if self.states.status.any():
+            self._explain_divergences()
         return Window(self.states.status.copy(), predictions.innovations, predictions.covariances, mean, spread)
 
     def _explain_divergences(self) -> None:
         states = self.states
-        if not states.status.any():
-            return
         times = next(iter(self.data.values())).times
         for r, f in np.argwhere((states.status == DIVERGED) & (states.reason == "")):
             cycle = states.last_cycle[r, f]

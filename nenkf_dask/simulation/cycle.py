@@ -39,7 +39,6 @@ class NumpyCycler:
     def __init__(self, parts: BatchParts, forecaster: Forecaster, shortcut: Shortcut | None = None) -> None:
         self.forecaster: Forecaster | None = forecaster
         self.referees = [forecaster.referee] if forecaster.referee else []
-        self._system = parts.system
         self._parts = parts
         self._forecaster = forecaster
         self._operator = StackedOperator(parts.system)
@@ -48,7 +47,7 @@ class NumpyCycler:
 
     def _cycle(self, group: Group, data: RepeatData, cycle: int, record: Recorder) -> None:
         """Take each of a group's running filters through one forecast and one analysis."""
-        system = self._system
+        system = self._parts.system
         time = float(data.times[cycle])
         observations = data.observations[cycle]
 
@@ -69,7 +68,7 @@ class NumpyCycler:
 
     @np.errstate(all="ignore")  # An overflow is a diverged run, and is counted as one.
     def run(self, first: int, last: int, snapshots: Snapshots | None) -> Predictions:
-        system = self._system
+        system = self._parts.system
         shape = (*self._parts.states.status.shape, last - first if system.estimator else 0, system.network.count)
         matrices = (*shape, system.network.count)
         predictions = Predictions(np.zeros(shape), np.zeros(matrices if system.predicts_matrices else shape))

@@ -48,7 +48,6 @@ def _axes_of_space(files: OpenFiles) -> list[str]:
 
 
 def _order_of_axes(path: str, name: str, files: OpenFiles) -> list[int] | slice:
-    """Return the file's columns that hold the space's axes."""
     own = _axes(path, name, files)
     wanted = _axes_of_space(files)
     is_geographic = sorted(own) == ["lat", "lon"]

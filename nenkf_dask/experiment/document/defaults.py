@@ -23,7 +23,6 @@ _GIVEN_BY_A_FILE = ("observations.every", "observations.variables")
 
 
 def static_defaults(document: Document) -> Document:
-    """Return the document with the schema's own defaults written out."""
     checked = validated(Root, changed(document, {"grid": None}))
     return changed(checked.model_dump(exclude_none=True), {"grid": document.get("grid")})
 

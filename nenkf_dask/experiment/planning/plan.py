@@ -69,7 +69,6 @@ class Plan:
         return static_defaults(changed(self.written, of_filters))
 
     def _has_another_truth(self, resolved: Document, variant: Variant) -> bool:
-        """Return whether the defaults in ``resolved`` would change a variant's nature run."""
         chosen = self.design.choices_at(variant.first_point)
         if variant.nature is None or chosen.keys().isdisjoint(("model.name", "noise.structure")):
             return False
@@ -94,7 +93,6 @@ class Plan:
 
     @property
     def disk_bytes(self) -> int:
-        """Return the size of the finished store before compression."""
         return self.points * self.repeats * max(sizes.stored_bytes(variant.system) for variant in self.variants)
 
     def true_values(self) -> dict[str, float]:
@@ -136,7 +134,6 @@ class Plan:
         return valid
 
     def _check_noise(self, variant: Variant, points: Array) -> Array:
-        """Return which of the points have noise settings that fit together."""
         noise = variant.system.noise
         if noise is None or NOISES[noise.structure].fault is None:
             return np.ones(len(points), bool)

@@ -54,7 +54,6 @@ class SnapshotTaker:
         return may_have_changed and time.monotonic() >= self._next_time
 
     def take(self, progress: Progress) -> str:
-        """Return the ``answer`` and ``charts`` of the store as it is now."""
         started = time.monotonic()
         is_first = self._shown is None
         if _stage(progress) != self._shown:
