@@ -10,6 +10,7 @@ import numpy as np
 from nenkf_dask.clusters.options import core_count
 from nenkf_dask.errors import InputError
 from nenkf_dask.experiment.planning.plan import Plan, Variant
+from nenkf_dask.experiment.planning.trial_points import some
 from nenkf_dask.experiment.systems.nature import Nature, NatureError
 from nenkf_dask.experiment.systems.system import System
 from nenkf_dask.filters.status import FAILED
@@ -69,7 +70,7 @@ def predict_cost(plan: Plan, pack: Pack, workers: int | None) -> Cost:
     """Time a plan's filter on this machine, and scale that to the whole plan on ``workers`` cores like it."""
     workers = core_count(workers)
     try:
-        costs = [_variant_cost(plan, variant, pack, workers) for variant in _sample_of_variants(plan)]
+        costs = [_variant_cost(plan, variant, pack, workers) for variant in some(plan.variants, _TIMED_VARIANTS)]
     except NatureError as error:
         raise InputError(str(error)) from None
     nature_runs = _count_nature_runs(plan)
@@ -82,12 +83,6 @@ def predict_cost(plan: Plan, pack: Pack, workers: int | None) -> Cost:
         arithmetic=fmean(cost.arithmetic for cost in costs) + nature_run_seconds * nature_runs,
         seconds=fmean(cost.seconds for cost in costs) + seconds_before_filters,
     )
-
-
-def _sample_of_variants(plan: Plan) -> list[Variant]:
-    positions = np.linspace(0, len(plan.variants) - 1, _TIMED_VARIANTS)
-    indices = sorted({round(position) for position in positions})
-    return [plan.variants[index] for index in indices]
 
 
 def _count_nature_runs(plan: Plan) -> int:

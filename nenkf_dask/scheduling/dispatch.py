@@ -16,6 +16,7 @@ from distributed import Future
 
 from nenkf_dask.arrays import Array
 from nenkf_dask.errors import RunError
+from nenkf_dask.experiment.planning.trial_points import some
 from nenkf_dask.experiment.systems.system import System
 from nenkf_dask.isolation import CrashError
 from nenkf_dask.scheduling import packing, tasks
@@ -128,8 +129,7 @@ class Dispatcher:
         is_pilot = np.zeros(self._plan.points, bool)
         points = np.flatnonzero(tracker.todo.any(axis=1))
         if tracker.first_attempt and self._plan.runs_users_code and len(points) > _PILOT_POINTS:
-            evenly_spaced = np.linspace(0, len(points) - 1, _PILOT_POINTS).round().astype(int)
-            is_pilot[points[evenly_spaced]] = True
+            is_pilot[some(points.tolist(), _PILOT_POINTS)] = True
         return is_pilot
 
     async def _require_working_pilot(self, pilot_points: int) -> None:
