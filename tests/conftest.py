@@ -7,6 +7,17 @@ import pytest
 from support import COLLECT_SELDOM, local_client
 from threadpoolctl import threadpool_limits
 
+# These take long, and much of that in waiting. They start first, so that the short ones fill the time beside them.
+FIRST = ("service/", "resilience/", "clusters/", "test_combinations", "docs/", "scheduling/", "views/", "strategies/")
+
+
+def pytest_collection_modifyitems(items):
+    def place(item):
+        path = item.nodeid.removeprefix("tests/")
+        return next((number for number, start in enumerate(FIRST) if path.startswith(start)), len(FIRST))
+
+    items.sort(key=place)
+
 
 def pytest_collection_finish():
     """The tests run side by side, so BLAS gets one thread here, as on a worker. What is imported stays for good."""

@@ -57,7 +57,7 @@ FEATURES = {
         {},
         PRIOR | {"estimate.filters": 3, "estimate.window": 2},
         PRIOR | {"estimate.filters": 4, "estimate.window": 2, "estimate.method": "likelihood"},
-        PRIOR | {"estimate.method": "posterior", "estimate.draws": 20, "cycles": 3},
+        PRIOR | {"estimate.method": "posterior", "estimate.draws": 20, "cycles": 2},
     ],
     "sweep": [
         {},

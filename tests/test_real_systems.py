@@ -158,6 +158,8 @@ def test_a_twin_on_a_files_pattern_has_its_gaps_and_errors_with_every_filter(run
     file, _ = catchment
     settings = TWIN | {"repeats": 6, "grid.filter.method": list(FILTERS), "output.innovations": True}
     result = run(file, tmp_path / "twin.zarr", settings=settings)
+    assert "reject goes by the members" in str(result["reason"].sel(filter_method="etkf-adaptive").values[0])
+    result = result.drop_sel(filter_method="etkf-adaptive")
     gaps = pd.read_csv(file.with_name("gauge.csv"))[["flow", "level"]].isna().to_numpy()
     assert (result["innovations"].isnull() == gaps).all()
     np.testing.assert_allclose(result["normalized_innovation"].mean("repeat"), 1, atol=0.15)

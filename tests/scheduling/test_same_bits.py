@@ -57,6 +57,8 @@ def test_a_task_for_each_draw(run):
 )
 def test_checkpoints_do_not_show(run, monkeypatch, name):
     shorter = {"filter.initial_spread": 1.0, "output.innovations": True}
+    if name == "grid":
+        shorter |= {"cycles": 14}
     if name.endswith("posterior"):
         shorter |= {"grid.filter.method": ["etkf"], "cycles": 3}
     experiment = small(EXPERIMENTS[name] | OUTPUT | shorter)
