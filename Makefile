@@ -14,9 +14,9 @@ demo: install
 	$(BIN)/nenkf run sweeps/case1-grid.toml --out demo/grid.zarr --pack auto --set repeats=4 --set grid.noise.sigma.step=0.125
 	$(BIN)/nenkf report demo/estimate.zarr demo/grid.zarr --out demo/report.html
 
-# Four processes keep two cores busy while a test waits for a cluster or a queue.
+# Three processes keep two cores busy while a test waits for a cluster or a queue.
 test: $(VENV)/with-test
-	$(BIN)/pytest -n 4 --dist loadfile --no-loadscope-reorder $(ARGS)
+	$(BIN)/pytest -n 3 --dist loadfile --no-loadscope-reorder $(ARGS)
 
 test-oldest: .venv-oldest/installed
 	.venv-oldest/bin/pytest -n 2 --dist loadfile $(ARGS)

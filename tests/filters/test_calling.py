@@ -16,6 +16,7 @@ from nenkf_dask.experiment.planning.trial import checked_plan
 from nenkf_dask.methods.user_code import UserCode
 from nenkf_dask.scheduling import packing
 from nenkf_dask.scheduling.work_unit import WorkUnit
+from nenkf_dask.views.summary import summarize
 
 WHITENING = np.linalg.inv(np.linalg.cholesky(ERRORS))
 
@@ -150,3 +151,9 @@ def test_a_parameter_named_state_stays_a_parameter(run, own):
     settings = {"cycles": 12, "truth.spinup_time": 1.0}
     with_parameter = run(own("new + state", settings | {"filter.state": 0.25}))
     xr.testing.assert_equal(with_parameter, run(own("new + 0.25", settings)))
+
+
+def test_a_filter_without_spread_is_told_to_return_its_covariance(run, own):
+    settings = {"noise": None, "truth.spinup_time": 1.0, "filter.initial_spread": 1.0}
+    result = run(own("np.tile(new.mean(axis=0), (len(new), 1))", settings))
+    assert "as 3D-Var does, it has to return that too" in " ".join(summarize(result)["warnings"])
