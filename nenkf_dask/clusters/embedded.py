@@ -98,7 +98,10 @@ async def _end_workers(cluster: LocalCluster) -> None:
     They hold nothing that needs saving, and an orderly exit would wait for their tasks and then for numba's teardown.
     """
     for nanny in cluster.workers.values():  # A nanny is the object with which Dask supervises a worker's process.
-        if nanny.status == Status.running and (pid := nanny.pid):
+        if nanny.status != Status.running:
+            continue
+        pid = nanny.pid
+        if pid:
             nanny.close_gracefully()  # This keeps it from starting another worker.
             with suppress(ProcessLookupError):
                 os.kill(pid, signal.SIGTERM)

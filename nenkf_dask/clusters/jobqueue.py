@@ -93,7 +93,8 @@ def _scheduler_options(options: ClusterOptions, settings: dict[str, Any]) -> dic
     if options.dashboard_port is not None or options.dashboard_host or "dashboard_address" not in arguments:
         arguments["dashboard_address"] = network.dashboard_address(options)
     if options.host:
-        arguments |= {"host": options.host, "interface": None}
+        arguments["host"] = options.host
+        arguments["interface"] = None
     elif not (arguments.get("host") or arguments.get("interface") or settings.get("interface")):
         arguments["host"] = _address_of_this_machine()
     if options.port:

@@ -40,7 +40,10 @@ class Service:
         """Go on with the jobs of an earlier service, in the order in which they were submitted."""
         submissions = {}
         for store in self._results.glob("*.zarr"):
-            if not store.is_symlink() and (submission := JobMarkers(store).submission()):
+            if store.is_symlink():
+                continue
+            submission = JobMarkers(store).submission()
+            if submission:
                 submissions[store] = submission
         for store in sorted(submissions, key=lambda store: submissions[store].time):
             self._start(ServiceJob(self._client, store, submissions[store], self._say))
@@ -69,7 +72,12 @@ class Service:
         if version != __version__:
             refusal = f"The service has nenkf-dask {__version__}, and this is {version}. Install that version."
             return {"refused": refusal}
-        handlers: dict[str, Any] = {each.__name__: each for each in (self.edition, self.submit, self.jobs, self.cancel)}
+        handlers: dict[str, Callable[..., Any]] = {
+            "edition": self.edition,
+            "submit": self.submit,
+            "jobs": self.jobs,
+            "cancel": self.cancel,
+        }
         try:
             return {"answer": await asyncio.to_thread(handlers[request], *pickle.loads(payload))}
         except InputError as error:

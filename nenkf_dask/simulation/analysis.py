@@ -77,7 +77,9 @@ class Analyser:
             ensemble = members_of(states.ensembles[index], system.members)[:, : self._columns]
             state = self._filter.first_state(ensemble, settings[index][system.filter.function.places])
             for name, array in state.items():
-                states.own.setdefault(name, np.zeros(states.status.shape + array.shape))[index] = array
+                if name not in states.own:
+                    states.own[name] = np.zeros(states.status.shape + array.shape)
+                states.own[name][index] = array
 
     def draw(self, group: Group, cycle: int) -> AnalysisDraws:
         seed = streams.cycle_seed(group.key, CyclePurpose.ANALYSIS_SEED, cycle) if self._filter.may_draw else 0

@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Sequence
 from functools import cache
+from itertools import cycle, islice
 from typing import Any
 
 import numpy as np
@@ -18,10 +19,9 @@ from nenkf_dask.experiment.planning.doubts import doubts_about
 from nenkf_dask.experiment.planning.plan import Plan
 from nenkf_dask.experiment.systems.nature import NatureError
 from nenkf_dask.scheduling.filter_tasks import BatchOrder, run_filters
-from nenkf_dask.scheduling.tasks import RunInputs, measured_inputs
+from nenkf_dask.scheduling.tasks import RunInputs, Truth, measured_inputs, twin_inputs
 from nenkf_dask.simulation.nature_run import run_nature
 from nenkf_dask.simulation.rehearsal import rehearsals_of, rehearse, with_stand_ins
-from nenkf_dask.simulation.repeat_data import RepeatData
 from nenkf_dask.store.status import Status
 
 _POINTS_AT_ONCE = 64
@@ -141,16 +141,12 @@ def _inputs_of(plan: Plan) -> RunInputs:
     if variant.nature is None:
         assert plan.inputs.measurements is not None
         return measured_inputs(variant.system, range(plan.repeats), plan.inputs.measurements)
-    data = {}
-    truth = None
-    for repeat in range(plan.repeats):
-        try:
-            if truth is None or not variant.nature.shared:
-                truth = run_nature(variant.nature, repeat)
-            data[repeat] = RepeatData.twin(variant.system, variant.nature, truth, repeat)
-        except NatureError as error:
-            raise InputError(str(error)) from None
-    return RunInputs(variant.system, data)
+    repeats = range(plan.repeats)
+    try:
+        truths = [Truth(run_nature(variant.nature, repeat)) for repeat in ([0] if variant.nature.shared else repeats)]
+        return twin_inputs(variant.system, variant.nature, repeats, *islice(cycle(truths), plan.repeats))
+    except NatureError as error:
+        raise InputError(str(error)) from None
 
 
 @cache
