@@ -24,7 +24,7 @@ from nenkf_dask.scheduling.driver import drive
 from nenkf_dask.scheduling.packing import Pack
 from nenkf_dask.scheduling.progress import Progress
 from nenkf_dask.store.provenance import edition_warnings
-from nenkf_dask.store.reuse import Reuse
+from nenkf_dask.store.reuse import Reuse, sampled_like
 from nenkf_dask.store.status import Status
 from nenkf_dask.store.writer import LockedStore, Writer, is_free, require_writable
 from nenkf_dask.views.live import install_page, publishing
@@ -75,6 +75,7 @@ class Session:
         """Create the store ``out`` or open it, and finish it. Bad input is refused before anything is written."""
         if reuse and overwrite and reuse.resolve() == out.resolve():
             raise InputError("--overwrite would delete the store that --reuse reads. Choose another --out.")
+        plan = sampled_like(reuse, plan) if reuse else plan
         reusable = Reuse(reuse, plan) if reuse else None
         with ExitStack() as stack:
             if is_free(out):

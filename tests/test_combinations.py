@@ -59,6 +59,12 @@ FEATURES = {
         PRIOR | {"estimate.filters": 4, "estimate.window": 2, "estimate.method": "likelihood"},
         PRIOR | {"estimate.method": "posterior", "estimate.draws": 20, "cycles": 2},
     ],
+    "sampling": [
+        {},
+        {"noise.sampling": "exact"},
+        {"noise.sampling": "exact", "noise.phi": 0.6, "filter.members": 14, "filter.update_noise": True},
+        {"noise": {"structure": "gaussian", "sigma": 0.5, "length": 1.0, "sampling": "exact"}},
+    ],
     "sweep": [
         {},
         {"grid.model.gain": {"start": 0, "stop": 1, "count": 3}},

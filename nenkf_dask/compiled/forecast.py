@@ -10,12 +10,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nenkf_dask.arrays import Array
+from nenkf_dask.compiled.exact_sampling import ExactSampling, find_shift
 from nenkf_dask.compiled.jit import helper, inlined, kernel
 from nenkf_dask.compiled.layout import aligned_zeros, kernel_ready, padded
+from nenkf_dask.compiled.linalg import combine
 from nenkf_dask.compiled.models.convention import WORK_ARRAYS, call_step
 from nenkf_dask.compiled.models.referee import Referee
 from nenkf_dask.compiled.noise import CIRCULANT, NO_NOISE, STRUCTURES, advance_noise, covariance_root
-from nenkf_dask.compiled.random import FIRST_NOISE, MODEL_NOISE, MODEL_SEED, fill_normal, next_bits, open_stream
+from nenkf_dask.compiled.random import FIRST_NOISE, MODEL_NOISE, MODEL_SEED, Stream, fill_normal, next_bits, open_stream
 from nenkf_dask.filters.status import FAILED, RUNNING
 from nenkf_dask.models.clock import Clock, time_before
 from nenkf_dask.models.input_series import InputSeries
@@ -60,6 +62,8 @@ class Dynamics(NamedTuple):
     input_places: Array
     cosines: Array
     roots: Array  # (filters, size): each filter's Σ^(1/2)
+    is_exact: bool
+    exact: ExactSampling
     spectrum: Array  # This and the next two are scratch.
     draws: Array
     work: Array
@@ -74,6 +78,7 @@ class Dynamics(NamedTuple):
         angles = range(size if structure in CIRCULANT else 0)
         steps_at_once = max(1, _DRAWS_AT_ONCE // (size * width))
         inputs = model.inputs or InputSeries(np.zeros(0), np.zeros((0, 0)), np.zeros(0))
+        is_exact = noise is not None and noise.is_exact
         return cls(
             step=Callee.of(step),
             size=size,
@@ -90,6 +95,8 @@ class Dynamics(NamedTuple):
             input_places=kernel_ready(inputs.places, np.intp),
             cosines=np.array([math.cos(math.tau * k / size) for k in angles], float),
             roots=np.zeros((filters, size)),
+            is_exact=is_exact,
+            exact=ExactSampling.allocate(model.variables, size if is_exact else 0, members, filters),
             spectrum=np.zeros(size),
             draws=aligned_zeros(size * steps_at_once, width),
             work=aligned_zeros(WORK_ARRAYS, model.variables, width),
@@ -103,11 +110,51 @@ def prepare_noise(model: Dynamics, ensembles: Array, settings: Array, key: Array
         return
     if is_first_cycle:
         fill_normal(open_stream(key, FIRST_NOISE, 0), model.draws, model.size, model.members)
+        if model.is_exact:
+            _add_up_draws(model, open_stream(key, FIRST_NOISE, 0), 1, 1)
     for f in range(len(ensembles)):
         values = settings[f][model.noise_place :]
         covariance_root(model.roots[f], model.structure, values, model.cosines, model.spectrum)
         if is_first_cycle:
-            advance_noise(ensembles[f][model.variables :], model.structure, model.roots[f], 0.0, model.draws, 0)
+            if model.is_exact:
+                find_shift(model.exact.shifts[f], model.exact, 1, ensembles[f][: model.variables], model.members)
+            _advance_own_noise(model, ensembles[f][model.variables :], f, 0.0, 0)
+
+
+@helper
+def _add_up_draws(model: Dynamics, stream: Stream, drawn: int, steps: int) -> None:
+    """Sum the z of a cycle's steps. The first are ``drawn`` already, and the ``stream`` is at those that follow."""
+    total = model.exact.total
+    size, width = total.shape
+    combine(total, 1.0, model.draws, 0.0, model.draws, size, width)
+    for step in range(1, steps):
+        z = model.draws[step * size :]
+        if step >= drawn:
+            z = model.exact.draws
+            stream = fill_normal(stream, z, size, model.members)
+        combine(total, 1.0, total, 1.0, z, size, width)
+
+
+@helper
+def _find_shifts(
+    model: Dynamics, ensembles: Array, settings: Array, status: Array, stream: Stream, drawn: int, steps: int
+) -> None:
+    """Work out what exact sampling adds to each running filter's z in this cycle."""
+    _add_up_draws(model, stream, drawn, steps)
+    for f in range(len(ensembles)):
+        if status[f] == RUNNING:
+            rows = model.variables if settings[f, model.phi_place] == 0 else model.variables + model.size
+            find_shift(model.exact.shifts[f], model.exact, steps, ensembles[f][:rows], model.members)
+
+
+@inlined
+def _advance_own_noise(model: Dynamics, noise: Array, f: int, phi: float, step: int) -> None:
+    """Advance the noise of the filter f with the z of a step, which is counted from the first in ``model.draws``."""
+    z = model.draws[step * model.size :]
+    if model.is_exact:
+        combine(model.exact.draws, 1.0, z, 1.0, model.exact.shifts[f], model.size, z.shape[1])
+        z = model.exact.draws
+    advance_noise(noise, model.structure, model.roots[f], phi, z)
 
 
 @helper
@@ -122,16 +169,17 @@ def forecast(
         count = min(at_once, steps - done)
         if model.structure != NO_NOISE:
             stream = fill_normal(stream, model.draws, count * model.size, model.members)
+        if model.is_exact and done == 0:
+            _find_shifts(model, ensembles, settings, status, stream, count, steps)
         for f in range(len(ensembles)):
             noise = ensembles[f][model.variables :]
-            root = model.roots[f]
             phi = settings[f, model.phi_place]
             arrays = (ensembles[f], noise, settings[f][model.model_place :], model.work)
             for step in range(done, done + count):
                 if status[f] != RUNNING:
                     break
                 if model.structure != NO_NOISE:
-                    advance_noise(noise, model.structure, root, phi, model.draws, (step - done) * model.size)
+                    _advance_own_noise(model, noise, f, phi, step - done)
                 t = _time_before(model.clock, end, steps - step)
                 if len(model.input_places):
                     put_inputs(model.input_starts, model.input_values, model.input_places, settings[f], t)
@@ -208,13 +256,14 @@ def noise_of_steps(
     for done in range(0, len(out), at_once):
         count = min(at_once, len(out) - done)
         stream = fill_normal(stream, model.draws, count * model.size, model.members)
+        if model.is_exact and done == 0:
+            _find_shifts(model, ensembles, settings, status, stream, count, len(out))
         for f in range(len(ensembles)):
             if status[f] != RUNNING:
                 continue
             noise = ensembles[f][model.variables :]
             for step in range(count):
-                phi = settings[f, model.phi_place]
-                advance_noise(noise, model.structure, model.roots[f], phi, model.draws, step * model.size)
+                _advance_own_noise(model, noise, f, settings[f, model.phi_place], step)
                 for member in range(model.members):
                     for n in range(model.size):
                         out[done + step, f, member, n] = noise[n, member]

@@ -56,18 +56,18 @@ def _cosine_transform(out: Array, values: Array, cosines: Array) -> None:
 
 
 @inlined
-def advance_noise(noise: Array, structure: int, root: Array, phi: float, draws: Array, first: int) -> None:
-    """Set ``e ← φ e + sqrt(1 - φ²) Σ^(1/2) z`` for ``noise`` (size, width). z is ``draws[first : first + size]``."""
+def advance_noise(noise: Array, structure: int, root: Array, phi: float, draws: Array) -> None:
+    """Set ``e ← φ e + sqrt(1 - φ²) Σ^(1/2) z`` for ``noise`` (size, width). z is ``draws[:size]``."""
     size, width = noise.shape
     gain = math.sqrt(1.0 - phi * phi)
     for n in range(size):
         if structure <= DIAGONAL:
             weight = gain * root[n]
             for j in range(0, width, LANES):
-                store(noise, n, j, fma(weight, load(draws, first + n, j), phi * load(noise, n, j)))
+                store(noise, n, j, fma(weight, load(draws, n, j), phi * load(noise, n, j)))
         else:
             for j in range(0, width, LANES):
-                coloured = root[n] * load(draws, first, j)
+                coloured = root[n] * load(draws, 0, j)
                 for k in range(1, size):
-                    coloured = fma(root[abs(n - k)], load(draws, first + k, j), coloured)
+                    coloured = fma(root[abs(n - k)], load(draws, k, j), coloured)
                 store(noise, n, j, fma(gain, coloured, phi * load(noise, n, j)))

@@ -50,6 +50,7 @@ class BoundNoise:
     phi_place: int  # in a settings vector
     space: Space
     active: Array | None = None  # (size,): the variables that get noise, or None for all
+    is_exact: bool = False  # whether its draws are sampled exactly
 
     def colour(self, draws: Array, settings: Array) -> Array:
         """Return ``Σ^(1/2) z`` for each row z of ``draws`` (rows, size), with the Σ of a settings vector."""

@@ -13,6 +13,7 @@ from nenkf_dask.experiment.systems.nature import Nature, NatureError
 from nenkf_dask.experiment.systems.system import System
 from nenkf_dask.methods.calls import explain
 from nenkf_dask.models.clock import time_before
+from nenkf_dask.noise.exact_sampling import made_exact
 from nenkf_dask.streams import Purpose
 
 
@@ -74,10 +75,10 @@ class RepeatData:
         model = system.model
         members = system.members
         if system.initial is not None:
-            ensembles = system.initial.members(rng.standard_normal((model.variables, members)).T, settings)
+            ensembles = system.initial.members(_first_draws(system, rng), settings)
         elif system.initial_spread is not None:
             assert self.truth is not None
-            ensembles = self.truth[:1, None] + system.initial_spread * rng.standard_normal((model.variables, members)).T
+            ensembles = self.truth[:1, None] + system.initial_spread * _first_draws(system, rng)
         else:
             assert self.truth is not None
             # One state from the later half of each of ``members`` equal stretches keeps them apart, and from the start.
@@ -86,6 +87,12 @@ class RepeatData:
         if system.filter.bounds:
             system.filter.bounds.clip(ensembles[..., : model.size])
         return ensembles
+
+
+def _first_draws(system: System, rng: np.random.Generator) -> Array:
+    """Draw standard normal numbers (members, variables), which are sampled as the noise is."""
+    draws = rng.standard_normal((system.model.variables, system.members)).T
+    return made_exact(draws) if system.has_exact_sampling else draws
 
 
 def _observed(system: System, nature: Nature, truth: Array, times: Array) -> Array:

@@ -10,7 +10,8 @@ from typing import Any
 
 from nenkf_dask.experiment.data.inputs import Inputs
 from nenkf_dask.experiment.document.defaults import truth_tables
-from nenkf_dask.experiment.document.paths import Document, changed, leaves
+from nenkf_dask.experiment.document.paths import Document, changed, leaves, lookup
+from nenkf_dask.experiment.document.sampling import prefers_exact_sampling
 from nenkf_dask.experiment.document.validation import values_of
 from nenkf_dask.experiment.planning.added_methods import code_of_added_methods
 from nenkf_dask.experiment.planning.plan import Plan
@@ -51,16 +52,25 @@ class Setup:
     document: Document
     digests: InputDigests
     grid: list[Axis]
+    edition: int
 
     @classmethod
     def of_plan(cls, plan: Plan) -> "Setup":
-        return cls(plan.resolved, InputDigests.of(plan.inputs), [axis for axis in plan.axes if not axis.is_sampled])
+        grid = [axis for axis in plan.axes if not axis.is_sampled]
+        return cls(plan.resolved, InputDigests.of(plan.inputs), grid, plan.inputs.edition)
 
     @classmethod
     def of_store(cls, store: Contents) -> "Setup":
         """This runs none of the store's code."""
         document = stored_document(store)
-        return cls(document, stored_digests(store), read_grid(document, edition_in(store.attributes)))
+        edition = edition_in(store.attributes)
+        return cls(document, stored_digests(store), read_grid(document, edition), edition)
+
+    @property
+    def varied(self) -> list[str]:
+        """These paths are swept or estimated."""
+        priors = lookup(self.document, "estimate.prior") or {}
+        return [*(axis.path for axis in self.grid), *self.digests.of_settings.get(SAMPLE_PATHS, ()), *priors]
 
     def as_it_runs(self, defaults: Defaults, completed: Document | None = None) -> dict[str, Any]:
         """Return the settings by path, with all that the truth inherits and the defaults of a user's functions.
@@ -98,6 +108,8 @@ class Setup:
         removed = dict.fromkeys(("grid", "sample", *FORM_ONLY), None)
         settings = {path: self.digests.content(value) for path, value in leaves(changed(document, removed))}
         settings |= self.digests.of_settings
+        if not prefers_exact_sampling(document, self.edition):
+            settings.setdefault("noise.sampling", "random")
         for table in ("model", "truth.model"):  # A longer timeout changes no result, and lets the failed runs go on.
             if settings.get(f"{table}.name", settings.get("model.name")) == program.NAME:
                 settings.pop(f"{table}.timeout", None)

@@ -16,6 +16,7 @@ from nenkf_dask.arrays import Array
 from nenkf_dask.errors import InputError
 from nenkf_dask.experiment.document.defaults import complete
 from nenkf_dask.experiment.document.paths import changed, lookup, overlap
+from nenkf_dask.experiment.document.sampling import with_sampling
 from nenkf_dask.experiment.planning.plan import Plan, Variant
 from nenkf_dask.experiment.sweep.axis import POINT, Axis, is_number
 from nenkf_dask.store import layout
@@ -105,7 +106,16 @@ def _common_runs(old: dict[str, _Labels], new: dict[str, _Labels]) -> tuple[Arra
 def _settings_at(setup: Setup, choices: dict[str, Any], plan: Plan, defaults: Defaults) -> dict[str, Any]:
     """Return an experiment's settings with every default, at some values of the paths that are not continuous."""
     document = changed(setup.document, {"grid": None, "sample": None, **choices})
-    return setup.as_it_runs(defaults, complete(document, len(plan.inputs.record.times) if plan.inputs.record else None))
+    document = complete(document, len(plan.inputs.record.times) if plan.inputs.record else None)
+    return setup.as_it_runs(defaults, with_sampling(document, setup.varied, setup.edition))
+
+
+def sampled_like(old: Path, plan: Plan) -> Plan:
+    """Return the plan with the random sampling of an earlier edition's posterior, unless it has chosen its own."""
+    is_exact = any(variant.system.has_exact_sampling for variant in plan.variants)
+    if not is_exact or lookup(plan.written, "noise.sampling") or edition_in(Contents(old).attributes) >= 3:
+        return plan
+    return Plan(changed(plan.written, {"noise.sampling": "random"}), plan.inputs, plan.text)
 
 
 class Reuse:

@@ -13,8 +13,11 @@ from threadpoolctl import ThreadpoolController
 
 from nenkf_dask.arrays import Array
 from nenkf_dask.errors import DifferenceError, InputError, suggest
+from nenkf_dask.experiment.document.defaults import complete_model, static_defaults
 from nenkf_dask.experiment.document.experiment import Experiment
 from nenkf_dask.experiment.document.paths import Document, lookup, split_index
+from nenkf_dask.experiment.document.sampling import with_sampling
+from nenkf_dask.experiment.document.schema import EDITION
 from nenkf_dask.experiment.planning.doubts import doubts_about
 from nenkf_dask.experiment.planning.plan import Plan
 from nenkf_dask.experiment.systems.nature import NatureError
@@ -118,6 +121,8 @@ def as_sweep(experiment: Experiment, paths: Sequence[str]) -> Experiment:
             candidates = (priors.get(path, {}).get("mean"), lookup(document, path), _PLAIN_VALUE)
             value = next(value for value in candidates if type(value) in (int, float))
             changes[f"grid.{path}"] = [float(value)]
+    if priors and {"name", "size"} <= complete_model(document["model"]).keys():  # A posterior's sampling is kept.
+        changes["noise.sampling"] = lookup(with_sampling(static_defaults(document), paths, EDITION), "noise.sampling")
     return experiment.with_settings(changes)
 
 

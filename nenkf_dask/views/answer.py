@@ -25,6 +25,7 @@ class Answer:
     tables: list[TextTable] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    advice: list[str] = field(default_factory=list)
 
 
 def answer_of(summary: Summary) -> Answer:
@@ -39,7 +40,7 @@ def answer_of(summary: Summary) -> Answer:
         notes += text.unranked_lines(summary)
     if "refine" in summary:
         notes += text.search_lines(summary["refine"], summary["score"])
-    return Answer(tables, notes, summary["warnings"])
+    return Answer(tables, notes, summary["warnings"], summary["advice"])
 
 
 def _table(title: str, rows: list[dict[str, str]], notes: Sequence[str] = ()) -> TextTable:

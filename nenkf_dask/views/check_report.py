@@ -21,7 +21,7 @@ from nenkf_dask.scheduling.progress import duration
 from nenkf_dask.simulation.rehearsal import rehearsals_of, rehearse, with_stand_ins
 from nenkf_dask.space.sphere import Sphere
 from nenkf_dask.strategies.posterior import POSTERIOR, most_runs
-from nenkf_dask.views.recommendation import recommendation
+from nenkf_dask.views.recommendation import noise_advice, recommendation
 from nenkf_dask.views.terminal import printable
 
 _PROCESS_BYTES = 200e6  # A Python process needs about this much memory once it has loaded Dask and numba.
@@ -163,6 +163,8 @@ def _time_and_describe(plan: Plan, pack: Pack, workers: int | None, run_command:
         plan = with_stand_ins(plan, "none")
         cost = predict_cost(plan, pack, workers)
     rows = [*_code(plan, difference), *_series(plan), *_size(plan), *_cost(plan, cost)]
+    varied = [*(axis.path for axis in plan.axes), *plan.parameters]
+    rows += [("Advice", advice) for advice in noise_advice(plan.resolved, varied)]
     rows += _packing_advice(plan, cost, run_command)
     rows += [("Warning", doubt) for doubt in doubts_about(plan)]
     return printable("\n".join(f"{label + ':':14}{text}" for label, text in rows))

@@ -61,6 +61,12 @@ def swept_paths(dataset: xr.Dataset) -> dict[str, str]:
     return {path: name for name in swept_dimensions(dataset) for path in values_along(dataset, name)}
 
 
+def varied_paths(dataset: xr.Dataset) -> list[str]:
+    """Return the paths that the experiment sweeps, samples or estimates."""
+    experiment = experiment_of(dataset)
+    return [*experiment.get("grid", {}), *swept_paths(dataset), *experiment.get("estimate", {}).get("prior", {})]
+
+
 def has_bad_run(status: Array) -> Array:
     """Tell whether a run diverged or failed, at each point. ``status`` has a last axis of repeats."""
     return np.asarray(np.isin(status, (Status.DIVERGED, Status.FAILED)).any(axis=-1))

@@ -1,5 +1,10 @@
-"""Which method of estimation suits an experiment. ``docs/background/evidence.md`` has the evidence."""
+"""Which methods and settings suit an experiment. ``docs/background/evidence.md`` has the evidence."""
 
+from collections.abc import Collection
+
+from nenkf_dask.experiment.document import limits
+from nenkf_dask.experiment.document.paths import Document, lookup
+from nenkf_dask.experiment.document.sampling import has_correlated_noise, members_for_exact_sampling
 from nenkf_dask.experiment.planning.plan import Plan
 from nenkf_dask.strategies.posterior import POSTERIOR
 
@@ -29,3 +34,25 @@ def recommendation(plan: Plan) -> str:
     if method == "etkf" and not all(path.startswith("noise.") for path in plan.parameters):
         return 'etkf, which is made for the noise\'s parameters; for the others, set estimate.method = "likelihood"'
     return f"{method}, which suits this experiment"
+
+
+def noise_advice(experiment: Document, varied: Collection[str]) -> list[str]:
+    """Recommend what removes the bias of correlated noise, if one of its settings is among the ``varied`` paths.
+
+    Either key alone can make an estimate worse, and so can more members without them. So they go together.
+    """
+    wanted = {"filter.update_noise": (True, "true"), "noise.sampling": ("exact", '"exact"')}
+    is_fitted = any(path.startswith("noise.") and path not in wanted for path in varied)
+    if not (is_fitted and has_correlated_noise(experiment, varied)):
+        return []
+    lacking = [path for path, (value, _) in wanted.items() if path not in varied and lookup(experiment, path) != value]
+    needed = members_for_exact_sampling(experiment, varied)
+    if not lacking or needed > limits.MEMBERS:
+        return []
+    changes = " and ".join(f"{path} = {spelling}" for path, (_, spelling) in wanted.items())
+    if "filter.members" in varied or experiment["filter"]["members"] < needed:
+        changes += f", with at least {needed:,} members"
+    return [
+        "The noise is correlated in time, so its best settings are biased unless the analysis updates it and it is "
+        f"sampled exactly. Set both {changes}."
+    ]

@@ -20,6 +20,7 @@ from nenkf_dask.views.estimates import estimates_at
 from nenkf_dask.views.gap import search_summary
 from nenkf_dask.views.importance import shares
 from nenkf_dask.views.ranking import Best, done, point_at
+from nenkf_dask.views.recommendation import noise_advice
 from nenkf_dask.views.rivals import as_good_as
 from nenkf_dask.views.so_far import estimate_so_far
 from nenkf_dask.views.statistics import statistics_of
@@ -114,4 +115,5 @@ def summarize(dataset: xr.Dataset, best_over: Sequence[str] = (), is_running: bo
         warnings += estimate_warnings(dataset, summary["estimates"])
     if point is not None and not best_over:  # With best_over, that point is not shown.
         warnings += calibration_warnings(point)
-    return summary | {"warnings": warnings}
+    advice = noise_advice(ranking.experiment_of(dataset), ranking.varied_paths(dataset))
+    return summary | {"warnings": warnings, "advice": advice}

@@ -301,4 +301,5 @@ def summary_text(summary: Summary) -> str:
     if "refine" in summary:
         lines += search_lines(summary["refine"], summary["score"])
     lines += [f"Warning: {warning}" for warning in summary["warnings"]]
+    lines += [f"Advice: {advice}" for advice in summary.get("advice", [])]
     return printable("\n".join(lines))

@@ -66,7 +66,7 @@ def default_steps_between_observations(model: Document) -> int:
 def complete_noise(noise: Document, model: Document, path: str) -> Document:
     if not _takes_noise(model):
         raise InputError(f"[{path}] has no effect: {model['name']} has no noise. Remove the table.", key=path)
-    noise = {"structure": "isotropic", "phi": _default_phi(model), **noise}
+    noise = {"structure": "isotropic", "phi": default_phi(model), **noise}
     return _with_defaults_of(noise["structure"], NOISES, noise, path, "structure")
 
 
@@ -80,11 +80,15 @@ def truth_tables(written: Document, truth: Document) -> tuple[Document, Document
         model = {key: written_model[key] for key in ("size", "dt") if key in written_model} | model
     model = complete_model(model)
 
+    _refuse({"truth": truth}, ["truth.noise.sampling"], "on the truth, which is a single member")
+    if lookup(written, "noise.sampling"):  # It is a setting of the filters, and says nothing of the truth's noise.
+        inheritable = changed(written["noise"], {"sampling": None})
+        written = changed(written, {"noise": inheritable or None})
     inherits_noise = "noise" in written and _takes_noise(model)
     if "noise" not in truth and not inherits_noise:
         return model, None
     overrides = truth.get("noise", {})
-    inherited = {"phi": _default_phi(written_model), **written["noise"]} if "noise" in written else {}
+    inherited = {"phi": default_phi(written_model), **written["noise"]} if "noise" in written else {}
     if "structure" in overrides:
         applicable = ("phi", *NOISES[overrides["structure"]].keys)
         inherited = {key: value for key, value in inherited.items() if key in applicable}
@@ -95,7 +99,7 @@ def _takes_noise(model: Document) -> bool:
     return model.get("name") not in MODELS or MODELS[model["name"]].takes_noise
 
 
-def _default_phi(model: Document) -> float:
+def default_phi(model: Document) -> float:
     return MODELS[model["name"]].default_phi if model.get("name") in MODELS else 0.0
 
 

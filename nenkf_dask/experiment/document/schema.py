@@ -97,6 +97,7 @@ class SpaceTable(TomlTable):
 class _NoiseTable(TomlTable):
     structure: NoiseName | None = None
     phi: Number | None = None
+    sampling: Literal["random", "exact"] | None = None
 
 
 NoiseTable = _with_keys_of(NOISES.values(), _NoiseTable)

@@ -23,6 +23,8 @@ def filter_bytes(system: System) -> int:
     model = system.model
     observations = system.network.count
     numbers = model.size + observations
+    if system.has_exact_sampling:  # the shift of its draws
+        numbers += model.size * padded(system.members)
     cycles = system.estimator.window if system.estimator else system.cycles
     if system.estimator:
         per_observation = observations + 1 if system.predicts_matrices else 2

@@ -145,7 +145,7 @@ def build_noise(table: Document | None, space: Space, settings: Settings, active
             raise invalid(f"{settings.prefix}noise.{setting.name}", f"should be one number.{_list_hint(setting.name)}")
     phi = settings.add("noise.phi", table["phi"], PHI.valid)
     function = bind_declared(structure.colour, structure, table, "noise", space.size, settings)
-    noise = BoundNoise(structure.name, function, phi.start, space, active)
+    noise = BoundNoise(structure.name, function, phi.start, space, active, table.get("sampling") == "exact")
     if fault := noise_fault(noise, settings.values[function.places]):
         raise InputError(settings.prefix + fault)
     return noise

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from nenkf_dask.arrays import Array
 from nenkf_dask.experiment.document.catalogue import SCORES
 from nenkf_dask.experiment.systems.initial import FirstEnsemble
@@ -43,6 +45,10 @@ class System:
         return self.filter.members
 
     @property
+    def has_exact_sampling(self) -> bool:
+        return self.noise is not None and self.noise.is_exact
+
+    @property
     def filters(self) -> int:
         """So many filters of one run exist side by side."""
         return self.estimator.filters if self.estimator else 1
@@ -76,6 +82,13 @@ class System:
     def without_outputs(self) -> "System":
         needed = tuple(name for name in self.score_names if SCORES[name].always)
         return replace(self, score_names=needed, keeps_trajectory=False)
+
+    def enlarged(self, factor: int) -> "System":
+        """Return the same system with ``factor`` times the members."""
+        initial = self.initial
+        if initial and initial.given is not None:  # A file has no further members, so each of its own is repeated.
+            initial = replace(initial, given=np.tile(initial.given, (factor, 1)))
+        return replace(self, filter=replace(self.filter, members=factor * self.members), initial=initial)
 
     def noise_faults(self, settings: Array) -> list[str]:
         """Say for each row of ``settings`` (runs, numbers) why no covariance matrix has its noise, or else nothing."""

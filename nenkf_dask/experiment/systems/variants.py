@@ -8,6 +8,7 @@ from nenkf_dask.experiment.data.number_files import with_numbers
 from nenkf_dask.experiment.document.defaults import complete, lists_by_field, require_basics
 from nenkf_dask.experiment.document.faults import fault_in
 from nenkf_dask.experiment.document.paths import Document, changed, leaves, lookup, split_index
+from nenkf_dask.experiment.document.sampling import with_sampling
 from nenkf_dask.experiment.sweep.sweep import Sweep, errors_at
 from nenkf_dask.experiment.sweep.varied_paths import is_parameter
 from nenkf_dask.experiment.systems.assembly import build_system, count_outputs
@@ -72,6 +73,8 @@ def build_variants(sweep: Sweep, inputs: Inputs) -> BuiltSweep:
             document = sweep.document_at(point)
             stand_ins = sweep.stand_ins(document)
             document = complete(changed(document, stand_ins), len(inputs.record.times) if inputs.record else None)
+            require_basics(document["model"], "model")
+            document = with_sampling(document, varied, inputs.edition)
             variant = _build_variant(sweep.written, document, point, inputs, outputs)
         varying = {*chosen, *stand_ins, *(f"model.{name}" for name in driving)}
         values = {path: value for path, value in leaves(document) if path not in varying}
@@ -84,7 +87,6 @@ def build_variants(sweep: Sweep, inputs: Inputs) -> BuiltSweep:
 def _build_variant(
     written: Document, document: Document, point: int, inputs: Inputs, outputs: dict[str, int]
 ) -> Variant:
-    require_basics(document["model"], "model")
     size = document["model"]["size"]
     by_field = lists_by_field(document) if inputs.edition >= 3 else {}
     settings = Settings(written_lengths={path: len(values) for path, values in by_field.items()})
