@@ -34,6 +34,7 @@ class FilterRuns(WorkUnit):
 
     task_name: str  # as the dashboard shows it
     wants_outputs = True  # those of the experiment's [output] table
+    enlargement = 1  # The filters have this many times the experiment's members.
 
     def __init__(
         self, job: Job, remote_inputs: RemoteInputs, settings: Array, runs: Runs, paused: dict[int, PausedRun]
@@ -66,11 +67,13 @@ class FilterRuns(WorkUnit):
             return
         job = self.job
         orders = self._orders(natures)
-        seconds = packing.segment_seconds(self.system, filters=len(orders[0].keys))
+        seconds = packing.segment_seconds(self.system, filters=len(orders[0].keys) * self.enlargement)
         cycle_seconds = job.cycle_seconds.get(self.remote_inputs.variant.first_point)
-        arguments = (inputs, self.settings, orders, self.wants_outputs, seconds, cycle_seconds)
+        cycle_seconds = cycle_seconds and cycle_seconds * self.enlargement
+        arguments = (inputs, self.settings, orders, self.wants_outputs, seconds, cycle_seconds, self.enlargement)
         advances, used = await job.pool.call(self.task_name, run_filters, *arguments)
-        self.note_timing(used, sum(len(advance.keys) * len(advance.cycles) for advance in advances), tasks=1)
+        cycles = sum(len(advance.keys) * len(advance.cycles) for advance in advances)
+        self.note_timing(used, cycles * self.enlargement, tasks=1)
         for advance in advances:
             self._take_up(advance, natures)
 

@@ -65,12 +65,15 @@ def run_filters(
     wants_outputs: bool,
     seconds: float,
     cycle_seconds: float | None,
+    enlargement: int = 1,
 ) -> tuple[list[Advance], float]:
     """Carry out as many orders as fit into about ``seconds``. Returns what was done, and the seconds of arithmetic.
 
-    ``cycle_seconds`` is what one cycle of one filter took in an earlier task.
+    ``cycle_seconds`` is what one cycle of one filter took in an earlier task. The filters have ``enlargement`` times
+    the experiment's members.
     """
     system = inputs.system if wants_outputs else inputs.system.without_outputs()
+    system = system.enlarged(enlargement)
     advances = []
     used = 0.0
     for order in orders:
