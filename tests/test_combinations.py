@@ -41,6 +41,13 @@ learning.start = lambda ensemble: {"b": ensemble.var()}
 """
 PROGRAM = {"model.name": "command", "model.command": ["cp", "state.in", "state.out"], "noise": None}
 PRIOR = {"estimate.prior.filter.inflation": {"mean": 1.1, "std": 0.05, "lower": 1.0}}
+OTHER_PRIORS = [
+    {"distribution": "uniform", "lower": 1.0, "upper": 1.2},
+    {"distribution": "loguniform", "lower": 0.9, "upper": 1.2},
+    {"distribution": "gamma", "mean": 1.1, "std": 0.1, "upper": 1.2},
+    {"distribution": "beta", "mean": 0.9, "std": 0.05},
+    {"distribution": "exponential", "mean": 1.0, "lower": 0.5, "upper": 1.2},
+]
 FEATURES = {
     "compiled": [{}, {"compiled": False}, {"grid.compiled": [True, False]}],
     "model": [{}, {"model.name": "mine.py:drawing"}, PROGRAM],
@@ -75,6 +82,8 @@ def test_a_combination_keeps_its_bits_through_packing_damage_and_reuse(seed, run
     settings = {"cycles": 6, "model.size": 4, "model.gain": 1}
     for choices in FEATURES.values():
         settings |= rng.choice(choices)
+    if PRIOR.keys() <= settings.keys():
+        settings["estimate.prior.filter.inflation"] = rng.choice([*PRIOR.values(), *OTHER_PRIORS])
     experiment = own_model(tmp_path, SOURCE, settings)
     try:
         expected = run(experiment, "a.zarr")

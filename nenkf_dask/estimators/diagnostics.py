@@ -9,6 +9,7 @@ from nenkf_dask.arrays import Array
 from nenkf_dask.estimators.prior import Prior
 
 _UNINFORMED = 0.8  # A spread over this share of the prior's shows that the data said little.
+_NEAR_AN_END = 0.05  # as a share of a uniform or log-uniform prior
 
 
 class Diagnosis(IntFlag):
@@ -65,12 +66,14 @@ def diagnose(theta: Array, prior: Prior) -> Array:
     Steady information shrinks the spread by 1/√2 over the second half of a run, and moves the mean by about one final
     spread. The thresholds are far from both.
     """
-    first_middle_last = theta[[0, len(theta) // 2, -1]]
-    first_middle_last[..., prior.logarithmic] = np.log(first_middle_last[..., prior.logarithmic])
+    first_middle_last = _as_judged(prior.coordinates(theta[[0, len(theta) // 2, -1]]), prior)
     _, middle_mean, mean = np.nanmean(first_middle_last, axis=1)
     first_spread, middle_spread, spread = np.nanstd(first_middle_last, axis=1, ddof=1)
 
-    at_bound = np.minimum(mean - prior.lower, prior.upper - mean) <= spread + 1e-6 * first_spread
+    distance = _distance_to_bound(mean, prior)
+    at_bound = distance <= spread + 1e-6 * first_spread
+    # No member is ever moved onto an end of a flat prior. They close in on it, and their spread shrinks as they do.
+    at_bound |= prior.is_flat & (distance <= np.minimum(2 * spread, _NEAR_AN_END))
     shrinking = (spread < 0.3 * middle_spread) & (spread < 0.05 * first_spread) & (len(theta) > 20)
     collapsed = (shrinking | (spread < 1e-5 * first_spread)) & ~at_bound
     drifting = (abs(mean - middle_mean) > 4 * spread) & ~collapsed & ~at_bound
@@ -83,6 +86,23 @@ def diagnose(theta: Array, prior: Prior) -> Array:
     bits[uninformed] |= Diagnosis.UNINFORMED.value
     bits[_has_run_away(theta[-1], mean, prior)] = Diagnosis.RUNAWAY.value  # The other signs then mean nothing.
     return bits
+
+
+def _as_judged(theta: Array, prior: Prior) -> Array:
+    """Return θ (..., parameters) in the prior's coordinates, but that of a flat prior as its share of the range.
+
+    In normal scores, the ends of a uniform or log-uniform prior would be out of any estimate's reach.
+    """
+    if not prior.is_flat.any():
+        return theta
+    from scipy.special import ndtr  # Its import is slow, and few commands need it.
+
+    return np.where(prior.is_flat, ndtr(theta), theta)
+
+
+def _distance_to_bound(mean: Array, prior: Prior) -> Array:
+    """Return how far each parameter's mean is from its nearer bound, both as they are judged."""
+    return np.minimum(mean - _as_judged(prior.lower, prior), _as_judged(prior.upper, prior) - mean)
 
 
 def _has_run_away(members: Array, log_mean: Array, prior: Prior) -> Array:
@@ -99,10 +119,10 @@ def _has_run_away(members: Array, log_mean: Array, prior: Prior) -> Array:
 def diagnose_posterior(z: Array, prior: Prior) -> Array:
     """Return each parameter's :class:`Diagnosis`, from the normal scores (draws, parameters) of a posterior's draws."""
     uninformed = (z.std(axis=0) > _UNINFORMED) & (abs(z.mean(axis=0)) < 0.5)
-    theta = prior.from_normal_scores(z)
+    theta = _as_judged(prior.from_normal_scores(z), prior)
     mean = theta.mean(axis=0)
     # A density that falls away exponentially from a bound has its mean one standard deviation from it.
-    at_bound = np.minimum(mean - prior.lower, prior.upper - mean) <= 1.2 * theta.std(axis=0)
+    at_bound = _distance_to_bound(mean, prior) <= 1.2 * theta.std(axis=0)
 
     bits = np.zeros(len(mean), np.int8)
     bits[at_bound & ~uninformed] |= Diagnosis.AT_BOUND.value

@@ -1,7 +1,8 @@
-"""Independent normal or log-normal priors with bounds.
+"""Independent priors with bounds.
 
-An estimator works on the logarithm of a log-normal parameter, so that every prior is normal to it. Those are the
-prior's *coordinates*, as opposed to the parameters' *natural* units.
+Every prior is normal to an estimator, which works on the logarithm of a log-normal parameter, and on the normal score
+of one that is neither normal nor log-normal. Those are the prior's *coordinates*, as opposed to the parameters'
+*natural* units. Bounds truncate the normal distribution in the coordinates.
 """
 
 import math
@@ -11,6 +12,7 @@ from statistics import NormalDist
 import numpy as np
 
 from nenkf_dask.arrays import Array
+from nenkf_dask.estimators.distributions import FAMILIES, Marginals
 
 _LARGEST_LOGARITHM = 700.0  # of a finite number
 
@@ -26,18 +28,46 @@ class Prior:
     logarithmic: Array  # whether the parameter is log-normal
     natural_lower: Array
     natural_upper: Array
+    marginals: tuple[Marginals, ...] = ()  # of the parameters whose coordinate is their normal score
 
     @classmethod
-    def from_moments(cls, mean: Array, std: Array, lower: Array, upper: Array, logarithmic: Array) -> "Prior":
-        """The mean, the standard deviation and the bounds are in natural units."""
-        prior = cls(mean.copy(), std.copy(), lower.copy(), upper.copy(), logarithmic, lower, upper)
+    def from_moments(
+        cls,
+        mean: Array,
+        std: Array,
+        lower: Array,
+        upper: Array,
+        logarithmic: Array,
+        marginals: tuple[Marginals, ...] = (),
+    ) -> "Prior":
+        """The moments and the bounds are in natural units. The parameters of ``marginals`` need no moments."""
+        prior = cls(mean.copy(), std.copy(), lower.copy(), upper.copy(), logarithmic, lower, upper, marginals)
         for i in np.flatnonzero(logarithmic):
             variance = math.log1p((std[i] / mean[i]) ** 2)
             prior.mean[i] = math.log(mean[i]) - variance / 2
             prior.std[i] = math.sqrt(variance)
             prior.lower[i] = math.log(lower[i]) if lower[i] > 0 else -math.inf
             prior.upper[i] = math.log(upper[i])
+        for group in marginals:
+            columns = group.columns
+            prior.mean[columns] = 0.0
+            prior.std[columns] = 1.0
+            prior.lower[columns] = group.normal_scores(lower[columns])
+            prior.upper[columns] = group.normal_scores(upper[columns])
         return prior
+
+    @property
+    def is_flat(self) -> Array:
+        """Mark the parameters that are uniform or log-uniform."""
+        is_flat = np.zeros(len(self.mean), bool)
+        for group in self.marginals:
+            is_flat[group.columns] = FAMILIES[group.family].is_flat
+        return is_flat
+
+    def mass(self, i: int) -> float:
+        """Return the probability that parameter i has between its bounds, before the truncation."""
+        normal = NormalDist(self.mean[i], self.std[i])
+        return normal.cdf(self.upper[i]) - normal.cdf(self.lower[i])
 
     def draw(self, rng: np.random.Generator, members: int) -> Array:
         """Draw (members, parameters) from the normal distributions, truncated at the bounds."""
@@ -82,7 +112,17 @@ class Prior:
 
     def natural(self, theta: Array) -> Array:
         """Convert from the prior's coordinates to the parameters' own units."""
-        if not self.logarithmic.any():
+        if not (self.logarithmic.any() or self.marginals):
             return theta
         natural = np.where(self.logarithmic, np.exp(np.minimum(theta, _LARGEST_LOGARITHM)), theta)
+        for group in self.marginals:
+            natural[..., group.columns] = group.quantiles(theta[..., group.columns])
         return np.minimum(np.maximum(natural, self.natural_lower), self.natural_upper)
+
+    def coordinates(self, natural: Array) -> Array:
+        """Convert from the parameters' own units to the prior's coordinates."""
+        theta = natural.copy()
+        theta[..., self.logarithmic] = np.log(natural[..., self.logarithmic])
+        for group in self.marginals:
+            theta[..., group.columns] = group.normal_scores(natural[..., group.columns])
+        return theta

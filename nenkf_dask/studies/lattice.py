@@ -14,6 +14,7 @@ from nenkf_dask.errors import InputError, suggest
 from nenkf_dask.experiment.data.inputs import Inputs
 from nenkf_dask.experiment.document import limits
 from nenkf_dask.experiment.document.paths import Document, changed, lookup
+from nenkf_dask.experiment.document.prior_keys import central_value
 from nenkf_dask.experiment.planning.plan import Plan
 from nenkf_dask.store.reading import losses_of, open_store
 from nenkf_dask.store.stored_plans import stored_plan, with_settings
@@ -88,12 +89,12 @@ def _rounded(estimate: float, step: float) -> float:
 
 def _fixed_filter_document(plan: Plan) -> Document:
     document = changed(plan.resolved, {"estimate": None, "grid": None, "sample": None, "output.innovations": None})
-    # An element such as noise.sigma[0] can be swept only if its vector is written. Where it is not, the prior's mean
+    # An element such as noise.sigma[0] can be swept only if its vector is written. Where it is not, its prior
     # fills the gap. That leaves the truth as it is: had the truth needed the vector, it would have been written.
     for path, prior in plan.written["estimate"]["prior"].items():
         is_noise_vector = path.startswith("noise.") and f"{path}[0]" in plan.parameters
         if is_noise_vector and lookup(document, path) is None:
-            document = changed(document, {path: prior["mean"]})
+            document = changed(document, {path: central_value(prior)})
     return document
 
 

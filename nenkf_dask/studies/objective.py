@@ -15,6 +15,7 @@ from nenkf_dask.arrays import Array
 from nenkf_dask.errors import DifferenceError, InputError, suggest
 from nenkf_dask.experiment.document.experiment import Experiment
 from nenkf_dask.experiment.document.paths import Document, lookup, split_index
+from nenkf_dask.experiment.document.prior_keys import central_value
 from nenkf_dask.experiment.planning.doubts import doubts_about
 from nenkf_dask.experiment.planning.plan import Plan
 from nenkf_dask.experiment.systems.nature import NatureError
@@ -115,7 +116,8 @@ def as_sweep(experiment: Experiment, paths: Sequence[str]) -> Experiment:
     changes: Document = {"estimate": None}
     for path in paths:
         if "sample" not in document and lookup(document, f"grid.{path}") is None:
-            candidates = (priors.get(path, {}).get("mean"), lookup(document, path), _PLAIN_VALUE)
+            from_prior: Any = central_value(priors[path]) if path in priors else None
+            candidates = (from_prior, lookup(document, path), _PLAIN_VALUE)
             value = next(value for value in candidates if type(value) in (int, float))
             changes[f"grid.{path}"] = [float(value)]
     return experiment.with_settings(changes)

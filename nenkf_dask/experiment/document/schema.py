@@ -10,6 +10,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, WrapValidator, create_model
 from pydantic_core import PydanticCustomError
 
+from nenkf_dask.estimators.distributions import FAMILIES
 from nenkf_dask.experiment.document import limits
 from nenkf_dask.experiment.document.catalogue import ESTIMATE_METHODS, NOISES, OPERATORS, SCORES
 from nenkf_dask.methods.declarations import Method
@@ -44,6 +45,7 @@ Locations = Annotated[
 
 NoiseName: Any = Literal[tuple(NOISES)]
 EstimatorName: Any = Literal[tuple(ESTIMATE_METHODS)]
+PriorName: Any = Literal[("normal", "lognormal", *FAMILIES)]
 
 
 class TomlTable(BaseModel):
@@ -172,11 +174,13 @@ class FilterTable(TomlTable):
 
 
 class PriorTable(TomlTable):
-    mean: Numbers
-    std: Numbers
+    """Which of the numbers a prior needs depends on its distribution, and is checked by ``prior_keys``."""
+
+    mean: Numbers | None = None
+    std: Numbers | None = None
     lower: Numbers | None = None
     upper: Numbers | None = None
-    distribution: Literal["normal", "lognormal"] = "normal"
+    distribution: PriorName = "normal"
 
 
 class _EstimateTable(TomlTable):

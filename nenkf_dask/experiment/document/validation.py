@@ -10,6 +10,7 @@ from nenkf_dask.errors import InputError, suggest
 from nenkf_dask.experiment.document.catalogue import FILTERS
 from nenkf_dask.experiment.document.faults import invalid, missing, no_effect
 from nenkf_dask.experiment.document.paths import Document, changed, lookup, split_index
+from nenkf_dask.experiment.document.prior_keys import require_prior_keys
 from nenkf_dask.experiment.document.schema import FilterTable, Root
 
 Schema = TypeVar("Schema", bound=BaseModel)
@@ -61,6 +62,7 @@ def has_users_filter(document: Document) -> bool:
 
 def require_valid(document: Document) -> None:
     validated(Root, document)
+    require_prior_keys(document)
     if has_users_filter(document):
         return
     known = [*FilterTable.model_fields, *_BUILT_IN_FILTER_KEYS]

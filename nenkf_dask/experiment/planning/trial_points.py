@@ -21,7 +21,7 @@ def some(items: Sequence[Item], most: int = _TRIES) -> list[Item]:
 
 
 def some_settings(plan: Plan, variant: Variant) -> Array:
-    """Return the settings vectors of a few points, as rows, with the prior's mean for what is estimated."""
+    """Return the settings vectors of a few points, as rows, with the prior's centre for what is estimated."""
     vectors = plan.settings_at(variant, np.array(some(plan.points_of(variant).tolist())))
     if unknowns := variant.system.unknowns:
         unknowns.put_theta(unknowns.prior.mean, vectors)

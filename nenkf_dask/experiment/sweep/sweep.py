@@ -10,6 +10,7 @@ from nenkf_dask.experiment.document import limits
 from nenkf_dask.experiment.document.defaults import static_defaults
 from nenkf_dask.experiment.document.faults import explained
 from nenkf_dask.experiment.document.paths import Document, changed, lookup, split_index
+from nenkf_dask.experiment.document.prior_keys import central_value, require_prior_keys
 from nenkf_dask.experiment.document.written import Written
 from nenkf_dask.experiment.sweep.axis import Axis, is_number
 from nenkf_dask.experiment.sweep.design import Design
@@ -33,12 +34,15 @@ class Sweep:
 
     def document_at(self, point: int) -> Document:
         """Return the experiment with a point's values of the discrete settings, and without its sweep."""
-        return static_defaults(changed(self.written, {"grid": None, "sample": None, **self.design.choices_at(point)}))
+        changes = {"grid": None, "sample": None, **self.design.choices_at(point)}
+        document = static_defaults(changed(self.written, changes))
+        require_prior_keys(document)
+        return document
 
     def stand_ins(self, document: Document) -> dict[str, Any]:
         """Return a value for each swept or estimated continuous path, so that it needs none of its own."""
         candidates = self.design.middle_values()
-        candidates |= {path: prior["mean"] for path, prior in (lookup(document, "estimate.prior") or {}).items()}
+        candidates |= {path: central_value(prior) for path, prior in (lookup(document, "estimate.prior") or {}).items()}
         stand_ins = {}
         for path, value in candidates.items():
             _, index = split_index(path)

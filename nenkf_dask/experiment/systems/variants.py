@@ -8,6 +8,7 @@ from nenkf_dask.experiment.data.number_files import with_numbers
 from nenkf_dask.experiment.document.defaults import complete, lists_by_field, require_basics
 from nenkf_dask.experiment.document.faults import fault_in
 from nenkf_dask.experiment.document.paths import Document, changed, leaves, lookup, split_index
+from nenkf_dask.experiment.document.prior_keys import naming_central_values
 from nenkf_dask.experiment.sweep.sweep import Sweep, errors_at
 from nenkf_dask.experiment.sweep.varied_paths import is_parameter
 from nenkf_dask.experiment.systems.assembly import build_system, count_outputs
@@ -72,7 +73,8 @@ def build_variants(sweep: Sweep, inputs: Inputs) -> BuiltSweep:
             document = sweep.document_at(point)
             stand_ins = sweep.stand_ins(document)
             document = complete(changed(document, stand_ins), len(inputs.record.times) if inputs.record else None)
-            variant = _build_variant(sweep.written, document, point, inputs, outputs)
+            with naming_central_values(document, [path for path in stand_ins if not is_parameter(path)]):
+                variant = _build_variant(sweep.written, document, point, inputs, outputs)
         varying = {*chosen, *stand_ins, *(f"model.{name}" for name in driving)}
         values = {path: value for path, value in leaves(document) if path not in varying}
         common = {path: value for path, value in values.items() if not variants or common.get(path) == value}
