@@ -87,7 +87,7 @@ def test_a_quantile_has_the_tail_probability_of_its_normal_score(entry, side, ta
 
 @pytest.mark.parametrize(
     "entry",
-    [flat(0, 1), flat(1e-9, 1, "loguniform"), gamma(0.1, 0.5), exponential(0.5), beta(0.3, 0.16), beta(0.5, 0.45)],
+    [flat(0, 1), flat(1e-9, 1, "loguniform"), gamma(0.1, 0.5), exponential(0.5), beta(0.5, 0.175), beta(0.5, 0.45)],
 )
 def test_theta_is_monotone_and_inside_a_settings_open_range_however_far_out(entry):
     z = np.concatenate([[-1e4], np.linspace(-60, 60, 241), [1e4]])
