@@ -24,6 +24,7 @@ from nenkf_dask.strategies.interface import Conclusion, Scores
 
 _MOST_CREDIT = 0.95  # Nobody knows how many runs a strategy will take, so until its end it counts as no more done.
 _CHECKPOINT_SECONDS = 1.0  # between two checkpoints within a generation
+_CHECKPOINT_BYTES_PER_SECOND = 2**18  # A larger checkpoint waits longer, so that writing does not outgrow the runs.
 _FILTER_STATUS = {int(outcome): status for status, outcome in tasks.OUTCOMES.items()}
 
 
@@ -39,7 +40,7 @@ class StrategyUnit(WorkUnit):
         self._repeat = repeat
         self._has_ended = False
         self._credited_cycles = 0
-        self._checkpoint_time = -math.inf
+        self._next_checkpoint_time = -math.inf
         runs = self.strategy.budget.runs_per_generation
         self.parallel_tasks = math.ceil(runs / self._runs_per_task(runs))
 
@@ -80,7 +81,7 @@ class StrategyUnit(WorkUnit):
         """Take up what became of some runs of the generation."""
         self.current.note(rows, scores, status, reasons)
         self._credit()
-        if time.monotonic() - self._checkpoint_time > _CHECKPOINT_SECONDS:
+        if time.monotonic() > self._next_checkpoint_time:
             self.save({}, 0)
 
     def _runs_per_task(self, runs: int) -> int:
@@ -166,8 +167,10 @@ class StrategyUnit(WorkUnit):
         """Queue a checkpoint for the store, behind these pieces of the run's variables, which begin at ``start``."""
         rows = {name: value[None] for name, value in pieces.items()}
         checkpoints = {self._number: self.current.checkpoint()}
-        self.job.tracker.record(Results(np.array([self._number]), rows, dict.fromkeys(rows, start), checkpoints))
-        self._checkpoint_time = time.monotonic()
+        results = Results(np.array([self._number]), rows, dict.fromkeys(rows, start), checkpoints)
+        self.job.tracker.record(results)
+        pause = max(_CHECKPOINT_SECONDS, results.nbytes / _CHECKPOINT_BYTES_PER_SECOND)
+        self._next_checkpoint_time = time.monotonic() + pause
 
     def _end(self, status: Status, reason: str, values: dict[str, Array]) -> None:
         values = values | {"status": np.array(status, np.int8), "reason": np.array(reason, object)}

@@ -17,10 +17,10 @@ import math
 import numpy as np
 
 from nenkf_dask.arrays import Array
-from nenkf_dask.strategies.importance import Proposal
 
 REPLICATES = 5
 TRANSECT_POINTS = 8
+TOLERATED_ROUGHNESS = 2.0
 
 _SPACING = 0.5  # of a transect's points, in standard deviations of the proposal
 # Neighbours on a transect share much of their luck, so it shows only a part of the error. Without this factor the
@@ -29,12 +29,12 @@ _UNSEEN_ERROR = 8.0
 _MEDIAN_OF_NORMAL = 0.6745  # the median of the absolute value of a standard normal number
 
 
-def transect(proposal: Proposal, rng: np.random.Generator) -> Array:
-    """Return points (TRANSECT_POINTS, parameters) across a proposal, in a random direction and shifted at random."""
-    direction = rng.standard_normal(len(proposal.centre))
+def transect(centre: Array, root: Array, rng: np.random.Generator) -> Array:
+    """Return points (TRANSECT_POINTS, parameters) across a component, in a random direction and shifted at random."""
+    direction = rng.standard_normal(len(centre))
     direction /= np.linalg.norm(direction)
     steps = np.arange(TRANSECT_POINTS) - TRANSECT_POINTS / 2 + rng.random()
-    return proposal.centre + _SPACING * np.outer(steps, proposal.root @ direction)
+    return centre + _SPACING * np.outer(steps, root @ direction)
 
 
 def roughness(of_transects: Array, of_replicates: Array) -> float:

@@ -8,7 +8,7 @@ import xarray as xr
 
 from nenkf_dask.estimators.diagnostics import WORDINGS, Diagnosis
 from nenkf_dask.store.status import Status
-from nenkf_dask.strategies.posterior import TOLERATED_ROUGHNESS
+from nenkf_dask.strategies.roughness import TOLERATED_ROUGHNESS
 from nenkf_dask.views.ranking import experiment_of, is_twin
 from nenkf_dask.views.recommendation import MANY_PARAMETERS, SHORT_RECORD
 from nenkf_dask.views.wording import in_some_runs

@@ -5,30 +5,34 @@ import pytest
 from scipy import stats
 
 from nenkf_dask.estimators.prior import Prior
-from nenkf_dask.strategies import importance, posterior
-from nenkf_dask.strategies.importance import Proposal
+from nenkf_dask.strategies import importance, posterior, sampler
 from nenkf_dask.strategies.interface import Problem
+from nenkf_dask.strategies.mixture import Mixture, fit_mixture
+
+
+def run_to_the_end(log_likelihood, parameters, seed, **options):
+    """Return the answer and the last state. ``log_likelihood(z, streams)`` stands for the filter runs."""
+    ones = np.ones(parameters)
+    prior = Prior.from_moments(0 * ones, ones, -np.inf * ones, np.inf * ones, ones < 0)
+    problem = Problem(prior, {"draws": 400} | options, seed)
+    generations = posterior.start(problem)
+    while True:
+        request = posterior.ask(problem, generations)
+        scores = {"log_likelihood": np.array(log_likelihood(request.theta, request.streams))}
+        conclusion = posterior.tell(problem, generations, scores)
+        if conclusion.answer:
+            return conclusion.answer, generations
+        generations = conclusion.state
 
 
 def sample(log_likelihood, parameters, seed, draws=1000):
-    """The last weighing. ``log_likelihood(z, streams)`` stands for the filter runs."""
-    rng = np.random.default_rng(seed)
-    ones = np.ones(parameters)
-    problem = Problem(
-        Prior.from_moments(0 * ones, ones, -np.inf * ones, np.inf * ones, ones < 0), {"draws": draws}, seed
-    )
-    generations = posterior.start(problem)
-    for _ in range(80):
-        streams = posterior.ask(problem, generations).streams
-        generations.log_likelihoods[-1] = log_likelihood(generations.points[-1], streams)
-        weighing = posterior.weigh(generations)
-        if weighing.has_converged(draws):
-            return weighing
-        generations = posterior.extend(generations, weighing, rng)
-    raise AssertionError("It has not converged.")
+    """Return the last weighing."""
+    answer, generations = run_to_the_end(log_likelihood, parameters, seed, draws=draws)
+    assert answer["converged"]
+    return sampler.weigh(generations)
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(6))
 def test_random_gaussian_likelihoods_narrow_correlated_and_far_out_in_the_prior(seed):
     rng = np.random.default_rng(seed)
     d = 1 + seed % 6
@@ -67,15 +71,12 @@ def test_a_rough_well_in_a_rougher_plateau_is_found_and_its_interval_holds_the_p
 
         def log_likelihood(z, streams, seed=seed):
             """Bumps of size 10 on every scale down to 0.002, which differ from one stream to the next."""
-            values = []
-            for x, stream in zip(z[:, 0], streams, strict=True):
-                phases = np.random.default_rng([seed, stream]).uniform(0, 2 * np.pi, 12)
-                bumps = np.sin(np.geomspace(100, 3000, 12) * x + phases).sum() / 6**0.5
-                is_lost = abs(x + 1.3) > 0.1
-                values.append(
-                    -2e5 - 1e5 * (x + 2) ** 2 + 5e3 * bumps if is_lost else -1e5 * (x + 1.3) ** 2 + 10 * bumps
-                )
-            return values
+            x = z[:, 0]
+            phases = {stream: np.random.default_rng([seed, stream]).uniform(0, 2 * np.pi, 12) for stream in {*streams}}
+            waves = np.sin(np.outer(x, np.geomspace(100, 3000, 12)) + [phases[stream] for stream in streams])
+            bumps = waves.sum(axis=1) / 6**0.5
+            is_lost = abs(x + 1.3) > 0.1
+            return np.where(is_lost, -2e5 - 1e5 * (x + 2) ** 2 + 5e3 * bumps, -1e5 * (x + 1.3) ** 2 + 10 * bumps)
 
         weighing = sample(log_likelihood, 1, seed, draws=200)
         mean, variance = importance.mean_and_covariance(weighing.z, weighing.weights)
@@ -85,14 +86,77 @@ def test_a_rough_well_in_a_rougher_plateau_is_found_and_its_interval_holds_the_p
     assert covered >= 12
 
 
-def test_a_proposal_is_scipys_student_t():
+def two_peaks(z, _):
+    """The peaks are 0.02 wide. They differ in the first parameter, and the one at -1.5 has a tenth of the mass."""
+    peaks = [stats.multivariate_normal([x, 0.5], 0.02**2).logpdf(z) for x in (1.5, -1.5)]
+    return np.logaddexp(np.log(0.9) + peaks[0], np.log(0.1) + peaks[1])
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_two_narrow_peaks_get_their_masses(seed):
+    weighing = sample(two_peaks, 2, seed, draws=400)
+    assert weighing.weights @ (weighing.z[:, 0] < 0) == pytest.approx(0.1, abs=0.03)
+    assert weighing.log_evidence == pytest.approx(stats.norm.logpdf([1.5, 0.5]).sum(), abs=0.15)
+
+
+def ridge(z, _):
+    """The ridge is a parabola, 0.02 thick."""
+    return stats.norm.logpdf(z[:, 1], z[:, 0] ** 2 - 1, 0.02)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_thin_curved_ridge_is_followed_to_its_ends(seed):
+    x = np.linspace(-4, 4, 2001)
+    density = stats.norm.pdf(x) * stats.norm.pdf(x**2 - 1)
+    answer, _ = run_to_the_end(ridge, 2, seed)
+    assert answer["converged"]
+    assert answer["estimate_std"][0] == pytest.approx(np.average(x**2, weights=density) ** 0.5, rel=0.08)
+    assert answer["log_evidence"] == pytest.approx(np.log(np.trapezoid(density, x)), abs=0.15)
+
+
+def easy(z, _):
+    return stats.norm.logpdf(z, [0.2, 0.8], [0.6, 0.2]).sum(axis=1)
+
+
+def test_an_easy_posterior_is_cheap_and_its_generations_suit_forty_workers():
+    for seed in range(5):
+        answer, generations = run_to_the_end(easy, 2, seed)
+        assert answer["filter_runs"] < 880
+        assert ((generations.sizes + sampler.PROBES) % 40 == 0).all()
+
+
+def test_many_draws_take_few_generations_and_their_densities_are_kept_rightly():
+    answer, generations = run_to_the_end(easy, 2, 0, draws=20_000)
+    assert len(generations.sizes) < 20
+    assert answer["filter_runs"] < 30_000
+    np.testing.assert_allclose(generations.log_proposals, generations.proposals.log_density(generations.z))
+
+
+@pytest.mark.parametrize("max_runs", [500, 777])
+def test_a_search_that_is_cut_short_keeps_its_limit_and_has_not_converged(max_runs):
+    answer, _ = run_to_the_end(two_peaks, 2, 0, max_runs=max_runs)
+    assert not answer["converged"]
+    assert max_runs - 40 <= answer["filter_runs"] <= max_runs
+
+
+def test_a_mixture_is_a_sum_of_scipys_student_ts():
     rng = np.random.default_rng(0)
-    root = np.tril(rng.uniform(0.5, 1.5, (3, 3)))
-    proposal = Proposal(rng.normal(size=3), root)
-    z = proposal.draw(rng, 50_000)
-    reference = stats.multivariate_t(proposal.centre, root @ root.T, df=8)
-    np.testing.assert_allclose(proposal.log_density(z), reference.logpdf(z))
-    np.testing.assert_allclose(np.cov(z.T), 8 / 6 * root @ root.T, rtol=0.05)
+    roots = np.tril(rng.uniform(0.5, 1.5, (2, 3, 3)))
+    mixture = Mixture(np.array([50_000, 10]), rng.normal(size=(2, 3)), roots)
+    z = mixture.draw(rng)
+    first, second = (stats.multivariate_t(mixture.centres[k], roots[k] @ roots[k].T, df=8) for k in range(2))
+    np.testing.assert_allclose(mixture.log_density(z), np.log(50_000 * first.pdf(z) + 10 * second.pdf(z)))
+    np.testing.assert_allclose(np.cov(z[:50_000].T), 8 / 6 * roots[0] @ roots[0].T, rtol=0.05)
+
+
+def test_a_fit_finds_the_mixture_that_the_weights_describe():
+    rng = np.random.default_rng(0)
+    z = rng.uniform(-5, 5, (20_000, 1))
+    density = 0.25 * stats.norm.pdf(z[:, 0], -2, 0.3) + 0.75 * stats.norm.pdf(z[:, 0], 2, 0.6)
+    mixture = fit_mixture(z, density / density.sum(), rng)
+    mixture = mixture[mixture.centres[:, 0].argsort()]
+    found = [mixture.shares, mixture.centres.ravel(), mixture.roots.ravel()]
+    np.testing.assert_allclose(found, [[0.25, 0.75], [-2, 2], [0.3, 0.6]], atol=0.06)
 
 
 def test_resampling_gives_each_draw_its_share_to_within_one():

@@ -6,6 +6,7 @@ from nenkf_dask.compiled.layout import padded
 from nenkf_dask.experiment.systems.system import System
 
 _FLOAT_BYTES = 8
+_COPIES_OF_A_STATE = 12  # A strategy's state is copied for its checkpoint, its messages and its arithmetic.
 
 
 def data_bytes(system: System) -> int:
@@ -51,7 +52,7 @@ def run_bytes(system: System) -> int:
     if system.filter.rotate:
         scratch_rows += 3 * width
     scratch = _FLOAT_BYTES * scratch_rows * width
-    if strategy := system.strategy:  # all the points, and their densities under each proposal
-        runs = strategy.budget.runs_per_generation * strategy.budget.generations
-        scratch += _FLOAT_BYTES * runs * (2 * len(strategy.parameters) + strategy.budget.generations)
+    if strategy := system.strategy:
+        numbers_per_run = len(strategy.parameters) + 2  # its θ, its score and its weight
+        scratch += _FLOAT_BYTES * _COPIES_OF_A_STATE * strategy.budget.expected_runs * numbers_per_run
     return data_bytes(system) + system.filters * filter_bytes(system) + stored_bytes(system) + scratch
