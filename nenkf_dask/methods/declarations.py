@@ -108,9 +108,11 @@ class DataMargin:
     """The margin of a score whose repeats all see the same data, and so cannot show what chance in those data changes.
 
     ``width`` takes the number of settings that were tuned, and returns the margin in the score's units.
+    ``error`` may name an output with each run's standard error of the score, which widens the margin.
     """
 
     width: Callable[[int], float]
+    error: str = ""
 
 
 @dataclass(frozen=True)

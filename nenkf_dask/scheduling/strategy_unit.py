@@ -128,7 +128,7 @@ class StrategyUnit(WorkUnit):
             await asyncio.gather(*under_way, return_exceptions=True)
 
     async def _conclude(self) -> None:
-        """Tell the strategy a generation's scores. If it answers, run one more filter at its estimate."""
+        """Tell the strategy a generation's scores. If it answers, run one more filter for the store's scores."""
         run = self.current
         scores = {name: run.scores.get(name, np.full(len(run.pending), np.nan)) for name in self.system.plain_scores}
         conclusion = Conclusion()
@@ -139,13 +139,16 @@ class StrategyUnit(WorkUnit):
             loss = run.first_loss or Loss(0, DIVERGED, "Its log-likelihood is not finite.")
             self._end(tasks.OUTCOMES[loss.status], f"Every draw from the prior was lost. The first: {loss.reason}", {})
             return
-        history = {name: value[None] for name, value in conclusion.history.items()}
+        # An earlier release may have laid out the store for fewer generations. Its histories then end early.
+        writer = self.job.tracker.writer
+        history = {name: row[None] for name, row in conclusion.history.items() if run.generation < writer.length(name)}
         if conclusion.state is not None:
             self.current = run.followed_by(self.strategy, conclusion.state)
             self.save(history, run.generation)
             return
         assert conclusion.answer is not None
-        at_estimate = await self._run_at(conclusion.answer["estimate"])
+        assert conclusion.scored_at is not None
+        at_estimate = await self._run_at(conclusion.scored_at)
         self.save(history, run.generation)
         reason = ""
         if run.first_loss:

@@ -234,11 +234,13 @@ def _require_distinct_folders(folder: Path, plan: Plan) -> None:
 def add_missing_variables(group: zarr.Group, plan: Plan) -> None:
     """Add those of the runs' arrays that the store lacks."""
     missing = [output for output in variables(plan.variants).values() if output.name not in group]
-    coordinates = coordinates_of(plan, plan.variants)
+    lengths = {name: len(coordinate.values) for name, coordinate in coordinates_of(plan, plan.variants).items()}
+    if "generation" in group:  # An earlier release allowed for another number of them.
+        lengths["generation"] = group.get_array("generation").shape[0]
     sampled = [axis.name for axis in plan.axes if axis.is_sampled]
     for output in missing:
         dimensions = (*plan.design.dimensions, "repeat", *output.dimensions)
-        shape = tuple(len(coordinates[dimension].values) for dimension in dimensions)
+        shape = tuple(lengths[dimension] for dimension in dimensions)
         # A search marks the runs that it wants, and the rest stay skipped.
         empty = int(Status.SKIPPED) if output is _STATUS and plan.search else 0
         attributes = {"long_name": output.description, **output.attributes}

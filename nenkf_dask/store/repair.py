@@ -1,6 +1,7 @@
 """Write again those parts of a store that take no run: its metadata, its fixed arrays and its kept inputs."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -46,6 +47,11 @@ def remove_cut_chunks(store: Contents, name: str) -> None:
         del store.files.cut[key]
 
 
+def _length(store: Contents, dimension: str) -> int:
+    node = next(node for node in store.metadata.nodes.values() if dimension in (node.get("dimension_names") or ()))
+    return node["shape"][node["dimension_names"].index(dimension)]
+
+
 def restore_fixed_parts(store: Contents, plan: Plan) -> list[str]:
     """Write the fixed arrays and the kept inputs that are lost, and return a sentence if there were any."""
     arrays = layout.fixed_arrays(plan)
@@ -59,6 +65,8 @@ def restore_fixed_parts(store: Contents, plan: Plan) -> list[str]:
             found = store.read(axis.name).tolist()
             if axis.name not in lost and found != axis.labels and set(found) == set(axis.labels):
                 raise not_continuable(store.path)
+    if "generation" in lost:  # Its length is that of the release which laid out the store.
+        arrays["generation"] = replace(arrays["generation"], values=range(1, _length(store, "generation") + 1))
     group: Any = zarr.open_group(DurableStore(store.path), mode="r+", use_consolidated=False)
     for name in lost:
         layout.add_fixed(group, arrays[name])

@@ -32,7 +32,7 @@ from nenkf_dask.store.damage import lost_runs
 from nenkf_dask.store.metadata import edition_in
 from nenkf_dask.store.provenance import SAMPLE_PATHS, SAMPLE_POINTS
 from nenkf_dask.store.reading import require_fixed_arrays
-from nenkf_dask.store.status import FINISHED, FORMAT_VERSION, WORK, Status
+from nenkf_dask.store.status import CHECKSUMS, FINISHED, FORMAT_VERSION, WORK, Status
 from nenkf_dask.store.stored_plans import stored_plan
 from nenkf_dask.store.writer import Results, Writer
 
@@ -173,18 +173,24 @@ class Reuse:
         """Find, for each variable, where the new labels along each of its own dimensions lie in the old store."""
         store = self._store
         coordinates = layout.coordinates_of(self._plan, self._variants)
-        # An earlier release wrote fewer variables, but only xarray leaves out one that the writer knew.
-        may_lack_some = store.attributes["format_version"] < FORMAT_VERSION and (store.path / WORK).is_dir()
+        # An earlier release wrote fewer variables and generations, but only xarray leaves out what the writer knew.
+        is_original = (store.path / WORK).is_dir()
+        has_checksums = store.metadata.has_checksums
+        known = store.array(CHECKSUMS).attrs["variables"] if has_checksums else []
+        may_lack_some = is_original and (has_checksums or store.attributes["format_version"] < FORMAT_VERSION)
         places: dict[str, dict[str, list[int]]] = {}
         for name, output in layout.variables(self._variants).items():
-            if name == "status" or (name not in store and may_lack_some):
+            if name == "status" or (may_lack_some and name not in store and name not in known):
                 continue
             places[name] = {}
             is_rounded = output.dtype is float and store.array(name).dtype != np.float64
             is_whole = set(store.own_dimensions(name)) == set(output.dimensions) and not is_rounded
             for dimension in output.dimensions if is_whole else ():
                 index_of = {label: index for index, label in enumerate(_coordinate(store, dimension))}
-                places[name][dimension] = [index_of.get(label, -1) for label in coordinates[dimension].values]
+                labels = coordinates[dimension].values
+                if dimension == "generation" and may_lack_some:
+                    labels = labels[: len(index_of)]
+                places[name][dimension] = [index_of.get(label, -1) for label in labels]
                 is_whole &= -1 not in places[name][dimension]
             if not is_whole:
                 raise InputError(
@@ -213,6 +219,8 @@ class Reuse:
             axes = [1 + self._store.own_dimensions(name).index(dimension) for dimension in places]
             for rows, values in self._store.of_runs(name, old_runs):
                 values = values.transpose(0, *axes)[np.ix_(range(len(rows)), *places.values())]
+                if "generation" in places:  # The new store may be of an earlier release too.
+                    values = values[:, : writer.length(name)]
                 writer.put(Results(new_runs[rows], {name: values}))
                 if writer.backlog > _BATCH_BYTES:
                     writer.flush()

@@ -228,8 +228,11 @@ class Writer(LockedStore):
                 self.checkpoints.remove(np.array([run]))
 
     def upgrade(self, plan: Plan) -> None:
-        """Bring a store of format 1 or 2 to the last layout of format 2. Its runs are NaN in the added arrays."""
-        if self._checked_variables:
+        """Add the arrays that a store of an earlier release lacks. Its finished runs stay blank in them.
+
+        The added arrays have no checksums. A store of format 1 or 2 gets the last layout of format 2.
+        """
+        if self._checked_variables and all(name in self.group for name in layout.variables(plan.variants)):
             return
         group = zarr.open_group(DurableStore(self.path), mode="r+", use_consolidated=False)
         layout.add_missing_variables(group, plan)
@@ -237,7 +240,7 @@ class Writer(LockedStore):
             if array.name not in group:
                 layout.add_fixed(group, array)
         # It never gets checksums, so that the release that wrote it can still continue it, with the same meaning.
-        layout.consolidate(self.path, format_version=2)
+        layout.consolidate(self.path, **({} if self._checked_variables else {"format_version": 2}))
         self._open_group()
 
     @property
@@ -264,6 +267,10 @@ class Writer(LockedStore):
     def status(self) -> Array:
         """Return each run's status as it is on the disk, as (points, repeats)."""
         return self.group["status"][...].reshape(-1, self._runs_shape[-1])
+
+    def length(self, name: str) -> int:
+        """Return the length of the first dimension that one run has in a variable."""
+        return self.group[name].shape[len(self._runs_shape)]
 
     def read(self, name: str, run: int) -> Array:
         return self.group[name][np.unravel_index(run, self._runs_shape)]

@@ -60,11 +60,14 @@ class Conclusion:
     The answer holds the strategy's outputs by name, and at least ``estimate`` (parameters,). ``history`` holds this
     generation's entry in each output whose first dimension is ``generation``. With neither a state nor an answer,
     the strategy gives up because its runs were lost.
+
+    After an answer, one more filter runs for the store's scores: at the estimate, or else at ``scored_at``.
     """
 
     state: ArrayRecord | None = None
     answer: dict[str, Any] | None = None
     history: dict[str, Any] = field(default_factory=dict)
+    scored_at: Array | None = None  # (parameters,): θ in its own units
 
 
 @dataclass(frozen=True)

@@ -108,11 +108,14 @@ def fit_mixture(z: Array, weights: Array, rng: np.random.Generator, least_gain: 
 
 
 def _split(fit: _MixtureFit, z: Array, rng: np.random.Generator, *, is_first_try: bool) -> Array:
-    """Return responsibilities with one component cut in two: across its longest axis, or else across a parameter."""
+    """Return responsibilities with one component cut in two: the largest across its longest axis, or any at random."""
     mixture = fit.mixture
-    k = rng.choice(len(mixture.shares), p=mixture.shares / mixture.shares.sum())
-    parameters = z.shape[1]
-    axis = np.linalg.svd(mixture.roots[k]).U[:, 0] if is_first_try else np.eye(parameters)[rng.integers(parameters)]
+    if is_first_try:
+        k = int(np.argmax(np.log(mixture.shares) + np.linalg.slogdet(mixture.roots).logabsdet))
+        axis = np.linalg.svd(mixture.roots[k]).U[:, 0]
+    else:
+        k = rng.choice(len(mixture.shares), p=mixture.shares / mixture.shares.sum())
+        axis = rng.permutation(np.eye(z.shape[1]))[0]
     is_beyond = (z - mixture.centres[k]) @ axis > 0
     r = fit.responsibilities
     return np.vstack([np.delete(r, k, axis=0), r[k] * is_beyond, r[k] * ~is_beyond])

@@ -1,6 +1,8 @@
 """The posterior of θ from whole filter runs, by the :mod:`sampler <nenkf_dask.strategies.sampler>`.
 
 It adds generations until the sampler has converged or ``max_runs`` is used up, and then describes the weighted draws.
+The store's scores come from one more run at the posterior mean. Where there are several :mod:`peaks
+<nenkf_dask.strategies.peaks>`, or the mean lies off a curved ridge, that run is at the draw of the highest likelihood.
 """
 
 import math
@@ -15,6 +17,8 @@ from nenkf_dask.estimators.interface import INTERVAL
 from nenkf_dask.methods.declarations import POSITIVE, DataMargin, Interval, Option, Output
 from nenkf_dask.strategies import importance, sampler
 from nenkf_dask.strategies.interface import Budget, Conclusion, Problem, Request, Scores, Strategy
+from nenkf_dask.strategies.mixture import fit_mixture
+from nenkf_dask.strategies.peaks import lies_off, peaks_of
 from nenkf_dask.strategies.roughness import REPLICATES
 from nenkf_dask.strategies.sampler import Generations, Weighing
 
@@ -62,28 +66,51 @@ def tell(problem: Problem, generations: Generations, scores: Scores) -> Conclusi
     answer["estimate"] = mean
     answer["estimate_std"] = std
     answer["filter_runs"] = generations.runs + _FINAL_RUNS
-    return Conclusion(answer=answer, history=history)
+    return Conclusion(answer=answer, history=history, scored_at=answer.get("best_draw"))
 
 
 def _answer(problem: Problem, weighing: Weighing, theta: Array, rng: np.random.Generator) -> dict[str, Any]:
     """Describe the posterior of the last weights. ``theta`` is (draws, parameters), in the parameters' own units."""
     prior = problem.prior
     draws = problem.options["draws"]
+    has_converged = weighing.has_converged(draws)
+    peak, is_mean_off = _shape(weighing, theta, rng)
+    if not has_converged:
+        peak[:] = 0
     lower, upper = np.quantile(theta, INTERVAL, axis=0, weights=weighing.weights, method="inverted_cdf")
-    chosen = importance.resample(weighing.weights, rng, draws)
-    return {
+    by_peak = np.argsort(peak, kind="stable")  # In this order, each peak gets its share of the draws to within one.
+    chosen = by_peak[importance.resample(weighing.weights[by_peak], rng, draws)]
+    answer = {
         "estimate_lower": lower,
         "estimate_upper": upper,
         "posterior": theta[chosen],
+        "peak": peak[chosen],
         "prior": prior.natural(prior.evenly_spread(rng, draws)),
-        "diagnostics": diagnose_posterior(weighing.z[chosen], prior),
+        "diagnostics": diagnose_posterior(weighing.z[chosen[peak[chosen] == 0]], prior),  # of the largest peak
         "log_evidence": weighing.log_evidence,
+        "log_evidence_error": weighing.log_evidence_error,
         "effective_draws": weighing.effective_sample_size,
-        "converged": weighing.has_converged(draws),
+        "converged": has_converged,
         "roughness": weighing.roughness,
         "typical_log_likelihood": weighing.weights @ weighing.log_likelihoods,
         "lost_draws": weighing.lost_draws,
     }
+    if is_mean_off:
+        answer["best_draw"] = theta[chosen[weighing.log_likelihoods[chosen].argmax()]]
+    return answer
+
+
+def _shape(weighing: Weighing, theta: Array, rng: np.random.Generator) -> tuple[Array, bool]:
+    """Return each draw's peak (draws,), and whether the mean of θ fails to stand for the posterior."""
+    z = weighing.z
+    mixture = fit_mixture(z, weighing.clipped_weights, rng, weighing.least_gain)
+    if mixture is None:
+        return np.zeros(len(z), int), False
+    peak = peaks_of(mixture, z, weighing.weights)
+    # Each parameter rises with its own z, so the draws are a table from which to read the z of the mean.
+    tables = zip(weighing.weights @ theta, np.sort(theta, axis=0).T, np.sort(z, axis=0).T, strict=True)
+    z_of_mean = np.array([np.interp(mean, values, scores) for mean, values, scores in tables])
+    return peak, peak.any() or lies_off(z_of_mean, mixture, z, weighing.weights)
 
 
 def most_runs(problem: Problem) -> int:
@@ -124,16 +151,19 @@ POSTERIOR = Strategy(
     ),
     outputs=(
         Output("posterior", "equally weighted draws from the posterior", ("draw", "parameter")),
+        Output("peak", "peak of each draw, from 0 for that with the most mass", ("draw",), dtype=np.int8),
+        Output("best_draw", "where the scores were computed, if not at the posterior mean", ("parameter",)),
         Output("prior", "draws from the prior", ("draw", "parameter")),
         Output(
             "log_evidence",
             "logarithm of the prior's mean of the likelihood",
             in_summary=True,
             better="higher",
-            margin=DataMargin(lambda tuned: 3.0),  # This much makes a model 20 times as probable.
+            margin=DataMargin(lambda tuned: 3.0, "log_evidence_error"),  # 3 makes a model 20 times as probable.
             label="log-evidence",
             is_sum=True,
         ),
+        Output("log_evidence_error", "Monte Carlo standard error of the log-evidence"),
         Output("effective_draws", "effective sample size of the weighted draws"),
         Output("converged", "1 if the sampler reached the posterior and its effective sample size", dtype=np.int8),
         Output("roughness", "standard deviation of the log-likelihood about a smooth function"),

@@ -33,7 +33,7 @@ from nenkf_dask.strategies.mixture import Mixture, fit_mixture
 from nenkf_dask.strategies.proposal import next_proposal
 from nenkf_dask.strategies.roughness import REPLICATES, TOLERATED_ROUGHNESS, TRANSECT_POINTS, roughness, transect
 
-PROBES = REPLICATES + TRANSECT_POINTS  # These runs begin each generation, and measure the roughness.
+TRIALS = REPLICATES + TRANSECT_POINTS  # These runs begin each generation, and measure the roughness.
 ROUND = 40  # A generation has a multiple of so many runs, which keeps 8, 10, 20 or 40 workers busy to its end.
 
 _CLIPPED = 10  # So many of the largest weights are made equal.
@@ -56,8 +56,8 @@ class Generations(ArrayRecord):
     log_proposals: Array  # (draws,): log Σ_g n_g q_g(z)
     sizes: Array  # (generations,): n_g
     follows_ceiling: Array  # (generations,): whether the proposal was fitted with β as high as the roughness allows
-    probes: Array  # (generations, PROBES, parameters): z
-    probe_log_likelihoods: Array  # (generations, PROBES)
+    trials: Array  # (generations, TRIALS, parameters): z
+    trial_log_likelihoods: Array  # (generations, TRIALS)
 
     @property
     def proposals(self) -> Mixture:
@@ -65,7 +65,7 @@ class Generations(ArrayRecord):
 
     @property
     def runs(self) -> int:
-        return self.log_likelihoods.size + self.probe_log_likelihoods.size
+        return self.log_likelihoods.size + self.trial_log_likelihoods.size
 
     @property
     def is_easy(self) -> bool:
@@ -75,12 +75,12 @@ class Generations(ArrayRecord):
     @property
     def last_points(self) -> Array:
         """The last generation's z (runs, parameters) are its replicates, its transect and its draws, in this order."""
-        return np.concatenate([self.probes[-1], self.z[-self.sizes[-1] :]])
+        return np.concatenate([self.trials[-1], self.z[-self.sizes[-1] :]])
 
     def record(self, log_likelihoods: Array) -> None:
         """Take up the log-likelihoods (runs,) at the last generation's points."""
-        self.probe_log_likelihoods[-1] = log_likelihoods[:PROBES]
-        self.log_likelihoods[-self.sizes[-1] :] = log_likelihoods[PROBES:]
+        self.trial_log_likelihoods[-1] = log_likelihoods[:TRIALS]
+        self.log_likelihoods[-self.sizes[-1] :] = log_likelihoods[TRIALS:]
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Array]) -> Self:
@@ -88,20 +88,20 @@ class Generations(ArrayRecord):
         if "points" not in arrays:
             return cls(**arrays)
         points = arrays["points"]  # (generations, runs, parameters)
-        sizes = np.full(len(points), points.shape[1] - PROBES)
+        sizes = np.full(len(points), points.shape[1] - TRIALS)
         proposals = Mixture(sizes, arrays["centres"], arrays["roots"])
-        z = np.concatenate(points[:, PROBES:])
+        z = np.concatenate(points[:, TRIALS:])
         return cls(
             counts=sizes,
             centres=proposals.centres,
             roots=proposals.roots,
             z=z,
-            log_likelihoods=arrays["log_likelihoods"][:, PROBES:].flatten(),
+            log_likelihoods=arrays["log_likelihoods"][:, TRIALS:].flatten(),
             log_proposals=proposals.log_density(z),
             sizes=sizes,
             follows_ceiling=np.zeros(len(points), bool),
-            probes=points[:, :PROBES],
-            probe_log_likelihoods=arrays["log_likelihoods"][:, :PROBES],
+            trials=points[:, :TRIALS],
+            trial_log_likelihoods=arrays["log_likelihoods"][:, :TRIALS],
         )
 
 
@@ -142,7 +142,7 @@ def usual_runs(parameters: int) -> int:
 def first_generation(parameters: int, most_runs: int, rng: np.random.Generator) -> Generations:
     """Draw a generation around the prior."""
     centre = np.zeros(parameters)
-    draws = min(usual_runs(parameters), most_runs) - PROBES
+    draws = min(usual_runs(parameters), most_runs) - TRIALS
     proposal = Mixture(np.array([draws]), centre[None], np.eye(parameters)[None])
     return _generation(proposal, centre, rng, follows_ceiling=False)
 
@@ -157,7 +157,7 @@ def weigh(generations: Generations) -> Weighing | None:
     log_ratios = importance.log_standard_normal_density(z) - generations.log_proposals[has_ended]
 
     # The first generations cover a far wider region than the posterior's, so only the later half measures roughness.
-    later = generations.probe_log_likelihoods[len(generations.sizes) // 2 :]
+    later = generations.trial_log_likelihoods[len(generations.sizes) // 2 :]
     error = roughness(later[:, REPLICATES:], later[:, :REPLICATES])
     is_rough = error > TOLERATED_ROUGHNESS
     ceiling = TOLERATED_ROUGHNESS / error if is_rough else 1.0
@@ -192,7 +192,7 @@ def extend(
 ) -> Generations:
     """Add a generation of at most ``most_runs``, by step 3 and the draws of step 1."""
     fitted = fit_mixture(weighing.z, weighing.clipped_weights, rng, weighing.least_gain) or generations.proposals[:1]
-    draws = min(_next_runs(weighing, len(fitted.shares), wanted_draws), most_runs) - PROBES
+    draws = min(_next_runs(weighing, len(fitted.shares), wanted_draws), most_runs) - TRIALS
     proposal = next_proposal(fitted, weighing.z, weighing.weights, draws, with_sweeps=not generations.is_easy)
     best = weighing.z[weighing.log_likelihoods.argmax()]
     new = _generation(proposal, best, rng, follows_ceiling=weighing.is_at_ceiling)
@@ -229,6 +229,6 @@ def _generation(proposal: Mixture, best: Array, rng: np.random.Generator, *, fol
         log_proposals=proposal.log_density(z),
         sizes=np.array([len(z)]),
         follows_ceiling=np.array([follows_ceiling]),
-        probes=np.vstack([np.tile(best, (REPLICATES, 1)), line])[None],
-        probe_log_likelihoods=np.full((1, PROBES), np.nan),
+        trials=np.vstack([np.tile(best, (REPLICATES, 1)), line])[None],
+        trial_log_likelihoods=np.full((1, TRIALS), np.nan),
     )

@@ -30,7 +30,7 @@ class Answer:
 def answer_of(summary: Summary) -> Answer:
     if summary.get("kind") == "offline":
         return Answer([_offline_fit(summary)])
-    tables = [*_estimates(summary), *_estimate_so_far(summary)]
+    tables = [*_estimates(summary), *_peaks(summary), *_estimate_so_far(summary)]
     notes = [f"{text.runs_line(summary)}."]
     if "best_over" in summary:
         tables.append(_best_over(summary))
@@ -81,6 +81,16 @@ def _estimate_cells(summary: Summary, path: str, estimate: dict[str, Any]) -> di
         "True": "" if estimate["true"] is None else f"{estimate['true']:g}",
         "Warning": ", ".join(estimate["diagnostics"]),
     }
+
+
+def _peaks(summary: Summary) -> Iterator[TextTable]:
+    rows = []
+    for entry in summary["estimates"]:
+        for number, peak in enumerate(entry.get("peaks", [])):
+            place = {path: text.estimate_text(estimate) for path, estimate in peak["parameters"].items()}
+            rows.append(_cells(entry["point"]) | {"Peak": str(number), "Mass": f"{peak['mass']:.0%}"} | place)
+    if rows:
+        yield _table("Peaks of the posterior", rows, ["Each value is the mean ± standard deviation within its peak."])
 
 
 def _estimate_so_far(summary: Summary) -> Iterator[TextTable]:

@@ -7,6 +7,7 @@ import xarray as xr
 
 from nenkf_dask.experiment.document.paths import lookup
 from nenkf_dask.store.status import Status
+from nenkf_dask.views.peaks import is_atypical
 from nenkf_dask.views.ranking import experiment_of, setting_at
 from nenkf_dask.views.wording import in_some_runs
 
@@ -152,10 +153,10 @@ def _observation(runs: xr.Dataset, cycle: int, column: int) -> str:
 
 
 def calibration_warnings(point: xr.Dataset) -> Iterator[str]:
-    """Check the runs of one point that are done."""
+    """Check the runs of one point that are done. A run that lies off its posterior says nothing about the model."""
     if "normalized_innovation" not in point:
         return
-    runs = point.isel(repeat=point["status"].values == Status.DONE)
+    runs = point.isel(repeat=(point["status"].values == Status.DONE) & ~is_atypical(point))
     for check in (_wild_values, _too_sure, _too_unsure, _growing_spread, _autocorrelated, _many_rejected):
         yield from check(runs)
 

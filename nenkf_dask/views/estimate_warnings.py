@@ -9,6 +9,7 @@ import xarray as xr
 from nenkf_dask.estimators.diagnostics import WORDINGS, Diagnosis
 from nenkf_dask.store.status import Status
 from nenkf_dask.strategies.roughness import TOLERATED_ROUGHNESS
+from nenkf_dask.views.peaks import is_at_best_draw, is_atypical, peak_counts
 from nenkf_dask.views.ranking import experiment_of, is_twin
 from nenkf_dask.views.recommendation import MANY_PARAMETERS, SHORT_RECORD
 from nenkf_dask.views.wording import in_some_runs
@@ -18,7 +19,6 @@ Entries = list[dict[str, Any]]  # the summary's estimates, by point
 _CHANCE_IN_A_MAP = 0.02  # Among very many parameters, a diagnostic is raised for up to this share by chance.
 _MOST_NAMED = 8
 _FEWEST_REPEATS = 4  # Fewer say too little about their own standard deviation.
-_ATYPICAL = 5.0  # The run at the posterior mean should not be this many roughnesses, or units, below a typical draw.
 
 
 def estimate_warnings(dataset: xr.Dataset, entries: Entries) -> list[str]:
@@ -126,8 +126,23 @@ def _of_posteriors(dataset: xr.Dataset) -> Iterator[str]:
             f"given no weight. That is right only if their values are impossible. {values('reason')[lost.argmax()]}"
         )
 
-    lowest_expected = values("typical_log_likelihood") - _ATYPICAL * np.fmax(roughness, 1.0)
-    atypical = ~(values("log_likelihood") >= lowest_expected) & ~unconverged  # It is NaN if that run was lost.
+    has_peaks = peak_counts(dataset)[is_posterior] > 1
+    if has_peaks.any():
+        yield (
+            f"The posterior has several peaks{in_some_runs(has_peaks)}, and its mean and interval describe none of "
+            "them. Publish the peaks or the draws, or choose one peak with the prior's bounds. The scores are those of "
+            "the best draw."
+        )
+
+    is_curved = is_at_best_draw(dataset)[is_posterior] & ~has_peaks & ~unconverged
+    if is_curved.any():
+        yield (
+            f"The posterior mean lies off the draws{in_some_runs(is_curved)}, as it does where the data fix only a "
+            "combination of the parameters. Each interval holds, but the means do not fit the data together: see the "
+            "report's figures, and publish the draws. The scores are those of the best draw."
+        )
+
+    atypical = is_atypical(dataset)[is_posterior]
     if atypical.any():
         yield (
             f"The filter at the posterior mean does much worse than at the draws{in_some_runs(atypical)}, so the "

@@ -12,10 +12,11 @@ from nenkf_dask.estimators.interface import INTERVAL
 from nenkf_dask.experiment.document.catalogue import STRATEGIES
 from nenkf_dask.store.status import Status
 from nenkf_dask.strategies.posterior import POSTERIOR
+from nenkf_dask.views.peaks import is_at_best_draw, peaks_at
 from nenkf_dask.views.ranking import done, setting_at
 from nenkf_dask.views.statistics import json_number, moments, statistics_of
 
-_OF_THE_SAMPLER = ("log_evidence", "effective_draws", "filter_runs", "lost_draws", "roughness")
+_OF_THE_SAMPLER = ("log_evidence", "log_evidence_error", "effective_draws", "filter_runs", "lost_draws", "roughness")
 
 
 def without_runaways(point: xr.Dataset, name: str) -> xr.DataArray:
@@ -39,7 +40,9 @@ def estimates_at(point: xr.Dataset) -> dict[str, Any]:
     method = setting_at(point, "estimate.method")
     entry = {"method": method, "parameters": _parameters(point)}
     if method == POSTERIOR.name:
-        entry["sampler"] = {name: statistics_of(done(point, name)) for name in _OF_THE_SAMPLER}
+        entry["sampler"] = {name: statistics_of(done(point, name)) for name in _OF_THE_SAMPLER if name in point}
+        entry["peaks"] = peaks_at(point)
+        entry["at_best_draw"] = int(is_at_best_draw(point).sum())
     elif "theta" not in point or method in STRATEGIES:
         entry["strategy"] = method
     return entry

@@ -19,6 +19,7 @@ from nenkf_dask.views.ranking import Best, done, swept_dimensions, values_along
 
 _LEVEL = 0.025  # This is how often an equal point may be called worse. With two points it makes a two-sided 95% t-test.
 _QUANTILES = 1000
+_STANDARD_ERRORS = 2.0  # A margin grows by so many of a difference's, where the runs store their own.
 
 
 @cache
@@ -67,7 +68,11 @@ def as_good_as(dataset: xr.Dataset, best: Best) -> dict[str, Any] | None:
     declared = declaration(score).margin
     if isinstance(declared, DataMargin):
         margin = declared.width(_tuned_settings(dataset, best))
-        is_as_good = gaps <= margin
+        errors = _stored_errors(dataset, declared.error)
+        widths = margin + _STANDARD_ERRORS * np.hypot(errors[rivals], errors[leader])
+        is_as_good = gaps <= widths
+        if len(rivals):
+            margin = float(widths[is_as_good].max() if is_as_good.any() else widths[gaps.argmin()])
     elif isinstance(declared, PairedMargin) and is_known.any():
         is_as_good = is_known & (gaps <= margins) & (gaps <= declared.near * abs(losses[leader]))
         runner_up = np.where(is_known, gaps, np.inf).argmin()
@@ -80,6 +85,13 @@ def as_good_as(dataset: xr.Dataset, best: Best) -> dict[str, Any] | None:
         "undecided": int((~is_as_good & (gaps <= margins)).sum()),
         "values": _values_at(dataset, best, np.append(rivals[is_as_good], leader)),
     }
+
+
+def _stored_errors(dataset: xr.Dataset, name: str) -> Array:
+    """Return each point's standard error (points,), or 0. Repeats may share an error, so they do not reduce it."""
+    if name not in dataset:
+        return np.zeros(dataset["status"].size // dataset.sizes["repeat"])
+    return done(dataset, name).mean("repeat").fillna(0.0).values.ravel()
 
 
 def _values_at(dataset: xr.Dataset, best: Best, points: Array) -> dict[str, list[Any]]:

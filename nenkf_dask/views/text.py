@@ -73,7 +73,16 @@ def estimate_meaning(entry: dict[str, Any]) -> str:
 
 def evidence_text(sampler: dict[str, Any]) -> str:
     effort = f"{sampler['effective_draws']['mean']:,.0f} from {sampler['filter_runs']['mean']:,.0f} filter runs"
-    return f"log_evidence = {sampler['log_evidence']['mean']:.1f}, with an effective sample size of {effort}"
+    evidence = f"{sampler['log_evidence']['mean']:.1f}"
+    if error := sampler.get("log_evidence_error", {}).get("mean"):
+        evidence = f"{sampler['log_evidence']['mean']:.2f} ± {max(error, 0.01):.2f}"
+    return f"log_evidence = {evidence}, with an effective sample size of {effort}"
+
+
+def _peak_lines(entry: dict[str, Any]) -> Iterator[str]:
+    for number, peak in enumerate(entry["peaks"]):
+        place = ", ".join(f"{path} = {estimate_text(estimate)}" for path, estimate in peak["parameters"].items())
+        yield f"  Peak {number}, with {peak['mass']:.0%} of the mass: {place}"
 
 
 def _at(point: dict[str, Any]) -> str:
@@ -88,6 +97,7 @@ def _estimate_lines(entry: dict[str, Any], std_name: str) -> Iterator[str]:
     yield from (f"  {sentence}" for sentence in maps)
     yield from (_parameter_line(path, estimate, std_name) for path, estimate in listed.items())
     if "sampler" in entry:
+        yield from _peak_lines(entry)
         yield f"  {evidence_text(entry['sampler'])}"
 
 
@@ -110,10 +120,19 @@ def score_heading(summary: Summary) -> str:
         heading += " there"
     for entry in summary["estimates"]:
         if entry["point"] == summary["scores_at"]:
-            whose = "filter at the posterior mean" if "sampler" in entry else "inner filters while they were learning"
-            whose = "filter at the estimate" if "strategy" in entry else whose
-            heading += f"{',' if is_swept(summary) else ''} of the {whose}"
+            heading += f"{',' if is_swept(summary) else ''} of the {_whose_scores(entry)}"
     return heading
+
+
+def _whose_scores(entry: dict[str, Any]) -> str:
+    if "strategy" in entry:
+        return "filter at the estimate"
+    if "sampler" not in entry:
+        return "inner filters while they were learning"
+    if not entry["at_best_draw"]:
+        return "filter at the posterior mean"
+    is_always = entry["at_best_draw"] == finished_repeats(entry)
+    return "filter at the best draw" if is_always else "filter at the best draw or the posterior mean"
 
 
 def filter_scores(summary: Summary) -> tuple[dict[str, Any], int]:

@@ -122,7 +122,7 @@ def test_an_easy_posterior_is_cheap_and_its_generations_suit_forty_workers():
     for seed in range(5):
         answer, generations = run_to_the_end(easy, 2, seed)
         assert answer["filter_runs"] < 880
-        assert ((generations.sizes + sampler.PROBES) % 40 == 0).all()
+        assert ((generations.sizes + sampler.TRIALS) % 40 == 0).all()
 
 
 def test_many_draws_take_few_generations_and_their_densities_are_kept_rightly():

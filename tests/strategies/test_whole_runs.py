@@ -11,6 +11,7 @@ from support import PRIOR, SWEEPS, small
 from trial_process import one_trial_process  # noqa: F401
 
 from nenkf_dask import Experiment, RunError
+from nenkf_dask.views.answer import answer_of
 from nenkf_dask.views.summary import summarize
 from nenkf_dask.views.text import summary_text
 
@@ -226,14 +227,22 @@ def test_a_model_that_always_fails_stops_the_job(run):
         run(NILE, settings=QUICK | {"model.name": late})
 
 
-def test_a_mean_between_two_peaks_gets_a_warning(run):
+def test_two_peaks_are_listed_and_scored_at_the_best_draw(run):
     def symmetric(x, forcing, t, dt, gain):
         return x + abs(gain) * forcing
 
     prior = {"model.gain": {"mean": 0.0, "std": 50.0}}
     result = run(NILE, settings=QUICK | {"model.name": symmetric, "noise.sigma": 1.0, "estimate.prior": prior})
-    assert 0.3 < (result["posterior"] > 0).mean() < 0.7
-    assert "several peaks" in summary_text(summarize(result))
+    summary = summarize(result)
+    peaks = summary["estimates"][0]["peaks"]
+    assert [peak["mass"] for peak in peaks] == pytest.approx([0.5, 0.5], abs=0.12)
+    assert sorted(peak["parameters"]["model.gain"]["mean"] for peak in peaks) == pytest.approx([-42, 42], abs=8)
+    assert result["log_likelihood"].item() > result["typical_log_likelihood"].item()
+    (warning,) = summary["warnings"]
+    assert warning.startswith("The posterior has several peaks")
+    assert "Peak 1, with" in summary_text(summary)
+    assert "of the filter at the best draw" in summary_text(summary)
+    assert "Peaks of the posterior" in [table.title for table in answer_of(summary).tables]
 
 
 @pytest.mark.parametrize(

@@ -66,7 +66,13 @@ class BoundStrategy(Unknowns):
             if conclusion.answer is not None:
                 if "estimate" not in conclusion.answer:
                     raise ValueError('the answer has no "estimate"')
-                return Conclusion(None, self._checked_values(conclusion.answer, ()), history)
+                answer = self._checked_values(conclusion.answer, ())
+                scored_at = np.array(
+                    answer["estimate"] if conclusion.scored_at is None else conclusion.scored_at, float
+                )
+                if scored_at.shape != (problem.parameters,):
+                    raise ValueError(f"scored_at has the shape {scored_at.shape}. It should be ({problem.parameters},)")
+                return Conclusion(None, answer, history, scored_at)
             if conclusion.state is None:
                 return Conclusion()
             if generation + 1 >= self.budget.generations:
