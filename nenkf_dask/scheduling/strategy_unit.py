@@ -9,6 +9,8 @@ import numpy as np
 from distributed import Future
 
 from nenkf_dask.arrays import Array
+from nenkf_dask.experiment.document import limits
+from nenkf_dask.experiment.planning import sizes
 from nenkf_dask.experiment.systems.strategy import StrategyError
 from nenkf_dask.filters.status import DIVERGED, FAILED
 from nenkf_dask.scheduling import packing, tasks
@@ -84,11 +86,12 @@ class StrategyUnit(WorkUnit):
         if time.monotonic() > self._next_checkpoint_time:
             self.save({}, 0)
 
-    def _runs_per_task(self, runs: int) -> int:
+    def _runs_per_task(self, runs: int, enlargement: int = 1) -> int:
         job = self.job
         run_seconds = job.run_seconds(self.remote_inputs.variant)
+        run_seconds = run_seconds and run_seconds * enlargement
         most = packing.points_per_task(
-            self.system, 1, job.pack, run_seconds, runs * job.estimates_left, job.pool.threads
+            self.system.enlarged(enlargement), 1, job.pack, run_seconds, runs * job.estimates_left, job.pool.threads
         )
         return packing.even_size(runs, most) if job.pack == "auto" else most
 
@@ -105,6 +108,9 @@ class StrategyUnit(WorkUnit):
     async def _run_generation(self) -> None:
         """Run the pending filters, with no more tasks under way than the pool allows."""
         settings, faults = self._settings_at(self.current.request.theta)
+        enlargement = self.current.request.enlargement
+        if sizes.run_bytes(self.system.enlarged(enlargement)) > limits.RUN_BYTES:
+            faults[:] = f"With {enlargement} times the members, a run would need more memory than the limit."
         impossible = np.flatnonzero(self.current.pending & (faults != ""))
         if len(impossible):
             self.note(impossible, {}, np.full(len(impossible), DIVERGED), faults[impossible])
@@ -113,7 +119,7 @@ class StrategyUnit(WorkUnit):
         try:
             while len(waiting) or under_way:
                 while len(waiting) and len(under_way) < self.job.pool.task_limit:
-                    size = self._runs_per_task(len(settings))
+                    size = self._runs_per_task(len(settings), enlargement)
                     self.parallel_tasks = math.ceil(len(settings) / size)
                     under_way.add(asyncio.create_task(_RequestedRuns(self, settings, waiting[:size]).run()))
                     waiting = waiting[size:]
@@ -199,6 +205,7 @@ class _RequestedRuns(FilterRuns):
         runs = Runs(rows, np.arange(len(rows)), np.full(len(rows), run.repeat), np.asarray(run.request.streams)[rows])
         super().__init__(owner.job, owner.remote_inputs, settings[rows], runs, run.paused)
         self.task_name = f"{owner.strategy.method_name}-draw"
+        self.enlargement = run.request.enlargement
         self._owner = owner
 
     async def advance(self, inputs: Future, natures: dict[int, tasks.NatureReport]) -> None:

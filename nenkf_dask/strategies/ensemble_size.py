@@ -27,7 +27,7 @@ _SAFE_SHIFT = 0.1  # Advice aims well under what is tolerated, since the check s
 
 @dataclass(frozen=True)
 class EnsembleEffect:
-    """What the larger ensemble changes. Both fields are NaN if too many of its runs were lost."""
+    """What the larger ensemble changes. Both fields are NaN if too few of its runs have ended."""
 
     shift: Array  # (parameters,): of the mean, in standard deviations of the posterior
     evidence_error: float  # of the log-evidence with the experiment's own members
@@ -43,7 +43,7 @@ def ensemble_effect(theta: Array, changes: Array, mean: Array, covariance: Array
     The posterior has this ``mean`` and ``covariance``, and holds the likelihood to the power ``tempering``.
     """
     has_ended = np.isfinite(changes)
-    if has_ended.mean() < 0.5:
+    if has_ended.sum() < max(len(changes) / 2, len(mean) + 2):
         return EnsembleEffect(np.full(len(mean), np.nan), math.nan)
     std = np.sqrt(np.diag(covariance))
     std = np.where(std > 0, std, 1.0)

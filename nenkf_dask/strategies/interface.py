@@ -51,6 +51,7 @@ class Problem:
 class Request:
     theta: Array  # (runs, parameters), in the parameters' own units
     streams: Array | int = 0  # (runs,): runs with the same number have common random numbers
+    enlargement: int = 1  # The filters have this many times the experiment's members.
 
 
 @dataclass(frozen=True)

@@ -1,11 +1,14 @@
 """The posterior of θ from whole filter runs, by the :mod:`sampler <nenkf_dask.strategies.sampler>`.
 
-It adds generations until the sampler has converged or ``max_runs`` is used up, and then describes the weighted draws.
+It adds generations until the sampler has converged or ``max_runs`` is used up. It then runs some draws again to
+:mod:`check the ensemble's size <nenkf_dask.strategies.ensemble_size>`, and describes the weighted draws.
+
 The store's scores come from one more run at the posterior mean. Where there are several :mod:`peaks
 <nenkf_dask.strategies.peaks>`, or the mean lies off a curved ridge, that run is at the draw of the highest likelihood.
 """
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +18,7 @@ from nenkf_dask.errors import InputError
 from nenkf_dask.estimators.diagnostics import diagnose_posterior
 from nenkf_dask.estimators.interface import INTERVAL
 from nenkf_dask.methods.declarations import POSITIVE, DataMargin, Interval, Option, Output
-from nenkf_dask.strategies import importance, sampler
+from nenkf_dask.strategies import ensemble_size, importance, sampler
 from nenkf_dask.strategies.interface import Budget, Conclusion, Problem, Request, Scores, Strategy
 from nenkf_dask.strategies.mixture import fit_mixture
 from nenkf_dask.strategies.peaks import lies_off, peaks_of
@@ -25,15 +28,17 @@ from nenkf_dask.strategies.sampler import Generations, Weighing
 # By default the sampler may take so many usual generations to find the posterior, and then so many runs a draw.
 _SEARCHING_GENERATIONS = 100
 _RUNS_PER_DRAW = 10
-_FINAL_RUNS = 1  # These follow the sampler's, and count toward max_runs.
+_MOST_FOR_THE_CHECK = 0.2  # of max_runs
 
 
 def start(problem: Problem) -> Generations:
-    return sampler.first_generation(problem.parameters, most_runs(problem) - _FINAL_RUNS, problem.generator(0))
+    return sampler.first_generation(problem.parameters, _sampling_runs(problem), problem.generator(0))
 
 
 def ask(problem: Problem, generations: Generations) -> Request:
-    """Ask for the last generation's runs. All but the replicates have common random numbers."""
+    """Ask for the last generation's runs, or the check's. All but the replicates have common random numbers."""
+    if generations.checked.size:
+        return Request(problem.theta(generations.z[generations.checked]), enlargement=ensemble_size.ENLARGEMENT)
     z = generations.last_points
     streams = np.zeros(len(z), int)
     streams[:REPLICATES] = 1 + REPLICATES * (len(generations.sizes) - 1) + np.arange(REPLICATES)
@@ -41,35 +46,54 @@ def ask(problem: Problem, generations: Generations) -> Request:
 
 
 def tell(problem: Problem, generations: Generations, scores: Scores) -> Conclusion:
-    """Weigh all the draws so far, and then either add a generation or answer."""
+    """Weigh all the draws so far, and then add a generation, begin the check, or answer."""
+    if generations.checked.size:
+        return _conclusion(problem, generations, scores["log_likelihood"])
     generations.record(scores["log_likelihood"])
     weighing = sampler.weigh(generations)
     if weighing is None:
         return Conclusion()
     count = len(generations.sizes)
     rng = problem.generator(count)
-    theta = problem.theta(weighing.z)
-    mean, covariance = importance.mean_and_covariance(theta, weighing.weights)
-    std = np.sqrt(np.diag(covariance))
+    mean, covariance = importance.mean_and_covariance(problem.theta(weighing.z), weighing.weights)
     history = {
         "generation_mean": mean,
-        "generation_std": std,
+        "generation_std": np.sqrt(np.diag(covariance)),
         "generation_tempering": weighing.tempering,
         "generation_effective_draws": weighing.effective_sample_size,
     }
     draws = problem.options["draws"]
-    runs_left = most_runs(problem) - _FINAL_RUNS - generations.runs
-    may_go_on = runs_left >= sampler.ROUND and count < budget(problem).generations
-    if may_go_on and not weighing.has_converged(draws):
+    runs_left = _sampling_runs(problem) - generations.runs
+    generations_left = budget(problem).generations - count - 1  # The check takes one too.
+    if runs_left < 0 or generations_left < 0:  # A checkpoint of version 0.1 may have left no room for the check.
+        return replace(_conclusion(problem, generations, np.zeros(0)), history=history)
+    if runs_left >= sampler.ROUND and generations_left > 0 and not weighing.has_converged(draws):
         return Conclusion(state=sampler.extend(generations, weighing, draws, runs_left, rng), history=history)
-    answer = _answer(problem, weighing, theta, rng)
+    rows = np.flatnonzero(np.isfinite(generations.log_likelihoods))  # of the draws that have a weight
+    checked = np.unique(rows[importance.resample(weighing.weights, rng, _checking_runs(problem))])
+    return Conclusion(state=replace(generations, checked=checked), history=history)
+
+
+def _conclusion(problem: Problem, generations: Generations, with_more_members: Array) -> Conclusion:
+    """Answer, given the log-likelihoods (checked draws,) of the larger ensemble."""
+    weighing = sampler.weigh(generations)
+    assert weighing is not None
+    theta = problem.theta(weighing.z)
+    mean, covariance = importance.mean_and_covariance(theta, weighing.weights)
+    changes = with_more_members - generations.log_likelihoods[generations.checked]
+    checked_theta = problem.theta(generations.z[generations.checked])
+    effect = ensemble_size.ensemble_effect(checked_theta, changes, mean, covariance, weighing.tempering)
+
+    answer = _description(problem, weighing, theta, problem.generator(len(generations.sizes) + 1))
     answer["estimate"] = mean
-    answer["estimate_std"] = std
-    answer["filter_runs"] = generations.runs + _FINAL_RUNS
-    return Conclusion(answer=answer, history=history, scored_at=answer.get("best_draw"))
+    answer["estimate_std"] = np.sqrt(np.diag(covariance))
+    answer["ensemble_shift"] = effect.shift
+    answer["log_evidence_error"] = math.hypot(weighing.log_evidence_error, np.nan_to_num(effect.evidence_error))
+    answer["filter_runs"] = generations.runs + len(changes) + 1  # The last one gives the store's scores.
+    return Conclusion(answer=answer, scored_at=answer.get("best_draw"))
 
 
-def _answer(problem: Problem, weighing: Weighing, theta: Array, rng: np.random.Generator) -> dict[str, Any]:
+def _description(problem: Problem, weighing: Weighing, theta: Array, rng: np.random.Generator) -> dict[str, Any]:
     """Describe the posterior of the last weights. ``theta`` is (draws, parameters), in the parameters' own units."""
     prior = problem.prior
     draws = problem.options["draws"]
@@ -88,7 +112,6 @@ def _answer(problem: Problem, weighing: Weighing, theta: Array, rng: np.random.G
         "prior": prior.natural(prior.evenly_spread(rng, draws)),
         "diagnostics": diagnose_posterior(weighing.z[chosen[peak[chosen] == 0]], prior),  # of the largest peak
         "log_evidence": weighing.log_evidence,
-        "log_evidence_error": weighing.log_evidence_error,
         "effective_draws": weighing.effective_sample_size,
         "converged": has_converged,
         "roughness": weighing.roughness,
@@ -118,6 +141,15 @@ def most_runs(problem: Problem) -> int:
     return problem.options.get("max_runs", default + _RUNS_PER_DRAW * problem.options["draws"])
 
 
+def _checking_runs(problem: Problem) -> int:
+    return min(ensemble_size.draws_to_check(problem.parameters), int(_MOST_FOR_THE_CHECK * most_runs(problem)))
+
+
+def _sampling_runs(problem: Problem) -> int:
+    """The sampler may take what the check and the last run leave of ``max_runs``."""
+    return most_runs(problem) - _checking_runs(problem) - 1
+
+
 def budget(problem: Problem) -> Budget:
     draws = problem.options["draws"]
     runs = sampler.usual_runs(problem.parameters)
@@ -132,8 +164,8 @@ def budget(problem: Problem) -> Budget:
     searching = problem.parameters * runs
     return Budget(
         runs_per_generation=runs,
-        generations=math.ceil(max_runs / runs),
-        expected_runs=min(searching + draws * 3 // 2, max_runs),
+        generations=math.ceil(max_runs / runs) + 1,
+        expected_runs=min(searching + draws * 3 // 2 + _checking_runs(problem), max_runs),
         draws=draws,
     )
 
@@ -163,7 +195,8 @@ POSTERIOR = Strategy(
             label="log-evidence",
             is_sum=True,
         ),
-        Output("log_evidence_error", "Monte Carlo standard error of the log-evidence"),
+        Output("log_evidence_error", "error of the log-evidence, from the sampler and from the ensemble's size"),
+        Output("ensemble_shift", "how far four times the members move the mean, over estimate_std", ("parameter",)),
         Output("effective_draws", "effective sample size of the weighted draws"),
         Output("converged", "1 if the sampler reached the posterior and its effective sample size", dtype=np.int8),
         Output("roughness", "standard deviation of the log-likelihood about a smooth function"),

@@ -58,6 +58,7 @@ class Generations(ArrayRecord):
     follows_ceiling: Array  # (generations,): whether the proposal was fitted with β as high as the roughness allows
     trials: Array  # (generations, TRIALS, parameters): z
     trial_log_likelihoods: Array  # (generations, TRIALS)
+    checked: Array  # the rows of z that run again with more members, of which there are none until the sampling ends
 
     @property
     def proposals(self) -> Mixture:
@@ -102,6 +103,7 @@ class Generations(ArrayRecord):
             follows_ceiling=np.zeros(len(points), bool),
             trials=points[:, :TRIALS],
             trial_log_likelihoods=arrays["log_likelihoods"][:, :TRIALS],
+            checked=np.zeros(0, int),
         )
 
 
@@ -231,4 +233,5 @@ def _generation(proposal: Mixture, best: Array, rng: np.random.Generator, *, fol
         follows_ceiling=np.array([follows_ceiling]),
         trials=np.vstack([np.tile(best, (REPLICATES, 1)), line])[None],
         trial_log_likelihoods=np.full((1, TRIALS), np.nan),
+        checked=np.zeros(0, int),
     )

@@ -9,9 +9,10 @@ import xarray as xr
 from nenkf_dask.estimators.diagnostics import WORDINGS, Diagnosis
 from nenkf_dask.store.status import Status
 from nenkf_dask.strategies.roughness import TOLERATED_ROUGHNESS
+from nenkf_dask.views.ensemble_size import ensemble_size_warnings
 from nenkf_dask.views.peaks import is_at_best_draw, is_atypical, peak_counts
-from nenkf_dask.views.ranking import experiment_of, is_twin
-from nenkf_dask.views.recommendation import MANY_PARAMETERS, SHORT_RECORD
+from nenkf_dask.views.ranking import experiment_of, is_twin, varied_paths
+from nenkf_dask.views.recommendation import MANY_PARAMETERS, SHORT_RECORD, noise_advice
 from nenkf_dask.views.wording import in_some_runs
 
 Entries = list[dict[str, Any]]  # the summary's estimates, by point
@@ -72,9 +73,11 @@ def _of_disagreement(dataset: xr.Dataset, entries: Entries) -> Iterator[str]:
         if estimate["repeats"] >= _FEWEST_REPEATS and estimate["std"] > limit * (estimate["estimate_std"] or np.inf)
     }
     if paths:
+        has_advice = noise_advice(experiment_of(dataset), varied_paths(dataset))
+        remedy = "follow the advice on correlated noise" if has_advice else "raise filter.members"
         yield (
             f"The repeats differ more than the interval allows for in {_listed(list(paths))}, so the interval is too "
-            "narrow. Widen it by the standard deviation of the repeats, or raise filter.members."
+            f"narrow. Widen it by the standard deviation of the repeats, or {remedy}."
         )
 
 
@@ -106,6 +109,8 @@ def _of_posteriors(dataset: xr.Dataset) -> Iterator[str]:
             f"{values('effective_draws')[unconverged].min():.0f}. Do not trust the estimate or the "
             "evidence. Raise estimate.max_runs, narrow the priors, or estimate fewer parameters."
         )
+
+    yield from ensemble_size_warnings(dataset, is_posterior)
 
     roughness = values("roughness")
     rough = roughness > TOLERATED_ROUGHNESS

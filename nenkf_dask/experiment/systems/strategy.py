@@ -56,7 +56,9 @@ class BoundStrategy(Unknowns):
             theta = np.array(request.theta, float)
             if theta.ndim != 2 or theta.shape[1] != problem.parameters or len(theta) == 0:
                 raise ValueError(f"theta has the shape {theta.shape}. It should be (runs, {problem.parameters})")
-            return Request(theta, np.broadcast_to(request.streams, len(theta)))
+            if type(request.enlargement) is not int or request.enlargement < 1:
+                raise ValueError(f"enlargement should be a whole number from 1 up, not {request.enlargement!r}")
+            return Request(theta, np.broadcast_to(request.streams, len(theta)), request.enlargement)
 
     def tell(self, repeat: int, state: ArrayRecord, scores: Scores, generation: int) -> Conclusion:
         """End a generation, counted from 0. Each of the strategy's values comes back as an array."""
