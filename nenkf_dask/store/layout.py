@@ -236,7 +236,8 @@ def add_missing_variables(group: zarr.Group, plan: Plan) -> None:
     missing = [output for output in variables(plan.variants).values() if output.name not in group]
     lengths = {name: len(coordinate.values) for name, coordinate in coordinates_of(plan, plan.variants).items()}
     if "generation" in group:  # An earlier release allowed for another number of them.
-        lengths["generation"] = group.get_array("generation").shape[0]
+        stored: Any = group["generation"]
+        lengths["generation"] = stored.shape[0]
     sampled = [axis.name for axis in plan.axes if axis.is_sampled]
     for output in missing:
         dimensions = (*plan.design.dimensions, "repeat", *output.dimensions)

@@ -168,6 +168,9 @@ def weigh(generations: Generations) -> Weighing | None:
         if importance.effective_sample_size(clipped_weights) >= least_sample_size:
             break
 
+    # A rough likelihood has no fine shape to settle on, and more generations would only narrow onto a bump.
+    settling = 1 if generations.is_easy or is_rough else _SETTLING_GENERATIONS
+
     # The evidence is a mean over all the draws, in which a lost one has a likelihood of 0.
     untempered = log_ratios + log_likelihoods
     relative_variance = 1 / importance.effective_sample_size(importance.normalized(untempered)) - 1 / len(has_ended)
@@ -179,7 +182,7 @@ def weigh(generations: Generations) -> Weighing | None:
         tempering=tempering,
         roughness=error,
         is_at_ceiling=tempering == ceiling,
-        has_settled=generations.follows_ceiling.sum() >= (1 if generations.is_easy else _SETTLING_GENERATIONS),
+        has_settled=generations.follows_ceiling.sum() >= settling,
         log_evidence=np.logaddexp.reduce(untempered),
         # A few lucky runs make the evidence of a rough likelihood, and their weights cannot show how lucky they were.
         log_evidence_error=math.sqrt(max(relative_variance, 0.0) + (error**2 if is_rough else 0.0)),

@@ -80,6 +80,30 @@ def test_format_3(run, tmp_path):
     assert "Runs: 4 done" in nenkf_here("show", store).stdout
 
 
+@pytest.mark.parametrize("number", [2, 3])
+def test_an_earlier_posterior_keeps_its_finished_run_and_continues_the_other(run, tmp_path, number):
+    """The run with 20 draws is done, and the one with 300 has a checkpoint. Neither has the later outputs."""
+    store, experiment = unpacked(f"{number}-posterior", tmp_path)
+    before = open_store(store).load()
+    assert "log_evidence_error" not in before
+    assert "Runs: 1 pending, 1 done" in nenkf_here("show", store).stdout
+    assert nenkf_here("report", store, "--out", tmp_path / "report.html").returncode == 0
+    reused = run(experiment, reuse=store, settings={"grid.estimate.draws": [20]})
+    np.testing.assert_array_equal(reused["posterior"][0], before["posterior"][0, :, :20])
+
+    (store / "generation" / "c.0").unlink()
+    with pytest.warns(UserWarning, match="generation were lost"):
+        after = run(experiment, store)
+    assert after["converged"].all()
+    assert after["log_evidence_error"].notnull().values.ravel().tolist() == [False, True]
+    np.testing.assert_array_equal(after["posterior"][0], before["posterior"][0])
+    xr.testing.assert_equal(
+        after["generation_mean"].where(before["generation_mean"].notnull()), before["generation_mean"]
+    )
+    assert abs(after["estimate"][1] - after["estimate"][0]) < after["estimate_std"][1]
+    assert "damaged" not in nenkf_here("show", store).stdout
+
+
 @pytest.mark.parametrize("file", ["rmse/c.0.0", "theta/c.0.0.0.0.0", "estimate_method/c.0"])
 def test_a_store_without_checksums_notices_a_lost_file_too(tmp_path, file):
     store, experiment = unpacked(1, tmp_path)

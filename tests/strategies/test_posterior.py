@@ -82,6 +82,7 @@ def test_a_rough_well_in_a_rougher_plateau_is_found_and_its_interval_holds_the_p
         mean, variance = importance.mean_and_covariance(weighing.z, weighing.weights)
         assert abs(mean.item() + 1.3) < 0.03
         assert 3 < weighing.roughness < 30
+        assert weighing.log_evidence_error > weighing.roughness
         covered += abs(mean.item() + 1.3) < 1.645 * variance.item() ** 0.5
     assert covered >= 12
 
@@ -94,9 +95,12 @@ def two_peaks(z, _):
 
 @pytest.mark.parametrize("seed", range(4))
 def test_two_narrow_peaks_get_their_masses(seed):
-    weighing = sample(two_peaks, 2, seed, draws=400)
-    assert weighing.weights @ (weighing.z[:, 0] < 0) == pytest.approx(0.1, abs=0.03)
-    assert weighing.log_evidence == pytest.approx(stats.norm.logpdf([1.5, 0.5]).sum(), abs=0.15)
+    answer, _ = run_to_the_end(two_peaks, 2, seed)
+    np.testing.assert_array_equal(answer["peak"], answer["posterior"][:, 0] < 0)
+    assert answer["peak"].mean() == pytest.approx(0.1, abs=0.03)
+    np.testing.assert_allclose(answer["best_draw"], [1.5, 0.5], atol=0.01)
+    assert not answer["diagnostics"].any()
+    assert answer["log_evidence"] == pytest.approx(stats.norm.logpdf([1.5, 0.5]).sum(), abs=0.15)
 
 
 def ridge(z, _):
@@ -110,8 +114,22 @@ def test_a_thin_curved_ridge_is_followed_to_its_ends(seed):
     density = stats.norm.pdf(x) * stats.norm.pdf(x**2 - 1)
     answer, _ = run_to_the_end(ridge, 2, seed)
     assert answer["converged"]
+    assert not answer["peak"].any()
+    assert ridge(answer["best_draw"][None], 0) > 0
     assert answer["estimate_std"][0] == pytest.approx(np.average(x**2, weights=density) ** 0.5, rel=0.08)
     assert answer["log_evidence"] == pytest.approx(np.log(np.trapezoid(density, x)), abs=0.15)
+
+
+@pytest.mark.parametrize(
+    "log_likelihood",
+    [lambda z, _: np.minimum(-10 * z[:, 0], 300 * z[:, 0]), lambda z, _: stats.cauchy.logpdf(z[:, 0], 0, 0.01)],
+    ids=["skewed", "heavy-tailed"],
+)
+def test_one_peak_is_not_called_two_and_is_scored_at_its_mean(log_likelihood):
+    for seed in range(4):
+        answer, _ = run_to_the_end(log_likelihood, 1, seed, draws=100)
+        assert not answer["peak"].any()
+        assert "best_draw" not in answer
 
 
 def easy(z, _):
@@ -123,6 +141,13 @@ def test_an_easy_posterior_is_cheap_and_its_generations_suit_forty_workers():
         answer, generations = run_to_the_end(easy, 2, seed)
         assert answer["filter_runs"] < 880
         assert ((generations.sizes + sampler.TRIALS) % 40 == 0).all()
+
+
+def test_the_error_of_the_evidence_covers_its_true_errors_and_is_not_far_larger():
+    exact = stats.norm.logpdf([0.2, 0.8], 0, np.hypot(1, [0.6, 0.2])).sum()
+    answers = [run_to_the_end(easy, 2, seed, draws=100)[0] for seed in range(20)]
+    in_standard_errors = [(answer["log_evidence"] - exact) / answer["log_evidence_error"] for answer in answers]
+    assert 0.4 < np.mean(np.square(in_standard_errors)) ** 0.5 < 1.4
 
 
 def test_many_draws_take_few_generations_and_their_densities_are_kept_rightly():

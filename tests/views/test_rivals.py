@@ -111,6 +111,15 @@ def test_a_point_with_one_repeat_is_not_judged():
     assert (found["points"], found["undecided"]) == (1, 1)
 
 
+@pytest.mark.parametrize(("error", "as_good"), [(np.nan, 0), (0.1, 0), (1.0, 1)])
+def test_the_error_of_the_evidence_widens_its_margin(error, as_good):
+    results = sweep(np.array([[-10.0], [-15.0]]), "log_evidence")
+    results["log_evidence_error"] = xr.full_like(results["log_evidence"], error)
+    found = as_good_as(results, best_point(results))
+    assert found["points"] == as_good
+    assert found["margin"] == pytest.approx(3 + 2 * 2**0.5 * np.nan_to_num(error))
+
+
 def test_a_noisy_likelihood_outside_the_ratio_region_is_undecided():
     scores = np.array([[-10.0, -10.0], [-11.0, -11.5], [-11.0, -19.0], [-30.0, -30.1]])
     found = judged(scores, "log_likelihood")
