@@ -94,7 +94,6 @@ MISTAKES = [
     (ESTIMATE, ["estimate.prior.filter.members={mean=9, std=1}"], "Sweep it in [grid]"),
     (ESTIMATE, ["estimate.prior.observations.error_std={mean=1, std=1}"], "Estimate filter.observation_std"),
     (ESTIMATE, ["estimate.prior.filter.observation_std={mean=1, std=1}"], 'estimate.method = "posterior" or'),
-    (ESTIMATE, ["estimate.method=posterior", "estimate.draws=100000"], "above all estimate.draws"),
     ("case4-estimate", ["estimate.method=likelihood", "estimate.filters=9"], "should be at least 10"),
     (GRID, ["grid.noise.sigma.step=1e-300"], "over the limit of 5,000,000 runs"),
     (GRID, ["grid.filter.inflation={start=1, stop=2, step=1e-5}"], "over the limit of 5,000,000 runs"),

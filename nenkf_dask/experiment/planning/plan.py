@@ -153,7 +153,7 @@ class Plan:
         if memory > limits.RUN_BYTES:
             or_else = ", or set estimate.diagonal = true" if systems[0].estimator else ""
             if systems[0].strategy:
-                or_else = ", and above all estimate.draws or estimate.max_runs"
+                or_else = ", or estimate.draws"
             raise InputError(
                 f"One run needs {limits.in_bytes(memory)} of memory, over the limit of "
                 f"{limits.in_bytes(limits.RUN_BYTES)}. Lower cycles, filter.members or model.size{or_else}."
