@@ -7,34 +7,44 @@ Gram-Schmidt process, and spans what the singular vectors span in NumPy.
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from nenkf_dask.arrays import Array
 from nenkf_dask.compiled.jit import helper, inlined
-from nenkf_dask.compiled.lanes import fma, load, store
+from nenkf_dask.compiled.lanes import fma, load, splat, store
 from nenkf_dask.compiled.layout import LANES, aligned_zeros, padded
-from nenkf_dask.compiled.linalg import ROOT_MATRICES, combine, dot_rows, inverse_root, invert, multiply
+from nenkf_dask.compiled.linalg import ROOT_MATRICES, combine, dot_rows, inverse_root, invert, multiply, transpose
 from nenkf_dask.noise.exact_sampling import RANK_TOLERANCE
 
 
 class ExactSampling(NamedTuple):
-    """The memory of exact sampling. With random sampling, no array has any rows."""
+    """The memory of exact sampling. With random sampling its size is 0."""
 
     shifts: Array  # (filters, size, width): what each filter adds to every step's z in this cycle
     total: Array  # (size, width): the sum of the cycle's z
     draws: Array  # (size, width): u while it is made exact, and later one step's z with its shift
+    mask: Array  # (1, width): 1 for a member, and 0 for a spare column
     basis: Array  # (1 + variables + size, width)
-    squared_norms: Array  # (1, rows of the basis), before any projection
+    transposed: Array  # (members, rows of the basis)
+    squared_norms: Array  # of the rows of the basis, before any projection
+    coefficients: Array  # (size, rows of the basis): u's along them
     matrices: Array  # (ROOT_MATRICES + 1, size, size)
 
     @classmethod
     def allocate(cls, variables: int, size: int, members: int, filters: int) -> "ExactSampling":
         width = padded(members)
         rows = 1 + variables + size if size else 0
+        mask = aligned_zeros(1, width)
+        mask[0, :members] = 1
         return cls(
             shifts=aligned_zeros(filters, size, width),
             total=aligned_zeros(size, width),
             draws=aligned_zeros(size, width),
+            mask=mask,
             basis=aligned_zeros(rows, width),
-            squared_norms=aligned_zeros(1, rows),
+            transposed=aligned_zeros(members, padded(rows)),
+            squared_norms=np.zeros(rows),
+            coefficients=aligned_zeros(size, padded(rows)),
             matrices=aligned_zeros(ROOT_MATRICES + 1, size, padded(size)),
         )
 
@@ -43,38 +53,43 @@ class ExactSampling(NamedTuple):
 def find_shift(shift: Array, work: ExactSampling, steps: int, known: Array, members: int) -> None:
     """Fill ``shift`` (size, width) from ``work.total``. The rows of ``known`` are the states and perhaps the noise."""
     size, width = shift.shape
-    u = work.draws
+    rows = 1 + len(known)
     scale = 1.0 / math.sqrt(steps)
-    combine(u, scale, work.total, 0.0, work.total, size, width)
-    _project_off(u, known, members, work)
+    _find_basis(work, known)
+
+    # This sets u = (total - total Qᵀ Q) / √steps, where the rows of Q are the basis.
+    u = work.draws
+    transpose(work.transposed, work.basis, rows, members)
+    multiply(work.coefficients, work.total, work.transposed, size, members, rows, 1.0)
+    multiply(u, work.coefficients, work.basis, size, rows, width, 1.0)
+    combine(u, scale, work.total, -scale, u, size, width)
+
     _whiten(shift, u, members, work.matrices)
     combine(shift, scale, shift, -1.0 / steps, work.total, size, width)
 
 
 @inlined
-def _project_off(u: Array, known: Array, members: int, work: ExactSampling) -> None:
-    """Remove from each row of u its part along the constant and along the rows of ``known``."""
+def _find_basis(work: ExactSampling, known: Array) -> None:
+    """Span the constant and the rows of ``known`` with orthonormal rows. One that adds no direction becomes 0."""
     basis = work.basis
     rows = 1 + len(known)
+    width = basis.shape[1]
     for i in range(rows):
-        for j in range(members):
-            basis[i, j] = known[i - 1, j] if i else 1.0
-        work.squared_norms[0, i] = dot_rows(basis, i, basis, i)
+        for j in range(0, width, LANES):
+            mask = load(work.mask, 0, j)
+            store(basis, i, j, mask * load(known, i - 1, j) if i else mask)
+        work.squared_norms[i] = dot_rows(basis, i, basis, i)
     for i in range(rows):
         squared_norm = dot_rows(basis, i, basis, i)
         # A row that depends on the earlier ones fails this test, and so does one that has blown up.
-        if squared_norm > RANK_TOLERANCE**2 * work.squared_norms[0, i]:
-            _remove_direction(basis[i + 1 : rows], basis, i, squared_norm)
-            _remove_direction(u, basis, i, squared_norm)
-
-
-@inlined
-def _remove_direction(vectors: Array, basis: Array, i: int, squared_norm: float) -> None:
-    """Make each row of ``vectors`` orthogonal to ``basis[i]``."""
-    for k in range(len(vectors)):
-        coefficient = dot_rows(vectors, k, basis, i) / squared_norm
-        for j in range(0, vectors.shape[1], LANES):
-            store(vectors, k, j, fma(-coefficient, load(basis, i, j), load(vectors, k, j)))
+        is_new = squared_norm > RANK_TOLERANCE**2 * work.squared_norms[i]
+        scale = 1.0 / math.sqrt(squared_norm)
+        for j in range(0, width, LANES):
+            store(basis, i, j, scale * load(basis, i, j) if is_new else splat(0.0))
+        for k in range(i + 1, rows):
+            coefficient = dot_rows(basis, k, basis, i)
+            for j in range(0, width, LANES):
+                store(basis, k, j, fma(-coefficient, load(basis, i, j), load(basis, k, j)))
 
 
 @inlined
