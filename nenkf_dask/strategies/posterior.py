@@ -110,7 +110,7 @@ def _shape(weighing: Weighing, theta: Array, rng: np.random.Generator) -> tuple[
     # Each parameter rises with its own z, so the draws are a table from which to read the z of the mean.
     tables = zip(weighing.weights @ theta, np.sort(theta, axis=0).T, np.sort(z, axis=0).T, strict=True)
     z_of_mean = np.array([np.interp(mean, values, scores) for mean, values, scores in tables])
-    return peak, peak.any() or lies_off(z_of_mean, mixture, z, weighing.weights)
+    return peak, bool(peak.any()) or lies_off(z_of_mean, mixture, z, weighing.weights)
 
 
 def most_runs(problem: Problem) -> int:
