@@ -33,11 +33,12 @@ from nenkf_dask.store.damage import lost_runs
 from nenkf_dask.store.metadata import edition_in
 from nenkf_dask.store.provenance import SAMPLE_PATHS, SAMPLE_POINTS
 from nenkf_dask.store.reading import require_fixed_arrays
-from nenkf_dask.store.status import CHECKSUMS, FINISHED, FORMAT_VERSION, WORK, Status
+from nenkf_dask.store.status import FINISHED, FORMAT_VERSION, WORK, Status
 from nenkf_dask.store.stored_plans import stored_plan
 from nenkf_dask.store.writer import Results, Writer
 
 _BATCH_BYTES = 2**26  # of the values that are copied before they are written
+_NEW_IN_FORMAT_3 = ("peak", "best_draw", "log_evidence_error", "ensemble_shift")
 
 
 @dataclass(frozen=True)
@@ -183,14 +184,13 @@ class Reuse:
         """Find, for each variable, where the new labels along each of its own dimensions lie in the old store."""
         store = self._store
         coordinates = layout.coordinates_of(self._plan, self._variants)
-        # An earlier release wrote fewer variables and generations, but only xarray leaves out what the writer knew.
+        # An earlier release wrote fewer variables, but only xarray leaves out one that the writer knew.
+        is_earlier = store.attributes["format_version"] < FORMAT_VERSION
         is_original = (store.path / WORK).is_dir()
-        has_checksums = store.metadata.has_checksums
-        known = store.array(CHECKSUMS).attrs["variables"] if has_checksums else []
-        may_lack_some = is_original and (has_checksums or store.attributes["format_version"] < FORMAT_VERSION)
         places: dict[str, dict[str, list[int]]] = {}
         for name, output in layout.variables(self._variants).items():
-            if name == "status" or (may_lack_some and name not in store and name not in known):
+            may_lack_it = is_earlier and (is_original or name in _NEW_IN_FORMAT_3)
+            if name == "status" or (name not in store and may_lack_it):
                 continue
             places[name] = {}
             is_rounded = output.dtype is float and store.array(name).dtype != np.float64
@@ -198,7 +198,7 @@ class Reuse:
             for dimension in output.dimensions if is_whole else ():
                 index_of = {label: index for index, label in enumerate(_coordinate(store, dimension))}
                 labels = coordinates[dimension].values
-                if dimension == "generation" and may_lack_some:
+                if dimension == "generation" and is_earlier:  # It allowed for another number of them.
                     labels = labels[: len(index_of)]
                 places[name][dimension] = [index_of.get(label, -1) for label in labels]
                 is_whole &= -1 not in places[name][dimension]

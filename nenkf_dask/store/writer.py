@@ -228,11 +228,8 @@ class Writer(LockedStore):
                 self.checkpoints.remove(np.array([run]))
 
     def upgrade(self, plan: Plan) -> None:
-        """Add the arrays that a store of an earlier release lacks. Its finished runs stay blank in them.
-
-        The added arrays have no checksums. A store of format 1 or 2 gets the last layout of format 2.
-        """
-        if self._checked_variables and all(name in self.group for name in layout.variables(plan.variants)):
+        """Bring a store of format 1 or 2 to the last layout of format 2. Its runs are blank in the added arrays."""
+        if self._checked_variables:
             return
         group = zarr.open_group(DurableStore(self.path), mode="r+", use_consolidated=False)
         layout.add_missing_variables(group, plan)
@@ -240,7 +237,7 @@ class Writer(LockedStore):
             if array.name not in group:
                 layout.add_fixed(group, array)
         # It never gets checksums, so that the release that wrote it can still continue it, with the same meaning.
-        layout.consolidate(self.path, **({} if self._checked_variables else {"format_version": 2}))
+        layout.consolidate(self.path, format_version=2)
         self._open_group()
 
     @property

@@ -112,6 +112,15 @@ def _of_posteriors(dataset: xr.Dataset) -> Iterator[str]:
 
     yield from ensemble_size_warnings(dataset, is_posterior)
 
+    experiment = experiment_of(dataset)
+    if is_posterior.any() and noise_advice(experiment, varied_paths(dataset)):
+        is_updated = experiment["filter"]["update_noise"] or "filter_update_noise" in dataset.coords
+        if not is_updated:
+            yield (
+                "The analysis leaves out a noise that is correlated in time, so this filter's likelihood is not the "
+                "model's. No number of members removes that bias. Follow the advice on correlated noise."
+            )
+
     roughness = values("roughness")
     rough = roughness > TOLERATED_ROUGHNESS
     if rough.any():

@@ -4,12 +4,13 @@ from collections.abc import Collection
 
 from nenkf_dask.experiment.document import limits
 from nenkf_dask.experiment.document.paths import Document, lookup
-from nenkf_dask.experiment.document.sampling import has_correlated_noise, members_for_exact_sampling
+from nenkf_dask.experiment.document.sampling import has_correlated_noise, has_noise, members_for_exact_sampling
 from nenkf_dask.experiment.planning.plan import Plan
 from nenkf_dask.strategies.posterior import POSTERIOR
 
 SHORT_RECORD = 1000  # One pass of the nested filters needs more observation times than this.
 MANY_PARAMETERS = 30  # A posterior of more takes too many runs.
+_FITTED = ("noise.", "model.", "filter.observation_std")
 
 
 def recommendation(plan: Plan) -> str:
@@ -37,13 +38,13 @@ def recommendation(plan: Plan) -> str:
 
 
 def noise_advice(experiment: Document, varied: Collection[str]) -> list[str]:
-    """Recommend what removes the bias of correlated noise, if one of its settings is among the ``varied`` paths.
+    """Recommend what removes the bias of correlated noise, if the ``varied`` paths fit the noise or the model.
 
     Either key alone can make an estimate worse, and so can more members without them. So they go together.
     """
     wanted = {"filter.update_noise": (True, "true"), "noise.sampling": ("exact", '"exact"')}
-    is_fitted = any(path.startswith("noise.") and path not in wanted for path in varied)
-    if not (is_fitted and has_correlated_noise(experiment, varied)):
+    is_fitted = any(path.startswith(_FITTED) and path not in wanted for path in varied)
+    if not (is_fitted and has_noise(experiment, varied) and has_correlated_noise(experiment, varied)):
         return []
     lacking = [path for path, (value, _) in wanted.items() if path not in varied and lookup(experiment, path) != value]
     needed = members_for_exact_sampling(experiment, varied)
@@ -53,6 +54,6 @@ def noise_advice(experiment: Document, varied: Collection[str]) -> list[str]:
     if "filter.members" in varied or experiment["filter"]["members"] < needed:
         changes += f", with at least {needed:,} members"
     return [
-        "The noise is correlated in time, so its best settings are biased unless the analysis updates it and it is "
-        f"sampled exactly. Set both {changes}."
+        "The noise is correlated in time, so the best settings are biased unless the analysis updates the noise and "
+        f"it is sampled exactly. Use both {changes}."
     ]

@@ -159,4 +159,6 @@ def test_both_keys_are_advised_together_and_with_enough_members():
     assert both in advice({"noise.phi": 0.0}, ["noise.phi"])
     assert not advice(EXACT | {"filter.update_noise": True})
     assert not advice({"noise.phi": 0.0})
+    assert both in advice({}, ["model.a0"])
+    assert not advice({"noise": None}, ["model.a0"])
     assert not advice({}, ["filter.inflation"])

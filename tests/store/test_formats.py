@@ -80,21 +80,26 @@ def test_format_3(run, tmp_path):
     assert "Runs: 4 done" in nenkf_here("show", store).stdout
 
 
-@pytest.mark.parametrize("number", [2, 3])
-def test_an_earlier_posterior_keeps_its_finished_run_and_continues_the_other(run, tmp_path, number):
+def test_an_earlier_posterior_keeps_its_finished_run_and_continues_the_other(run, tmp_path):
     """The run with 20 draws is done, and the one with 300 has a checkpoint. Neither has the later outputs."""
-    store, experiment = unpacked(f"{number}-posterior", tmp_path)
+    store, experiment = unpacked("2-posterior", tmp_path)
     before = open_store(store).load()
     assert "log_evidence_error" not in before
     assert "Runs: 1 pending, 1 done" in nenkf_here("show", store).stdout
     assert nenkf_here("report", store, "--out", tmp_path / "report.html").returncode == 0
-    reused = run(experiment, reuse=store, settings={"grid.estimate.draws": [20]})
-    np.testing.assert_array_equal(reused["posterior"][0], before["posterior"][0, :, :20])
+    xr.open_zarr(store).to_zarr(tmp_path / "copy.zarr")
+    for old in (store, tmp_path / "copy.zarr"):
+        reused = run(experiment, reuse=old, settings={"grid.estimate.draws": [20]})
+        np.testing.assert_array_equal(reused["posterior"][0], before["posterior"][0, :, :20])
+    assert json.loads(reused.attrs["experiment"])["noise"]["sampling"] == "random"
+    with pytest.raises(InputError, match='noise.sampling: "random" in the store, "exact" here'):
+        run(experiment, store, settings={"noise.sampling": "exact"})
 
     (store / "generation" / "c.0").unlink()
     with pytest.warns(UserWarning, match="generation were lost"):
         after = run(experiment, store)
     assert after["converged"].all()
+    assert abs(after["ensemble_shift"][1]) > 1e-3  # With exact sampling, more members would change nothing.
     assert after["log_evidence_error"].notnull().values.ravel().tolist() == [False, True]
     np.testing.assert_array_equal(after["posterior"][0], before["posterior"][0])
     xr.testing.assert_equal(

@@ -14,6 +14,7 @@ from nenkf_dask.strategies import posterior
 from nenkf_dask.strategies.ensemble_size import members_that_would_do
 from nenkf_dask.strategies.interface import Problem
 from nenkf_dask.views.summary import summarize
+from nenkf_dask.views.text import summary_text
 
 POSTERIOR = {
     "estimate.method": "posterior",
@@ -115,3 +116,12 @@ def test_random_sampling_with_few_members_is_warned_of_and_exact_sampling_is_not
     # Its evidence is lower by tens, but that is within its error, so the other point is not called better.
     assert loss > 10
     assert summarize(both)["as_good"]["points"] == 1
+
+
+def test_a_correlated_noise_that_the_analysis_leaves_out_is_warned_of(run):
+    """More members would not move this posterior, so their check cannot find its bias."""
+    settings = POSTERIOR | {"noise.phi": 0.8, "estimate.draws": 20}
+    summary = summarize(run(linear_experiment(linear_data(0, 20), 8, settings), pack="auto"))
+    assert any("leaves out a noise that is correlated" in warning for warning in summary["warnings"])
+    assert f"Advice: {summary['advice'][0]}" in summary_text(summary)
+    assert "filter.update_noise = true" in summary["advice"][0]

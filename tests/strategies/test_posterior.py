@@ -18,7 +18,8 @@ def run_to_the_end(log_likelihood, parameters, seed, **options):
     generations = posterior.start(problem)
     while True:
         request = posterior.ask(problem, generations)
-        scores = {"log_likelihood": np.array(log_likelihood(request.theta, request.streams))}
+        streams = np.broadcast_to(request.streams, len(request.theta))
+        scores = {"log_likelihood": np.array(log_likelihood(request.theta, streams))}
         conclusion = posterior.tell(problem, generations, scores)
         if conclusion.answer:
             return conclusion.answer, generations

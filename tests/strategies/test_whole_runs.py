@@ -156,7 +156,7 @@ def test_scores_and_outputs_are_those_of_a_fixed_filter_at_the_posterior_mean(ru
     result = run(NILE, settings=QUICK | {"output.crps": True})
     sigma, error = result["estimate"].values[0].tolist()
     settings = {"estimate": None, "noise.sigma": sigma, "filter.observation_std": error, "filter.members": 100}
-    fixed = run(NILE, settings=settings | {"output.crps": True, "output.innovations": True})
+    fixed = run(NILE, settings=settings | {"noise.sampling": "exact", "output.crps": True, "output.innovations": True})
     for name in ("log_likelihood", "crps", "analysis_mean", "innovations"):
         np.testing.assert_array_equal(result[name], fixed[name])
 

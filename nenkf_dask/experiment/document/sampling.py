@@ -19,6 +19,10 @@ def prefers_exact_sampling(document: Document, edition: int) -> bool:
     return edition >= 3 and POSTERIOR.name in values_of(document, "estimate.method")
 
 
+def has_noise(document: Document, varied: Collection[str]) -> bool:
+    return "noise" in document or any(path.startswith("noise.") for path in varied)
+
+
 def has_correlated_noise(document: Document, varied: Collection[str]) -> bool:
     """Tell whether the AR(1) coefficient may be other than 0 in some filter."""
     phi = document.get("noise", {}).get("phi", default_phi(document["model"]))
@@ -34,8 +38,7 @@ def members_for_exact_sampling(document: Document, varied: Collection[str]) -> i
 def with_sampling(document: Document, varied: Collection[str], edition: int) -> Document:
     """Give one grid point's document a posterior's default, and refuse exact sampling with too few members."""
     sampling = lookup(document, "noise.sampling")
-    has_noise = "noise" in document or any(path.startswith("noise.") for path in varied)
-    is_open = sampling is None and has_noise and prefers_exact_sampling(document, edition)
+    is_open = sampling is None and has_noise(document, varied) and prefers_exact_sampling(document, edition)
     if not (is_open or sampling == "exact"):
         return document
     needed = members_for_exact_sampling(document, varied)
