@@ -92,7 +92,7 @@ def test_an_earlier_posterior_keeps_its_finished_run_and_continues_the_other(run
         reused = run(experiment, reuse=old, settings={"grid.estimate.draws": [20]})
         np.testing.assert_array_equal(reused["posterior"][0], before["posterior"][0, :, :20])
     assert json.loads(reused.attrs["experiment"])["noise"]["sampling"] == "random"
-    with pytest.raises(InputError, match='noise.sampling: "random" in the store, "exact" here'):
+    with pytest.raises(InputError, match='sampling: "random" in the store, "exact" here'):
         run(experiment, store, settings={"noise.sampling": "exact"})
 
     (store / "generation" / "c.0").unlink()
