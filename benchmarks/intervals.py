@@ -74,10 +74,10 @@ def coverage() -> None:
 def case1() -> None:
     """The posterior beside the prior times a parabola through each repeat's own log-likelihoods."""
     common = {"repeats": 4, "cycles": 2500}
-    result = _run("case1-posterior", SWEEPS / "case1-estimate.toml", **common, **{"estimate.method": "posterior"})
-    sigmas = {"grid.noise.sigma": {"start": 2.0, "stop": 2.45, "step": 0.025}}
-    grid = _run("case1-curve", SWEEPS / "case1-estimate.toml", **common, **sigmas, estimate=None)
-    prior = plan_of("case1-estimate").variants[0].system.estimator.prior
+    result = _run("case1-posterior", SWEEPS / "case1-exact.toml", **common, **{"estimate.method": "posterior"})
+    sigmas = {"grid.noise.sigma": {"start": 1.75, "stop": 2.25, "step": 0.025}}
+    grid = _run("case1-curve", SWEEPS / "case1-exact.toml", **common, **sigmas, estimate=None)
+    prior = plan_of("case1-exact").variants[0].system.estimator.prior
     sigma = grid["noise_sigma"].values
     rows = []
     for repeat in range(common["repeats"]):
