@@ -7,6 +7,7 @@ import threading
 import time
 import uuid
 from collections.abc import Callable
+from concurrent.futures import CancelledError
 from contextvars import ContextVar
 
 from nenkf_dask import janitor
@@ -17,6 +18,12 @@ cancellation: ContextVar[Callable[[], bool]] = ContextVar("cancellation", defaul
 
 _POLL_SECONDS = 0.2
 _marks: dict[int, str] = {}  # by process id, since a forked process must not take its parent's for its own
+
+
+def stop_if_cancelled() -> None:
+    """Raise CancelledError if nobody waits for this thread's task any more."""
+    if cancellation.get()():
+        raise CancelledError
 
 
 def own_children() -> None:

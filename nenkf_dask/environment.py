@@ -38,6 +38,11 @@ def restoring_users_values() -> Iterator[None]:
         _assign(os.environ, values | {_USERS_VALUES: None})
 
 
+def thread_variables(threads: int | None) -> dict[str, str]:
+    """Return the variables that give a new process so many threads, or none if that is not stated."""
+    return dict.fromkeys(_ONE_THREAD, str(threads)) if threads else {}
+
+
 def programs_environment() -> dict[str, str]:
     """Return the environment that the user gave this process, for a program that it starts.
 

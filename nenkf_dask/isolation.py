@@ -14,16 +14,20 @@ import subprocess
 import sys
 import threading
 from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
+from multiprocessing.connection import wait
 from typing import Any, TypeVar
 
 import cloudpickle
 
 from nenkf_dask import children
+from nenkf_dask.environment import thread_variables
 
 Result = TypeVar("Result")
 
 _SIGKILL = 9  # Windows has no name for it
+_POLL_SECONDS = 0.1
 _this_thread = threading.local()
 
 # The process gets our sys.path as its arguments. As PYTHONPATH, it would reach the programs that a model starts.
@@ -52,25 +56,30 @@ class CrashError(Exception):
         return f"Your code ended its process with signal {-self.exit_code} ({signal.strsignal(-self.exit_code)})."
 
 
-def _process() -> subprocess.Popen[bytes]:
-    """This thread's separate process, which is started if there is none."""
+def _process(threads: int | None) -> subprocess.Popen[bytes]:
+    """Return this thread's separate process, which is started if there is none with these ``threads``."""
+    if getattr(_this_thread, "threads", None) != threads:
+        end_process()
     process = getattr(_this_thread, "process", None)
     if process is None or process.poll() is not None:
         command = [sys.executable, "-P", "-c", _START, *map(os.path.abspath, sys.path)]
-        process = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
+        environment = os.environ | thread_variables(threads)
+        process = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, env=environment)
         _this_thread.process = process
+        _this_thread.threads = threads
     return process
 
 
-def run_isolated(function: Callable[..., Result], *arguments: Any) -> Result:
-    """Return ``function(*arguments)`` from a separate process, or raise CrashError."""
+def run_isolated(function: Callable[..., Result], *arguments: Any, threads: int | None = None) -> Result:
+    """Return ``function(*arguments)`` from a separate process that may use ``threads``, or raise CrashError."""
     request = cloudpickle.dumps((function, arguments))
     for _ in range(2):
-        process = _process()
+        process = _process(threads)
         assert process.stdin and process.stdout
         try:
             process.stdin.write(request)
             process.stdin.flush()
+            _wait_for_answer(process)
             result, error = pickle.load(process.stdout)
         except (OSError, EOFError, pickle.UnpicklingError):
             process.communicate()
@@ -81,6 +90,17 @@ def run_isolated(function: Callable[..., Result], *arguments: Any) -> Result:
             raise error
         return result
     raise CrashError(process.returncode)
+
+
+def _wait_for_answer(process: subprocess.Popen[bytes]) -> None:
+    """Wait until the process writes or ends. If this thread's task is cancelled first, the process is ended."""
+    assert process.stdout
+    while sys.platform != "win32" and not wait([process.stdout.fileno()], _POLL_SECONDS):
+        try:
+            children.stop_if_cancelled()
+        except CancelledError:
+            end_process()
+            raise
 
 
 @contextmanager

@@ -130,6 +130,8 @@ class Session:
                     call()
 
             last = drive(plan, writer, client, self._pack, watch, self.stop)
+        for warning in () if self.terminal.enabled else last.warnings:
+            self._warn(warning)
         if last.state == "stopped":
             raise StoppedError(f"Stopped at {last.fraction:.0%}. What was finished is in {writer.path}.")
 

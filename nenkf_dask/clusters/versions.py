@@ -1,5 +1,7 @@
 """Check that the scheduler and every worker have the same version of this package as the driver."""
 
+import asyncio
+import math
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
@@ -11,6 +13,7 @@ from nenkf_dask.errors import RunError
 
 # Workers report a wrong version under this topic of the scheduler's event log.
 _TOPIC = f"nenkf-dask-{__version__}"
+_ANSWER_SECONDS = 5.0
 
 
 class PackageError(RunError):
@@ -42,7 +45,9 @@ def _version_probe() -> Callable[[], dict[str, str]]:
 async def require_package(client: Client) -> None:
     """Raise PackageError unless all the workers have this version, and the scheduler too, which unpickles each task."""
     answers = {"The scheduler": await client.run_on_scheduler(_version_probe())}
-    by_worker = await client.run(_version_probe(), on_error="ignore")
+    by_worker = {}
+    with suppress(TimeoutError):  # A worker is silent. Each task checks its worker's version too.
+        by_worker = await asyncio.wait_for(client.run(_version_probe(), on_error="ignore"), _ANSWER_SECONDS)
     answers |= {f"The worker {worker}": answer for worker, answer in by_worker.items()}
     for who, answer in answers.items():
         if answer["found"] != __version__:
@@ -53,15 +58,15 @@ class NewWorkerCheck:
     """This checks the workers that join during a job.
 
     A worker without the package dies of its first task, before it could be asked. So each worker reports a wrong
-    version by itself, from a plugin, which runs before any task.
+    version by itself, from a plugin, which runs before any task. With the right version it starts its attendant.
     """
 
     def __init__(self, client: Client) -> None:
         self._client = client
-        self._last_old_report = 0.0  # its time, on the scheduler's clock
+        self._last_old_report = math.inf  # its time, on the scheduler's clock
 
     async def start(self) -> None:
-        """Install the plugin. The reports that are in the log already belong to earlier jobs, and are ignored."""
+        """Install the plugin, which waits for every worker. Reports from before that are of earlier jobs."""
         probe = _version_probe()
 
         class Report(WorkerPlugin):  # Like the probe, it is local so that it is pickled by value.
@@ -69,6 +74,10 @@ class NewWorkerCheck:
                 answer = probe()
                 if answer["found"] != __version__:
                     await worker.scheduler.log_event(topic=_TOPIC, msg=[worker.address, answer])
+                    return
+                from nenkf_dask.clusters.attendant import attendant_of
+
+                attendant_of(worker)
 
         old_reports = await self._client.get_events(_TOPIC)
         self._last_old_report = max((time for time, _ in old_reports), default=0.0)

@@ -8,17 +8,20 @@ import multiprocessing
 import os
 import sys
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 from distributed import get_worker
 
-from nenkf_dask import __version__, children
+from nenkf_dask import __version__, children, lending
+from nenkf_dask.clusters.attendant import Terms, attendant_of
 from nenkf_dask.clusters.versions import version_error
 from nenkf_dask.environment import THREAD_VARIABLES, remember_users_values
 
+_RAISED_ON = "nenkf_worker"  # an attribute of an error
 
-def run_task(version: str, function: Callable[..., Any], *arguments: Any) -> Any:
+
+def run_task(version: str, terms: Terms, function: Callable[..., Any], *arguments: Any) -> Any:
     """Call ``function`` on one core, if this worker has the driver's ``version``.
 
     This is done for each task rather than once for a cluster, so that it also covers a worker that has just joined.
@@ -26,10 +29,24 @@ def run_task(version: str, function: Callable[..., Any], *arguments: Any) -> Any
     if version != __version__:
         raise version_error("A worker", __version__, version)
     _prepare_process()
-    children.cancellation.set(_task_is_cancelled)
+    worker = get_worker()
+    key = str(worker.get_current_task())
+    attendant = attendant_of(worker)
+    children.cancellation.set(partial(attendant.is_cancelled, key))
     if _numba_has_started_threads():
         sys.modules["numba"].set_num_threads(1)  # This applies to the calling thread alone.
-    return function(*arguments)
+    with attendant.attending(key, terms) as desk:
+        lending.desk.set(desk if terms.lends_members else None)
+        try:
+            return function(*arguments)
+        except Exception as error:
+            vars(error).setdefault(_RAISED_ON, worker.contact_address)
+            raise
+
+
+def worker_of(error: BaseException) -> str | None:
+    """Return the address of the worker on which a task has raised this error, if one has."""
+    return vars(error).get(_RAISED_ON)
 
 
 @cache
@@ -44,13 +61,6 @@ def _prepare_process() -> None:
     threadpool_limits(1)
     if multiprocessing.parent_process():  # Otherwise the worker may be a thread of the user's own script.
         children.own_children()
-
-
-def _task_is_cancelled() -> bool:
-    """Dask cannot stop the thread of a task that nobody waits for any more, and only notes that it is cancelled."""
-    worker = get_worker()
-    task = worker.state.tasks.get(worker.get_current_task())
-    return task is None or task.state == "cancelled"
 
 
 def _numba_has_started_threads() -> bool:

@@ -12,6 +12,7 @@ from nenkf_dask.methods.declarations import Method
 from nenkf_dask.models.clock import Clock, time_before
 from nenkf_dask.models.input_series import InputSeries, with_inputs
 from nenkf_dask.models.program import Program
+from nenkf_dask.models.resources import Resources
 
 ModelTable = dict[str, Any]  # [model] or [truth.model], with its defaults
 
@@ -53,6 +54,13 @@ class BoundModel:
     per_member: bool = False  # The function takes one state vector, and is called for each member.
     inputs: InputSeries | None = None
     program: Program | None = None  # which takes the place of a function
+    resources: Resources | None = None
+
+    @property
+    def has_separate_members(self) -> bool:
+        """Each member has a call of its own, which depends on no other, and so may run on any worker."""
+        owner = self.program or self.function.user_code
+        return owner is not None and owner.per_member and not owner.coupled_members
 
     def step_times(self, steps: int, end_time: float) -> Array:
         """Return the times (steps,) at which the steps that arrive at ``end_time`` begin."""

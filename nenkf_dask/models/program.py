@@ -10,18 +10,17 @@ import subprocess
 import tempfile
 import time
 import weakref
-from concurrent.futures import CancelledError
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from nenkf_dask import janitor
+from nenkf_dask import children, janitor, lending
 from nenkf_dask.arrays import Array
-from nenkf_dask.children import cancellation
-from nenkf_dask.environment import programs_environment
+from nenkf_dask.environment import programs_environment, thread_variables
 from nenkf_dask.methods.declared_files import DeclaredFiles
 from nenkf_dask.models import program_archive
 from nenkf_dask.models import program_protocol as protocol
@@ -46,6 +45,7 @@ class Program:
     attempt: str = field(compare=False)  # a random name for one attempt at an experiment, which all its workers share
     flat_matrices: bool  # Edition 2 writes a matrix into step.nml as one list, with its last index fastest.
     has_noise: bool = True  # Without it, no call has a forcing.in.
+    cores: int | None = None  # of one call, as resources.cores has it
 
     @property
     def identity(self) -> str:
@@ -70,28 +70,83 @@ class ProgramFolder:
 
         ``keys`` are those of step.json, but for the first two. ``forcing`` is (steps, members, size).
         """
-        members = len(x)
-        parts = [slice(i, i + 1) for i in range(members)] if self._program.per_member else [slice(0, members)]
-        new = np.empty(x.shape)
-        for rows in parts:
-            folder = self._root / f"member-{rows.start}" if self._program.per_member else self._root / "ensemble"
-            own_keys = {"members": len(x[rows]), "size": x.shape[1], **keys}
-            own_keys["seed"] = 1 + (keys["seed"] + rows.start) % _SEEDS
-            own_forcing = None if forcing is None else forcing[:, rows]
-            if not folder.exists():
-                folder.mkdir()
-                self._program.files.write_into(folder)
-            try:
-                protocol.write_request(folder, own_keys, x[rows], own_forcing, self._program.flat_matrices)
-                _run(self._program, folder)
-                new[rows] = protocol.read_answer(folder, x[rows].shape)
-            except ProgramError as error:
-                raise type(error)(f"{error} {_end_of_log(folder)} {_keep(folder, self._program.attempt)}") from None
-        return new
+        if not self._program.per_member:
+            return _call(self._program, self._root / "ensemble", _Request.of_rows(x, forcing, keys, slice(0, len(x))))
+        requests = [_Request.of_rows(x, forcing, keys, slice(member, member + 1)) for member in range(len(x))]
+        members = _MemberCalls(self._program, self._root, requests)
+        lending.run_members(members, len(x), may_lend=not self._program.coupled_members)
+        return np.concatenate(members.new)
 
     def archive(self) -> bytes:
         """Pack all that the program has left in its folders."""
         return program_archive.pack(self._root, self._program.files)
+
+
+@dataclass(frozen=True)
+class _Request:
+    """What one call of the program is given."""
+
+    keys: dict[str, Any]  # of step.json
+    x: Array  # (rows, size)
+    forcing: Array | None  # (steps, rows, size)
+
+    @classmethod
+    def of_rows(cls, x: Array, forcing: Array | None, keys: dict[str, Any], rows: slice) -> "_Request":
+        own_keys = {"members": len(x[rows]), "size": x.shape[1], **keys}
+        own_keys["seed"] = 1 + (keys["seed"] + rows.start) % _SEEDS
+        return cls(own_keys, x[rows], None if forcing is None else forcing[:, rows])
+
+
+def _call(program: Program, folder: Path, request: _Request) -> Array:
+    """Call the program in a folder, which is made if it is new. Return the new states (rows, size)."""
+    if not folder.exists():
+        folder.mkdir()
+        program.files.write_into(folder)
+    try:
+        protocol.write_request(folder, request.keys, request.x, request.forcing, program.flat_matrices)
+        _run(program, folder)
+        return protocol.read_answer(folder, request.x.shape)
+    except ProgramError as error:
+        raise type(error)(f"{error} {_end_of_log(folder)} {_keep(folder, program.attempt)}") from None
+
+
+class _MemberCalls:
+    """The :class:`lending.Members` of a forecast by a program. A member's folder travels with it, as an archive."""
+
+    def __init__(self, program: Program, root: Path, requests: list[_Request]) -> None:
+        self.elsewhere = partial(_call_elsewhere, program)
+        self.new = [request.x for request in requests]
+        self._program = program
+        self._folders = [root / f"member-{member}" for member in range(len(requests))]
+        self._requests = requests
+
+    def run(self, member: int) -> None:
+        self.new[member] = _call(self._program, self._folders[member], self._requests[member])
+
+    def packed(self, member: int) -> tuple[str, _Request, bytes]:
+        folder = self._folders[member]
+        return (
+            folder.name,
+            self._requests[member],
+            program_archive.pack(folder.parent, self._program.files, folder.name),
+        )
+
+    def unpack(self, member: int, result: tuple[Array, bytes]) -> None:
+        self.new[member], archive = result
+        folder = self._folders[member]
+        janitor.remove_folder(folder)
+        program_archive.unpack(archive, folder.parent, self._program.files)
+
+
+def _call_elsewhere(program: Program, member: tuple[str, _Request, bytes]) -> tuple[Array, bytes]:
+    """Call the program for a member that another worker has lent. Return its new state and its folder's archive."""
+    name, request, archive = member
+    root = janitor.new_scratch_folder()
+    try:
+        program_archive.unpack(archive, root, program.files)
+        return _call(program, root / name, request), program_archive.pack(root, program.files)
+    finally:
+        janitor.remove_folder(root)
 
 
 def _remove_own_folder(folder: Path, owner: int) -> None:
@@ -119,7 +174,8 @@ def _start(program: Program, folder: Path, log: Any) -> "subprocess.Popen[bytes]
     """Start the program in a session of its own, so that whatever it starts can be ended with it."""
     # Windows would look for ./model.exe in our own working folder.
     executable = folder / program.command[0] if "/" in program.command[0] else None
-    options = {"stdin": subprocess.DEVNULL, "stdout": log, "stderr": subprocess.STDOUT, "env": programs_environment()}
+    environment = programs_environment() | thread_variables(program.cores)
+    options = {"stdin": subprocess.DEVNULL, "stdout": log, "stderr": subprocess.STDOUT, "env": environment}
     deadline = time.monotonic() + 2
     while True:
         try:
@@ -147,7 +203,6 @@ def _cause(error: OSError, executable: Path | None) -> str:
 
 def _wait(process: "subprocess.Popen[bytes]", seconds: float) -> int:
     """Return the exit status. ``Popen.wait`` looks ever more seldom, which would double a quick program's time."""
-    is_cancelled = cancellation.get()
     started = time.monotonic()
     while process.poll() is None:
         waited = time.monotonic() - started
@@ -155,8 +210,7 @@ def _wait(process: "subprocess.Popen[bytes]", seconds: float) -> int:
             raise ProgramTimeoutError(
                 f"The program timed out after {seconds:g} s, and was ended. If it needs longer, raise model.timeout."
             )
-        if is_cancelled():
-            raise CancelledError
+        children.stop_if_cancelled()
         time.sleep(min(0.05, 1e-4 + waited / 20))
     return process.returncode
 

@@ -19,8 +19,8 @@ _END = b"end"  # An array of bytes would drop the zeros that an archive otherwis
 _ZIP = b"PK"  # The checkpoints of store format 2 hold zip files, which begin so.
 
 
-def pack(root: Path, declared: DeclaredFiles) -> bytes:
-    """Pack all that lies in ``root``, but for the files of one call and the contents of unchanged declared files."""
+def pack(root: Path, declared: DeclaredFiles, folders: str = "*") -> bytes:
+    """Pack these ``folders`` of ``root``, but for the files of one call and the contents of unchanged declared files."""
 
     def prepare(entry: tarfile.TarInfo) -> tarfile.TarInfo | None:
         path = root / entry.name
@@ -37,13 +37,13 @@ def pack(root: Path, declared: DeclaredFiles) -> bytes:
 
     buffer = io.BytesIO()
     with tarfile.open(fileobj=buffer, mode="w") as packed:
-        for folder in sorted(root.iterdir()):
+        for folder in sorted(root.glob(folders)):
             packed.add(folder, folder.name, filter=prepare)
     return buffer.getvalue() + _END
 
 
 def unpack(archive: bytes, root: Path, declared: DeclaredFiles) -> None:
-    """Fill the empty folder ``root``, or raise a ProgramError. Nothing outside it is written, whatever the archive."""
+    """Add an archive to ``root``, or raise a ProgramError. Nothing outside it is written, whatever the archive."""
 
     class Unpacker(tarfile.TarFile):
         def makefile(self, tarinfo: tarfile.TarInfo, targetpath: str) -> None:  # type: ignore[override]

@@ -7,6 +7,7 @@ follow the times that were measured in earlier ones.
 import asyncio
 import itertools
 import math
+import time
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
@@ -30,8 +31,10 @@ from nenkf_dask.scheduling.strategy_unit import StrategyUnit
 from nenkf_dask.scheduling.work_unit import Job, WorkUnit
 from nenkf_dask.simulation.rehearsal import rehearsals_of, rehearse
 
-# With a user's code, this many "pilot points" from all over the grid run first. If all their runs fail, the job stops.
+# With a user's code, this many "pilot points" from all over the grid start first. If all their runs fail, the job stops.
+# The other points wait only while every run that has ended has failed.
 _PILOT_POINTS = 12
+_SLOW_CYCLE_SECONDS = 2.0
 _BACKLOG_BYTES = 2**28  # No unit is started while more results than this wait for a slow disk.
 
 
@@ -84,6 +87,10 @@ class Dispatcher:
         self._runs_left = int(job.tracker.todo.sum())  # that are not yet in a unit
         self._tasks_per_run = 1.0  # that each of those runs can keep busy at once, judging by the latest unit
         self._active: dict[asyncio.Task[None], WorkUnit] = {}
+        self._started = time.monotonic()
+        self._pilot_points = 0
+        self._pilots: set[asyncio.Task[None]] = set()
+        self._pilots_have_started = False
         # Dask drops a task or a result that nobody refers to, so these two are kept although they are never read.
         self._kernel_loads: list[Future] = []
         self._latest_inputs: RemoteInputs | None = None  # The next inputs may share its nature runs.
@@ -92,10 +99,12 @@ class Dispatcher:
         tracker = self._job.tracker
         await self._prepare_workers()
         is_pilot = self._choose_pilot_points()
+        self._pilot_points = int(is_pilot.sum())
         try:
-            await self._start_units(tracker.todo & is_pilot[:, None])
-            if is_pilot.any():
-                await self._require_working_pilot(is_pilot.sum())
+            await self._start_units(tracker.todo & is_pilot[:, None], are_pilots=True)
+            self._pilots_have_started = True
+            while self._has_only_failures():
+                await self._collect_ended_units()
             await self._start_units(tracker.todo & ~is_pilot[:, None])
             while self._active:
                 await self._collect_ended_units()
@@ -118,7 +127,7 @@ class Dispatcher:
             return
         # The first worker is left out, because it is about to get a nature run.
         for worker in pool.own_workers[1 : self._runs_left * filters]:
-            self._kernel_loads.append(await pool.submit("load-kernels", tasks.load_kernels, preferred_worker=worker))
+            self._kernel_loads.append(await pool.submit("load-kernels", tasks.load_kernels, worker=worker))
         if rehearsals := rehearsals_of(self._plan):
             with suppress(CrashError, WorkLostError):  # The runs compare too, and they know how to try again.
                 await pool.call("compare-compiled", rehearse, rehearsals)
@@ -132,25 +141,31 @@ class Dispatcher:
             is_pilot[some(points.tolist(), _PILOT_POINTS)] = True
         return is_pilot
 
-    async def _require_working_pilot(self, pilot_points: int) -> None:
-        """Wait until a run ends without failing. Raise RunError if no run of the pilot points does."""
+    def _has_only_failures(self) -> bool:
+        """Tell whether there are pilot points, and the runs that have ended so far have all failed."""
         tracker = self._job.tracker
-        while self._active and tracker.ended == tracker.failed:
-            await self._collect_ended_units()
-        if tracker.ended == tracker.failed:
+        return self._pilot_points > 0 and tracker.ended == tracker.failed > 0
+
+    def _require_working_pilot(self) -> None:
+        """Raise RunError if all the runs of the pilot points have ended, and no run has ended without failing."""
+        if self._has_only_failures() and self._pilots_have_started and self._pilots.isdisjoint(self._active):
             raise RunError(
-                f"Stopped early: every run failed at {pilot_points} points from all over the grid. {tracker.failure}"
+                f"Stopped early: every run failed at {self._pilot_points} points from all over the grid. "
+                f"{self._job.tracker.failure}"
             )
 
-    async def _start_units(self, todo: Array) -> None:
+    async def _start_units(self, todo: Array, *, are_pilots: bool = False) -> None:
         """Start the runs of the mask ``todo`` (points, repeats), each unit as soon as there is room for it."""
         runs_left_before = self._runs_left
         for unit in self._units(todo):
-            self._active[asyncio.create_task(unit.run())] = unit
+            task = asyncio.create_task(unit.run())
+            self._active[task] = unit
+            if are_pilots:
+                self._pilots.add(task)
             runs_in_unit = runs_left_before - self._runs_left
             self._tasks_per_run = unit.parallel_tasks / max(1, runs_in_unit)
             runs_left_before = self._runs_left
-            while self._is_full():
+            while self._is_full() or (not are_pilots and self._has_only_failures()):
                 await self._collect_ended_units()
 
     def _active_tasks(self) -> int:
@@ -168,13 +183,22 @@ class Dispatcher:
         for task in ended:
             self._active.pop(task, None)
             task.result()  # This raises the unit's error, if it had one.
+        self._require_working_pilot()
         self._count_estimates(repeats_per_unit=1)
         self._request_threads(self._tasks_per_run)
 
     def _request_threads(self, tasks_per_run: float) -> None:
         """Say how many threads the whole job could use, which the few tasks that are under way do not show."""
         tasks_to_come = math.ceil(self._runs_left * tasks_per_run)
-        self._job.pool.claim.wanted_threads = max(1, self._active_tasks() + tasks_to_come)
+        self._job.pool.wanted_calls = max(1, self._active_tasks() + tasks_to_come) * self._calls_per_task()
+
+    def _calls_per_task(self) -> int:
+        """A filter can keep a worker busy with each of its members, if they are slow."""
+        job = self._job
+        cycle_seconds = max(job.cycle_seconds.values(), default=time.monotonic() - self._started)
+        if not job.pool.lends_members or cycle_seconds < _SLOW_CYCLE_SECONDS:
+            return 1
+        return max(variant.system.members for variant in self._plan.variants)
 
     def _count_estimates(self, repeats_per_unit: int) -> None:
         """Tell the units of an estimate how many of them are left to share the cluster."""

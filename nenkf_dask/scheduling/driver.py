@@ -15,7 +15,9 @@ from distributed import Client
 from nenkf_dask.errors import DifferenceError, RunError, writing
 from nenkf_dask.experiment.planning.plan import Plan
 from nenkf_dask.methods.calls import StandInRule
+from nenkf_dask.scheduling.borrowing import Borrower
 from nenkf_dask.scheduling.dispatch import Dispatcher, restore_runs
+from nenkf_dask.scheduling.lookout import Lookout
 from nenkf_dask.scheduling.packing import Pack
 from nenkf_dask.scheduling.pool import Pool
 from nenkf_dask.scheduling.progress import Progress, State
@@ -53,7 +55,7 @@ def drive(
 
     def attempt(rule: StandInRule) -> Progress:
         tracker = ProgressTracker(with_stand_ins(plan, rule) if rule != "compared" else plan, writer)
-        return _attempt(Job(tracker, Pool(client, priority), pack), watch, stop)
+        return _attempt(Job(tracker, _pool_for(plan, client, priority), pack), watch, stop)
 
     if plan.inputs.edition < 3:  # Its runs so far were not compared, and the further ones have to mean the same.
         return attempt("trusted")
@@ -65,10 +67,17 @@ def drive(
     return attempt("none")
 
 
+def _pool_for(plan: Plan, client: Client, priority: float) -> Pool:
+    models = [variant.system.model for variant in plan.variants]
+    cores = models[0].resources.cores if models[0].resources else None
+    return Pool(client, priority, cores, lends_members=any(model.has_separate_members for model in models))
+
+
 def _attempt(job: Job, watch: Callable[[Progress], None], stop: threading.Event) -> Progress:
     """Do the work of :func:`drive`, but raise DifferenceError if compiled code differs from the user's Python."""
     tracker = job.tracker
     writer = tracker.writer
+    tracker.warnings = job.pool.roster.warnings
     dispatcher = Dispatcher(job, restore_runs(job))
     leaving = threading.Event()  # set when this thread stops attending to the job, as after an error of its own
     coroutine = _dispatch(dispatcher, job.pool, should_stop=lambda: stop.is_set() or leaving.is_set())
@@ -115,15 +124,18 @@ def _write_and_report_until_done(
             flush(job.tracker.writer)
             last_flush = time.monotonic()
         pool = job.pool
-        if pool.workers.keys() - pool.paused:
-            watch(job.tracker.progress("running", pool.trouble or job.tracker.reason_for_delay()))
+        if pool.roster.usable:
+            watch(job.tracker.progress("running", pool.roster.trouble or job.tracker.reason_for_delay()))
         else:
-            watch(job.tracker.progress("waiting", pool.trouble or pool.demand.trouble or "Waiting for workers."))
+            watch(job.tracker.progress("waiting", pool.roster.trouble or pool.demand.trouble or "Waiting for workers."))
 
 
 async def _dispatch(dispatcher: Dispatcher, pool: Pool, should_stop: Callable[[], bool]) -> None:
-    """Run the dispatcher and watch the workers on the event loop, until one of the two ends or fails."""
-    tasks = [asyncio.create_task(dispatcher.run()), asyncio.create_task(pool.watch())]
+    """Run the dispatcher and watch the workers on the event loop, until either ends or fails."""
+    lookout = Lookout(pool)
+    tasks = [asyncio.create_task(dispatcher.run()), asyncio.create_task(lookout.run())]
+    if pool.lends_members:
+        tasks.append(asyncio.create_task(Borrower(pool).run()))
     try:
         while not should_stop():
             ended, _ = await asyncio.wait(tasks, timeout=_STOP_POLL_SECONDS, return_when=asyncio.FIRST_COMPLETED)
@@ -132,7 +144,7 @@ async def _dispatch(dispatcher: Dispatcher, pool: Pool, should_stop: Callable[[]
     except (RunError, DifferenceError):
         raise
     except Exception:
-        await pool.explain_failure()
+        await lookout.explain_failure()
         raise
     finally:
         for task in tasks:

@@ -1,6 +1,7 @@
 """The work unit for runs of plain filters: one task if they are short, and a chain of tasks if they are long."""
 
 import copy
+import math
 from abc import abstractmethod
 from dataclasses import dataclass
 
@@ -9,6 +10,7 @@ from distributed import Future
 
 from nenkf_dask.arrays import Array, ArrayRecord
 from nenkf_dask.scheduling import packing
+from nenkf_dask.scheduling.doubts import Doubts, Failure
 from nenkf_dask.scheduling.filter_tasks import Advance, BatchOrder, PausedRun, run_filters
 from nenkf_dask.scheduling.remote_inputs import RemoteInputs
 from nenkf_dask.scheduling.tasks import NatureReport
@@ -71,11 +73,31 @@ class FilterRuns(WorkUnit):
         cycle_seconds = job.cycle_seconds.get(self.remote_inputs.variant.first_point)
         cycle_seconds = cycle_seconds and cycle_seconds * self.enlargement
         arguments = (inputs, self.settings, orders, self.wants_outputs, seconds, cycle_seconds, self.enlargement)
-        advances, used = await job.pool.call(self.task_name, run_filters, *arguments)
-        cycles = sum(len(advance.keys) * len(advance.cycles) for advance in advances)
-        self.note_timing(used, cycles * self.enlargement, tasks=1)
+        worker, (advances, used) = await job.pool.attempt(self.doubts, self.task_name, run_filters, *arguments)
+        advances = self._without_doubtful_runs(advances, worker)
+        if cycles := sum(len(advance.keys) * len(advance.cycles) for advance in advances):
+            self.note_timing(used, cycles * self.enlargement, tasks=1)
         for advance in advances:
             self._take_up(advance, natures)
+
+    def _without_doubtful_runs(self, advances: list[Advance], worker: str) -> list[Advance]:
+        """Drop the runs whose failures do not count yet. They stay as they were, for another worker to try."""
+        failures = []
+        has_worked = False
+        for advance in advances:
+            has_failed = np.isfinite(advance.failed_at)
+            has_worked |= bool((advance.failed_at > advance.cycles.start + 1).any())
+            for row in np.flatnonzero(has_failed):
+                cycle = int(advance.failed_at[row])
+                failures.append(Failure(int(advance.keys[row]), worker, cycle, advance.reasons[row]))
+            if self.doubts.runs:
+                for key in advance.keys[~has_failed].tolist():
+                    self.doubts.note_progress(key, worker, advance.cycles.stop - 1 if advance.states else math.inf)
+        doubtful = [failure.run for failure in self.doubts.uncounted(failures, [worker] if has_worked else [])]
+        if not doubtful:
+            return advances
+        kept = [advance.only(~np.isin(advance.keys, np.array(doubtful))) for advance in advances]
+        return [advance for advance in kept if len(advance.keys)]
 
     async def give_up(self, reason: str) -> None:
         """Run each half of the settings by itself, and so on, so that only a row that is at fault fails."""
@@ -85,6 +107,7 @@ class FilterRuns(WorkUnit):
             return
         for half in np.array_split(rows, 2):
             unit = copy.copy(self)
+            unit.doubts = Doubts(self.job.pool.roster)
             unit.runs = self.runs[np.isin(self.runs.row, half)]
             await unit.run()
         self.runs = self.runs[:0]

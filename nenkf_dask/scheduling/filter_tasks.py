@@ -11,6 +11,7 @@ import numpy as np
 
 from nenkf_dask.arrays import Array, named_under, under
 from nenkf_dask.experiment.systems.system import System
+from nenkf_dask.filters.status import FAILED
 from nenkf_dask.scheduling.tasks import OUTCOMES, RunInputs
 from nenkf_dask.simulation.batch import Batch
 from nenkf_dask.simulation.repeat_data import RepeatData
@@ -56,6 +57,16 @@ class Advance:
     cycles: range
     values: dict[str, Array]  # the store's variables: the trajectories of these cycles, and at the end all the others
     states: FilterStates | None  # (runs, ...) if they have not come to the end
+    failed_at: Array  # (runs,): the last cycle of each run that has failed, and infinity for the others
+
+    @property
+    def reasons(self) -> Array:
+        return self.states.reason if self.states else self.values["reason"]
+
+    def only(self, rows: Array) -> "Advance":
+        """Keep the runs of a mask (runs,)."""
+        values = {name: array[rows] for name, array in self.values.items()}
+        return Advance(self.keys[rows], self.cycles, values, self.states and self.states[rows], self.failed_at[rows])
 
 
 def run_filters(
@@ -104,13 +115,14 @@ def _advance(
         last = stretch.stop
     cycles = range(order.first, last)
     values = trajectories(system, data, order.first, np.concatenate(means, axis=1), np.concatenate(spreads, axis=1))
-    if last < system.cycles:
-        return Advance(order.keys, cycles, values, batch.saved_states()[0])
     states = batch.states[0]
+    failed_at = np.where(states.status == FAILED, states.last_cycle, np.inf)
+    if last < system.cycles:
+        return Advance(order.keys, cycles, values, batch.saved_states()[0], failed_at)
     values |= scores_of_filters(system, states)
     values["status"] = np.array([OUTCOMES[status] for status in states.status], np.int8)
     values["reason"] = states.reason
-    return Advance(order.keys, cycles, values, None)
+    return Advance(order.keys, cycles, values, None, failed_at)
 
 
 def _joined(advances: list[Advance], system: System) -> list[Advance]:
@@ -121,4 +133,6 @@ def _joined(advances: list[Advance], system: System) -> list[Advance]:
         return advances
     keys = np.concatenate([advance.keys for advance in whole])
     values = {name: np.concatenate([advance.values[name] for advance in whole]) for name in whole[0].values}
-    return [Advance(keys, all_cycles, values, None), *(advance for advance in advances if advance.cycles != all_cycles)]
+    failed_at = np.concatenate([advance.failed_at for advance in whole])
+    others = [advance for advance in advances if advance.cycles != all_cycles]
+    return [Advance(keys, all_cycles, values, None, failed_at), *others]

@@ -4,7 +4,9 @@ Each segment is one small graph that starts from the last checkpoint. So the sch
 a lost worker costs one segment.
 """
 
+import math
 import time
+from collections import defaultdict
 from typing import Any
 
 import numpy as np
@@ -14,10 +16,12 @@ from distributed import Future
 
 from nenkf_dask import __version__
 from nenkf_dask.clusters.workers import run_task
+from nenkf_dask.filters.status import FAILED, RUNNING
 from nenkf_dask.scheduling import nested_tasks, packing
+from nenkf_dask.scheduling.doubts import Failure
 from nenkf_dask.scheduling.nested_run import NestedRun
 from nenkf_dask.scheduling.nested_tasks import OuterStep, SavedFilters, SegmentEnd
-from nenkf_dask.scheduling.pool import Pool
+from nenkf_dask.scheduling.pool import WHOLE_TASK, Pool
 from nenkf_dask.scheduling.remote_inputs import RemoteInputs
 from nenkf_dask.scheduling.tasks import NatureReport
 from nenkf_dask.scheduling.work_unit import Job, WorkUnit
@@ -46,7 +50,7 @@ class _Graph:
     def add(self, name: str, worker: str, function: Any, *arguments: Any) -> TaskRef:
         key = self._pool.key(name)
         values = [_graph_node(value) for value in arguments]
-        self._tasks[key] = Task(key, run_task, __version__, function, *values)
+        self._tasks[key] = Task(key, run_task, __version__, _graph_node(self._pool.terms(worker)), function, *values)
         self._workers[key] = [worker]
         return TaskRef(key)
 
@@ -87,20 +91,65 @@ class NestedRuns(WorkUnit):
             self._start_again()
         if not self.runs:
             return
-        await self.job.pool.wait_for_workers()
-        groups = self._groups(self.job.pool.threads)
+        pool = self.job.pool
+        await pool.wait_for_workers()
+        groups = self._groups(pool.threads)
         self.parallel_tasks = len(self._groups(self.job.pool.cluster_threads))
         first = OuterStep(OuterState.concatenate([run.outer for run in self.runs]))
         started = [run.inner for run in self.runs if run.inner]
         states = FilterStates.concatenate(started) if started else None
         if len(groups) == 1:
             arguments = (inputs, self.settings, self._repeats, states, first, packing.SEGMENT_SECONDS)
-            end, *saved = await self.job.pool.call("nested-run", nested_tasks.run_segment, *arguments)
+            worker, results = await pool.attempt(self.doubts, "nested-run", nested_tasks.run_segment, *arguments)
+            workers = [worker]
         else:
-            end, *saved = await self._run_graph(inputs, groups, states, first)
+            try:
+                workers, results = await self._run_graph(inputs, groups, states, first)
+            except Exception as error:
+                pool.judge(error, self.doubts, [inputs])
+                return
+            self.doubts.note_progress(WHOLE_TASK, workers[0], math.inf)
+        end, *saved = results
+        if self._has_doubtful_failures(saved, groups, workers):
+            return
         for run in self.runs:
             run.truth_digest = natures[run.repeat].digest
         self._record(end, saved)
+
+    def _has_doubtful_failures(self, saved: list[SavedFilters], groups: list[range], workers: list[str]) -> bool:
+        """Tell whether a segment has to be run again, because an inner filter's failure does not count yet.
+
+        Only the failures up to the first such are judged. The later ones had a θ that may never come again.
+        """
+        window = self.estimator.window
+        first_cycle = self.runs[0].outer_cycle * window
+        failures: dict[int, list[Failure]] = defaultdict(list)  # by their outer cycles
+        worked_on = set()
+        for own, group, worker in zip(saved, groups, workers, strict=True):
+            states = own.states
+            if ((states.status != FAILED) | (states.last_cycle > first_cycle + 1)).any():
+                worked_on.add(worker)
+            for row, column in np.argwhere(states.status == FAILED).tolist():
+                run = self.runs[row]
+                if run.inner is None or run.inner.status[0, group[column]] != FAILED:
+                    cycle = int(states.last_cycle[row, column])
+                    failure = Failure((run.repeat, group[column]), worker, cycle, states.reason[row, column])
+                    failures[cycle // window].append(failure)
+        for outer_cycle in sorted(failures):
+            if self.doubts.uncounted(failures[outer_cycle], worked_on):
+                return True
+        self.doubts.uncounted([], worked_on - {each.worker for own in failures.values() for each in own})
+        if self.doubts.runs:
+            self._settle_doubts(saved, groups, workers)
+        return False
+
+    def _settle_doubts(self, saved: list[SavedFilters], groups: list[range], workers: list[str]) -> None:
+        """Note how far each inner filter has come in a segment that stands."""
+        for own, group, worker in zip(saved, groups, workers, strict=True):
+            for (row, column), cycle in np.ndenumerate(own.states.last_cycle):
+                is_running = own.states.status[row, column] == RUNNING
+                run = (self.runs[row].repeat, group[column])
+                self.doubts.note_progress(run, worker, cycle if is_running else math.inf)
 
     @property
     def _repeats(self) -> list[int]:
@@ -133,16 +182,21 @@ class NestedRuns(WorkUnit):
 
     async def _run_graph(
         self, inputs: Future, groups: list[range], states: FilterStates | None, first: OuterStep
-    ) -> list[Any]:
-        """Run a segment with a task for each group and outer cycle. Returns its end, and then each saved group."""
+    ) -> tuple[list[str], list[Any]]:
+        """Run a segment with a task for each group and outer cycle.
+
+        Returns each group's worker, and a list of the segment's end and each saved group.
+        """
         pool = self.job.pool
+        choice = self.doubts.workers_to_ask if self.doubts.runs else None
+        await pool.wait_for_workers(choice)
         started = time.monotonic()
         outer_cycle = first.state.outer_cycle
         length = min(self._segment_length, self.estimator.outer_cycles - outer_cycle)
         inner_name = self._inner_task_name()
         source = TaskRef(inputs.key)
         graph = _Graph(pool)
-        with pool.least_busy_workers(len(groups)) as workers:
+        with pool.placement.least_busy(len(groups), choice) as workers:
             barrier = workers[-1]
             settings = await pool.send(self.settings, barrier)
             step = await pool.send(first, barrier)
@@ -163,7 +217,7 @@ class NestedRuns(WorkUnit):
             results = await pool.gather(graph.submit(outputs), workers)
         fitting = int(length * packing.SEGMENT_SECONDS / (time.monotonic() - started))
         self._segment_length = max(1, min(fitting, _MOST_GROWTH * length, _TASKS_PER_SEGMENT // (len(groups) + 1)))
-        return results
+        return workers, results
 
     def _inner_task_name(self) -> str:
         inner = self.system.filter

@@ -19,6 +19,7 @@ class Progress:
     rate: float = 0.0  # filter cycles per second
     seconds_left: float | None = None
     message: str = ""  # what the job waits for, or why it failed; may hold a user's text
+    warnings: tuple[str, ...] = ()  # about the workers, so far. The latest is also the message, if there is no other.
 
 
 def duration(seconds: float) -> str:

@@ -81,7 +81,11 @@ class RemoteInputs:
             inputs = await pool.submit("observe", tasks.measured_inputs, system, repeats, observations)
             return SubmittedInputs(inputs, dict.fromkeys(repeats, tasks.NatureReport()))
         truths, reports = await self._whole_truths()
-        inputs = await pool.submit("observe", tasks.twin_inputs, system, self.variant.nature, repeats, *truths)
+        arguments = (system, self.variant.nature, repeats, *truths)
+        if system.network.function and system.network.function.user_code:  # It may fail on a bad node.
+            inputs = await pool.put("observed", await pool.call("observe", tasks.twin_inputs, *arguments))
+        else:
+            inputs = await pool.submit("observe", tasks.twin_inputs, *arguments)
         return SubmittedInputs(inputs, dict(zip(repeats, reports, strict=True)))
 
     async def _whole_truths(self) -> tuple[list[Future], list[tasks.NatureReport]]:

@@ -1,8 +1,8 @@
 """One nature run on the cluster.
 
 A nature run is chaotic, so two computations of it might differ. It is therefore computed once, and shared by all the
-runs that need it. A short one is a single task, and never leaves the workers. A long one is a chain of tasks, whose
-pieces the store keeps until the job has finished.
+runs that need it. A short one is a single task. A long one is a chain of tasks, whose pieces the store keeps until the
+job has finished. That of a user's model always passes through the driver, or Dask might compute it again on a bad node.
 """
 
 import asyncio
@@ -12,8 +12,9 @@ from distributed import Future
 
 from nenkf_dask.arrays import Array, named_under, under
 from nenkf_dask.experiment.systems.nature import Nature
-from nenkf_dask.isolation import CrashError, run_isolated
+from nenkf_dask.isolation import CrashError
 from nenkf_dask.scheduling import packing, tasks
+from nenkf_dask.scheduling.doubts import Doubts, Failure
 from nenkf_dask.scheduling.pool import Pool, has_failed
 from nenkf_dask.scheduling.tasks import Truth
 from nenkf_dask.simulation.nature_run import NatureState
@@ -47,7 +48,9 @@ class RemoteNature:
         """Return the whole truth, or the first piece of a long one. One that was lost is submitted again."""
         async with self._lock:
             if self._future is None or has_failed(self._future):
-                self._future = await (self._finish() if self._pieces else self._submit_start())
+                model = self._nature.model
+                is_ours = model.program is None and model.function.user_code is None
+                self._future = await (self._submit_start() if is_ours and not self._pieces else self._finish())
             return self._future
 
     async def finished(self) -> Future:
@@ -60,23 +63,33 @@ class RemoteNature:
         return await self.started()
 
     async def _submit_start(self) -> Future:
-        function = _isolated_nature_run if self._pool.isolates else tasks.nature_run
         arguments = (self._nature, self._repeat, None, packing.SEGMENT_SECONDS)
-        worker = await self._pool.next_worker()
-        return await self._pool.submit("nature-run", function, *arguments, preferred_worker=worker)
+        return await self._pool.submit(
+            "nature-run", tasks.nature_run, *arguments, worker=await self._pool.next_worker()
+        )
 
     async def _finish(self) -> Future:
         """Compute the pieces that are lacking, and put the whole on the cluster."""
-        while self._saved:
-            arguments = (self._nature, self._repeat, self._saved, packing.SEGMENT_SECONDS)
-            try:
-                piece = await self._pool.call("nature-run", tasks.nature_run, *arguments)
-            except CrashError as crash:
-                piece = _crashed(crash)
+        while self._saved or not self._pieces:
+            piece = await self._next_piece()
             if piece.failure:
                 return await self._pool.put("truth", piece)
             self._keep(piece)
         return await self._pool.put("truth", Truth(np.concatenate(self._pieces)))
+
+    async def _next_piece(self) -> Truth:
+        """A piece in which the model fails is tried on other workers, until that counts."""
+        arguments = (self._nature, self._repeat, self._saved, packing.SEGMENT_SECONDS)
+        doubts = Doubts(self._pool.roster)
+        while True:
+            try:
+                worker, piece = await self._pool.attempt(doubts, "nature-run", tasks.nature_run, *arguments)
+            except CrashError as crash:
+                return Truth(failure=f"The nature run failed. {crash}")
+            if not piece.failure or piece.has_blown_up:
+                return piece
+            if not doubts.uncounted([Failure("truth", worker, 0, piece.failure)]):
+                return piece
 
     def _keep(self, piece: Truth) -> None:
         if piece.states is None:  # It was lost, and failed when it was computed again. It starts anew.
@@ -84,18 +97,7 @@ class RemoteNature:
         arrays = {"states": piece.states}
         if piece.unfinished:
             arrays |= under("next.", piece.unfinished.arrays())
-        self._writer.put_nature_piece(self._key, self.cycles_kept, arrays)
+        if piece.unfinished or self._pieces:
+            self._writer.put_nature_piece(self._key, self.cycles_kept, arrays)
         self._pieces.append(piece.states)
         self._saved = piece.unfinished
-
-
-def _crashed(crash: CrashError) -> Truth:
-    return Truth(failure=f"The nature run failed. {crash}")
-
-
-def _isolated_nature_run(nature: Nature, repeat: int, saved: NatureState | None, seconds: float) -> Truth:
-    """A separate process does the work, so that a model that crashes does not kill the worker."""
-    try:
-        return run_isolated(tasks.nature_run, nature, repeat, saved, seconds)
-    except CrashError as crash:
-        return _crashed(crash)

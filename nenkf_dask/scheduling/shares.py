@@ -7,6 +7,7 @@ jobs that have had the least of them for their priority. So a worker that cannot
 
 import math
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from weakref import WeakKeyDictionary
 
@@ -27,6 +28,8 @@ class Claim:
     wanted_threads: int = 1  # that the whole job could use
     workers: set[str] = field(default_factory=set)  # that it has been assigned
     load: Counter[str] = field(default_factory=Counter)  # its tasks under way, by the worker's address
+    left_out: set[str] = field(default_factory=set)  # the workers that it does not want
+    wake: Callable[[], None] = lambda: None  # It is called when a worker may have become free for the job.
     served: float = 0.0  # its worker-seconds so far, over its priority
 
     def count_task(self) -> None:
@@ -48,7 +51,7 @@ class Shares:
         return len(self._claims) > 1
 
     def join(self, claim: Claim, now: float) -> None:
-        """Return add a job. It starts level with the one that has had the least, and wins a tie."""
+        """Add a job. It starts level with the one that has had the least, and wins a tie."""
         self._count_service(now)
         claim.served = min((other.served for other in self._claims), default=0.0)
         self._claims.insert(0, claim)
@@ -62,9 +65,14 @@ class Shares:
     def update(self, workers: dict[str, int], now: float) -> None:
         """Note which workers there are. This has to be called about once a second."""
         self._count_service(now)
-        if workers != self._workers or now >= self._next_turn:
+        has_unwanted = any(claim.workers & claim.left_out for claim in self._claims)
+        if workers != self._workers or has_unwanted or now >= self._next_turn:
             self._workers = dict(workers)
             self._assign(now)
+
+    def wake_all(self) -> None:
+        for claim in self._claims:
+            claim.wake()
 
     def usable(self, claim: Claim) -> list[str]:
         """Return a job's workers, without those that still have tasks of the job that held them before."""
@@ -86,15 +94,21 @@ class Shares:
             claim.served = max(claim.served, floor)
 
     def _assign(self, now: float) -> None:
-        """Each job keeps as many of its workers as it may."""
+        """Each job keeps as many of its workers as it may. Those that leave some workers out choose first."""
         self._next_turn = now + _TURN_SECONDS
         counts = self._counts()
         for claim in self._claims:
-            claim.workers = set(sorted(claim.workers.intersection(self._workers))[: counts[claim]])
-        free = sorted(set(self._workers).difference(*(claim.workers for claim in self._claims)))
-        for claim in self._claims:
-            while len(claim.workers) < counts[claim]:
-                claim.workers.add(free.pop())
+            claim.workers = set(sorted(claim.workers.intersection(self._workers) - claim.left_out)[: counts[claim]])
+        kept = set().union(*(claim.workers for claim in self._claims))
+        free = set(self._workers)
+        for claim in sorted(self._claims, key=lambda claim: -len(claim.left_out)):
+            offered = sorted(free - claim.left_out, key=lambda each: (each not in claim.workers, each in kept, each))
+            claim.workers = set(offered[: counts[claim]])
+            free -= claim.workers
+        for claim in self._claims:  # What one job has left out may serve another.
+            claim.workers |= free - claim.left_out
+            free &= claim.left_out
+        self.wake_all()
 
     def _counts(self) -> Counter[Claim]:
         """Say how many workers each job gets. They go one at a time to the job that would otherwise be served least."""

@@ -11,7 +11,7 @@ from nenkf_dask.experiment.data.measurements import Measurements
 from nenkf_dask.experiment.systems.nature import Nature, NatureError
 from nenkf_dask.experiment.systems.system import System
 from nenkf_dask.filters.status import DIVERGED, FAILED, RUNNING
-from nenkf_dask.simulation.nature_run import NatureRun, NatureState
+from nenkf_dask.simulation.nature_run import NatureDivergedError, NatureRun, NatureState
 from nenkf_dask.simulation.repeat_data import RepeatData
 from nenkf_dask.simulation.stretches import stretches
 from nenkf_dask.store.status import Status
@@ -35,6 +35,7 @@ class Truth:
     states: Array | None = None  # (cycles, kept variables), or None if the run has failed
     failure: str = ""
     unfinished: NatureState | None = None  # from which the run goes on, if it has not ended
+    has_blown_up: bool = False  # The failure is a divergence, and no worker's fault.
 
 
 @dataclass(frozen=True)
@@ -60,7 +61,7 @@ def nature_run(nature: Nature, repeat: int, saved: NatureState | None, seconds: 
         pieces = [run.advance(0)]  # This loads the kernel, before the clock starts.
         pieces += [run.advance(len(stretch)) for stretch in stretches(range(run.cycle, nature.cycles), seconds)]
     except NatureError as error:
-        return Truth(failure=str(error))
+        return Truth(failure=str(error), has_blown_up=isinstance(error, NatureDivergedError))
     return Truth(np.concatenate(pieces), unfinished=run.saved() if run.cycle < nature.cycles else None)
 
 

@@ -40,6 +40,7 @@ class ProgressTracker:
         self.first_attempt = not np.isin(status, (Status.DONE, Status.DIVERGED, Status.FAILED)).any()
         self.runs = int(status.size - self.counts[Status.SKIPPED])
         self.failure = ""  # the reason of the first run that failed
+        self.warnings: list[str] = []  # about the workers
         self.tasks = 0  # that have run filters in this attempt
 
         self._total_cycles = 0
@@ -106,7 +107,8 @@ class ProgressTracker:
             failed=self.failed,
             rate=rate,
             seconds_left=seconds_left,
-            message=message,
+            message=message or (self.warnings[-1] if self.warnings else ""),
+            warnings=tuple(self.warnings),
         )
 
     def _measure_rate(self) -> float:

@@ -1,5 +1,6 @@
 """A work unit: some runs with the same inputs, which are brought to their end whatever happens to the workers."""
 
+import asyncio
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 
@@ -7,9 +8,10 @@ from distributed import Future
 
 from nenkf_dask.experiment.planning.plan import Variant
 from nenkf_dask.isolation import CrashError
+from nenkf_dask.scheduling.doubts import Doubts
 from nenkf_dask.scheduling.filter_tasks import PausedRun
 from nenkf_dask.scheduling.packing import Pack
-from nenkf_dask.scheduling.pool import Pool, WorkLostError
+from nenkf_dask.scheduling.pool import POLL_SECONDS, Pool, WorkLostError
 from nenkf_dask.scheduling.remote_inputs import RemoteInputs
 from nenkf_dask.scheduling.tasks import NatureReport
 from nenkf_dask.scheduling.tracker import ProgressTracker
@@ -49,6 +51,7 @@ class WorkUnit(ABC):
         self.job = job
         self.remote_inputs = remote_inputs
         self.system = remote_inputs.variant.system
+        self.doubts = Doubts(job.pool.roster)
         self.losses = 0  # attempts in a row that were lost with their workers
 
     async def run(self) -> None:
@@ -73,7 +76,7 @@ class WorkUnit(ABC):
                     self.job.pool.suspect_model()
                 if fatal_losses >= _FATAL_LOSSES or self.losses >= _MOST_LOSSES:
                     await self.give_up(_KILLED)
-                await self.job.pool.recount_workers()
+                await asyncio.sleep(POLL_SECONDS)  # The scheduler needs a moment to notice a loss.
 
     async def _attempt(self) -> None:
         inputs = await self.remote_inputs.get()
@@ -83,7 +86,7 @@ class WorkUnit(ABC):
         """Note that ``tasks`` tasks did ``cycles`` filter cycles in ``seconds`` of arithmetic."""
         job = self.job
         job.cycle_seconds[self.remote_inputs.variant.first_point] = max(seconds, 1e-6) / cycles
-        job.pool.task_seconds = max(seconds, 1e-6) / tasks
+        job.pool.placement.task_seconds = max(seconds, 1e-6) / tasks
         job.tracker.tasks += tasks
 
     @abstractmethod

@@ -4,12 +4,15 @@ The rule looks at the experiment alone, never at a timing or at a batch's size, 
 bits. Only stacking, which changes no bit, depends on the batch. Importing this module starts numba, in about a second.
 """
 
+from functools import partial
+
 import numpy as np
 
 from nenkf_dask.arrays import Array
 from nenkf_dask.compiled.analysis.patches import letkf
 from nenkf_dask.compiled.models.operators import compiled_operator
 from nenkf_dask.compiled.models.steps import compiled_step
+from nenkf_dask.compiled.models.traced_step import TRACED
 from nenkf_dask.compiled.noise import STRUCTURES
 from nenkf_dask.experiment.systems.system import System
 from nenkf_dask.methods.calls import Argument, BoundFunction
@@ -20,6 +23,7 @@ from nenkf_dask.noise.interface import BoundNoise
 from nenkf_dask.simulation.compiled_cycles import AlternatingCycler, CompiledCycler
 from nenkf_dask.simulation.compiled_forecasts import CompiledForecaster, MixedForecaster, StackingForecaster
 from nenkf_dask.simulation.cycle import Cycler, NumpyCycler
+from nenkf_dask.simulation.detached_forecast import DetachedForecaster, is_detached
 from nenkf_dask.simulation.forecast import Forecaster
 from nenkf_dask.simulation.program_forecast import ProgramForecaster
 from nenkf_dask.simulation.stacking import may_be_stacked
@@ -47,6 +51,21 @@ def fastest_forecaster(model: BoundModel, noise: BoundNoise | None, members: int
     """The forecaster serves groups like the one with these ``settings`` (filters, numbers)."""
     if model.program:
         return ProgramForecaster(model, noise, members)
+    if _is_detached(model, members):
+        usual = partial(_forecaster_in_kernels, noise=noise, members=members, settings=settings[:1])
+        return DetachedForecaster(model, members, usual, is_compiled=compiled_step(model, members).compiled is not None)
+    return _forecaster_in_kernels(model, noise, members, settings)
+
+
+def _is_detached(model: BoundModel, members: int) -> bool:
+    """Traced code can neither hang nor start threads, and only members that run in Python go to other workers."""
+    if not is_detached(model, members):
+        return False
+    stand_in = compiled_step(model, members)
+    return stand_in.compiled is None or (stand_in.how != TRACED and model.resources is not None)
+
+
+def _forecaster_in_kernels(model: BoundModel, noise: BoundNoise | None, members: int, settings: Array) -> Forecaster:
     if not has_compiled_noise(noise):
         return MixedForecaster(model, noise, members, settings)
     if _stacking_may_pay(model, members, len(settings)):
@@ -73,7 +92,7 @@ def fastest_cycler(parts: BatchParts) -> Cycler:
     system = parts.system
     filters = parts.settings.shape[1] // parts.keys.shape[1]  # in a group
     is_compiled = has_compiled_cycle(system)
-    if is_compiled and has_compiled_noise(system.noise):
+    if is_compiled and has_compiled_noise(system.noise) and not _is_detached(system.model, system.members):
         stacks = _stacking_may_pay(system.model, system.members, filters) or _stacking_operator_may_pay(system, filters)
         if not stacks:
             return CompiledCycler(parts)

@@ -16,6 +16,10 @@ from nenkf_dask.simulation.state import Group
 from nenkf_dask.streams import Purpose
 
 
+class NatureDivergedError(NatureError):
+    """The truth has blown up."""
+
+
 @dataclass(frozen=True)
 class NatureState(ArrayRecord):
     """All that a nature run needs in order to go on elsewhere."""
@@ -100,7 +104,7 @@ def _require_finite(truth: Array, cycles: Array) -> None:
     if len(broken):
         row = broken[0]
         when = f"at cycle {cycles[row]}" if cycles[row] else "during its spin-up"
-        raise NatureError(
+        raise NatureDivergedError(
             f"The nature run blew up {when}, in {blown_up_variables(truth[row, None])}. "
             "Give its model a smaller dt or less noise."
         )

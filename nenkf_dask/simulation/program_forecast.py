@@ -1,6 +1,7 @@
 """The forecast by a program, which takes all the steps between two analyses in one call."""
 
 from collections.abc import Iterable
+from functools import partial
 
 import numpy as np
 
@@ -12,7 +13,8 @@ from nenkf_dask.models.program import ProgramFolder
 from nenkf_dask.models.program_protocol import ProgramError
 from nenkf_dask.noise.interface import BoundNoise, advance
 from nenkf_dask.simulation.cycle_noise import NoisePiece
-from nenkf_dask.simulation.forecast import NumpyForecaster
+from nenkf_dask.simulation.detached_forecast import DetachedForecaster, is_detached
+from nenkf_dask.simulation.forecast import Forecaster, NumpyForecaster
 from nenkf_dask.simulation.state import Group, members_of
 from nenkf_dask.streams import CyclePurpose
 
@@ -63,5 +65,8 @@ class ProgramForecaster(NumpyForecaster):
         return self._folders[address][0]
 
 
-def plain_forecaster(model: BoundModel, noise: BoundNoise | None, members: int) -> NumpyForecaster:
-    return ProgramForecaster(model, noise, members) if model.program else NumpyForecaster(model, noise, members)
+def plain_forecaster(model: BoundModel, noise: BoundNoise | None, members: int) -> Forecaster:
+    if model.program:
+        return ProgramForecaster(model, noise, members)
+    usual = partial(NumpyForecaster, noise=noise, members=members)
+    return DetachedForecaster(model, members, usual) if is_detached(model, members) else usual(model)

@@ -3,6 +3,8 @@
 import time
 from collections.abc import Iterator
 
+from nenkf_dask import children
+
 _FIRST_SECONDS = 0.25  # of the first stretch, if its pace can be guessed
 _LONGEST_SECONDS = 1.0
 _MOST_GROWTH = 4  # The first cycles may be far cheaper than the later ones.
@@ -18,6 +20,7 @@ def stretches(cycles: range, seconds: float, guess: float | None = None, block: 
     first = cycles.start
     length = max(1, int(_FIRST_SECONDS / guess)) if guess else 1
     while first < cycles.stop:
+        children.stop_if_cancelled()
         if block:
             length = block - first % block
         stretch = range(first, min(first + length, cycles.stop))

@@ -105,7 +105,7 @@ class Setup:
 
     def settings(self, document: Document) -> dict[str, Any]:
         """List the settings outside the sweep that results depend on, by path. Code and data count by their content."""
-        removed = dict.fromkeys(("grid", "sample", *FORM_ONLY), None)
+        removed = dict.fromkeys(("grid", "sample", "resources", *FORM_ONLY), None)
         settings = {path: self.digests.content(value) for path, value in leaves(changed(document, removed))}
         settings |= self.digests.of_settings
         if not prefers_exact_sampling(document, self.edition):

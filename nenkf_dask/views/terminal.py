@@ -54,6 +54,7 @@ class Terminal:
         bar = Bar(*columns, console=console, disable=not has_bar, auto_refresh=False, redirect_stdout=False)
         task = bar.add_task(printable(name), total=1.0, text="")
         last_kind = ""
+        warnings: list[str] = []
         next_line_time = started + _LINE_SECONDS
 
         def watch(progress: Progress) -> None:
@@ -66,11 +67,15 @@ class Terminal:
                 text += f", in {duration(elapsed)}"
             bar.update(task, completed=progress.fraction, text=text, refresh=True)
 
+            for warning in [each for each in progress.warnings if each not in warnings]:
+                warnings.append(warning)
+                self.say(f"Warning: {warning}")
+
             # The first words tell one kind of message from another. A failure is reported by whoever catches it.
             kind = progress.message[:20]
             if kind != last_kind and progress.state != "failed" and elapsed > 1:
                 last_kind = kind
-                if progress.message:
+                if progress.message and progress.message not in warnings:
                     self.say(progress.message)
 
             if not has_bar and (has_ended or now >= next_line_time):

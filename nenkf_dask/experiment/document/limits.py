@@ -11,6 +11,7 @@ FILTERS = 1_000  # the inner filters of a nested estimate
 SIZE = 1_000_000  # the variables of a model
 CYCLES = 100_000_000
 STEPS = 10**10  # the model steps of a nature run
+TIMEOUT = 10**7  # the seconds for one forecast
 DECLARED_BYTES = 2**28
 RUN_BYTES = 8 * 2**30  # the memory of one run
 STORE_BYTES = 2**40

@@ -230,6 +230,11 @@ _SWITCHES: dict[str, Any] = {name: (bool, False) for name, score in SCORES.items
 OutputTable: Any = create_model("OutputTable", __base__=TomlTable, trajectory=(bool, False), **_SWITCHES)
 
 
+class ResourcesTable(TomlTable):
+    cores: Count | None = None
+    timeout: Annotated[Number, Field(gt=0, le=limits.TIMEOUT)] | None = None
+
+
 class Root(TomlTable):
     seed: Index = 0
     repeats: Annotated[int, Field(ge=1, le=limits.RUNS)] = 1
@@ -245,6 +250,7 @@ class Root(TomlTable):
     observations: ObservationsTable = Field(default_factory=ObservationsTable)  # type: ignore[valid-type]
     filter: FilterTable = Field(default_factory=FilterTable)
     estimate: EstimateTable | None = None  # type: ignore[valid-type]
+    resources: ResourcesTable | None = None
     grid: dict[str, Any] | None = None
     sample: SampleTable | None = None
     output: OutputTable = Field(default_factory=OutputTable)

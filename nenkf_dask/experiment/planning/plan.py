@@ -56,6 +56,7 @@ class Plan:
 
         self.valid = self._check_points()
         self._check_sizes()
+        self._check_timeout()
 
     @property
     def resolved(self) -> Document:
@@ -144,6 +145,12 @@ class Plan:
         if any(faults) and not (self.search or is_drawn):
             raise InputError(next(filter(None, faults)))
         return np.array([not fault for fault in faults])[row_of_point.ravel()]
+
+    def _check_timeout(self) -> None:
+        models = [owner.model for variant in self.variants for owner in (variant.system, variant.nature) if owner]
+        if lookup(self.written, "resources.timeout") and not any(model.function.user_code for model in models):
+            fix = "A program has model.timeout." if any(model.program for model in models) else "Leave it out."
+            raise fault_in("resources.timeout", f"it applies to a model in Python, and there is none. {fix}")
 
     def _check_sizes(self) -> None:
         systems = [variant.system for variant in self.variants]

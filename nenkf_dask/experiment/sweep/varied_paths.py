@@ -166,6 +166,8 @@ def _may_be_continuous(written: Document, name: str) -> bool:
 def _require_known(written: Document, path: str, table: str) -> None:
     """The parameters of a model or of a user's filter are checked later, against the function."""
     name, _ = split_index(path)
+    if name.partition(".")[0] == "resources":
+        raise InputError(f"{table}: {path} changes no result, so it cannot be varied. Set it in [resources].", key=path)
     known = known_paths()
     if name in known or name.startswith(("model.", "truth.model.", "estimate.prior.")):
         return

@@ -13,7 +13,7 @@ from nenkf_dask.experiment.document.faults import invalid
 from nenkf_dask.experiment.document.paths import Document, lookup
 from nenkf_dask.experiment.systems import initial
 from nenkf_dask.experiment.systems.inner_filter import build_inner_filter
-from nenkf_dask.experiment.systems.model_tables import build_model, build_noise
+from nenkf_dask.experiment.systems.model_tables import build_model, build_noise, with_resources
 from nenkf_dask.experiment.systems.network import ObservingNetwork, build_network
 from nenkf_dask.experiment.systems.outer_filter import build_outer_filter
 from nenkf_dask.experiment.systems.settings import Settings
@@ -62,6 +62,7 @@ def build_system(document: Document, inputs: Inputs, settings: Settings, outputs
         inner_filter = replace(inner_filter, bounds=inner_filter.bounds.only_for(active))
     noise = build_noise(document.get("noise"), space if "space" in document else ring(space.size), settings, active)
     model, operator = build_model(document["model"], settings, inputs, users_operator(document), noise is not None)
+    model = with_resources(model, document.get("resources"))
     network = replace(network, function=operator, inputs=model.inputs)
     if inner_filter.localization:
         _require_localizable(model, network)

@@ -21,6 +21,7 @@ from nenkf_dask.models import program, program_protocol
 from nenkf_dask.models.clock import Clock, clock_of
 from nenkf_dask.models.interface import BoundModel
 from nenkf_dask.models.program import Program
+from nenkf_dask.models.resources import Resources
 from nenkf_dask.noise.interface import PHI, BoundNoise
 from nenkf_dask.space.interface import Space
 
@@ -65,6 +66,14 @@ def build_model(
     if inputs.series and series and inputs.edition >= 3:
         inputs.series.require_on_steps(model.clock, model.dt)
     return replace(model, inputs=series), function
+
+
+def with_resources(model: BoundModel, table: Document | None) -> BoundModel:
+    """Give a model the ``[resources]`` of its experiment."""
+    if not table:
+        return model
+    resources = Resources(**table)
+    return replace(model, resources=resources, program=model.program and replace(model.program, cores=resources.cores))
 
 
 def _bind_model(table: Document, parameters: Document, settings: Settings, inputs: Inputs) -> BoundModel:

@@ -16,7 +16,7 @@ from nenkf_dask.experiment.document.faults import missing, no_effect
 from nenkf_dask.experiment.document.paths import Document
 from nenkf_dask.experiment.systems.assembly import last_input_time
 from nenkf_dask.experiment.systems.initial import InitialState, initial_state, is_estimated
-from nenkf_dask.experiment.systems.model_tables import build_model, build_noise, parameters_of_model
+from nenkf_dask.experiment.systems.model_tables import build_model, build_noise, parameters_of_model, with_resources
 from nenkf_dask.experiment.systems.settings import Settings
 from nenkf_dask.experiment.systems.system import System
 from nenkf_dask.methods.calls import BoundFunction
@@ -115,7 +115,7 @@ def build_nature(written: Document, document: Document, system: System, inputs: 
             "Lower cycles, observations.every or truth.spinup_time, or raise dt."
         )
     nature = Nature(
-        model=model,
+        model=with_resources(model, document.get("resources")),
         noise=noise,
         settings=settings,
         start=_start(model, initial_state(document, inputs)),
