@@ -63,11 +63,16 @@ def run(
         InputError: The experiment or an argument is wrong. Nothing was written.
         RunError: The run could not go on. What it finished is in ``out``, and the same call continues it.
     """
+    from nenkf_dask.views.failed_runs import failures_summary
+
     plan = plan_of(experiment, settings, None if out is None else edition_for(store_path(out), overwrite))
     with _store_or_temporary(out) as path, _session(client, workers, pack, progress) as session:
         old_store = None if reuse is None else local_path(reuse)
         session.run(plan, path, reuse=old_store, overwrite=overwrite)
-        return _results(path, out)
+        results = _results(path, out)
+        if failures := failures_summary(results):
+            session.warn(failures["warning"])
+        return results
 
 
 def refine(

@@ -89,22 +89,26 @@ class Session:
             self.warn_about(plan, writer)
             if reusable:
                 if reusable.lost.sentence():
-                    self._warn(f"{reuse} is damaged: {reusable.lost.sentence()} They are not copied.")
+                    self.warn(f"{reuse} is damaged: {reusable.lost.sentence()} They are not copied.")
                 try:
                     copied = reusable.copy_to(writer)
                     self.terminal.say(f"Copied {copied:,} finished runs from {reuse}.")
                 except OSError as error:
                     raise RunError(f"{reuse} cannot be copied to {out}: {error.strerror or error}.") from error
+            if estimates := np.count_nonzero(writer.failed_filters()):
+                self.connect()  # The store keeps its answer until the cluster is known to work.
+                self.terminal.say(f"Retrying {estimates:,} of the estimates, which lost filter runs to failures.")
+                writer.reopen_estimates()
             self.finish(plan, writer)
 
     def warn_about(self, plan: Plan, writer: Writer) -> None:
         """Say what a store that was just opened had lost, and whether it keeps an earlier release's meaning."""
         for loss in writer.losses:
-            self._warn(f"{writer.path} was damaged: {loss}")
+            self.warn(f"{writer.path} was damaged: {loss}")
         for warning in edition_warnings(plan):
-            self._warn(warning)
+            self.warn(warning)
 
-    def _warn(self, text: str) -> None:
+    def warn(self, text: str) -> None:
         """A session that shows no progress still warns."""
         if self.terminal.enabled:
             self.terminal.say(f"Warning: {text}")

@@ -18,6 +18,7 @@ _COMMANDS = (
     experiments.compile,
     experiments.run,
     results.show,
+    results.logs,
     results.report,
     studies.refine,
     studies.offline,

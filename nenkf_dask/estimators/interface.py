@@ -40,6 +40,7 @@ class Belief(ArrayRecord):
 
 
 INTERVAL = (0.05, 0.95)  # the quantiles that end an estimate's 90% interval
+FAILED_FILTERS = "failed_filters"  # the name of the output by which an estimate is known to need a retry
 
 # What every method stores.
 ESTIMATE_OUTPUTS = (
@@ -57,6 +58,7 @@ ESTIMATE_OUTPUTS = (
             "flag_meanings": " ".join(str(flag.name).lower() for flag in Diagnosis),
         },
     ),
+    Output(FAILED_FILTERS, "filter runs that the estimate lost to failures, and not to divergence", dtype=np.int32),
 )
 
 _NESTED_OUTPUTS = (

@@ -15,6 +15,7 @@ from typing import Any, Literal
 import numpy as np
 
 from nenkf_dask.arrays import Array
+from nenkf_dask.failures import traceback_of, with_log
 from nenkf_dask.methods.introspection import describe, undecorated, used_by
 from nenkf_dask.methods.pickled_functions import used_indirectly
 from nenkf_dask.methods.seeding import OwnGenerator, seeded, watched
@@ -189,3 +190,8 @@ def explain(error: BaseException, function: BoundFunction | None = None) -> str:
         return str(error)
     code = getattr(function and function.source, "__code__", None)  # of a method that lies in the package
     return describe(error, code.co_filename if code else "")
+
+
+def failure_of(error: BaseException, function: BoundFunction | None = None) -> str:
+    """Explain an error that ends a run, with its traceback as the log."""
+    return with_log(explain(error, function), traceback_of(error))

@@ -1,7 +1,6 @@
 """A program as the model. It is called once for each interval between analyses, in a folder that is its own."""
 
 import errno
-import io
 import os
 import platform
 import shutil
@@ -22,6 +21,7 @@ from nenkf_dask import janitor
 from nenkf_dask.arrays import Array
 from nenkf_dask.children import cancellation
 from nenkf_dask.environment import programs_environment
+from nenkf_dask.failures import read_log, with_log
 from nenkf_dask.methods.declared_files import DeclaredFiles
 from nenkf_dask.models import program_archive
 from nenkf_dask.models import program_protocol as protocol
@@ -30,7 +30,8 @@ from nenkf_dask.models.program_protocol import ProgramError, ProgramTimeoutError
 NAME = "command"  # as model.name has it
 
 _KEPT_FOLDERS = 3  # of failed calls, for each attempt on each machine
-_LOG_CHARACTERS = 400  # of the log's end, in the reason for a failure
+_HEAD_CHARACTERS = 200  # of the log, in the reason for a failure
+_TAIL_CHARACTERS = 400
 _SEEDS = 2**31 - 1  # A seed fits Fortran's default integer.
 
 
@@ -86,7 +87,7 @@ class ProgramFolder:
                 _run(self._program, folder)
                 new[rows] = protocol.read_answer(folder, x[rows].shape)
             except ProgramError as error:
-                raise type(error)(f"{error} {_end_of_log(folder)} {_keep(folder, self._program.attempt)}") from None
+                raise type(error)(_failure(error, folder, self._program.attempt)) from None
         return new
 
     def archive(self) -> bytes:
@@ -161,14 +162,24 @@ def _wait(process: "subprocess.Popen[bytes]", seconds: float) -> int:
     return process.returncode
 
 
-def _end_of_log(folder: Path) -> str:
-    lines = []
-    with suppress(OSError), (folder / protocol.LOG).open("rb") as log:  # The program may have removed it.
-        log.seek(max(0, log.seek(0, io.SEEK_END) - 10 * _LOG_CHARACTERS))
-        lines = log.read().decode(errors="replace").splitlines()
+def _failure(error: ProgramError, folder: Path, attempt: str) -> str:
+    """Return the text of a failed call, with its log. Its folder is moved or removed."""
+    log = ""
+    with suppress(OSError), (folder / protocol.LOG).open("rb") as file:  # The program may have removed it.
+        log = read_log(file)
+    return with_log(f"{error} {_excerpt(log)} {_keep(folder, attempt)}", log)
+
+
+def _excerpt(log: str) -> str:
+    """Quote both ends of a log, since nothing tells which of its lines names the error."""
     # A traceback that gfortran adds is long, and has nothing but addresses.
-    text = " ".join(" ".join(line for line in lines if not line.lstrip().startswith(("#", "at "))).split())
-    return f'Its log ends: "{text[-_LOG_CHARACTERS:]}".' if text else "Its log is empty."
+    lines = [line for line in log.splitlines() if not line.lstrip().startswith(("#", "at "))]
+    text = " ".join(" ".join(lines).split())
+    if not text:
+        return "Its log is empty."
+    if len(text) <= _HEAD_CHARACTERS + _TAIL_CHARACTERS:
+        return f'Its log ends: "{text}".'
+    return f'Its log begins: "{text[:_HEAD_CHARACTERS]}". Its log ends: "{text[-_TAIL_CHARACTERS:]}".'
 
 
 def failed_folders(attempt: str) -> Path:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from nenkf_dask.arrays import Array
+from nenkf_dask.failures import LoggedError
 
 LOG = "program.log"
 FILES = ("step.json", "step.nml", "state.in", "forcing.in", "state.out", LOG)
@@ -15,7 +16,7 @@ KEYS = ("members", "size", "t", "dt", "steps", "seed")  # of step.json, beside t
 _NUMBER = np.dtype("<f8")
 
 
-class ProgramError(Exception):
+class ProgramError(LoggedError):
     """A call of the program did not succeed. The text says why."""
 
 

@@ -13,6 +13,7 @@ from nenkf_dask.experiment.planning.plan import Plan, Variant
 from nenkf_dask.experiment.planning.trial_points import some
 from nenkf_dask.experiment.systems.nature import Nature, NatureError
 from nenkf_dask.experiment.systems.system import System
+from nenkf_dask.failures import reason_of
 from nenkf_dask.filters.status import FAILED
 from nenkf_dask.scheduling import packing
 from nenkf_dask.scheduling.packing import IN_GRAPH, SEGMENT_SECONDS, SUBMITTED, Pack
@@ -203,7 +204,7 @@ def _time_variant(plan: Plan, variant: Variant, filters: int) -> _Timing:
     batch = Batch(system, {0: data}, settings)
     cycle_seconds = _time_cycle(batch, system, filters)
     if plan.points == 1 and not system.unknowns and (batch.states.status == FAILED).all():
-        raise InputError(f"The run fails in its first cycles. {batch.states.reason.flat[0]}")
+        raise InputError(f"The run fails in its first cycles. {reason_of(batch.states.reason.flat[0])}")
     return _Timing(cycle_seconds, nature_run_seconds)
 
 

@@ -50,6 +50,7 @@ def drive(
     """
     with writing(writer.path):
         writer.upgrade(plan)
+        writer.rewind_estimates(plan)
 
     def attempt(rule: StandInRule) -> Progress:
         tracker = ProgressTracker(with_stand_ins(plan, rule) if rule != "compared" else plan, writer)

@@ -4,6 +4,7 @@ Each segment is one small graph that starts from the last checkpoint. So the sch
 a lost worker costs one segment.
 """
 
+import copy
 import time
 from typing import Any
 
@@ -185,9 +186,10 @@ class NestedRuns(WorkUnit):
         cycles_before = self._cycles_left(runs[0])
         states = FilterStates.concatenate([group.states for group in saved], axis=1)
         for row, run in enumerate(runs):
-            run.outer = end.state.of_repeat(row)
-            run.inner = states[row : row + 1]
-            run.theta.append(end.values["theta"][row])
+            before = copy.copy(run)
+            run.take_up(end.state.of_repeat(row), states[row : row + 1], end.values["theta"][row])
+            if before.inner and len(run.failed) and not len(before.failed):
+                tracker.record(Results(numbers[row : row + 1], {}, fallbacks={run.number: before.checkpoint()}))
         cycles = (cycles_before - self._cycles_left(runs[0])) * len(runs)
         tasks = (end.state.outer_cycle - first_outer_cycle) * len(saved) if len(saved) > 1 else 1
         self.note_timing(sum(group.seconds for group in saved), cycles, tasks)

@@ -1,6 +1,6 @@
 """One nested run as the driver holds it between segments: its checkpoint, and what is stored when it ends."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from statistics import NormalDist
 from typing import Self
 
@@ -8,10 +8,12 @@ import numpy as np
 
 from nenkf_dask.arrays import Array, named_under, under
 from nenkf_dask.estimators.diagnostics import diagnose
-from nenkf_dask.estimators.interface import INTERVAL
+from nenkf_dask.estimators.interface import FAILED_FILTERS, INTERVAL
 from nenkf_dask.estimators.prior import Prior
 from nenkf_dask.estimators.screening import PATIENCE, FilterHealth
 from nenkf_dask.experiment.systems.system import System
+from nenkf_dask.failures import log_of, reason_of, with_log
+from nenkf_dask.filters.status import FAILED
 from nenkf_dask.scheduling.tasks import OUTCOMES
 from nenkf_dask.simulation.outer_loop import OuterState
 from nenkf_dask.simulation.scoring import scores_of_nested_run
@@ -30,6 +32,7 @@ class NestedRun:
     theta: list[Array]  # the history so far, in pieces (outer cycles, filters, parameters)
     inner: FilterStates | None = None  # None until the inner filters have run
     truth_digest: str = ""  # of the nature run that they have been following
+    log: str = ""  # of the first inner filter that has failed
 
     @classmethod
     def start(cls, system: System, number: int, repeat: int) -> Self:
@@ -54,15 +57,33 @@ class NestedRun:
         inner = FilterStates.from_arrays(part("state."))
         inner = inner.with_totals_of(system)
         theta = writer.read("theta", number)[: outer_cycle + 1, : system.filters]
-        return cls(number, repeat, outer, [theta], inner, str(arrays["truth"]))
+        return cls(number, repeat, outer, [theta], inner, str(arrays["truth"]), str(arrays.get("log", "")))
 
     @property
     def outer_cycle(self) -> int:
         return self.outer.outer_cycle
 
+    @property
+    def failed(self) -> Array:
+        """List the inner filters that were lost to a failure. A stray that fails after it was dropped is not one."""
+        if self.inner is None:
+            return np.zeros(0, np.intp)
+        health = self.outer.health[0]
+        return np.flatnonzero(~health.alive & (health.strikes < PATIENCE) & (self.inner.status[0] == FAILED))
+
+    def take_up(self, outer: OuterState, inner: FilterStates, theta: Array) -> None:
+        """Move on to a segment's end. Only one log is kept, so that the checkpoints stay small."""
+        texts = inner.reason[0]
+        self.outer = outer
+        self.inner = replace(inner, reason=np.array([[reason_of(text) for text in texts]], object))
+        self.theta.append(theta)
+        if len(self.failed):
+            self.log = log_of(texts[self.failed[0]]) or self.log
+
     def checkpoint(self) -> dict[str, Array]:
         assert self.inner is not None
         arrays = {"outer_cycle": np.array(self.outer_cycle), "truth": np.array(self.truth_digest)}
+        arrays["log"] = np.array(self.log)
         for prefix, record in (("belief", self.outer.belief), ("health", self.outer.health), ("state", self.inner)):
             arrays |= under(f"{prefix}.", record[0].arrays())
         return arrays
@@ -72,7 +93,8 @@ class NestedRun:
         assert system.estimator is not None and self.inner is not None
         alive = self.outer.health.alive[0]
         status_of_first_loss, reason = self._losses()
-        values = {"lost_filters": np.sum(~alive), "reason": np.array(reason, object)}
+        values = {"lost_filters": np.sum(~alive), "reason": np.array(with_log(reason, self.log), object)}
+        values[FAILED_FILTERS] = len(self.failed)
         if self.outer.has_quorum(system.estimator)[0]:
             theta = np.concatenate(self.theta)
             values |= scores_of_nested_run(system, self.inner[0, alive])
@@ -93,7 +115,7 @@ class NestedRun:
         return prior.natural(prior.clip(ends))
 
     def _losses(self) -> tuple[Status, str]:
-        """Say what became of the first inner filter that was lost, and the run's reason."""
+        """Say what became of the first inner filter that failed, or else that was lost, and the run's reason."""
         assert self.inner is not None
         health = self.outer.health[0]
         lost = np.flatnonzero(~health.alive)
@@ -101,6 +123,8 @@ class NestedRun:
             return Status.DONE, ""
         first = lost[0]
         count = f"{len(lost)} of {len(health.alive)} inner filters were lost."
+        if len(self.failed):
+            return Status.FAILED, f"{count} The first that failed: {self.inner.reason[0, self.failed[0]]}"
         # What a stray did after it was dropped depends on where the segment ended, so it is not looked at.
         if health.strikes[first] >= PATIENCE:
             return Status.DIVERGED, f"{count} The first: It lost track of the observations."

@@ -9,6 +9,7 @@ import numpy as np
 from distributed import Future
 
 from nenkf_dask.arrays import Array
+from nenkf_dask.estimators.interface import FAILED_FILTERS
 from nenkf_dask.experiment.document import limits
 from nenkf_dask.experiment.planning import sizes
 from nenkf_dask.experiment.systems.strategy import StrategyError
@@ -136,14 +137,17 @@ class StrategyUnit(WorkUnit):
     async def _conclude(self) -> None:
         """Tell the strategy a generation's scores. If it answers, run one more filter for the store's scores."""
         run = self.current
+        if run.failed.any():
+            self._save_fallback()
         scores = {name: run.scores.get(name, np.full(len(run.pending), np.nan)) for name in self.system.plain_scores}
         conclusion = Conclusion()
         if run.generation > 0 or np.isfinite(scores["log_likelihood"]).any():
             arguments = (run.repeat, run.state, scores, run.generation)
             conclusion = await self.job.pool.call(f"{self.strategy.method_name}-update", self.strategy.tell, *arguments)
         if conclusion.state is None and conclusion.answer is None:
-            loss = run.first_loss or Loss(0, DIVERGED, "Its log-likelihood is not finite.")
-            self._end(tasks.OUTCOMES[loss.status], f"Every draw from the prior was lost. The first: {loss.reason}", {})
+            loss = run.first_failure or run.first_divergence or Loss(0, DIVERGED, "Its log-likelihood is not finite.")
+            reason = f"Every draw from the prior was lost. The first: {loss.reason}"
+            self._end(tasks.OUTCOMES[loss.status], reason, {FAILED_FILTERS: np.array(run.failures)})
             return
         # An earlier release may have laid out the store for fewer generations. Its histories then end early.
         writer = self.job.tracker.writer
@@ -155,13 +159,25 @@ class StrategyUnit(WorkUnit):
         assert conclusion.answer is not None
         assert conclusion.scored_at is not None
         at_estimate = await self._run_at(conclusion.scored_at)
+        has_failed = at_estimate.get("status") == Status.FAILED
+        if has_failed:
+            self._save_fallback()
         self.save(history, run.generation)
         reason = ""
-        if run.first_loss:
-            reason = f"The first run that was lost: {run.first_loss.reason}"
+        if run.first_failure:
+            reason = f"The first run that failed: {run.first_failure.reason}"
+        elif run.first_divergence and not has_failed:
+            reason = f"The first run that was lost: {run.first_divergence.reason}"
         elif at_estimate["reason"]:
             reason = f"The run at the estimate was lost: {at_estimate['reason']}"
-        self._end(Status.DONE, reason, at_estimate | conclusion.answer)
+        failures = {FAILED_FILTERS: np.array(run.failures + has_failed)}
+        self._end(Status.DONE, reason, at_estimate | conclusion.answer | failures)
+
+    def _save_fallback(self) -> None:
+        """Queue the checkpoint from which a retry goes on, unless an earlier generation has had a failure."""
+        if not self.current.earlier_failures:
+            fallbacks = {self._number: self.current.before_failures().checkpoint()}
+            self.job.tracker.record(Results(np.array([self._number]), {}, fallbacks=fallbacks))
 
     async def _run_at(self, estimate: Array) -> dict[str, Array]:
         """Return the store's variables for one filter at an estimate (parameters,)."""
@@ -247,4 +263,4 @@ class _RunAtEstimate(FilterRuns):
         self.values = values
 
     def fail(self, keys: Array, reason: str) -> None:
-        self.values = {"reason": np.array(reason, object)}
+        self.values = {"status": np.array(Status.FAILED), "reason": np.array(reason, object)}

@@ -60,7 +60,7 @@ def nature_run(nature: Nature, repeat: int, saved: NatureState | None, seconds: 
         pieces = [run.advance(0)]  # This loads the kernel, before the clock starts.
         pieces += [run.advance(len(stretch)) for stretch in stretches(range(run.cycle, nature.cycles), seconds)]
     except NatureError as error:
-        return Truth(failure=str(error))
+        return Truth(failure=error.failure)
     return Truth(np.concatenate(pieces), unfinished=run.saved() if run.cycle < nature.cycles else None)
 
 

@@ -11,7 +11,9 @@ import numpy as np
 
 from nenkf_dask.arrays import Array
 from nenkf_dask.experiment.planning.plan import Plan
+from nenkf_dask.failures import reason_of
 from nenkf_dask.scheduling.progress import Progress, State
+from nenkf_dask.store.logs import POINTER_TO_LOGS
 from nenkf_dask.store.status import Status
 from nenkf_dask.store.writer import Results, Writer
 
@@ -78,7 +80,7 @@ class ProgressTracker:
             self.counts += np.bincount(status, minlength=len(Status))
             if not self.failure:
                 reasons = results.values["reason"][status == Status.FAILED]
-                self.failure = reasons[0] if len(reasons) else ""
+                self.failure = f"{reason_of(reasons[0]).rstrip('.')}. {POINTER_TO_LOGS}" if len(reasons) else ""
 
     def credit(self, cycles: int) -> None:
         self._done_cycles += cycles
@@ -89,7 +91,8 @@ class ProgressTracker:
 
     def fail(self, runs: Array, reason: str, cycles: int) -> None:
         """End runs that cannot be computed. Each had ``cycles`` filter cycles to go."""
-        values = {"status": np.full(len(runs), Status.FAILED, np.int8), "reason": np.full(len(runs), reason, object)}
+        reasons = np.array([reason] * len(runs), object)  # np.full would copy a long log for each run.
+        values = {"status": np.full(len(runs), Status.FAILED, np.int8), "reason": reasons}
         self.record(Results(runs, values), cycles * len(runs), computed=False)
 
     def progress(self, state: State, message: str = "") -> Progress:

@@ -26,6 +26,7 @@ from nenkf_dask.store.provenance import edition_warnings
 from nenkf_dask.store.status import Status
 from nenkf_dask.store.stored_plans import stored_plan
 from nenkf_dask.store.writer import Writer
+from nenkf_dask.views.failed_runs import failure_warning
 from nenkf_dask.views.live import publishing
 
 _RETRY_SECONDS = 2.0
@@ -97,8 +98,8 @@ class ServiceJob:
     def _run_if_needed(self, writer: Writer, just_submitted: bool) -> Progress:
         """Run what the store lacks, unless the job has ended before. Returns the job's last progress.
 
-        Failed runs and failed or cancelled jobs are tried again when a job is submitted, but not merely because the
-        service has restarted.
+        Failed runs, estimates that lost filters to failures, and failed or cancelled jobs are tried again when a job is
+        submitted, but not merely because the service has restarted.
         """
         plan = stored_plan(self.store)
         if not just_submitted:
@@ -107,10 +108,10 @@ class ServiceJob:
             self._say(f"{self.name}: {warning}")
         has_pending_runs = (writer.status() == Status.PENDING).any()
         self.progress = _stored_progress(plan, writer)
-        retries_failed_runs = just_submitted and self.progress.failed > 0
+        retries_failed_runs = just_submitted and (self.progress.failed > 0 or writer.failed_filters().any())
         every_run_failed = self.progress.failed >= self.progress.runs
         if not (has_pending_runs or retries_failed_runs or every_run_failed):
-            return replace(self.progress, state="finished")
+            return _finished(self.progress, writer)
         require_same_rules(Contents(self.store), plan)
         if not just_submitted:
             if failure := self._markers.failure:
@@ -118,6 +119,8 @@ class ServiceJob:
             if self._markers.cancelled:
                 return self._stopped_progress()
         try:
+            if just_submitted:
+                writer.reopen_estimates()
             return self._drive_until_finished(plan, writer)
         except RunError as error:
             self.progress = _stored_progress(plan, writer)
@@ -140,7 +143,7 @@ class ServiceJob:
                 self._wait(f"Waiting for a worker to be replaced. {error}")
             else:
                 if last.state == "finished":
-                    return last
+                    return _finished(last, writer)
                 self.progress = last
         return self._stopped_progress()
 
@@ -167,6 +170,12 @@ class ServiceJob:
 
     def _stopped_progress(self) -> Progress:
         return self._idle_progress("cancelled" if self._markers.cancelled else "stopped")
+
+
+def _finished(progress: Progress, writer: Writer) -> Progress:
+    """Return a finished job's progress, whose message begins with any warning of estimates that lost filters."""
+    counts = writer.failed_filters()[writer.status().ravel() == Status.DONE]
+    return replace(progress, state="finished", message=f"{failure_warning(counts)} {progress.message}".strip())
 
 
 def _stored_progress(plan: Plan, writer: Writer) -> Progress:

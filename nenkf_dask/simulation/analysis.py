@@ -15,7 +15,7 @@ from nenkf_dask.filters.interface import FilterState, Update
 from nenkf_dask.filters.localization import Localization, Patches
 from nenkf_dask.filters.rotation import draw_rotation
 from nenkf_dask.filters.status import DIVERGED, FAILED
-from nenkf_dask.methods.calls import ReturnError, explain
+from nenkf_dask.methods.calls import ReturnError, failure_of
 from nenkf_dask.observations.errors import ObservationErrors
 from nenkf_dask.observations.rejection import is_rejected
 from nenkf_dask.simulation.state import BatchParts, FilterStates, Group, members_of
@@ -96,7 +96,7 @@ class Analyser:
         try:
             update = self._inflated_analysis(forecast, state, comparison, group.settings[f], draws.seed)
         except (Exception, SystemExit) as error:
-            group.stop(f, FAILED, explain(error, system.filter.function))
+            group.stop(f, FAILED, failure_of(error, system.filter.function))
             return None
         if update is None:
             group.stop(f, DIVERGED)

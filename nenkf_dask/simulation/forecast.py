@@ -8,7 +8,7 @@ import numpy as np
 from nenkf_dask import streams
 from nenkf_dask.arrays import Array
 from nenkf_dask.filters.status import FAILED
-from nenkf_dask.methods.calls import explain
+from nenkf_dask.methods.calls import failure_of
 from nenkf_dask.models.input_series import with_inputs
 from nenkf_dask.models.interface import BoundModel, Step
 from nenkf_dask.noise.interface import BoundNoise, advance
@@ -81,5 +81,5 @@ class NumpyForecaster:
                 try:
                     x[...] = self._step(x, noise, t, model.dt, values, seed)
                 except (Exception, SystemExit) as error:
-                    group.stop(f, FAILED, explain(error, model.function))
+                    group.stop(f, FAILED, failure_of(error, model.function))
                     return

@@ -39,7 +39,7 @@ class ProgramForecaster(NumpyForecaster):
             try:
                 x[...] = self._folder(group, f).advance(x, forcing, model.program_keys(group.settings[f], times, seed))
             except ProgramError as error:
-                group.stop(f, FAILED, str(error))
+                group.stop(f, FAILED, error.failure)
 
     def archive_folders(self) -> None:
         """Put what the program has left in each folder into its filter's state."""

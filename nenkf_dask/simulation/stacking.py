@@ -16,7 +16,7 @@ from nenkf_dask.arrays import Array
 from nenkf_dask.experiment.systems.system import System
 from nenkf_dask.filters.divergence import has_blown_up
 from nenkf_dask.filters.status import DIVERGED, FAILED, RUNNING
-from nenkf_dask.methods.calls import BoundFunction, explain
+from nenkf_dask.methods.calls import BoundFunction, failure_of
 from nenkf_dask.models.input_series import with_inputs
 from nenkf_dask.models.interface import BoundModel
 from nenkf_dask.simulation.state import Group, members_of
@@ -108,7 +108,7 @@ class StackedModel:
                 try:
                     x[i] = self._step(x[i], forcing[i], t, model.dt, values, seed)
                 except (Exception, SystemExit) as error:
-                    group.stop(filters[i], FAILED, explain(error, model.function))
+                    group.stop(filters[i], FAILED, failure_of(error, model.function))
         states[filters] = x
 
 
@@ -142,5 +142,5 @@ class StackedOperator:
                 own = predicted[f] if f in predicted else self._observe(states[f], t, group.settings[f])
                 predicted[f] = np.asfortranarray(own)
             except (Exception, SystemExit) as error:
-                group.stop(f, FAILED, f"The operator failed: {explain(error, system.network.function)}")
+                group.stop(f, FAILED, f"The operator failed: {failure_of(error, system.network.function)}")
         return predicted

@@ -23,7 +23,7 @@ class FilterStates(ArrayRecord):
 
     ensembles: Array  # (repeats, filters, variables + size, padded members)
     status: Array
-    reason: Array  # why a filter has stopped, as text
+    reason: Array  # why a filter has stopped, as text; that of a failure goes on with its log
     last_cycle: Array  # that each filter began
     folders: Array  # what a program has left in each filter's folder, as the bytes of an archive
     totals: dict[str, Array]  # of each score

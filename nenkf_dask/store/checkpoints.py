@@ -11,6 +11,9 @@ from nenkf_dask.arrays import Array
 from nenkf_dask.store.files import write_whole
 from nenkf_dask.store.format1 import upgraded_checkpoint
 
+MARK = "mark_of_store"  # the name of an array in each checkpoint
+FALLBACK = "fallback"  # the kind of checkpoint that has an estimate's last state before its first failure
+
 
 def _plain(array: Array) -> Array:
     """Turn an array of objects into one of bytes or of texts, which needs no pickle."""
@@ -34,14 +37,15 @@ def _load(file: Path) -> dict[str, Array] | None:
 
 
 class Checkpoints:
-    """The checkpoints in one folder: a file for each run, which is removed when the run ends."""
+    """The checkpoints in one folder: a file for each run, whose name begins with ``kind``."""
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, kind: str = "run") -> None:
         self._folder = folder
-        self.runs = {int(file.stem.removeprefix("run-")) for file in folder.glob("run-*.npz")}
+        self._kind = kind
+        self.runs = {int(file.stem.removeprefix(f"{kind}-")) for file in folder.glob(f"{kind}-*.npz")}
 
     def _file(self, run: int) -> Path:
-        return self._folder / f"run-{run}.npz"
+        return self._folder / f"{self._kind}-{run}.npz"
 
     def save(self, run: int, arrays: dict[str, Array]) -> None:
         _save(self._file(run), arrays)

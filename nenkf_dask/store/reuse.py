@@ -14,12 +14,16 @@ import numpy as np
 
 from nenkf_dask.arrays import Array
 from nenkf_dask.errors import InputError
+from nenkf_dask.estimators.interface import FAILED_FILTERS
 from nenkf_dask.experiment.document.defaults import complete
 from nenkf_dask.experiment.document.paths import changed, lookup, overlap
 from nenkf_dask.experiment.document.sampling import with_sampling
 from nenkf_dask.experiment.planning.plan import Plan, Variant
 from nenkf_dask.experiment.sweep.axis import POINT, Axis, is_number
+from nenkf_dask.failures import with_log
 from nenkf_dask.store import layout
+from nenkf_dask.store.checkpoints import FALLBACK, MARK, Checkpoints
+from nenkf_dask.store.checksums import mark_of
 from nenkf_dask.store.comparison import (
     Defaults,
     Setup,
@@ -30,6 +34,7 @@ from nenkf_dask.store.comparison import (
 )
 from nenkf_dask.store.contents import Contents
 from nenkf_dask.store.damage import lost_runs
+from nenkf_dask.store.logs import Logs
 from nenkf_dask.store.metadata import edition_in
 from nenkf_dask.store.provenance import SAMPLE_PATHS, SAMPLE_POINTS
 from nenkf_dask.store.reading import require_fixed_arrays
@@ -38,7 +43,7 @@ from nenkf_dask.store.stored_plans import stored_plan
 from nenkf_dask.store.writer import Results, Writer
 
 _BATCH_BYTES = 2**26  # of the values that are copied before they are written
-_NEW_IN_FORMAT_3 = ("peak", "best_draw", "log_evidence_error", "ensemble_shift")
+_NEW_IN_FORMAT_3 = ("peak", "best_draw", "log_evidence_error", "ensemble_shift", FAILED_FILTERS)
 
 
 @dataclass(frozen=True)
@@ -210,7 +215,10 @@ class Reuse:
         return places
 
     def copy_to(self, writer: Writer, *, with_failed: bool = False) -> int:
-        """Copy the whole runs that the new store still lacks, and return their number."""
+        """Copy the whole runs that the new store still lacks, and return their number.
+
+        An estimate that lost filters to failures comes with its count, its log and its fallback, ready for a retry.
+        """
         # Once compiled code has been found to differ from Python, only runs that were made in Python are good.
         difference = self._store.attributes.get("compiled_difference", "")
         if difference and not writer.difference:
@@ -221,6 +229,10 @@ class Reuse:
         old_status = self.lost.status.ravel()[self._old_runs]
         new_status = writer.status().ravel()[self._new_runs]
         wanted = np.isin(old_status, worth_copying) & ~np.isin(new_status, FINISHED)
+        if FAILED_FILTERS in self._store:  # A retry that is under way in the new store has got further.
+            begun = np.flatnonzero(np.isin(self._new_runs, list(writer.checkpoints.runs)))
+            for rows, counts in self._store.of_runs(FAILED_FILTERS, self._old_runs[begun]):
+                wanted[begun[rows]] &= counts == 0
         old_runs = self._old_runs[wanted]
         new_runs = self._new_runs[wanted]
 
@@ -231,9 +243,26 @@ class Reuse:
                 values = values.transpose(0, *axes)[np.ix_(range(len(rows)), *places.values())]
                 if "generation" in places:  # The new store may be of an earlier release too.
                     values = values[:, : writer.length(name)]
+                if name == "reason":
+                    values = self._with_logs(old_runs[rows], values)
                 writer.put(Results(new_runs[rows], {name: values}))
                 if writer.backlog > _BATCH_BYTES:
                     writer.flush()
         writer.put(Results(new_runs, {"status": old_status[wanted]}))  # It goes last, since it says that all is there.
         writer.flush()
+        self._copy_fallbacks(writer, old_runs, new_runs)
         return len(new_runs)
+
+    def _with_logs(self, old_runs: Array, reasons: Array) -> Array:
+        logs = Logs(self._store.path / WORK)
+        texts = reasons.astype(object)
+        for row in np.flatnonzero(np.isin(old_runs, list(logs.runs))):
+            texts[row] = with_log(texts[row], logs.read(old_runs[row]))
+        return texts
+
+    def _copy_fallbacks(self, writer: Writer, old_runs: Array, new_runs: Array) -> None:
+        fallbacks = Checkpoints(self._store.path / WORK, FALLBACK)
+        for row in np.flatnonzero(np.isin(old_runs, list(fallbacks.runs))):
+            checkpoint = fallbacks.load(old_runs[row])
+            if checkpoint and checkpoint[MARK] == mark_of(self._store.attributes):
+                writer.adopt_fallback(int(new_runs[row]), checkpoint)

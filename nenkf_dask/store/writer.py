@@ -1,5 +1,6 @@
 """The one writer of a store. Results are queued from any thread, and written in batches with ``status`` last."""
 
+import itertools
 import json
 import os
 import shutil
@@ -12,23 +13,25 @@ from typing import Any, Self, cast
 import numpy as np
 import zarr
 
-from nenkf_dask.arrays import Array
+from nenkf_dask.arrays import Array, named_under
 from nenkf_dask.errors import InputError, writing
+from nenkf_dask.estimators.interface import FAILED_FILTERS
 from nenkf_dask.experiment.planning.plan import Plan
+from nenkf_dask.failures import log_of, reason_of
 from nenkf_dask.store import layout
-from nenkf_dask.store.checkpoints import Checkpoints, NaturePieces
+from nenkf_dask.store.checkpoints import FALLBACK, MARK, Checkpoints, NaturePieces
 from nenkf_dask.store.checksums import CHECKSUM, checksums, mark_of
 from nenkf_dask.store.comparison import require_same_experiment
 from nenkf_dask.store.contents import Contents, by_chunk
 from nenkf_dask.store.damage import find_cut_chunks, lost_runs
 from nenkf_dask.store.files import DurableStore, OccupiedError, whole_folder
 from nenkf_dask.store.lock import StoreLock
+from nenkf_dask.store.logs import Logs
 from nenkf_dask.store.metadata import is_store, require_store, stored_attributes
 from nenkf_dask.store.provenance import edition_warnings
 from nenkf_dask.store.repair import not_continuable, remove_cut_chunks, restore_fixed_parts, restore_metadata
 from nenkf_dask.store.status import CHECKSUMS, FINISHED, FORMAT_VERSION, WORK, Status
 
-_MARK = "mark_of_store"  # the name of an array in each checkpoint
 _HISTORY = "history."  # A checkpoint has an array of this name and a variable's, for each variable that has a history.
 
 
@@ -36,7 +39,7 @@ _HISTORY = "history."  # A checkpoint has an array of this name and a variable's
 class Results:
     """Values of some runs, with a row per run. A run's number is ``point * repeats + repeat``.
 
-    A run ends with the results that hold its ``status``.
+    A run ends with the results that hold its ``status``. A ``reason`` may go on with a log, which is kept apart.
     """
 
     runs: Array  # (runs,): their numbers
@@ -44,10 +47,13 @@ class Results:
     # By the same names. If the values are only a piece of a history, this is its first index along the axis after runs.
     starts: dict[str, int] = field(default_factory=dict)
     checkpoints: dict[int, dict[str, Array]] = field(default_factory=dict)  # by run
+    # By run, the checkpoint from which a retry goes on. It has to be queued before any value that a failure has spoilt.
+    fallbacks: dict[int, dict[str, Array]] = field(default_factory=dict)
 
     @property
     def nbytes(self) -> int:
-        return sum(array.nbytes for arrays in (self.values, *self.checkpoints.values()) for array in arrays.values())
+        parts = (self.values, *self.checkpoints.values(), *self.fallbacks.values())
+        return sum(array.nbytes for arrays in parts for array in arrays.values())
 
 
 @dataclass(frozen=True)
@@ -136,6 +142,8 @@ class Writer(LockedStore):
             restore_metadata(store)
         self._open_group()
         self.checkpoints = Checkpoints(self.work)
+        self.fallbacks = Checkpoints(self.work, FALLBACK)
+        self._logs = Logs(self.work)
         self.nature_pieces = NaturePieces(self.work)
         self.losses: list[str] = []  # a sentence for each kind of thing that the store had lost
         self._checked_variables = store.array(CHECKSUMS).attrs["variables"] if store.metadata.has_checksums else []
@@ -216,28 +224,82 @@ class Writer(LockedStore):
         """Keep the checkpoints of the unfinished runs whose history so far is on the disk, and remove the others."""
         for run in sorted(self.checkpoints.runs):
             # An earlier writer may have been killed after it wrote a run's status and before it removed the checkpoint.
-            arrays = None if is_finished[run] else self.checkpoints.load(run)
-            histories = {}
-            for key, numbers in (arrays or {}).items():
-                if key.startswith(_HISTORY):
-                    histories[key.removeprefix(_HISTORY)] = _WrittenSoFar(*numbers.tolist())
-            is_own = arrays and arrays.get(_MARK, self._mark) == self._mark  # An earlier release wrote no mark.
-            if is_own and all(self._history(name, run, past.length) == past for name, past in histories.items()):
-                self._histories[run] = histories
-            else:
+            if is_finished[run] or not self._take_up(run, self.checkpoints.load(run)):
                 self.checkpoints.remove(np.array([run]))
 
+    def _take_up(self, run: int, checkpoint: dict[str, Array] | None) -> bool:
+        """Go on with a checkpoint's histories, if it is this store's and they are on the disk. Say whether it is so."""
+        if not checkpoint or checkpoint.get(MARK, self._mark) != self._mark:  # An earlier release wrote no mark.
+            return False
+        stored = named_under(_HISTORY, checkpoint)
+        histories = {name: _WrittenSoFar(*numbers.tolist()) for name, numbers in stored.items()}
+        if any(self._history(name, run, past.length) != past for name, past in histories.items()):
+            return False
+        self._histories[run] = histories
+        return True
+
+    def failed_filters(self) -> Array:
+        """Count the filters that each run, when it last ended, had lost to failures, as (runs,)."""
+        if FAILED_FILTERS not in self.group:
+            return np.zeros(self.status().size, int)
+        return self.group[FAILED_FILTERS][...].ravel()
+
+    def reopen_estimates(self) -> None:
+        """Mark the estimates that lost filters to failures as pending, so that the next attempt retries them."""
+        runs = np.flatnonzero(self.failed_filters())
+        with writing(self.path):
+            self._write("status", runs, np.full(len(runs), Status.PENDING))
+
+    def rewind_estimates(self, plan: Plan) -> None:
+        """Take the estimates that are to be retried back to their fallbacks, or to their start if they have none.
+
+        What marks such a run is changed last, so after an interruption the next call does the same again.
+        """
+        has_failures = self.failed_filters() > 0
+        has_failures[list(self.fallbacks.runs - self.checkpoints.runs)] = True
+        runs = np.flatnonzero(has_failures & np.isin(self.status().ravel(), (Status.PENDING, Status.FAILED)))
+        if len(runs) == 0:
+            return
+        self._write("status", runs, np.full(len(runs), Status.PENDING))
+        self.checkpoints.remove(runs)
+        for run in runs.tolist():
+            self._histories.pop(run, None)
+            self._take_up(run, self.fallbacks.load(run))
+        for name in layout.variables(plan.variants).keys() - {"status", FAILED_FILTERS}:
+            self._blank_after_histories(name, runs)
+        for run in runs.tolist():
+            if run in self._histories and (fallback := self.fallbacks.load(run)):
+                self.checkpoints.save(run, fallback)
+            else:
+                self.fallbacks.remove(np.array([run]))
+        self._blank_after_histories(FAILED_FILTERS, runs)
+
+    def _blank_after_histories(self, name: str, runs: Array) -> None:
+        """Erase these runs' values of a variable, except those that their checkpoints rest on."""
+        array = self.group[name]
+        for part in by_chunk(array.chunks, self._runs_shape, runs):
+            old = array[part.box][part.places]
+            new = np.full_like(old, array.fill_value)
+            for row, run in enumerate(runs[part.rows].tolist()):
+                if past := self._histories.get(run, {}).get(name):
+                    new[row, : past.length] = old[row, : past.length]
+            self._write(name, runs[part.rows], new)
+
+    def adopt_fallback(self, run: int, checkpoint: dict[str, Array]) -> None:
+        """Keep the fallback of a run that was copied from another store."""
+        self.fallbacks.save(run, checkpoint | {MARK: np.array(self._mark)})
+
     def upgrade(self, plan: Plan) -> None:
-        """Bring a store of format 1 or 2 to the last layout of format 2. Its runs are blank in the added arrays."""
-        if self._checked_variables:
+        """Add the arrays that a store lacks, in which its runs are blank. Format 1 thereby becomes format 2."""
+        if self._checked_variables and all(name in self.group for name in layout.variables(plan.variants)):
             return
         group = zarr.open_group(DurableStore(self.path), mode="r+", use_consolidated=False)
         layout.add_missing_variables(group, plan)
         for array in layout.fixed_arrays(plan).values():
             if array.name not in group:
                 layout.add_fixed(group, array)
-        # It never gets checksums, so that the release that wrote it can still continue it, with the same meaning.
-        layout.consolidate(self.path, format_version=2)
+        # Format 2 never gets checksums, so that the release that wrote it can still continue it, with the same meaning.
+        layout.consolidate(self.path, format_version=FORMAT_VERSION if self._checked_variables else 2)
         self._open_group()
 
     @property
@@ -251,6 +313,7 @@ class Writer(LockedStore):
             runs = np.flatnonzero(self.status() != Status.SKIPPED)
             self._write("status", runs, np.full(len(runs), Status.PENDING))
             self.checkpoints.remove(runs)
+            self.fallbacks.remove(runs)
             self.nature_pieces.remove_all()
             self._histories.clear()
             for name in {*layout.variables(plan.variants), CHECKSUMS} - {"status"}:
@@ -282,15 +345,23 @@ class Writer(LockedStore):
 
     def flush(self) -> None:
         """Write what is queued. If the disk refuses, it stays queued, and the store is as consistent as before."""
-        batch = list(self._queue)
+        queued = list(self._queue)
         assert self._lock is not None
         self._lock.require_held()
         while self._nature_queue:
             self.nature_pieces.save(*self._nature_queue[0])
             self._nature_queue.popleft()
+        # A batch ends with each fallback, which has to be saved with the histories as they are at that point.
+        ends = [index + 1 for index, results in enumerate(queued) if results.fallbacks]
+        for start, stop in itertools.pairwise([0, *ends, len(queued)]):
+            self._write_batch(queued[start:stop])
+
+    def _write_batch(self, batch: list[Results]) -> None:
+        """Write the results at the head of the queue, and take them off it."""
         self._write_values(batch)
         self._extend_histories(batch)
         self._write_status(batch)
+        self._update_fallbacks(batch)
         self._update_checkpoints(batch)
         for _ in batch:
             self._queue.popleft()
@@ -306,7 +377,16 @@ class Writer(LockedStore):
         for (name, start, _), together in by_place.items():
             runs = np.concatenate([results.runs for results in together])
             values = np.concatenate([results.values[name] for results in together])
+            if name == "reason":
+                values = self._put_logs_aside(runs, values)
             self._write(name, runs, values, start)
+
+    def _put_logs_aside(self, runs: Array, failures: Array) -> Array:
+        """Replace each run's log by the one in its text, and return the short reasons."""
+        texts = failures.tolist()
+        for run, text in zip(runs.tolist(), texts, strict=True):
+            self._logs.replace(run, log_of(text))
+        return np.array([reason_of(text) for text in texts], object)
 
     def _write_status(self, batch: list[Results]) -> None:
         """Write the checksums and then ``status``, so that a run that it shows as ended has all its results."""
@@ -341,7 +421,7 @@ class Writer(LockedStore):
     def _extend_histories(self, batch: list[Results]) -> None:
         """Add the new pieces to the histories of the runs that have a checkpoint."""
         for results in batch:
-            for run in results.checkpoints:
+            for run in (*results.checkpoints, *results.fallbacks):
                 self._histories.setdefault(run, {})
             for row in np.flatnonzero(np.isin(results.runs, list(self._histories))):
                 run = int(results.runs[row])
@@ -366,6 +446,20 @@ class Writer(LockedStore):
             with array.store.whole_writes():
                 array[region] = block
 
+    def _with_histories(self, run: int, checkpoint: dict[str, Array]) -> dict[str, Array]:
+        """Add what ties a checkpoint to this store, and to the run's values so far."""
+        histories = {_HISTORY + name: np.array(astuple(past)) for name, past in self._histories[run].items()}
+        return checkpoint | histories | {MARK: np.array(self._mark)}
+
+    def _update_fallbacks(self, batch: list[Results]) -> None:
+        """Save the new fallbacks, and remove those of the runs that have ended with no failure."""
+        for results in batch:
+            for run, checkpoint in results.fallbacks.items():
+                self.fallbacks.save(run, self._with_histories(run, checkpoint))
+            if "status" in results.values:
+                is_clean = np.isin(results.values["status"], FINISHED) & (results.values.get(FAILED_FILTERS, 0) == 0)
+                self.fallbacks.remove(results.runs[is_clean])
+
     def _update_checkpoints(self, batch: list[Results]) -> None:
         """Save the latest checkpoint of each run that goes on, and remove those of the runs that have ended."""
         latest: dict[int, dict[str, Array]] = {}
@@ -375,8 +469,7 @@ class Writer(LockedStore):
             if "status" in results.values:
                 ended += results.runs.tolist()
         for run in set(latest).difference(ended):
-            histories = {_HISTORY + name: np.array(astuple(past)) for name, past in self._histories[run].items()}
-            self.checkpoints.save(run, latest[run] | histories | {_MARK: np.array(self._mark)})
+            self.checkpoints.save(run, self._with_histories(run, latest[run]))
         for run in self._histories.keys() & ended:
             del self._histories[run]
         self.checkpoints.remove(np.array(ended, np.intp))

@@ -22,6 +22,7 @@ from nenkf_dask.experiment.document.schema import EDITION
 from nenkf_dask.experiment.planning.doubts import doubts_about
 from nenkf_dask.experiment.planning.plan import Plan
 from nenkf_dask.experiment.systems.nature import NatureError
+from nenkf_dask.failures import reason_of
 from nenkf_dask.scheduling.filter_tasks import BatchOrder, run_filters
 from nenkf_dask.scheduling.tasks import RunInputs, Truth, measured_inputs, twin_inputs
 from nenkf_dask.simulation.nature_run import run_nature
@@ -98,7 +99,7 @@ class Objective:
         (advance,), seconds = run_filters(self._inputs, settings, [order], wants_outputs, math.inf, self._cycle_seconds)
         self._cycle_seconds = seconds / (len(order.keys) * len(advance.cycles))
         for reason in advance.values["reason"][advance.values["status"] == Status.FAILED][:1]:
-            warnings.warn(f"A run failed, and its score is NaN. {reason}", stacklevel=4)
+            warnings.warn(f"A run failed, and its score is NaN. {reason_of(reason)}", stacklevel=4)
         return advance.values[self.score]
 
 

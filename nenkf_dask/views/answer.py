@@ -26,6 +26,7 @@ class Answer:
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     advice: list[str] = field(default_factory=list)
+    leading_warnings: list[str] = field(default_factory=list)  # These stand above the tables.
 
 
 def answer_of(summary: Summary) -> Answer:
@@ -40,7 +41,8 @@ def answer_of(summary: Summary) -> Answer:
         notes += text.unranked_lines(summary)
     if "refine" in summary:
         notes += text.search_lines(summary["refine"], summary["score"])
-    return Answer(tables, notes, summary["warnings"], summary["advice"])
+    leading, others = text.split_warnings(summary)
+    return Answer(tables, notes, others, summary["advice"], leading)
 
 
 def _table(title: str, rows: list[dict[str, str]], notes: Sequence[str] = ()) -> TextTable:

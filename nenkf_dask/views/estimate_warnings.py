@@ -10,6 +10,7 @@ from nenkf_dask.estimators.diagnostics import WORDINGS, Diagnosis
 from nenkf_dask.store.status import Status
 from nenkf_dask.strategies.roughness import TOLERATED_ROUGHNESS
 from nenkf_dask.views.ensemble_size import ensemble_size_warnings
+from nenkf_dask.views.failed_runs import failed_filters
 from nenkf_dask.views.peaks import is_at_best_draw, is_atypical, peak_counts
 from nenkf_dask.views.ranking import experiment_of, is_twin, varied_paths
 from nenkf_dask.views.recommendation import MANY_PARAMETERS, SHORT_RECORD, noise_advice
@@ -133,7 +134,8 @@ def _of_posteriors(dataset: xr.Dataset) -> Iterator[str]:
             "members make it smoother."
         )
 
-    lost = values("lost_draws")
+    # A posterior with failures has a warning of its own, and its retry will tell which draws diverge.
+    lost = np.where(failed_filters(dataset)[is_posterior], 0, values("lost_draws"))
     if lost.any():
         yield (
             f"{lost.sum():,} draws diverged or failed, among {values('filter_runs').sum():,} filter runs, and were "

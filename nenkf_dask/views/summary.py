@@ -17,6 +17,7 @@ from nenkf_dask.views.calibration import calibration_warnings
 from nenkf_dask.views.declared_scores import shown_scores
 from nenkf_dask.views.estimate_warnings import estimate_warnings
 from nenkf_dask.views.estimates import estimates_at
+from nenkf_dask.views.failed_runs import failures_summary
 from nenkf_dask.views.gap import search_summary
 from nenkf_dask.views.importance import shares
 from nenkf_dask.views.ranking import Best, done, point_at
@@ -88,6 +89,7 @@ def summarize(dataset: xr.Dataset, best_over: Sequence[str] = (), is_running: bo
         point = dataset
     listed = _listed_points(dataset, best)
     summary: dict[str, Any] = {
+        "failures": failures_summary(dataset),
         "runs": {code.name.lower(): int((status == code).sum()) for code in Status},
         "repeats": status.shape[-1],
         "grid": {path: dataset.sizes[name] for name, path in ranking.grid_paths(dataset).items()},

@@ -7,14 +7,17 @@ from typing import Any
 
 import xarray as xr
 
+from nenkf_dask.store.logs import POINTER_TO_LOGS
 from nenkf_dask.store.status import Status
 from nenkf_dask.views.declared_scores import requested_scores
+from nenkf_dask.views.failed_runs import failed_filters
 from nenkf_dask.views.old_stores import old_index_warnings, old_inflation_warnings
 from nenkf_dask.views.ranking import done, setting_at
 
 
 def summary_warnings(dataset: xr.Dataset, summary: dict[str, Any], is_running: bool) -> list[str]:
-    warnings = json.loads(dataset.attrs.get("doubts", "[]"))
+    warnings = [summary["failures"]["warning"]] if summary["failures"] else []
+    warnings += json.loads(dataset.attrs.get("doubts", "[]"))
     pending = summary["runs"]["pending"]
     if pending and not is_running:
         warnings.append(f"The store is not finished: {pending:,} runs are pending.")
@@ -40,9 +43,11 @@ def _of_runs(dataset: xr.Dataset, summary: dict[str, Any]) -> Iterator[str]:
             warning += " The others' reasons may differ, and nenkf show --csv lists them."
         if summary["grid"] or "sample" in summary:
             warning += " A point with such a run cannot be the best."
+        if status == Status.FAILED:
+            warning += f" {POINTER_TO_LOGS}"
         yield warning
     if "lost_filters" in dataset:
-        count = int((done(dataset, "lost_filters") > 0).sum())
+        count = int((done(dataset, "lost_filters") > failed_filters(dataset)).sum())
         if count:
             yield f"{count:,} of the runs lost inner filters and went on without them. Narrow or bound the prior."
 

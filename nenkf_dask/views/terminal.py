@@ -68,7 +68,7 @@ class Terminal:
 
             # The first words tell one kind of message from another. A failure is reported by whoever catches it.
             kind = progress.message[:20]
-            if kind != last_kind and progress.state != "failed" and elapsed > 1:
+            if kind != last_kind and progress.state != "failed" and (elapsed > 1 or has_ended):
                 last_kind = kind
                 if progress.message:
                     self.say(progress.message)

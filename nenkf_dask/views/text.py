@@ -303,10 +303,18 @@ def _group_lines(summary: Summary) -> Iterator[str]:
         yield f"  and {left_out:,} more, which nenkf show --csv lists"
 
 
+def split_warnings(summary: Summary) -> tuple[list[str], list[str]]:
+    """Return the warnings that stand before the answer, and those that follow it."""
+    leading = 1 if summary.get("failures") else 0
+    return summary["warnings"][:leading], summary["warnings"][leading:]
+
+
 def summary_text(summary: Summary) -> str:
     if summary.get("kind") == "offline":
         return "\n".join(_offline_lines(summary))
-    lines = [runs_line(summary)]
+    leading, others = split_warnings(summary)
+    lines = [f"Warning: {warning}" for warning in leading]
+    lines.append(runs_line(summary))
     for entry in summary["estimates"]:
         lines += _estimate_lines(entry, repeats_std_name(summary))
     if summary.get("so_far"):
@@ -319,6 +327,6 @@ def summary_text(summary: Summary) -> str:
         lines += _share_lines(summary["sample"]["shares"])
     if "refine" in summary:
         lines += search_lines(summary["refine"], summary["score"])
-    lines += [f"Warning: {warning}" for warning in summary["warnings"]]
+    lines += [f"Warning: {warning}" for warning in others]
     lines += [f"Advice: {advice}" for advice in summary.get("advice", [])]
     return printable("\n".join(lines))

@@ -204,7 +204,9 @@ def test_lost_draws_have_no_weight_and_are_counted(run, fate, reason):
     assert 35 < result["posterior"].max() <= 40
     lost = result["lost_draws"].item()
     (warning,) = summarize(result)["warnings"]
-    assert warning.startswith(f"{lost} draws diverged or failed")
+    failed = result["failed_filters"].item()
+    beginning = f"1 estimate lost {failed} filter runs" if fate == "raise" else f"{lost} draws diverged or failed"
+    assert warning.startswith(beginning)
     assert lost > 10
     assert reason in warning
 

@@ -22,7 +22,7 @@ from nenkf_dask.compiled.models.convention import C_STEP, NUMBERS
 from nenkf_dask.errors import DifferenceError
 from nenkf_dask.filters.divergence import has_blown_up
 from nenkf_dask.filters.status import FAILED
-from nenkf_dask.methods.calls import BoundFunction, explain
+from nenkf_dask.methods.calls import BoundFunction, explain, failure_of
 
 _SHARE = 0.01  # of the time, for comparisons
 _ALLOWANCE = 0.05  # seconds of comparisons that a new experiment starts with, which is all of a small one
@@ -158,7 +158,7 @@ class Referee:
             target[...] = self._original.run(call)
         except BaseException as error:  # Nothing may be raised through a C caller, not even SystemExit.
             who = "The operator failed: " if self.is_operator else ""
-            self._failures[call.x.ctypes.data] = who + explain(error, self._original.function)
+            self._failures[call.x.ctypes.data] = who + failure_of(error, self._original.function)
             return 1
         return 0
 

@@ -19,6 +19,7 @@ from nenkf_dask.experiment.systems.initial import InitialState, initial_state, i
 from nenkf_dask.experiment.systems.model_tables import build_model, build_noise, parameters_of_model
 from nenkf_dask.experiment.systems.settings import Settings
 from nenkf_dask.experiment.systems.system import System
+from nenkf_dask.failures import LoggedError
 from nenkf_dask.methods.calls import BoundFunction
 from nenkf_dask.methods.introspection import digest
 from nenkf_dask.models.interface import BoundModel
@@ -30,7 +31,7 @@ _USER_SPINUP_STEPS = 1000
 _HIDDEN_STD = 0.1  # of the variables beyond a model's size, such as fast ones, at the start of the spin-up
 
 
-class NatureError(RunError):
+class NatureError(LoggedError, RunError):
     """A nature run blew up, or its model or its operator failed."""
 
 

@@ -1,0 +1,174 @@
+"""An estimate that lost filters to failures says so first, and running it again ends with the bits of a clean run."""
+
+import json
+import shutil
+
+import numpy as np
+import pytest
+import xarray as xr
+from support import nenkf_here, own_model
+from trial_process import one_trial_process  # noqa: F401
+
+import nenkf_dask
+from nenkf_dask.scheduling import packing
+from nenkf_dask.scheduling.tracker import ProgressTracker
+from nenkf_dask.service.server import Service
+from nenkf_dask.store.planning import plan_of
+from nenkf_dask.store.reading import open_store
+from nenkf_dask.store.writer import Writer
+from nenkf_dask.views.failed_runs import failed_runs
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*to failures, not to divergence")
+
+# While the file exists, about a third of the values of gain fail from the time 7 on.
+MODEL = """
+import os
+def step(x, forcing, t, dt, gain=0.5):
+    if t == 7 and int(gain * 1e6) % 3 == 0 and os.path.exists({fault!r}):
+        raise OSError("the licence server is down")
+    return gain * x + forcing
+"""
+COMMON = {"cycles": 10, "spinup": 0, "compiled": False, "estimate.prior": {"model.gain": {"mean": 0.5, "std": 0.1}}}
+METHODS = {
+    "nested": {"estimate.filters": 12, "estimate.window": 2},
+    "posterior": {"estimate.method": "posterior", "estimate.draws": 30},
+}
+
+
+class Case:
+    """An experiment, its ``clean`` results, and a ``store`` that was filled while the model had its fault."""
+
+    def __init__(self, run, folder, settings):
+        self.fault = folder / "fault"
+        self.experiment = own_model(folder, MODEL.format(fault=str(self.fault)), COMMON | settings)
+        self.clean = run(self.experiment)
+        self.store = folder / "job.zarr"
+        self.fault.touch()
+        with pytest.warns(UserWarning, match="1 estimate lost .* to failures, not to divergence"):
+            self.spoilt = run(self.experiment, self.store)
+
+    def assert_clean(self, store):
+        xr.testing.assert_equal(open_store(store), self.clean)
+        assert not [*store.rglob("*.log"), *store.rglob("run-*"), *store.rglob("fallback-*")]
+
+
+@pytest.fixture(params=METHODS)
+def case(request, run, tmp_path, monkeypatch):
+    if request.param == "nested":
+        monkeypatch.setattr(packing, "SEGMENT_SECONDS", 0.0)  # Each outer cycle ends in a checkpoint.
+    return Case(run, tmp_path, METHODS[request.param])
+
+
+@pytest.fixture
+def computed(monkeypatch):
+    """This list gets the number of filter cycles of each task."""
+    cycles = []
+    monkeypatch.setattr(ProgressTracker, "count_computed", lambda self, count: cycles.append(count))
+    return cycles
+
+
+def test_every_view_says_so_first(case):
+    beginning = f"1 estimate lost {case.spoilt['failed_filters'].item()} filter runs to failures"
+    text = nenkf_here("show", case.store).stdout
+    assert text.startswith(f"Warning: {beginning}")
+    assert (text.count(beginning), "Narrow or bound" in text, "values are impossible" in text) == (1, False, False)
+    summary = json.loads(nenkf_here("show", case.store, "--json").stdout)
+    assert next(iter(summary)) == "failures"
+    assert summary["warnings"][0].startswith(beginning)
+    nenkf_dask.report(case.store, out=case.store.with_suffix(".html"))
+    answer = case.store.with_suffix(".html").read_text("utf-8").partition('<div class="answer">')[2]
+    assert answer.index(beginning) < answer.index("<table")
+    (failed,) = failed_runs(case.store)
+    assert failed.log.startswith("Traceback")
+    assert failed.log.endswith("the licence server is down\n")
+
+
+def test_a_retry_goes_on_from_before_the_failure(case, run, computed, tmp_path):
+    xr.testing.assert_equal(run(case.experiment, case.store), case.spoilt)
+    assert next(failed_runs(case.store)).log
+    case.fault.unlink()
+    computed.clear()
+    run(case.experiment)
+    from_the_start = sum(computed)
+    for store, old in ((tmp_path / "new.zarr", case.store), (case.store, None)):
+        computed.clear()
+        run(case.experiment, store, reuse=old)
+        case.assert_clean(store)
+        assert 0 < sum(computed) < from_the_start - 50
+
+
+def test_a_retry_starts_again_without_its_fallback(case, run):
+    case.fault.unlink()
+    (case.store / "work" / "fallback-0.npz").write_bytes(b"cut")
+    run(case.experiment, case.store)
+    case.assert_clean(case.store)
+
+
+def test_an_interrupted_retry_continues(case, run, tmp_path, monkeypatch):
+    """The disk refuses a write: the first of the rewind, one in its middle, and one of the results."""
+    case.fault.unlink()
+    write = Writer._write
+    for allowed in (1, 8, len(case.clean.data_vars) + 3):
+        store = shutil.copytree(case.store, tmp_path / f"{allowed}.zarr")
+        calls = iter(range(allowed))
+
+        def refusing(*arguments, calls=calls):
+            if next(calls, None) is None:
+                raise OSError("No space left")
+            write(*arguments)
+
+        with monkeypatch.context() as patch, pytest.raises(nenkf_dask.RunError, match="No space left"):
+            patch.setattr(Writer, "_write", refusing)
+            run(case.experiment, store)
+        assert open_store(store)["status"].item() == 0
+        assert "damaged" not in nenkf_here("show", store).stdout
+        run(case.experiment, store)
+        case.assert_clean(store)
+
+
+def test_a_rewind_erases_what_came_after_the_failure(case):
+    plan = plan_of(case.experiment)
+    with Writer.resume(case.store, plan) as writer:
+        writer.reopen_estimates()
+        writer.rewind_estimates(plan)
+    rewound = open_store(case.store)
+    assert rewound["estimate"].isnull().all()
+    name = "theta" if "theta" in rewound else "generation_mean"
+    xr.testing.assert_equal(rewound[name], case.clean[name].where(rewound[name].notnull()))
+
+
+def test_the_service_retries_at_a_submission_and_not_at_a_restart(case, client, computed):
+    plan = plan_of(case.experiment)
+
+    def ended(start):
+        service = Service(client, case.store.parent, print)
+        start(service)
+        service._jobs["job"].thread.join()
+        (job,) = service.jobs()
+        assert job["state"] == "finished"
+        return job["message"]
+
+    def submit(service):
+        service.submit("job", (plan.written, plan.inputs, plan.text), "auto")
+
+    assert ended(submit).startswith("1 estimate lost")
+    case.fault.unlink()
+    computed.clear()
+    assert ended(Service.resume_jobs).startswith("1 estimate lost")
+    assert not computed
+    assert ended(submit) == ""
+    case.assert_clean(case.store)
+
+
+def test_a_failure_of_the_run_at_the_estimate_counts(run, tmp_path, computed):
+    experiment = own_model(tmp_path, MODEL.format(fault=""), COMMON | METHODS["posterior"])
+    clean = run(experiment)
+    condition = f"gain == {clean['estimate'].item()!r}"
+    source = MODEL.format(fault=str(tmp_path / "fault")).replace("int(gain * 1e6) % 3 == 0", condition)
+    experiment = own_model(tmp_path, source, COMMON | METHODS["posterior"], name="other")
+    (tmp_path / "fault").touch()
+    assert run(experiment, tmp_path / "out.zarr")["failed_filters"].item() == 1
+    (tmp_path / "fault").unlink()
+    computed.clear()
+    xr.testing.assert_equal(run(experiment, tmp_path / "out.zarr"), clean)
+    assert np.sum(computed) == 0
