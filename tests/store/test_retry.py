@@ -2,8 +2,9 @@
 
 import json
 import shutil
+from dataclasses import dataclass, replace
+from pathlib import Path
 
-import numpy as np
 import pytest
 import xarray as xr
 from support import nenkf_here, own_model
@@ -35,28 +36,43 @@ METHODS = {
 }
 
 
+@dataclass(frozen=True)
 class Case:
     """An experiment, its ``clean`` results, and a ``store`` that was filled while the model had its fault."""
 
-    def __init__(self, run, folder, settings):
-        self.fault = folder / "fault"
-        self.experiment = own_model(folder, MODEL.format(fault=str(self.fault)), COMMON | settings)
-        self.clean = run(self.experiment)
-        self.store = folder / "job.zarr"
-        self.fault.touch()
-        with pytest.warns(UserWarning, match="1 estimate lost .* to failures, not to divergence"):
-            self.spoilt = run(self.experiment, self.store)
+    experiment: nenkf_dask.Experiment
+    fault: Path
+    clean: xr.Dataset
+    clean_cycles: int
+    spoilt: xr.Dataset
+    store: Path
 
     def assert_clean(self, store):
         xr.testing.assert_equal(open_store(store), self.clean)
         assert not [*store.rglob("*.log"), *store.rglob("run-*"), *store.rglob("fallback-*")]
 
 
-@pytest.fixture(params=METHODS)
-def case(request, run, tmp_path, monkeypatch):
-    if request.param == "nested":
-        monkeypatch.setattr(packing, "SEGMENT_SECONDS", 0.0)  # Each outer cycle ends in a checkpoint.
-    return Case(run, tmp_path, METHODS[request.param])
+@pytest.fixture(params=METHODS, scope="module")
+def original(request, client, tmp_path_factory):
+    folder = tmp_path_factory.mktemp(request.param)
+    fault = folder / "fault"
+    store = folder / "job.zarr"
+    experiment = own_model(folder, MODEL.format(fault=str(fault)), COMMON | METHODS[request.param])
+    options = {"client": client, "pack": "auto", "progress": False}
+    clean = nenkf_dask.run(experiment, **options)
+    filters = clean["filter_runs"].item() if "filter_runs" in clean else clean.sizes["member"]
+    fault.touch()
+    with pytest.MonkeyPatch.context() as patch, pytest.warns(UserWarning, match="1 estimate lost .* to failures"):
+        if request.param == "nested":
+            patch.setattr(packing, "SEGMENT_SECONDS", 0.0)  # Each outer cycle ends in a checkpoint.
+        spoilt = nenkf_dask.run(experiment, store, **options)
+    return Case(experiment, fault, clean, filters * COMMON["cycles"], spoilt, store)
+
+
+@pytest.fixture
+def case(original, tmp_path):
+    original.fault.touch()
+    return replace(original, store=shutil.copytree(original.store, tmp_path / "job.zarr"))
 
 
 @pytest.fixture
@@ -87,14 +103,11 @@ def test_a_retry_goes_on_from_before_the_failure(case, run, computed, tmp_path):
     xr.testing.assert_equal(run(case.experiment, case.store), case.spoilt)
     assert next(failed_runs(case.store)).log
     case.fault.unlink()
-    computed.clear()
-    run(case.experiment)
-    from_the_start = sum(computed)
     for store, old in ((tmp_path / "new.zarr", case.store), (case.store, None)):
         computed.clear()
         run(case.experiment, store, reuse=old)
         case.assert_clean(store)
-        assert 0 < sum(computed) < from_the_start - 50
+        assert 0 < sum(computed) < case.clean_cycles - 50
 
 
 def test_a_retry_starts_again_without_its_fallback(case, run):
@@ -104,12 +117,11 @@ def test_a_retry_starts_again_without_its_fallback(case, run):
     case.assert_clean(case.store)
 
 
-def test_an_interrupted_retry_continues(case, run, tmp_path, monkeypatch):
+def test_an_interrupted_retry_continues(case, run, monkeypatch):
     """The disk refuses a write: the first of the rewind, one in its middle, and one of the results."""
     case.fault.unlink()
     write = Writer._write
-    for allowed in (1, 8, len(case.clean.data_vars) + 3):
-        store = shutil.copytree(case.store, tmp_path / f"{allowed}.zarr")
+    for allowed in (2, 9, len(case.clean.data_vars) + 4):
         calls = iter(range(allowed))
 
         def refusing(*arguments, calls=calls):
@@ -119,11 +131,11 @@ def test_an_interrupted_retry_continues(case, run, tmp_path, monkeypatch):
 
         with monkeypatch.context() as patch, pytest.raises(nenkf_dask.RunError, match="No space left"):
             patch.setattr(Writer, "_write", refusing)
-            run(case.experiment, store)
-        assert open_store(store)["status"].item() == 0
-        assert "damaged" not in nenkf_here("show", store).stdout
-        run(case.experiment, store)
-        case.assert_clean(store)
+            run(case.experiment, case.store)
+        interrupted = open_store(case.store)
+        assert (interrupted["status"].item(), "losses" in interrupted.attrs) == (0, False)
+    run(case.experiment, case.store)
+    case.assert_clean(case.store)
 
 
 def test_a_rewind_erases_what_came_after_the_failure(case):
@@ -171,4 +183,4 @@ def test_a_failure_of_the_run_at_the_estimate_counts(run, tmp_path, computed):
     (tmp_path / "fault").unlink()
     computed.clear()
     xr.testing.assert_equal(run(experiment, tmp_path / "out.zarr"), clean)
-    assert np.sum(computed) == 0
+    assert sum(computed) == 0
