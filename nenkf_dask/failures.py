@@ -6,10 +6,12 @@ puts before it. The store's writer takes the two apart.
 
 import io
 import traceback
+from pathlib import Path
 from typing import BinaryIO
 
 LOG_BYTES = 100_000  # of one run's log
 _GAP_BYTES = 100  # are left free for the line that says how much is left out
+_PACKAGE = Path(__file__).parent
 
 
 def with_log(reason: str, log: str) -> str:
@@ -52,6 +54,12 @@ def read_log(file: BinaryIO) -> str:
 
 
 def traceback_of(error: BaseException) -> str:
-    """Return the log of a Python function that has raised ``error``."""
-    text = "".join(traceback.format_exception(error))
+    """Return the log of a Python function that has raised ``error``.
+
+    Our own calls that led to the function are left out, since they depend on the packing and on the fast paths.
+    """
+    calls = error.__traceback__
+    while calls and calls.tb_next and Path(calls.tb_frame.f_code.co_filename).is_relative_to(_PACKAGE):
+        calls = calls.tb_next
+    text = "".join(traceback.format_exception(type(error), error, calls))
     return read_log(io.BytesIO(text.encode(errors="replace")))
