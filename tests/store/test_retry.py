@@ -184,3 +184,17 @@ def test_a_failure_of_the_run_at_the_estimate_counts(run, tmp_path, computed):
     computed.clear()
     xr.testing.assert_equal(run(experiment, tmp_path / "out.zarr"), clean)
     assert sum(computed) == 0
+
+
+def test_repeats_that_lost_their_quorum_go_on_too_with_a_task_for_each_filter(run, tmp_path, computed):
+    source = MODEL.format(fault=str(tmp_path / "fault")).replace("int(gain * 1e6) % 3 == 0", "len(x) == 10")
+    experiment = own_model(tmp_path, source, COMMON | METHODS["nested"] | {"repeats": 2, "estimate.filters": 4})
+    (tmp_path / "fault").touch()
+    with pytest.raises(nenkf_dask.RunError, match="Every run failed"):
+        run(experiment, tmp_path / "out.zarr", pack=1)
+    assert [bool(failed.log) for failed in failed_runs(tmp_path / "out.zarr")] == [True, True]
+    (tmp_path / "fault").unlink()
+    computed.clear()
+    retried = run(experiment, tmp_path / "out.zarr", pack=1)
+    assert sum(computed) < 2 * 4 * COMMON["cycles"]
+    xr.testing.assert_equal(retried, run(experiment))
