@@ -1,7 +1,6 @@
 """A program as the model. It is called once for each interval between analyses, in a folder that is its own."""
 
 import errno
-import io
 import os
 import platform
 import shutil
@@ -21,6 +20,7 @@ import numpy as np
 from nenkf_dask import children, janitor, lending
 from nenkf_dask.arrays import Array
 from nenkf_dask.environment import programs_environment, thread_variables
+from nenkf_dask.failures import read_log, with_log
 from nenkf_dask.methods.declared_files import DeclaredFiles
 from nenkf_dask.models import program_archive
 from nenkf_dask.models import program_protocol as protocol
@@ -29,7 +29,8 @@ from nenkf_dask.models.program_protocol import ProgramError, ProgramTimeoutError
 NAME = "command"  # as model.name has it
 
 _KEPT_FOLDERS = 3  # of failed calls, for each attempt on each machine
-_LOG_CHARACTERS = 400  # of the log's end, in the reason for a failure
+_HEAD_CHARACTERS = 200  # of the log, in the reason for a failure
+_TAIL_CHARACTERS = 400
 _SEEDS = 2**31 - 1  # A seed fits Fortran's default integer.
 
 
@@ -107,7 +108,7 @@ def _call(program: Program, folder: Path, request: _Request) -> Array:
         _run(program, folder)
         return protocol.read_answer(folder, request.x.shape)
     except ProgramError as error:
-        raise type(error)(f"{error} {_end_of_log(folder)} {_keep(folder, program.attempt)}") from None
+        raise type(error)(_failure(error, folder, program.attempt)) from None
 
 
 class _MemberCalls:
@@ -125,11 +126,8 @@ class _MemberCalls:
 
     def packed(self, member: int) -> tuple[str, _Request, bytes]:
         folder = self._folders[member]
-        return (
-            folder.name,
-            self._requests[member],
-            program_archive.pack(folder.parent, self._program.files, folder.name),
-        )
+        archive = program_archive.pack(folder.parent, self._program.files, folder.name)
+        return folder.name, self._requests[member], archive
 
     def unpack(self, member: int, result: tuple[Array, bytes]) -> None:
         self.new[member], archive = result
@@ -215,14 +213,24 @@ def _wait(process: "subprocess.Popen[bytes]", seconds: float) -> int:
     return process.returncode
 
 
-def _end_of_log(folder: Path) -> str:
-    lines = []
-    with suppress(OSError), (folder / protocol.LOG).open("rb") as log:  # The program may have removed it.
-        log.seek(max(0, log.seek(0, io.SEEK_END) - 10 * _LOG_CHARACTERS))
-        lines = log.read().decode(errors="replace").splitlines()
+def _failure(error: ProgramError, folder: Path, attempt: str) -> str:
+    """Return the text of a failed call, with its log. Its folder is moved or removed."""
+    log = ""
+    with suppress(OSError), (folder / protocol.LOG).open("rb") as file:  # The program may have removed it.
+        log = read_log(file)
+    return with_log(f"{error} {_excerpt(log)} {_keep(folder, attempt)}", log)
+
+
+def _excerpt(log: str) -> str:
+    """Quote both ends of a log, since nothing tells which of its lines names the error."""
     # A traceback that gfortran adds is long, and has nothing but addresses.
-    text = " ".join(" ".join(line for line in lines if not line.lstrip().startswith(("#", "at "))).split())
-    return f'Its log ends: "{text[-_LOG_CHARACTERS:]}".' if text else "Its log is empty."
+    lines = [line for line in log.splitlines() if not line.lstrip().startswith(("#", "at "))]
+    text = " ".join(" ".join(lines).split())
+    if not text:
+        return "Its log is empty."
+    if len(text) <= _HEAD_CHARACTERS + _TAIL_CHARACTERS:
+        return f'Its log ends: "{text}".'
+    return f'Its log begins: "{text[:_HEAD_CHARACTERS]}". Its log ends: "{text[-_TAIL_CHARACTERS:]}".'
 
 
 def failed_folders(attempt: str) -> Path:

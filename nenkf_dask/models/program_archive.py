@@ -20,7 +20,7 @@ _ZIP = b"PK"  # The checkpoints of store format 2 hold zip files, which begin so
 
 
 def pack(root: Path, declared: DeclaredFiles, folders: str = "*") -> bytes:
-    """Pack these ``folders`` of ``root``, but for the files of one call and the contents of unchanged declared files."""
+    """Pack ``folders`` of ``root``, but for the files of one call and the contents of unchanged declared files."""
 
     def prepare(entry: tarfile.TarInfo) -> tarfile.TarInfo | None:
         path = root / entry.name

@@ -31,8 +31,8 @@ from nenkf_dask.scheduling.strategy_unit import StrategyUnit
 from nenkf_dask.scheduling.work_unit import Job, WorkUnit
 from nenkf_dask.simulation.rehearsal import rehearsals_of, rehearse
 
-# With a user's code, this many "pilot points" from all over the grid start first. If all their runs fail, the job stops.
-# The other points wait only while every run that has ended has failed.
+# With a user's code, this many "pilot points" from all over the grid start first. If all their runs fail, the job
+# stops. The other points wait only while every run that has ended has failed.
 _PILOT_POINTS = 12
 _SLOW_CYCLE_SECONDS = 2.0
 _BACKLOG_BYTES = 2**28  # No unit is started while more results than this wait for a slow disk.

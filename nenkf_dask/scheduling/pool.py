@@ -168,7 +168,7 @@ class Pool:
     async def submit(
         self, name: str, function: Callable[..., Any], *arguments: Any, worker: str | None = None, pinned: bool = False
     ) -> Future:
-        """Submit ``function(*arguments)`` as a task. Unless it is ``pinned``, it goes elsewhere if ``worker`` is gone."""
+        """Submit ``function(*arguments)``. Unless the task is ``pinned``, it goes elsewhere if ``worker`` is gone."""
         sent = [await self.send(argument, worker) for argument in arguments]
         placement: dict[str, Any] = {}
         if worker or len(self.roster.usable) < len(self.roster.facts):

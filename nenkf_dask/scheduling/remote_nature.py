@@ -64,9 +64,8 @@ class RemoteNature:
 
     async def _submit_start(self) -> Future:
         arguments = (self._nature, self._repeat, None, packing.SEGMENT_SECONDS)
-        return await self._pool.submit(
-            "nature-run", tasks.nature_run, *arguments, worker=await self._pool.next_worker()
-        )
+        worker = await self._pool.next_worker()
+        return await self._pool.submit("nature-run", tasks.nature_run, *arguments, worker=worker)
 
     async def _finish(self) -> Future:
         """Compute the pieces that are lacking, and put the whole on the cluster."""

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from enum import IntEnum
 
 from nenkf_dask.clusters.census import WorkerFacts
+from nenkf_dask.failures import reason_of
 from nenkf_dask.scheduling.progress import duration
 
 _SILENT_SECONDS = 40.0  # after which a worker is given up
@@ -127,8 +128,8 @@ class Roster:
             self._standings[worker] = Standing.WORKING
             self._strikes.pop(worker, None)
 
-    def blame(self, worker: str, reason: str) -> None:
-        """Note that another worker has finished what this one failed with ``reason``."""
+    def blame(self, worker: str, failure: str) -> None:
+        """Note that another worker has finished a run in which this one had a ``failure``."""
         self._strikes[worker] += 1
         if self._strikes[worker] < _STRIKES or worker not in self.usable or len(self.usable) == 1:
             return
@@ -137,7 +138,7 @@ class Roster:
         self._warn(
             f"{self._name(worker)} fails runs that other workers finish, so it is left out for "
             f"{duration(_LEFT_OUT_SECONDS)} at a time. No result comes from its failures.",
-            reason,
+            reason_of(failure),
         )
 
     def silent_workers(self) -> list[str]:
@@ -181,7 +182,8 @@ class Roster:
                 "Tasks wait there. Start the workers with a larger --memory-limit, or with 0 for none."
             )
         if self.blocked and not self.usable:
-            return f"{self._name(min(self.blocked))} is still in a call of a job that has ended. If that lasts, restart it."
+            worker = self._name(min(self.blocked))
+            return f"{worker} is still in a call of a job that has ended. If that lasts, restart it."
         return ""
 
     def _name(self, worker: str) -> str:

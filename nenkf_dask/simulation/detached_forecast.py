@@ -48,7 +48,7 @@ class _NotingModel(BoundModel):
     @classmethod
     def of(cls, model: BoundModel) -> "_NotingModel":
         own = {each.name: getattr(model, each.name) for each in fields(model)}
-        return cls(**own | {"function": replace(model.function, stand_in="none")})
+        return replace(cls(**own), function=replace(model.function, stand_in="none"))
 
     def numpy_step(self) -> Step:
         def note(x: Array, forcing: Array, t: float, dt: float, values: Array, seed: int | None) -> Array:

@@ -12,7 +12,7 @@ from nenkf_dask.arrays import Array
 from nenkf_dask.compiled.layout import aligned_zeros, kernel_ready, padded
 from nenkf_dask.errors import DifferenceError
 from nenkf_dask.isolation import CrashError, run_isolated
-from nenkf_dask.methods.calls import NeedsSeedError, explain
+from nenkf_dask.methods.calls import NeedsSeedError, failure_of
 from nenkf_dask.models.interface import BoundModel, Step
 
 _TIMED_OUT = 1  # the exit status that faulthandler gives a process
@@ -87,7 +87,7 @@ class Stepper:
             except (NeedsSeedError, DifferenceError, StepError):
                 raise
             except (Exception, SystemExit) as error:
-                raise StepError(explain(error, self.model.function), index) from None
+                raise StepError(failure_of(error, self.model.function), index) from None
             if in_python and not np.isfinite(x).all():
                 return x, index + 1
         return x, len(steps)
