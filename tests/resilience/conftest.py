@@ -1,1 +1,2 @@
+from resilience.hosts import network  # noqa: F401
 from resilience.rig import disk, start  # noqa: F401

@@ -27,6 +27,7 @@ from nenkf_dask.store.reading import open_store
 
 KINDS = ("grid", "nested")
 DASK = [sys.executable, "-m", "dask"]
+BRISK = [sys.executable, "-P", Path(__file__).with_name("brisk.py")]
 
 _MODEL = """
 import itertools, os, time
@@ -81,7 +82,7 @@ def free_port():
 class Process:
     """A command in a process group of its own, as a shell starts it, with all that it has printed so far."""
 
-    def __init__(self, *command, env=None, cwd=None):
+    def __init__(self, *command, env=None, cwd=None, pass_fds=()):
         self.output = ""
         self.popen = subprocess.Popen(
             list(map(str, command)),
@@ -91,6 +92,7 @@ class Process:
             text=True,
             env=os.environ | (env or {}),
             cwd=cwd,
+            pass_fds=pass_fds,
             start_new_session=True,
         )
         self.pid = self.popen.pid
@@ -154,7 +156,7 @@ class Processes:
 
     def brisk(self, *arguments, **options):
         """The same command with shorter pauses."""
-        return self(sys.executable, "-P", Path(__file__).with_name("brisk.py"), *arguments, **options)
+        return self(*BRISK, *arguments, **options)
 
     def worker(self, address, *arguments, env=None):
         env = {"DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED": "False", **(env or {})}
