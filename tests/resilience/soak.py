@@ -1,159 +1,38 @@
-"""Kill workers, drivers and services at random, and compare every store with an undisturbed run. ``make soak``."""
+"""Kill processes, freeze workers and cut links at random, and compare every store with an undisturbed run.
+
+This is ``make soak``. The freezes and cuts need the right to make network namespaces, which root has.
+"""
 
 import argparse
 import os
-import random
+import signal
+import sys
 import tempfile
-import time
-from collections import Counter
-from contextlib import suppress
 from pathlib import Path
 
-import numpy as np
-import psutil
-import zarr
-from resilience.rig import Processes, assert_consistent, until
-from support import SWEEPS, local_client, nenkf_here
+from resilience.hosts import NoNamespacesError
+from resilience.soak_faults import soak_with_faults
+from resilience.soak_kills import soak_with_kills
 
-import nenkf_dask
-from nenkf_dask.store.reading import open_store
-
-POSTERIOR = {"estimate.method": "posterior", "estimate.filters": "", "estimate.window": ""}
-LONG = {"repeats": 1, "cycles": 70_000, "filter.members": 200, "grid.noise.sigma": [1.9, 2.0]}
-EXPERIMENTS = {
-    "grid": ("case1-grid", {"repeats": 8}),
-    "long": ("two-scale1-grid", LONG),  # Its truth and its points take several tasks each.
-    "nested": ("case1-estimate", {"repeats": 2, "cycles": 1000, "output.trajectory": "true"}),
-    "posterior": ("case1-estimate", POSTERIOR | {"repeats": 1, "cycles": 800}),
-}
-LONGEST_PAUSE = 5.0  # seconds between two kills
-
-
-def arguments_of(name):
-    preset, settings = EXPERIMENTS[name]
-    return [
-        SWEEPS / f"{preset}.toml",
-        *(word for item in settings.items() for word in ("--set", "{}={}".format(*item))),
-    ]
-
-
-def workers_of(process):
-    """The descendants that listen for Dask's messages."""
-    found = []
-    with suppress(psutil.Error):
-        for child in psutil.Process(process.pid).children(recursive=True):
-            with suppress(psutil.Error):
-                if any(connection.status == psutil.CONN_LISTEN for connection in child.net_connections()):
-                    found.append(child)
-    return found
-
-
-def is_finished(store):
-    return store.exists() and np.all(zarr.open_array(store / "status", mode="r")[...] != 0)
-
-
-class Soak:
-    def __init__(self, folder, start, options):
-        self.folder = folder
-        self.start = start
-        self.random = random.Random(options.seed)
-        self.most_kills = options.kills
-        self.deadline = time.monotonic() + 60 * options.minutes
-        self.kills = Counter()
-        self.finished = Counter()
-        self.references = {}
-        with local_client(workers=2, threads=1) as client:
-            for name in EXPERIMENTS:
-                store = folder / f"{name}.zarr"
-                flags = "--out", store, "--pack", "auto", "--scheduler", client.scheduler.address
-                assert nenkf_here("run", *arguments_of(name), *flags).returncode == 0
-                self.references[name] = open_store(store).load()
-
-    @property
-    def goes_on(self):
-        return self.kills.total() < self.most_kills and time.monotonic() < self.deadline
-
-    def pack(self):
-        return self.random.choice([1, 4, "auto"])
-
-    def disturb(self, launch, role, stores):
-        """Start a process again and again, killing it or its workers, until its stores are finished."""
-        process = launch()
-        while not all(map(is_finished, stores.values())):
-            time.sleep(self.random.uniform(0.2, LONGEST_PAUSE) if self.goes_on else 0.5)
-            assert time.monotonic() < self.deadline + 600, process.output
-            assert "Traceback" not in process.output, process.output
-            if not process.running:
-                assert process.exit_code() == 0, process.output
-            elif self.goes_on and not all(map(is_finished, stores.values())):
-                workers = workers_of(process)
-                if workers and self.random.random() < 0.55:
-                    with suppress(psutil.NoSuchProcess):
-                        self.random.choice(workers).kill()
-                        self.kills["worker"] += 1
-                    continue
-                process.kill()
-                self.kills[role] += 1
-                for name, store in stores.items():
-                    if store.exists():
-                        assert_consistent(store, self.references[name])
-                process = launch()
-        return process
-
-    def check(self, stores):
-        for name, store in stores.items():
-            assert_consistent(store, self.references[name])
-            assert is_finished(store)
-            self.finished[name] += 1
-        print(f"Kills {dict(self.kills)}; finished with equal bits {dict(self.finished)}", flush=True)
-
-    def run(self, name, folder):
-        store = folder / f"{name}.zarr"
-
-        def launch():
-            flags = "--out", store, "--pack", self.pack(), "--workers", 2, "--dashboard-port", 0
-            return self.start.nenkf("run", *arguments_of(name), *flags)
-
-        process = self.disturb(launch, "driver", {name: store})
-        assert process.exit_code() == 0, process.output
-        self.check({name: store})
-
-    def serve(self, folder):
-        stores = {name: folder / f"{name}.zarr" for name in EXPERIMENTS}
-
-        def launch():
-            service = self.start.nenkf("serve", "--results", folder, "--port", 0, "--workers", 2, "--dashboard-port", 0)
-            service.says("Serving")
-            for name, store in stores.items():
-                if not store.exists():
-                    done = nenkf_here("submit", *arguments_of(name), "--name", name, "--pack", self.pack())
-                    assert done.returncode == 0, done.stderr
-            return service
-
-        process = self.disturb(launch, "service", stores)
-        until(lambda: all(job["state"] == "finished" for job in nenkf_dask.jobs()), lambda: process.output)
-        process.kill()
-        self.check(stores)
+PARTS = {"faults": soak_with_faults, "kills": soak_with_kills}
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", choices=PARTS, help="run the freezes and cuts alone, or the kills alone")
     parser.add_argument("--kills", type=int, default=100)
-    parser.add_argument("--minutes", type=float, default=20, help="after which nothing more is killed")
+    parser.add_argument("--faults", type=int, default=100, help="freezes and cuts that have to hit work under way")
+    parser.add_argument("--minutes", type=float, default=20, help="after which a part disturbs nothing more")
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
-    with tempfile.TemporaryDirectory() as name, Processes() as start:
-        folder = Path(name)
-        os.environ["XDG_STATE_HOME"] = name
-        soak = Soak(folder, start, options)
-        while soak.goes_on:
-            soak.serve(Path(tempfile.mkdtemp(dir=folder)))
-            for experiment in EXPERIMENTS:
-                if soak.goes_on:
-                    soak.run(experiment, Path(tempfile.mkdtemp(dir=folder)))
-    print(
-        f"{soak.kills.total()} kills. Every store was sound after each, and ended with the bits of an undisturbed run."
-    )
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # Frozen processes must not be left behind.
+    for part in [options.only] if options.only else PARTS:
+        with tempfile.TemporaryDirectory() as folder:
+            os.environ["XDG_STATE_HOME"] = folder
+            try:
+                PARTS[part](Path(folder), options)
+            except NoNamespacesError as error:
+                sys.exit(f"Network namespaces cannot be made here: {error}\nRun as root, or give --only kills.")
 
 
 if __name__ == "__main__":
