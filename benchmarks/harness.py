@@ -1,5 +1,6 @@
 """What the benchmarks share: the paper's experiments, timing by turns, whole commands, and Markdown tables."""
 
+import itertools
 import logging
 import os
 import platform
@@ -121,10 +122,10 @@ def cluster(workers: int) -> Iterator[Client]:
 
 
 def table(title: str, header: Iterable[str], rows: Iterable[Iterable[object]]) -> None:
-    """Print a Markdown table."""
+    """Print a Markdown table, each row as soon as it is there."""
     header = list(header)
     print(f"\n{title}\n")
-    for row in (header, ["---"] * len(header), *rows):
+    for row in itertools.chain([header, ["---"] * len(header)], rows):
         print("|", " | ".join(figure(cell) if isinstance(cell, float) else str(cell) for cell in row), "|", flush=True)
 
 
@@ -133,10 +134,15 @@ def figure(value: float) -> str:
     return f"{float(f'{value:.3g}'):,g}"
 
 
-def main(parts: Iterable[Callable[[], None]]) -> None:
-    """Run the parts that the command line names, or all."""
+def describe_machine() -> None:
+    """Print the processor, its cores and the version of Python."""
     names = re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text()) if sys.platform == "linux" else []
     print(f"{names[0] if names else platform.processor()}, {os.cpu_count()} cores, Python {platform.python_version()}")
+
+
+def main(parts: Iterable[Callable[[], None]]) -> None:
+    """Run the parts that the command line names, or all."""
+    describe_machine()
     for part in parts:
         if part.__name__ in sys.argv[1:] or len(sys.argv) == 1:
             part()
