@@ -20,7 +20,7 @@ import nenkf_dask
 
 NODES = 4
 BRIEF_SECONDS = (1.5, 5.0)
-HARMLESS_SECONDS = 6.0  # A lasting cut between workers heals once nothing has needed that link for so long.
+HARMLESS_SECONDS = 4.0  # A lasting cut between workers heals once nothing has needed that link for so long.
 PATIENCE_SECONDS = 60.0  # for the service to deal with a lasting fault
 RETURN_SECONDS = 15.0  # for a worker to be heard from again, before it is replaced
 START_SECONDS = 60.0  # for a new worker to join
@@ -96,7 +96,9 @@ class Jobs:
         for experiment, file in self._files.items():
             if experiment not in self.under_way:
                 name = f"{experiment}-{self.finished[experiment] + 1}"
-                flags = "--name", name, "--pack", rng.choice([1, 1, 2, "auto"])
+                flags = "--name", name, "--pack", rng.choice([1, 2, "auto"])
+                if experiment == "nested":  # Its filters are to be on several workers, which then need each other.
+                    flags = "--name", name, "--pack", rng.choice([1, 2]), "--priority", 4
                 self._submissions[name] = background.submit(site.submit, file, *flags)
                 self.under_way[experiment] = name
 
@@ -221,25 +223,37 @@ class FaultSoak:
         return healthy
 
     def begin_fault(self, view, healthy):
-        """Begin the next fault of the deck, if there are busy nodes for it and a healthy one besides."""
+        """Begin a fault of the deck on busy nodes, if one node stays healthy. One that is sure to hit comes first."""
         if not self.deck:
-            self.deck = list(itertools.product(FAULTS, (False, True)))
-            self.random.shuffle(self.deck)
-        fault_class, lasts = self.deck[-1]
-        if len(healthy) <= fault_class.size:
-            return
+            self.deck = self.new_deck()
         busy = [node for node in healthy if view.workers[node.address].tasks]
-        groups = itertools.combinations(busy, fault_class.size)
-        faults = [fault_class(self.network, self.site, nodes, view) for nodes in groups]
-        # A message about an earlier fault must not pass for one about this fault.
-        faults = [fault for fault in faults if not view.names(*fault.workers)]
-        if not faults:
+        choices = []
+        for fault_class, lasts in self.deck:
+            if len(healthy) <= fault_class.size:
+                continue
+            for nodes in self.shuffled(itertools.combinations(busy, fault_class.size)):
+                fault = fault_class(self.network, self.site, nodes, view)
+                if not view.names(*fault.workers):  # A message about an earlier fault must not pass for a new one.
+                    choices.append((fault, lasts))
+        if not choices:
             return
-        fault = self.random.choice([fault for fault in faults if fault.holds_up_work(view)] or faults)
+        fault, lasts = max(choices, key=lambda choice: choice[0].holds_up_work(view))
         fault.begin()
-        self.deck.pop()
+        self.deck.remove((type(fault), lasts))
         seconds = None if lasts else self.random.uniform(*BRIEF_SECONDS)
         self.ongoing.append(Ongoing(fault, seconds, began=time.time(), last_harm=time.time()))
+
+    def new_deck(self):
+        """Cuts between workers seldom have a chance to hit, so they come first, and half as often as other faults."""
+        cards = list(itertools.product(FAULTS, (False, True)))
+        of_two = [card for card in cards if card[0].size == 2]
+        of_one = [card for card in cards if card[0].size == 1]
+        return self.shuffled(of_two) + self.shuffled(2 * of_one)
+
+    def shuffled(self, items):
+        items = list(items)
+        self.random.shuffle(items)
+        return items
 
     def say(self, text):
         print(f"{time.time() - self.began:4.0f} s, {self.count(BY_SERVICE, HEALED):3} faults: {text}", flush=True)
