@@ -12,7 +12,7 @@ import math
 import time
 from collections import defaultdict
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import dask
@@ -20,18 +20,21 @@ from dask.utils import parse_timedelta
 from distributed import Client
 
 from nenkf_dask.clusters import queue_commands
+from nenkf_dask.clusters.queue_states import JobState, job_states
 from nenkf_dask.clusters.scaling import demand_of
 
 _STEP_SECONDS = 0.5  # between two adjustments of the number of jobs
 _IDLE_SECONDS = 20.0  # before a job that is not needed is cancelled
 _RESUBMIT_SECONDS = 30.0  # from a sign of trouble to the next submission
 
-# The pause between two queries to Slurm grows from the first of these to the second.
+# The pause between two queries to the queue grows from the first of these to the second.
 _FIRST_QUERY_PAUSE_SECONDS = 2.0
 _LONGEST_QUERY_PAUSE_SECONDS = 30.0
 
 # A failed start is a job that ends before any of its workers has connected. So many in a row are taken for a fault.
 _FAILED_STARTS_LIMIT = 3
+# A queue must say for so long that a job can never start, since it also does while it is being reconfigured.
+_NEVER_SECONDS = 60.0
 
 
 @dataclass
@@ -39,6 +42,8 @@ class _WorkerJob:
     job: queue_commands.QueuedJob
     last_needed: float  # when it last had work, or was among the jobs that the work calls for
     last_connected: float | None = None  # when it last had a worker, or None if it has had none yet
+    state: JobState = field(default_factory=JobState)  # as the queue last gave it, while the job had no worker
+    state_since: float = 0.0
 
 
 class QueueAutoscaler:
@@ -65,6 +70,7 @@ class QueueAutoscaler:
         self._jobs: dict[str, _WorkerJob] = {}  # by name, oldest first
         self._job_numbers = itertools.count()
         self._failed_starts = 0  # in a row
+        self._fault = ""  # why the last jobs were refused, or ended too soon
         self._query_pause = _FIRST_QUERY_PAUSE_SECONDS
         self._next_query = 0.0
         self._next_submission = 0.0
@@ -91,7 +97,7 @@ class QueueAutoscaler:
             wanted_threads = sum(self._demand.threads.values())
             wanted_jobs = min(self._max_jobs, math.ceil(wanted_threads / self._threads_per_job))
             await self._cancel_lost_and_idle_jobs(wanted_jobs)
-            await self._forget_failed_starts()
+            await self._ask_about_waiting_jobs()
             while len(self._jobs) < wanted_jobs and time.monotonic() > self._next_submission:
                 if self._closing.is_set():
                     return
@@ -99,7 +105,8 @@ class QueueAutoscaler:
                     await self._submit()
                 except queue_commands.RefusalError as refusal:
                     # The refusal may be temporary, as when the user has reached the queue's limit on jobs.
-                    self._report_trouble(str(refusal))
+                    self._note_fault(str(refusal))
+            self._report_trouble()
             with suppress(TimeoutError):
                 await asyncio.wait_for(self._closing.wait(), _STEP_SECONDS)
 
@@ -111,19 +118,33 @@ class QueueAutoscaler:
         name = f"nenkf{next(self._job_numbers)}"
         queued = await queue_commands.submit(self._new_job(name))
         self._jobs[name] = _WorkerJob(queued, last_needed=time.monotonic())
+        self._query_pause = _FIRST_QUERY_PAUSE_SECONDS
 
     async def _cancel(self, name: str) -> None:
         await queue_commands.cancel(self._jobs.pop(name).job)
 
-    def _report_trouble(self, message: str) -> None:
-        """Tell the waiting runs why workers are slow to come, and submit nothing for a while."""
-        self._demand.trouble = message
+    def _note_fault(self, message: str) -> None:
+        """Keep what went wrong with a job, and submit nothing for a while."""
+        self._fault = message
         self._next_submission = time.monotonic() + _RESUBMIT_SECONDS
 
-    def _clear_trouble(self) -> None:
-        self._failed_starts = 0
-        self._demand.trouble = ""
-        self._demand.failure = ""
+    def _report_trouble(self) -> None:
+        """Tell the waiting runs why workers are slow to come, and whether they wait in vain."""
+        trouble = self._fault
+        is_hopeless = self._failed_starts >= _FAILED_STARTS_LIMIT
+        waiting = [each for each in self._jobs.values() if each.state.reason and not each.last_connected]
+        if waiting and not is_hopeless:
+            best = min(waiting, key=lambda each: each.state.can_never_start)
+            if best.state.can_never_start:
+                trouble = (
+                    f"The queue can never start worker job {best.job.id}: {best.state.reason}. Fit walltime, cores, "
+                    "memory and queue in jobqueue.yaml to your site's limits."
+                )
+                is_hopeless = time.monotonic() - best.state_since > _NEVER_SECONDS
+            else:
+                trouble = f"Queued ({best.state.reason}): worker job {best.job.id} has not started. {trouble}".strip()
+        self._demand.trouble = trouble
+        self._demand.failure = trouble if is_hopeless and not self._patient else ""
 
     async def _cancel_lost_and_idle_jobs(self, wanted_jobs: int) -> None:
         """Cancel the jobs whose workers have gone, as at walltime, and the idle jobs beyond ``wanted_jobs``."""
@@ -139,7 +160,8 @@ class QueueAutoscaler:
             workers = workers_by_job[name]
             if workers:
                 worker_job.last_connected = now
-                self._clear_trouble()
+                self._failed_starts = 0
+                self._fault = ""
             if len(self._jobs) <= wanted_jobs or any(worker.processing for worker in workers):
                 worker_job.last_needed = now
             is_idle = now - worker_job.last_needed > _IDLE_SECONDS
@@ -147,24 +169,28 @@ class QueueAutoscaler:
             if is_idle or is_lost:
                 await self._cancel(name)
 
-    async def _forget_failed_starts(self) -> None:
-        """Ask Slurm whether the jobs that have had no worker yet are still there. Other queues are not asked."""
+    async def _ask_about_waiting_jobs(self) -> None:
+        """Ask the queue whether the jobs that have had no worker yet are still there, and what keeps them."""
         names = {each.job: name for name, each in self._jobs.items() if not each.last_connected}
-        if not names or self._job_class.config_name != "slurm" or time.monotonic() < self._next_query:
+        if not names or time.monotonic() < self._next_query:
             return
         self._next_query = time.monotonic() + self._query_pause
         self._query_pause = min(1.2 * self._query_pause, _LONGEST_QUERY_PAUSE_SECONDS)
 
-        for job in await queue_commands.ended_slurm_jobs(list(names)):
-            await self._cancel(names[job])  # Should the answer have been wrong, the job is still not left behind.
-            self._count_failed_start(job.id)
+        states = await job_states(self._job_class.config_name, list(names))
+        for job, state in states.items():
+            worker_job = self._jobs[names[job]]
+            if state.has_ended:
+                await self._cancel(names[job])  # Should the answer have been wrong, the job is still not left behind.
+                self._count_failed_start(job.id)
+            elif state != worker_job.state:
+                worker_job.state = state
+                worker_job.state_since = time.monotonic()
 
     def _count_failed_start(self, job_id: str) -> None:
         self._failed_starts += 1
-        if self._failed_starts < _FAILED_STARTS_LIMIT:
-            return
-        self._report_trouble(
-            f"Worker jobs end before they reach the scheduler at {self._scheduler.address}. Read the log of "
-            f"job {job_id} in {self._log_folder}, and check python and interface in jobqueue.yaml."
-        )
-        self._demand.failure = "" if self._patient else self._demand.trouble
+        if self._failed_starts >= _FAILED_STARTS_LIMIT:
+            self._note_fault(
+                f"Worker jobs end before they reach the scheduler at {self._scheduler.address}. Read the log of "
+                f"job {job_id} in {self._log_folder}, and check python and interface in jobqueue.yaml."
+            )

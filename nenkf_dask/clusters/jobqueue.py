@@ -5,6 +5,7 @@ section of that file for one queue system.
 """
 
 import ipaddress
+import math
 import os
 import shlex
 import shutil
@@ -22,6 +23,9 @@ from nenkf_dask.clusters.autoscaler import QueueAutoscaler
 from nenkf_dask.clusters.logs import quiet_logs
 from nenkf_dask.clusters.options import LOOPBACK, MAX_JOBS, ClusterOptions, scheduler_settings
 from nenkf_dask.errors import InputError
+
+# YAML reads 1:00 as 60, and 1:00:00 as 3600. PBS and SGE rightly take those for seconds. To LSF, 1:00 is an hour.
+_LEAST_UNCLEAR_WALLTIME = {"slurm": 60, "lsf": 3600}
 
 
 @contextmanager
@@ -68,7 +72,17 @@ def _queue_settings(queue: str) -> dict[str, Any]:
             f"--cluster {queue} needs the size of a worker job. Set jobqueue.{queue}.cores and jobqueue.{queue}.memory "
             "in ~/.config/dask/jobqueue.yaml."
         )
+    _require_clear_walltime(queue, settings.get("walltime"))
     return settings
+
+
+def _require_clear_walltime(queue: str, walltime: object) -> None:
+    """Refuse a number that may have been written as a time, which the queue would take for 60 times as long."""
+    if isinstance(walltime, int) and walltime >= _LEAST_UNCLEAR_WALLTIME.get(queue, math.inf):
+        raise InputError(
+            f"jobqueue.{queue}.walltime is the number {walltime}, which the queue would take for minutes. YAML makes "
+            f'seconds of a time without quotes. Put it in quotes, as in "12:00:00", or "{walltime}" for minutes.'
+        )
 
 
 def _start_cluster(cluster_class: Any, options: ClusterOptions, settings: dict[str, Any], security: Security) -> Any:

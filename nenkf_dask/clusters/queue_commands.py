@@ -1,4 +1,4 @@
-"""Submit, look for and cancel a batch queue's jobs. dask-jobqueue writes their scripts.
+"""Submit and cancel a batch queue's jobs. dask-jobqueue writes their scripts.
 
 Its own commands would not do: they throw away what LSF says of a refusal, and they lose track of a job that Slurm has
 sent to another cluster.
@@ -19,6 +19,8 @@ from nenkf_dask.errors import InputError
 # A user's defaults for these commands, such as SQUEUE_PARTITION or SCANCEL_STATE, would hide our jobs from them.
 _FILTERING_VARIABLES = ("SQUEUE_", "SCANCEL_")
 _CANCEL_ATTEMPTS = 3
+# An id of PBS ends in the name of the job's server. Its commands would send a bare number to the default server.
+_PBS_ID = r"(?P<job_id>\d+(\.\S+)?)"
 
 
 class RefusalError(InputError):
@@ -34,15 +36,16 @@ class QueuedJob:
     @property
     def cancel_command(self) -> list[str]:
         """The command needs no environment of its own, so that the janitor can run it too."""
-        return [*_without_filters(), *shlex.split(self.cancel_program), *self.cluster_flags, self.id]
+        return [*without_filters(), *shlex.split(self.cancel_program), *self.cluster_flags, self.id]
 
 
-def _without_filters() -> list[str]:
+def without_filters() -> list[str]:
+    """Return the words that run a command without the user's filters."""
     names = [name for name in os.environ if name.startswith(_FILTERING_VARIABLES)]
     return ["env", *(word for name in names for word in ("-u", name))] if names else []
 
 
-async def _run(command: list[str], text: str = "") -> subprocess.CompletedProcess[str]:
+async def run_command(command: list[str], text: str = "") -> subprocess.CompletedProcess[str]:
     """Run a command in a session of its own, since a Ctrl-C that cut a submission short would lose the job's id."""
     options: dict[str, Any] = {"capture_output": True, "text": True, "errors": "replace", "start_new_session": True}
     return await asyncio.to_thread(subprocess.run, command, input=text, check=False, **options)
@@ -54,16 +57,17 @@ async def submit(job: Any) -> QueuedJob:
     refusal = f"{job.submit_command} refused a worker job. Check jobqueue.yaml. It said:"
     try:
         if getattr(job, "use_stdin", False):
-            done = await _run(command, job.job_script())
+            done = await run_command(command, job.job_script())
         else:
             with job.job_file() as file:
-                done = await _run([*command, file])
+                done = await run_command([*command, file])
     except OSError as error:
         raise RefusalError(f"{refusal} {error}") from None
     # A site may print a notice with numbers in it before the queue's own line.
     lines = done.stdout.splitlines()
     found = re.search(r"(?:Submitted batch job |Job <|Your job )(?P<job_id>\d+)", done.stdout)
-    found = found or re.search(job.job_id_regexp, lines[-1] if lines else "")
+    id_pattern = _PBS_ID if job.config_name == "pbs" else job.job_id_regexp
+    found = found or re.search(id_pattern, lines[-1] if lines else "")
     if done.returncode or found is None:
         said = " ".join(f"{done.stderr} {done.stdout}".split()) or f"exit status {done.returncode}"
         raise RefusalError(f"{refusal} {said}")
@@ -77,20 +81,6 @@ async def cancel(job: QueuedJob) -> None:
     """Cancel a job, if it is still there. If a busy queue does not answer, the janitor tries once more at our end."""
     with suppress(OSError):
         for _ in range(_CANCEL_ATTEMPTS):
-            if (await _run(job.cancel_command)).returncode == 0:
+            if (await run_command(job.cancel_command)).returncode == 0:
                 janitor.forget(janitor.run_command, job.cancel_command)
                 return
-
-
-async def ended_slurm_jobs(jobs: list[QueuedJob]) -> list[QueuedJob]:
-    """Find the jobs that Slurm no longer lists. A cluster that cannot be asked is taken to have all of its jobs."""
-    ended = []
-    for flags in {job.cluster_flags for job in jobs}:
-        own = [job for job in jobs if job.cluster_flags == flags]
-        query = ["squeue", "--all", "--noheader", "--format=%A", f"--jobs={','.join(job.id for job in own)}", *flags]
-        with suppress(OSError):
-            done = await _run([*_without_filters(), *query])
-            # squeue also fails when asked about a job that it has forgotten, and that is an answer.
-            if done.returncode == 0 or "Invalid job id" in done.stderr:
-                ended += [job for job in own if job.id not in done.stdout.split()]
-    return ended

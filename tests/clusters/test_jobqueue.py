@@ -71,3 +71,13 @@ def test_each_shipped_section_asks_for_its_cores_memory_and_time(
         message = refused("--cluster", queue, "--no-tls")
     assert "It said: No such account." in message
     assert [directive for directive in directives if directive not in message] == []
+
+
+def test_a_walltime_without_quotes_is_not_taken_for_minutes(refused, tmp_path, monkeypatch):
+    (tmp_path / "sbatch").write_text('#!/bin/sh\n/bin/cat "$@" >&2\nexit 1\n')
+    (tmp_path / "sbatch").chmod(0o755)
+    monkeypatch.setenv("PATH", str(tmp_path))
+    for written, message in (("12:00:00", "Put it in quotes"), ('"12:00:00"', "-t 12:00:00"), ("30", "-t 30")):
+        section = yaml.safe_load(f"cores: 1\nmemory: 1GB\ninterface: lo\nwalltime: {written}")
+        with dask.config.set({f"jobqueue.slurm.{name}": value for name, value in section.items()}):
+            assert message in refused("--cluster", "slurm", "--no-tls")

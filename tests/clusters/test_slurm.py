@@ -1,6 +1,7 @@
 """Runs through a real Slurm."""
 
 import os
+import re
 import shutil
 
 import pytest
@@ -50,7 +51,7 @@ def test_a_sweep_outlives_a_cancelled_worker_job(slurm, sweep, client):
     try:
         driver = sweep("--max-jobs", 2)
         reference = undisturbed("grid", client)
-        driver.says("Waiting for workers")
+        driver.says(r"Queued \(PartitionDown\)")
     finally:
         slurm("scontrol", "update", "PartitionName=main", "State=UP")
     advance([sweep.store], driver)
@@ -80,6 +81,24 @@ def test_a_job_that_the_queue_refuses_is_bad_input(sweep):
     assert not sweep.store.exists()
 
 
+def test_a_job_that_can_never_start_ends_a_run_and_is_named_by_a_service(slurm, sweep):
+    slurm("scontrol", "update", "PartitionName=main", "MaxTime=10")
+    try:
+        driver = sweep("--max-jobs", 1)
+        assert driver.exit_code() == 1, driver.output
+        assert re.search(r"can never start worker job \d+: PartitionTimeLimit", driver.output)
+        assert not slurm.jobs("PENDING,RUNNING")
+
+        service = sweep("--max-jobs", 1, "--no-tls", command=("serve", "--results", "results", "--port", 0))
+        service.says("Serving")
+        assert nenkf_here("submit", sweep.paced.files["grid"]).returncode == 0
+        until(lambda: re.search("waiting.*PartitionTimeLimit", nenkf_here("jobs").stdout), lambda: service.output)
+        service.popen.terminate()
+        assert service.exit_code() == 0, service.output
+    finally:
+        slurm("scontrol", "update", "PartitionName=main", "MaxTime=UNLIMITED")
+
+
 def test_worker_jobs_that_cannot_start_end_the_run(slurm, sweep):
     driver = sweep(python="false")
     assert driver.exit_code() == 1, driver.output
@@ -98,7 +117,7 @@ def test_a_users_filters_hide_no_job_and_a_killed_run_leaves_none(slurm, sweep, 
     slurm("scontrol", "update", "PartitionName=main", "State=DOWN")
     try:
         driver = sweep("--max-jobs", 1, "--no-tls", variables=filters | {"PATH": path})
-        driver.says("Waiting for workers")
+        driver.says(r"Queued \(PartitionDown\)")
         first = slurm.jobs("PENDING")
         asked = queries.stat().st_size
         until(lambda: queries.stat().st_size >= asked + 2)  # The run has then acted on a whole further answer.
@@ -128,6 +147,7 @@ def test_a_service_gets_workers_from_the_queue_while_it_has_work(slurm, sweep, t
 
 CRASHING_MODEL = """
 import os
+import re
 
 def step(x, forcing, t, dt, rate):
     if rate == 0.5:

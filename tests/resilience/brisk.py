@@ -21,6 +21,7 @@ PAUSES = [
     (job, "_RETRY_SECONDS", 0.3),
     (autoscaler, "_STEP_SECONDS", 0.1),
     (autoscaler, "_FIRST_QUERY_PAUSE_SECONDS", 0.2),
+    (autoscaler, "_NEVER_SECONDS", 1.0),
 ]
 
 
