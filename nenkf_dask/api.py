@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
 from nenkf_dask.clusters.options import ClusterOptions
+from nenkf_dask.clusters.trial_workers import trials_on_workers
 from nenkf_dask.errors import InputError
 from nenkf_dask.experiment.document.experiment import Experiment
 from nenkf_dask.locations import local_path, store_path
@@ -63,11 +64,12 @@ def run(
         InputError: The experiment or an argument is wrong. Nothing was written.
         RunError: The run could not go on. What it finished is in ``out``, and the same call continues it.
     """
-    plan = plan_of(experiment, settings, None if out is None else edition_for(store_path(out), overwrite))
-    with _store_or_temporary(out) as path, _session(client, workers, pack, progress) as session:
-        old_store = None if reuse is None else local_path(reuse)
-        session.run(plan, path, reuse=old_store, overwrite=overwrite)
-        return _results(path, out)
+    with _session(client, workers, pack, progress) as session:
+        plan = plan_of(experiment, settings, None if out is None else edition_for(store_path(out), overwrite))
+        with _store_or_temporary(out) as path:
+            old_store = None if reuse is None else local_path(reuse)
+            session.run(plan, path, reuse=old_store, overwrite=overwrite)
+            return _results(path, out)
 
 
 def refine(
@@ -89,10 +91,11 @@ def refine(
     from nenkf_dask.studies.lattice import lattice_around
     from nenkf_dask.studies.search import Search
 
-    lattice = lattice_around(local_path(store), step, settings or {})
-    with _store_or_temporary(out) as path, _session(client, workers, pack, progress) as session:
-        Search(session, lattice, path).run()
-        return _results(path, out)
+    with _session(client, workers, pack, progress) as session:
+        lattice = lattice_around(local_path(store), step, settings or {})
+        with _store_or_temporary(out) as path:
+            Search(session, lattice, path).run()
+            return _results(path, out)
 
 
 def objective(
@@ -188,7 +191,10 @@ def submit(
         name = Path(experiment).stem
     require_name(name)
     options = (parse_pack(pack), requests.checked_priority(priority))
-    with requests.service_client(ClusterOptions(scheduler=scheduler)) as service:
+    with (
+        requests.service_client(ClusterOptions(scheduler=scheduler)) as service,
+        trials_on_workers(service.trial_cluster),
+    ):
         service.submit(name, plan_of(experiment, settings, service.request("edition", name)), *options)
     return name
 
@@ -226,10 +232,13 @@ def _store_or_temporary(out: PathLike | None) -> Iterator[Path]:
         yield Path(scratch, "results.zarr")
 
 
-def _session(client: "Client | None", workers: int | None, pack: object, progress: bool) -> Session:
+@contextmanager
+def _session(client: "Client | None", workers: int | None, pack: object, progress: bool) -> Iterator[Session]:
     if client is not None and workers is not None:
         raise InputError("workers has no effect with a client, which brings its own. Remove one of the two.")
-    return Session(ClusterOptions(workers=workers), client, parse_pack(pack), progress)
+    session = Session(ClusterOptions(workers=workers), client, parse_pack(pack), progress)
+    with session, trials_on_workers(None if client is None else session.trial_cluster):
+        yield session
 
 
 def _results(path: Path, out: PathLike | None) -> "xr.Dataset":

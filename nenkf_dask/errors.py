@@ -31,6 +31,10 @@ class NotANumberError(InputError):
     """A cell of a file holds something other than a number."""
 
 
+class NotInstalledError(InputError):
+    """A host lacks a program or a module that the experiment needs. Another host may have it."""
+
+
 class RunError(RuntimeError):
     """A run could not go on. What it had finished is in its store. Exit code 1."""
 

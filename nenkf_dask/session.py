@@ -16,6 +16,8 @@ from distributed import Client
 
 from nenkf_dask.clusters.connection import connect
 from nenkf_dask.clusters.options import ClusterOptions
+from nenkf_dask.clusters.scaling import demand_of
+from nenkf_dask.clusters.trial_workers import TrialCluster
 from nenkf_dask.clusters.versions import PackageError, require_package
 from nenkf_dask.errors import InputError, RunError, StoppedError, writing
 from nenkf_dask.experiment.planning.plan import Plan
@@ -46,6 +48,7 @@ class Session:
         self.spare_time_calls: list[Callable[[], object]] = []
         self._options = options
         self._client = client
+        self._is_announced = client is not None  # Users know where the dashboard of their own client is.
         self._pack = pack
         self._stack = ExitStack()
 
@@ -56,19 +59,29 @@ class Session:
         self._stack.close()
 
     def connect(self) -> Client:
-        """Return the client. Without one yet, this starts or joins the cluster and says where its dashboard is."""
-        is_new = self._client is None
-        if self._client is None:
-            self._client = self._stack.enter_context(connect(self._options))
+        """Return the client of a cluster that has this version of the package."""
+        client = self._reach_cluster()
         try:
-            self._client.sync(require_package, self._client)
+            client.sync(require_package, client)
         except PackageError as error:
             raise InputError(str(error)) from None
-        if is_new:
-            self.terminal.say(f"Dashboard: {self._client.dashboard_link}")
-            page = install_page(self._client)
+        if not self._is_announced:
+            self._is_announced = True
+            self.terminal.say(f"Dashboard: {client.dashboard_link}")
+            page = install_page(client)
             if page:
                 self.terminal.say(f"Live page: {page}")
+        return client
+
+    def trial_cluster(self) -> TrialCluster:
+        """Return the cluster, for the trials that this host cannot make."""
+        client = self._reach_cluster()
+        return TrialCluster(client, self.terminal.say, self.stop, demand_of(client).reason_to_wait)
+
+    def _reach_cluster(self) -> Client:
+        """Return the client. Without one yet, this starts or joins the cluster."""
+        if self._client is None:
+            self._client = self._stack.enter_context(connect(self._options))
         return self._client
 
     def run(self, plan: Plan, out: Path, *, reuse: Path | None = None, overwrite: bool = False) -> None:

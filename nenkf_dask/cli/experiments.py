@@ -48,21 +48,26 @@ def init(
             print(command)
 
 
+@options.cluster_flags("workers", "max_jobs")
 def check(
+    cluster: ClusterOptions,
     file: options.File,
     assignments: options.Assignments = None,
     pack: options.Pack = "1",
     workers: Annotated[int | None, Option(metavar="N", help="Cores to plan for. [default: this machine's]")] = None,
 ) -> None:
     """Validate an experiment, and print the tasks, memory, disk and time that it needs."""
-    plan = read_plan(file, assignments)
-    from nenkf_dask.scheduling.packing import parse_pack
-    from nenkf_dask.views.check_report import timed_outlook
+    from nenkf_dask.cli.late_session import late_session
 
-    command = _run_command(file)
-    for assignment in assignments or ():
-        command += ["--set", assignment]
-    print(f"{file} is valid.\n{timed_outlook(plan, parse_pack(pack), workers, command)}")
+    with late_session(cluster, pack):
+        plan = read_plan(file, assignments)
+        from nenkf_dask.scheduling.packing import parse_pack
+        from nenkf_dask.views.check_report import timed_outlook
+
+        command = _run_command(file)
+        for assignment in assignments or ():
+            command += ["--set", assignment]
+        print(f"{file} is valid.\n{timed_outlook(plan, parse_pack(pack), workers, command)}")
 
 
 def compile() -> None:
@@ -91,17 +96,17 @@ def run(
     overwrite: Annotated[bool, Option("--overwrite", help="Start afresh if STORE exists.")] = False,
 ) -> None:
     """Run an experiment and print its answer. The same command continues a stopped run."""
+    from nenkf_dask.cli.late_session import late_session
     from nenkf_dask.store.planning import edition_for
 
-    plan = read_plan(file, assignments, edition_for(out, overwrite))
-    if not (cluster.joins or cluster.cluster):
-        from nenkf_dask.clusters.forking import start_template
+    with late_session(cluster, pack) as session:
+        plan = read_plan(file, assignments, edition_for(out, overwrite))
+        if not cluster.is_elsewhere:
+            from nenkf_dask.clusters.forking import start_template
 
-        # The cluster will be on this machine. Its workers get ready while this process does the slow imports below.
-        start_template("nenkf_dask.scheduling.template")
-    from nenkf_dask.cli.results import show
-    from nenkf_dask.cli.sessions import command_session
+            # The cluster will be on this machine. Its workers get ready while this process does the slow imports below.
+            start_template("nenkf_dask.scheduling.template")
+        from nenkf_dask.cli.results import show
 
-    with command_session(cluster, pack) as session:
-        session.run(plan, out, reuse=reuse, overwrite=overwrite)
+        session().run(plan, out, reuse=reuse, overwrite=overwrite)
         show(out)

@@ -78,6 +78,7 @@ def submit(
     wait: Annotated[bool, Option("--wait", help="Show the progress, and return when the jobs have ended.")] = False,
 ) -> None:
     """Hand experiments to the service, and print their stores' paths. The same command continues a cancelled job."""
+    from nenkf_dask.clusters.trial_workers import trials_on_workers
     from nenkf_dask.scheduling.packing import parse_pack
 
     checked_pack = parse_pack(pack)
@@ -88,7 +89,8 @@ def submit(
         for job, file in files_by_job.items():
             edition = service.request("edition", job)
             try:
-                plans[job] = read_plan(file, assignments, edition)
+                with trials_on_workers(service.trial_cluster):
+                    plans[job] = read_plan(file, assignments, edition)
             except InputError as error:
                 if len(files) == 1:
                     raise

@@ -40,14 +40,14 @@ def refine(
     pack: options.Pack = "auto",
 ) -> None:
     """Search a grid around a stored estimate, and say how far the estimate's score is from the best."""
-    from nenkf_dask.cli.sessions import command_session
+    from nenkf_dask.cli.late_session import late_session
     from nenkf_dask.experiment.document.experiment import parse_assignments
     from nenkf_dask.studies.lattice import lattice_around
     from nenkf_dask.studies.search import Search
 
-    lattice = lattice_around(store, _parse_steps(step), parse_assignments(assignments or ()))
-    with command_session(cluster, pack) as session:
-        Search(session, lattice, out).run()
+    with late_session(cluster, pack) as session:
+        lattice = lattice_around(store, _parse_steps(step), parse_assignments(assignments or ()))
+        Search(session(), lattice, out).run()
         show(out)
 
 

@@ -22,6 +22,7 @@ from distributed import Client
 from nenkf_dask.clusters import queue_commands
 from nenkf_dask.clusters.queue_states import JobState, job_states
 from nenkf_dask.clusters.scaling import demand_of
+from nenkf_dask.clusters.trial_workers import TRIAL_KEY
 
 _STEP_SECONDS = 0.5  # between two adjustments of the number of jobs
 _IDLE_SECONDS = 20.0  # before a job that is not needed is cancelled
@@ -94,7 +95,7 @@ class QueueAutoscaler:
 
     async def _scale_until_closed(self) -> None:
         while not self._closing.is_set():
-            wanted_threads = sum(self._demand.threads.values())
+            wanted_threads = sum(self._demand.threads.values()) or int(self._has_trial())
             wanted_jobs = min(self._max_jobs, math.ceil(wanted_threads / self._threads_per_job))
             await self._cancel_lost_and_idle_jobs(wanted_jobs)
             await self._ask_about_waiting_jobs()
@@ -109,6 +110,10 @@ class QueueAutoscaler:
             self._report_trouble()
             with suppress(TimeoutError):
                 await asyncio.wait_for(self._closing.wait(), _STEP_SECONDS)
+
+    def _has_trial(self) -> bool:
+        """Tell whether a client, which may be on another host, needs a worker to try a model on."""
+        return any(str(key).startswith(TRIAL_KEY) for key in self._scheduler.tasks)
 
     def _new_job(self, name: str) -> Any:
         address = self._scheduler.contact_address or self._scheduler.address

@@ -82,6 +82,11 @@ class ClusterOptions:
     def joins(self) -> bool:
         return self.scheduler is not None or self.scheduler_file is not None
 
+    @property
+    def is_elsewhere(self) -> bool:
+        """Tell whether the workers may be on other hosts, or have other software than this process."""
+        return self.joins or self.cluster is not None
+
 
 def scheduler_settings(options: ClusterOptions) -> dict[str, bool]:
     """Dask's settings for a scheduler of ours. A service's workers must not take on tasks of each other's jobs."""

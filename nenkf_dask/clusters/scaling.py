@@ -10,6 +10,8 @@ from weakref import WeakKeyDictionary
 
 from distributed import Client
 
+from nenkf_dask.errors import RunError
+
 
 @dataclass
 class Demand:
@@ -20,6 +22,12 @@ class Demand:
     trouble: str = ""  # why workers are slow to come
     failure: str = ""  # why no worker will come
     users_minimum: int | None = None  # of the user's own adaptive cluster, kept here while jobs override it
+
+    def reason_to_wait(self) -> str:
+        """Return why workers are slow to come, or raise RunError if none will."""
+        if self.failure:
+            raise RunError(self.failure)
+        return self.trouble
 
 
 _DEMANDS: WeakKeyDictionary[Client, Demand] = WeakKeyDictionary()

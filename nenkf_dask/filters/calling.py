@@ -11,6 +11,7 @@ from nenkf_dask.errors import suggest
 from nenkf_dask.filters.interface import FilterState, Update
 from nenkf_dask.filters.localization import Localization, analyse_each_patch
 from nenkf_dask.methods.calls import BoundFunction, Caller, NeedsSeedError, ReturnError, explain
+from nenkf_dask.methods.trial_site import raise_if_not_installed
 
 # A user's function returns a dictionary in place of an Update, with a covariance in place of its root.
 _KEYS = ("ensemble", "state", "predicted_covariance", "log_likelihood", "analysis_variance")
@@ -161,6 +162,7 @@ def first_analysis_failure(
     try:
         new = first_analysis(function, start)(ensemble, predicted, predicted[0], localization, values, 0)
     except (Exception, SystemExit) as error:
+        raise_if_not_installed(error)
         return explain(error, function)
     if not np.isfinite(new).all():
         return "It returned NaN or infinity for an ordinary ensemble."

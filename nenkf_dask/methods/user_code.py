@@ -32,6 +32,7 @@ from nenkf_dask.methods.introspection import (
 )
 from nenkf_dask.methods.private_modules import PrivateModules
 from nenkf_dask.methods.sources import Sources, single_files
+from nenkf_dask.methods.trial_site import raise_if_not_installed
 
 # What a user can say about a model's function, as in ``step.per_member = True``.
 _ATTRIBUTES = ("per_member", "coupled_members")
@@ -166,6 +167,7 @@ def inspect_code(code: UserCode) -> tuple[inspect.Signature, dict[str, Any]]:
             function = code.load()
         signature = inspect.signature(undecorated(function))
     except (Exception, SystemExit) as error:
+        raise_if_not_installed(error)
         raise LoadError(describe(error)) from None
     # Defaults and annotations are dropped, since unpickling them could run the user's code.
     bare = [inspect.Parameter(parameter.name, parameter.kind) for parameter in signature.parameters.values()]

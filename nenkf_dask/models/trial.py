@@ -7,14 +7,16 @@ member and not the first variable. Two experiments expose that, and whatever els
 - Reorder the members. Their new states must come in the new order.
 """
 
+import shutil
 from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from nenkf_dask.arrays import Array
-from nenkf_dask.errors import InputError
+from nenkf_dask.errors import InputError, NotInstalledError
 from nenkf_dask.methods.calls import explain
+from nenkf_dask.methods.trial_site import raise_if_not_installed
 from nenkf_dask.models.input_series import with_inputs
 from nenkf_dask.models.interface import BoundModel
 from nenkf_dask.models.program import ProgramFolder
@@ -61,6 +63,19 @@ def trial_step(model: BoundModel, t: float, settings: Array) -> TrialStep:
     return lambda x, forcing, seed: step(x, forcing, t, model.dt, values, seed)
 
 
+def require_installed(executable: str) -> None:
+    """Raise NotInstalledError unless this host has a program, on its PATH or at an absolute path."""
+    if shutil.which(executable) is None:
+        raise NotInstalledError(no_such_program(executable))
+
+
+def no_such_program(executable: str) -> str:
+    return (
+        f"there is no program {executable!r}, beside the experiment file or on the PATH. Each word of the command is "
+        "an item of its own. If the program has to be compiled, do that first."
+    )
+
+
 def first_step_failure(model: BoundModel, state: Array, t: float, settings: Array) -> str:
     """Say why one step from ``state`` (size,) fails. It is empty if the step works."""
     x = np.tile(state, (_rows(model.size), 1))
@@ -71,6 +86,7 @@ def first_step_failure(model: BoundModel, state: Array, t: float, settings: Arra
     except ProgramError as error:
         return str(error)
     except (Exception, SystemExit) as error:
+        raise_if_not_installed(error)
         if not model.per_member and _works_per_member(model, x, t, settings):
             return f"{explain(error, model.function).rstrip('.')}. It does work on one state vector. {_fix(model)}"
         return explain(error, model.function)

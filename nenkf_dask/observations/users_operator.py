@@ -7,6 +7,7 @@ import numpy as np
 
 from nenkf_dask.arrays import Array
 from nenkf_dask.methods.calls import BoundFunction, Caller, explain
+from nenkf_dask.methods.trial_site import raise_if_not_installed
 
 # (x, t, a whole settings vector) -> (rows, outputs)
 Observer = Callable[[Array, float, Array], Array]
@@ -45,6 +46,7 @@ def try_operator(function: BoundFunction, mean: Array, t: float, settings: Array
         outputs = observe(x, t, settings)
         of_fewer_rows = observe(x[:0:-1], t, settings)
     except (Exception, SystemExit) as error:
+        raise_if_not_installed(error)
         raise OperatorError(explain(error, function)) from None
     is_alike = of_fewer_rows.shape == outputs[:0:-1].shape
     if not (is_alike and np.allclose(of_fewer_rows, outputs[:0:-1], rtol=1e-5, equal_nan=True)):

@@ -12,8 +12,10 @@ from pathlib import Path
 
 from distributed import Client
 
+from nenkf_dask.clusters.scaling import demand_of
+from nenkf_dask.clusters.trial_workers import TrialCluster, trials_on_workers
 from nenkf_dask.clusters.versions import PackageError, require_package
-from nenkf_dask.errors import DiskError, InputError, RunError
+from nenkf_dask.errors import DiskError, InputError, RunError, StoppedError
 from nenkf_dask.experiment.planning.plan import Plan
 from nenkf_dask.scheduling.driver import drive, flush
 from nenkf_dask.scheduling.progress import Progress, State
@@ -72,18 +74,26 @@ class ServiceJob:
         """This is the job's thread. It releases the store before it reports its end, and then stops publishing."""
         with ExitStack() as publication:
             try:
-                with ExitStack() as store_lock:
+                with ExitStack() as store_lock, trials_on_workers(self._trial_cluster):
                     writer = submitted_writer or self._wait_for_store()
                     if writer:
                         store_lock.enter_context(writer)
                     self._publish = publication.enter_context(publishing(self._client, self.name, self.store))
                     just_submitted = submitted_writer is not None
                     last = self._run_if_needed(writer, just_submitted) if writer else self._stopped_progress()
+            except StoppedError:
+                last = self._stopped_progress()
             except (InputError, RunError) as error:
                 last = self._idle_progress("failed", str(error))
             except Exception as error:
                 last = self._idle_progress("failed", f"{type(error).__name__}: {error}")
             self._report(last)
+
+    def _trial_cluster(self) -> TrialCluster:
+        def say(message: str) -> None:
+            self._report(self._idle_progress("waiting", message))
+
+        return TrialCluster(self._client, say, self.stop, demand_of(self._client).reason_to_wait)
 
     def _wait_for_store(self) -> Writer | None:
         """Return the store's writer, once no other run has it. Returns None if the job is stopped before that."""

@@ -2,10 +2,12 @@
 
 import math
 import pickle
+import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import fields, replace
+from functools import partial
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
@@ -17,6 +19,7 @@ from nenkf_dask.scheduling.progress import Progress
 if TYPE_CHECKING:
     from distributed import Client
 
+    from nenkf_dask.clusters.trial_workers import TrialCluster
     from nenkf_dask.experiment.planning.plan import Plan
     from nenkf_dask.scheduling.packing import Pack
 
@@ -69,6 +72,13 @@ class ServiceClient:
         if "failed" in reply:
             raise RunError(reply["failed"])
         return reply["answer"]
+
+    def trial_cluster(self) -> "TrialCluster":
+        """Return the service's cluster, for the trials that this host cannot make."""
+        from nenkf_dask.clusters.trial_workers import TrialCluster
+        from nenkf_dask.views.terminal import Terminal
+
+        return TrialCluster(self._client, Terminal(True).say, threading.Event(), partial(self.request, "trouble"))
 
     def submit(self, name: str, plan: "Plan", pack: "Pack", priority: float) -> str:
         """Hand over an experiment, and return the path of its store."""

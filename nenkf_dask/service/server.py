@@ -13,6 +13,8 @@ from typing import Any
 from distributed import Client
 
 from nenkf_dask import __version__
+from nenkf_dask.clusters.scaling import demand_of
+from nenkf_dask.clusters.trial_workers import TrialCluster, trials_on_workers
 from nenkf_dask.errors import InputError, RunError
 from nenkf_dask.experiment.planning.plan import Plan
 from nenkf_dask.scheduling.packing import Pack
@@ -34,7 +36,7 @@ class Service:
         self._say = say
         self._jobs: dict[str, ServiceJob] = {}  # by name, in the order of their last submission
         self._lock = threading.Lock()  # held while a job is submitted or cancelled
-        self._closed = False
+        self._closed = threading.Event()
 
     def resume_jobs(self) -> None:
         """Go on with the jobs of an earlier service, in the order in which they were submitted."""
@@ -55,10 +57,10 @@ class Service:
 
     def close(self) -> None:
         """Stop every job, and wait until what it has finished is on the disk."""
+        self._closed.set()
         with self._lock:
-            self._closed = True
-        for job in self._jobs.values():
-            job.stop.set()
+            for job in self._jobs.values():
+                job.stop.set()
         for job in self._jobs.values():
             job.thread.join()
 
@@ -77,6 +79,7 @@ class Service:
             "submit": self.submit,
             "jobs": self.jobs,
             "cancel": self.cancel,
+            "trouble": demand_of(self._client).reason_to_wait,
         }
         try:
             return {"answer": await asyncio.to_thread(handlers[request], *pickle.loads(payload))}
@@ -101,13 +104,14 @@ class Service:
         plan = Plan(*experiment)
         store = self._results / f"{name}.zarr"
         with self._lock:
-            if self._closed:
+            if self._closed.is_set():
                 raise RunError("The service is stopping. Submit the job when it runs again.")
             if earlier_job := self._jobs.get(name):
                 if earlier_job.active:
                     raise InputError(f"The job {name!r} is under way. Cancel it first, or give another --name.")
                 earlier_job.thread.join()
-            writer = _create_or_resume(store, plan)
+            with trials_on_workers(self._trial_cluster):
+                writer = _create_or_resume(store, plan)
             try:
                 JobMarkers(store).submit(submission)
             except OSError:
@@ -115,6 +119,9 @@ class Service:
                 raise
             self._start(ServiceJob(self._client, store, submission, self._say, writer))
         return str(store)
+
+    def _trial_cluster(self) -> TrialCluster:
+        return TrialCluster(self._client, self._say, self._closed, demand_of(self._client).reason_to_wait)
 
     def jobs(self) -> list[dict[str, Any]]:
         """List the name, store and progress of each job that is active or whose store is still there, oldest first."""

@@ -18,8 +18,9 @@ from nenkf_dask.experiment.planning.plan import Plan
 from nenkf_dask.experiment.sweep.axis import Axis
 from nenkf_dask.experiment.sweep.grid import read_grid
 from nenkf_dask.experiment.sweep.varied_paths import is_twin
-from nenkf_dask.isolation import run_isolated, temporary_process
+from nenkf_dask.isolation import temporary_process
 from nenkf_dask.methods.introspection import undecorated
+from nenkf_dask.methods.trial_site import run_trial
 from nenkf_dask.methods.user_code import UserCode
 from nenkf_dask.models import program
 from nenkf_dask.store.contents import Contents
@@ -134,7 +135,7 @@ def default_arguments(inputs: Inputs) -> Defaults:
         for name, code in inputs.code.items():
             key = repr((digests.content(name), code.files.digest))
             if key not in _known_defaults:
-                _known_defaults[key] = run_isolated(_plain_defaults, code, inputs.keywords[name])
+                _known_defaults[key] = run_trial(_plain_defaults, code, inputs.keywords[name])
             defaults[digests.content(name)] = _known_defaults[key]
     return defaults
 

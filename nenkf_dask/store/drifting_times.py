@@ -15,7 +15,8 @@ from nenkf_dask.arrays import Array
 from nenkf_dask.experiment.planning.plan import Plan, Variant
 from nenkf_dask.experiment.planning.trial_points import start_of, varied_settings
 from nenkf_dask.experiment.systems.system import System
-from nenkf_dask.isolation import CrashError, run_isolated
+from nenkf_dask.isolation import CrashError
+from nenkf_dask.methods.trial_site import run_trial
 from nenkf_dask.models.clock import clock_of, time_before
 from nenkf_dask.models.interface import BoundModel
 from nenkf_dask.models.trial import states_near, trial_step
@@ -57,7 +58,7 @@ def drift_that_matters(plan: Plan, variant: Variant) -> tuple[float, float] | No
         trials.append((calls, _times_that_differ(system.model, times, None)))
     for calls, pairs in trials:
         with suppress(CrashError):
-            if pairs and (pair := run_isolated(_first_that_matters, calls, pairs)):
+            if pairs and (pair := run_trial(_first_that_matters, calls, pairs)):
                 return pair
     return None
 

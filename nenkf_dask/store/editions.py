@@ -10,7 +10,8 @@ from nenkf_dask.experiment.sweep.grid import read_grid
 from nenkf_dask.experiment.sweep.ranges import Span
 from nenkf_dask.experiment.sweep.varied_paths import indices_of_edition_2, is_parameter
 from nenkf_dask.experiment.systems.binding import has_number_beyond_floats
-from nenkf_dask.isolation import CrashError, run_isolated, temporary_process
+from nenkf_dask.isolation import CrashError, temporary_process
+from nenkf_dask.methods.trial_site import run_trial
 from nenkf_dask.models.clock import clock_of
 from nenkf_dask.models.interface import BoundModel
 from nenkf_dask.simulation.rehearsal import rehearsals_of, rehearse
@@ -82,7 +83,7 @@ def _unchecked_compiled_code(plan: Plan) -> str:
     """Edition 2 never compared compiled code with Python at the experiment's own numbers."""
     try:
         if rehearsals := rehearsals_of(plan):
-            run_isolated(rehearse, rehearsals)
+            run_trial(rehearse, rehearsals)
     except DifferenceError as difference:
         return f"Compiled code ran, although it differs from your Python. {difference}"
     except CrashError:

@@ -13,7 +13,8 @@ from nenkf_dask.experiment.planning import sizes
 from nenkf_dask.experiment.planning.doubts import column_ranges, doubts_about
 from nenkf_dask.experiment.planning.plan import Plan
 from nenkf_dask.experiment.systems.system import System
-from nenkf_dask.isolation import CrashError, run_isolated, temporary_process
+from nenkf_dask.isolation import CrashError, temporary_process
+from nenkf_dask.methods.trial_site import run_trial
 from nenkf_dask.scheduling.advice import cost_if_packing_pays
 from nenkf_dask.scheduling.cost import Cost, predict_cost
 from nenkf_dask.scheduling.packing import Pack
@@ -143,11 +144,11 @@ def timed_outlook(plan: Plan, pack: Pack, workers: int | None, run_command: list
 
     ``run_command`` would run the experiment, and has no ``--pack``.
     """
-    if not plan.inputs.code:
+    if not plan.runs_users_code:
         return _time_and_describe(plan, pack, workers, run_command)
     try:
         with temporary_process():
-            return run_isolated(_time_and_describe, plan, pack, workers, run_command)
+            return run_trial(_time_and_describe, plan, pack, workers, run_command)
     except CrashError as crash:
         raise InputError(f"The run fails in its first cycles. {crash} Whatever it printed is above.") from None
 

@@ -4,12 +4,13 @@ import inspect
 from dataclasses import replace
 from pathlib import Path
 
-from nenkf_dask.errors import InputError, suggest
+from nenkf_dask.errors import InputError, NotInstalledError, suggest
 from nenkf_dask.experiment.document.faults import fault_in
 from nenkf_dask.experiment.document.written import Role
-from nenkf_dask.isolation import CrashError, run_isolated
+from nenkf_dask.isolation import CrashError
 from nenkf_dask.locations import local_path
 from nenkf_dask.methods.introspection import describe
+from nenkf_dask.methods.trial_site import run_trial
 from nenkf_dask.methods.user_code import LoadError, UserCode, inspect_code
 
 
@@ -29,6 +30,8 @@ def read_code(name: str, role: Role, path: str, folder: Path | None, edition: in
             code = UserCode.from_file(file, function, with_packages=edition >= 3)
         else:
             code = UserCode.from_module(place, function, folder, with_packages=edition >= 3)
+    except ImportError:
+        code = _found_on_a_worker(name, path, folder, edition)
     except (Exception, SystemExit) as error:
         raise fault_in(path, f"{name} cannot be loaded. {describe(error)}") from None
     if not (code.folder and Path(code.folder).is_relative_to(folder)):
@@ -37,11 +40,20 @@ def read_code(name: str, role: Role, path: str, folder: Path | None, edition: in
     return replace(code, subfolder="" if ".." in subfolder.parts else str(subfolder))
 
 
+def _found_on_a_worker(name: str, path: str, folder: Path, edition: int) -> UserCode:
+    """Look for a module that this host lacks."""
+    module, _, function = name.rpartition(":")
+    try:
+        return run_trial(UserCode.from_module, module, function, folder, edition >= 3)
+    except (CrashError, NotInstalledError) as error:
+        raise fault_in(path, f"{name} cannot be loaded. {error}") from None
+
+
 def inspected(code: UserCode, name: str, role: Role, path: str) -> tuple[UserCode, list[str] | None]:
     """Return the code with what loading it shows, and the parameters that it takes, or None if it takes any."""
     try:
-        signature, attributes = run_isolated(inspect_code, code)
-    except (CrashError, LoadError) as error:
+        signature, attributes = run_trial(inspect_code, code)
+    except (CrashError, LoadError, NotInstalledError) as error:
         raise fault_in(path, f"{name} cannot be loaded. {error}") from None
     if not _starts_with(signature, role.leading_arguments):
         arguments = ", ".join(role.leading_arguments)

@@ -15,10 +15,12 @@ from typing import Any, Literal
 import numpy as np
 
 from nenkf_dask.arrays import Array
-from nenkf_dask.isolation import CrashError, run_isolated, temporary_process
+from nenkf_dask.errors import NotInstalledError
+from nenkf_dask.isolation import CrashError, temporary_process
 from nenkf_dask.methods.calls import BoundFunction
 from nenkf_dask.methods.introspection import is_users_function, nested_code, used_by
 from nenkf_dask.methods.pickled_functions import used_indirectly
+from nenkf_dask.methods.trial_site import raise_if_not_installed, run_trial
 from nenkf_dask.models.interface import BoundModel
 
 Verdict = Literal["repeats", "keeps state", "does not repeat"]
@@ -44,8 +46,8 @@ def step_of(model: BoundModel, function: BoundFunction) -> Callable[..., Array]:
 
 def repeatability(trials: Sequence[TrialCalls]) -> Verdict:
     """Return what the calls show. They are all of one user's function, and run in separate processes."""
-    with suppress(CrashError):  # These states are outside the function's domain, which shows nothing.
-        rounds, agree = run_isolated(_screen, trials)
+    with suppress(CrashError, NotInstalledError):  # A failure shows nothing about state. Later trials report it.
+        rounds, agree = run_trial(_screen, trials)
         if agree:
             return "repeats"
         # Only a new process resets a library, and so tells what the function keeps from what it leaves to chance.
@@ -60,8 +62,8 @@ def repeatability(trials: Sequence[TrialCalls]) -> Verdict:
 
 def untried_assignments(trials: Sequence[TrialCalls]) -> list[str]:
     """Return the global variables that the function may assign to, and the calls left alone. They may hold state."""
-    with suppress(CrashError):
-        return run_isolated(_untried_assignments, trials)
+    with suppress(CrashError, NotInstalledError):
+        return run_trial(_untried_assignments, trials)
     return []
 
 
@@ -98,7 +100,7 @@ def _other_starts(trials: Sequence[TrialCalls]) -> list[int]:
 def _in_new_process(trials: Sequence[TrialCalls], rounds: int, start: int) -> list[list[Array | None]]:
     with temporary_process():
         pass  # This ends the process that the earlier trials ran in.
-    return run_isolated(_rounds, trials, rounds, start)
+    return run_trial(_rounds, trials, rounds, start)
 
 
 def _clock() -> float:
@@ -143,7 +145,8 @@ def _rounds(trials: Sequence[TrialCalls], rounds: int, start: int) -> list[list[
 def _result(function: Callable[..., Array], arguments: tuple[Any, ...]) -> Array | None:
     try:
         return function(*arguments)
-    except (Exception, SystemExit):
+    except (Exception, SystemExit) as error:
+        raise_if_not_installed(error)
         return None
 
 

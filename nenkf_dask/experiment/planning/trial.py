@@ -3,12 +3,13 @@
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from nenkf_dask.arrays import Array
-from nenkf_dask.errors import InputError
+from nenkf_dask.errors import InputError, NotInstalledError
 from nenkf_dask.experiment.data.inputs import Inputs
 from nenkf_dask.experiment.document.experiment import Experiment
 from nenkf_dask.experiment.document.faults import explained
@@ -24,11 +25,12 @@ from nenkf_dask.experiment.systems.nature import Nature
 from nenkf_dask.experiment.systems.system import System
 from nenkf_dask.filters.calling import first_analysis_failure
 from nenkf_dask.filters.interface import Filter
-from nenkf_dask.isolation import CrashError, run_isolated, temporary_process
+from nenkf_dask.isolation import CrashError, temporary_process
 from nenkf_dask.janitor import remove_folder
+from nenkf_dask.methods.trial_site import run_trial
 from nenkf_dask.models import program
 from nenkf_dask.models.interface import BoundModel, Model
-from nenkf_dask.models.trial import first_step_failure, mixed_members
+from nenkf_dask.models.trial import first_step_failure, mixed_members, require_installed
 from nenkf_dask.observations.users_operator import OperatorError, try_operator
 
 _WHY_CRASHED = "Compiled code does that with STOP or exit; whatever it printed is above."
@@ -44,6 +46,7 @@ def checked_plan(experiment: Experiment, inputs: Inputs | None = None) -> Plan:
         require_effects(plan)
         for variant in some(plan.variants):
             try_added_methods(variant)
+        _require_programs(plan)
         # This comes first, since state would mislead the other trials.
         doubts = [doubt for name in plan.inputs.code for doubt in _doubts_about_state(plan, name)]
         plan.inputs = replace(plan.inputs, doubts=[*plan.inputs.doubts, *doubts])
@@ -55,6 +58,17 @@ def checked_plan(experiment: Experiment, inputs: Inputs | None = None) -> Plan:
                 _try_function(plan, name)
     remove_folder(program.failed_folders(plan.inputs.attempt))  # No message names those of the trials.
     return plan
+
+
+def _require_programs(plan: Plan) -> None:
+    """Refuse a program that neither travels with the experiment nor is installed."""
+    models = [("model.command", variant.system.model) for variant in plan.variants]
+    models += [("truth.model.command", variant.nature.model) for variant in plan.variants if variant.nature]
+    keys = {model.program.command[0]: key for key, model in reversed(models) if model.program}
+    for executable, key in keys.items():
+        if Path(executable).as_posix() not in plan.inputs.files.contents:
+            with explained(before=f"{key}: ", key=key):
+                run_trial(require_installed, executable)
 
 
 def _try_function(plan: Plan, name: str) -> None:
@@ -129,9 +143,11 @@ def _failure_at_all(trial: Trial, plan: Plan, variant: Variant) -> str:
 def _failure_of(trial: Callable[..., str], *arguments: Any) -> str:
     """Run a trial in the separate process. A crash is a failure too."""
     try:
-        return run_isolated(trial, *arguments)
+        return run_trial(trial, *arguments)
     except CrashError as crash:
         return f"{crash} {_WHY_CRASHED}"
+    except NotInstalledError as lack:
+        return str(lack)
 
 
 def _try_model(model: BoundModel, start: InitialState, time: float, settings: Array) -> str:
@@ -141,7 +157,7 @@ def _try_model(model: BoundModel, start: InitialState, time: float, settings: Ar
     if failure := _failure_of(first_step_failure, model, mean, time, settings):
         return failure
     try:
-        refusal = run_isolated(mixed_members, model, mean, std, time, settings)
+        refusal = run_trial(mixed_members, model, mean, std, time, settings)
     except CrashError:  # The states of that test are outside the model's domain, which shows nothing.
         return ""
     if refusal:
@@ -152,7 +168,7 @@ def _try_model(model: BoundModel, start: InitialState, time: float, settings: Ar
 def _try_operator(nature: Nature, time: float) -> str:
     mean = nature.start.mean[: nature.model.size]
     try:
-        run_isolated(try_operator, nature.operator, mean, time, nature.settings.values)
+        run_trial(try_operator, nature.operator, mean, time, nature.settings.values)
     except CrashError as crash:
         return f"{crash} {_WHY_CRASHED}"
     except OperatorError as error:

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from nenkf_dask.errors import InputError
+from nenkf_dask.errors import InputError, NotInstalledError
 from nenkf_dask.experiment.data.inputs import Inputs
 from nenkf_dask.experiment.data.space_table import active_variables, build_space
 from nenkf_dask.experiment.document.catalogue import ESTIMATORS, SCORES, STRATEGIES
@@ -19,7 +19,8 @@ from nenkf_dask.experiment.systems.outer_filter import build_outer_filter
 from nenkf_dask.experiment.systems.settings import Settings
 from nenkf_dask.experiment.systems.strategy import build_strategy
 from nenkf_dask.experiment.systems.system import System
-from nenkf_dask.isolation import CrashError, run_isolated
+from nenkf_dask.isolation import CrashError
+from nenkf_dask.methods.trial_site import run_trial
 from nenkf_dask.models.interface import BoundModel
 from nenkf_dask.observations.users_operator import OperatorError, try_operator
 from nenkf_dask.space.grid import ring
@@ -45,8 +46,8 @@ def count_outputs(document: Document, inputs: Inputs, known: dict[str, int] | No
         state = np.resize(np.array(mean, float), model.size)
         t = inputs.record.times[0] if inputs.record else 0.0
         try:
-            known[identity] = run_isolated(try_operator, function, state, t, settings.values)
-        except (CrashError, OperatorError) as error:
+            known[identity] = run_trial(try_operator, function, state, t, settings.values)
+        except (CrashError, NotInstalledError, OperatorError) as error:
             raise InputError(f"The operator fails on trial states. {error}", key="observations.operator") from None
     return known[identity]
 

@@ -1,6 +1,5 @@
 """Set up the model and the noise that a ``[model]`` and a ``[noise]`` table describe, for a filter or for a truth."""
 
-import shutil
 from dataclasses import replace
 from pathlib import Path
 
@@ -21,6 +20,7 @@ from nenkf_dask.models import program, program_protocol
 from nenkf_dask.models.clock import Clock, clock_of
 from nenkf_dask.models.interface import BoundModel
 from nenkf_dask.models.program import Program
+from nenkf_dask.models.trial import no_such_program
 from nenkf_dask.noise.interface import PHI, BoundNoise
 from nenkf_dask.space.interface import Space
 
@@ -106,12 +106,9 @@ def _program(table: Document, parameters: Document, inputs: Inputs, path: str) -
     is_declared = Path(executable).as_posix() in inputs.files.contents
     if is_declared and "/" not in executable:
         executable = f"./{executable}"
-    elif not is_declared and inputs.folder and not _is_installed(executable):
-        raise fault_in(
-            f"{path}.command",
-            f"there is no program {executable!r}, beside the experiment file or on the PATH. Each word "
-            "of the command is an item of its own. If the program has to be compiled, do that first.",
-        )
+    elif not is_declared and inputs.folder and "/" in executable and not Path(executable).is_absolute():
+        # A relative path would be looked for in the program's own folder, where only the declared files are.
+        raise fault_in(f"{path}.command", no_such_program(executable))
     names = [name.lower() for name in (*program_protocol.KEYS, *parameters)]
     for name in parameters:
         if names.count(name.lower()) > 1:
@@ -125,12 +122,6 @@ def _program(table: Document, parameters: Document, inputs: Inputs, path: str) -
         attempt=inputs.attempt,
         flat_matrices=inputs.edition < 3,
     )
-
-
-def _is_installed(executable: str) -> bool:
-    """A relative path would be looked for in the program's own folder, where only the declared files are."""
-    is_relative_path = "/" in executable and not Path(executable).is_absolute()
-    return not is_relative_path and shutil.which(executable) is not None
 
 
 def build_noise(table: Document | None, space: Space, settings: Settings, active: Array | None) -> BoundNoise | None:

@@ -1,0 +1,202 @@
+"""Make the trials of a user's code on a worker, when this host lacks a program or a module.
+
+Such a trial goes to all the workers at once. The first that has what it needs also gets the further trials. They are
+calls and not tasks, so that they do not wait behind the tasks of other jobs.
+
+The command line imports this module before it knows that it needs Dask.
+"""
+
+import asyncio
+import pickle
+import threading
+import time
+import uuid
+from collections.abc import Callable, Iterator
+from concurrent import futures
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import cloudpickle
+
+from nenkf_dask import __version__
+from nenkf_dask.errors import NotInstalledError, RunError, StoppedError
+from nenkf_dask.isolation import temporary_process
+from nenkf_dask.methods.trial_site import run_here, trial_runner
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+# While a task with such a key exists, a cluster that can grow keeps at least one worker.
+TRIAL_KEY = "wait-for-a-trial"
+
+_POLL_SECONDS = 0.3
+_SILENT_SECONDS = 30.0  # without a heartbeat, after which a worker's answer is no longer awaited
+_MOST_NAMED = 3  # workers for each cause in a refusal
+
+
+@dataclass(frozen=True)
+class TrialCluster:
+    """A cluster, and the means to wait for it."""
+
+    client: "Client"
+    say: Callable[[str], None]
+    stop: threading.Event
+    trouble: Callable[[], str]  # returns why workers are slow to come, or raises RunError if none will
+
+
+@dataclass(frozen=True)
+class _Outcome:
+    """A trial has either a result or an error."""
+
+    result: Any = None
+    error: Exception | None = None
+
+
+@contextmanager
+def trials_on_workers(connect: Callable[[], TrialCluster] | None) -> Iterator[None]:
+    """Let this thread's trials turn to a cluster, if there is one. ``connect`` is not called unless one has to."""
+    workers = _TrialWorkers(connect) if connect else None
+    token = trial_runner.set(workers.run if workers else None)
+    try:
+        yield
+    finally:
+        trial_runner.reset(token)
+        if workers:
+            workers.placeholder = None  # This releases the task, even if a traceback keeps the object alive.
+
+
+class _TrialWorkers:
+    """This keeps what the trials of one command have shown about the workers."""
+
+    def __init__(self, connect: Callable[[], TrialCluster]) -> None:
+        self._connect = connect
+        self._chosen = ""  # the address of the worker that makes the trials, once this host has failed to
+        self._unfit: dict[str, str] = {}  # why a worker is not asked again, by its address
+        self._lack: NotInstalledError | None = None  # what was last found missing
+        self._heartbeats: dict[str, tuple[float, float]] = {}  # the last, on the scheduler's clock and on ours
+        self.placeholder: object = None  # the future of the task with TRIAL_KEY
+        self._last_said = ""
+
+    @cached_property
+    def _cluster(self) -> TrialCluster:
+        cluster = self._connect()
+        self.placeholder = cluster.client.submit(int, key=f"{TRIAL_KEY}-{uuid.uuid4().hex}")
+        return cluster
+
+    def run(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """Return the result of a trial, or raise its error."""
+        if not self._chosen:
+            try:
+                return run_here(function, *arguments)
+            except NotInstalledError as lack:
+                self._lack = NotInstalledError(str(lack))
+        request = cloudpickle.dumps((function, arguments))
+        outcome = self._first_outcome([self._chosen], request) if self._chosen else None
+        while outcome is None:
+            outcome = self._first_outcome(self._wait_for_untried_workers(), request)
+        if outcome.error:
+            raise outcome.error
+        return outcome.result
+
+    def _wait_for_untried_workers(self) -> list[str]:
+        """Return the workers that may yet be fit. If there are only others, the trial is refused."""
+        while not (workers := self._silences()):
+            self._say(f"Waiting for a worker to try the model on, since this host cannot. {self._cluster.trouble()}")
+            self._cluster.stop.wait(_POLL_SECONDS)
+        untried = [worker for worker in workers if worker not in self._unfit]
+        if not untried:
+            raise self._refusal()
+        return untried
+
+    def _first_outcome(self, workers: list[str], request: bytes) -> _Outcome | None:
+        """Ask some workers at once. Return the first outcome of one that lacks nothing, or None if all are unfit."""
+        client = self._cluster.client
+        loop = client.loop.asyncio_loop  # type: ignore[union-attr]
+        asked = {asyncio.run_coroutine_threadsafe(_ask(client, worker, request), loop): worker for worker in workers}
+        try:
+            while asked:
+                futures.wait(asked, _POLL_SECONDS, futures.FIRST_COMPLETED)
+                silences = self._silences()
+                for answer, worker in list(asked.items()):
+                    if answer.done():
+                        if outcome := self._outcome_if_fit(worker, answer):
+                            return outcome
+                    elif worker not in silences or silences[worker] > _SILENT_SECONDS:
+                        self._unfit[worker] = "No answer came from"
+                    if worker in self._unfit:
+                        answer.cancel()
+                        del asked[answer]
+        finally:
+            for answer in asked:
+                answer.cancel()
+        return None
+
+    def _outcome_if_fit(self, worker: str, answer: futures.Future[_Outcome]) -> _Outcome | None:
+        """Choose a worker by its answer, or note why it is unfit."""
+        if error := answer.exception():
+            self._unfit[worker] = f"No trial could be made ({type(error).__name__}: {error}) on"
+            return None
+        outcome = answer.result()
+        if isinstance(outcome.error, NotInstalledError):
+            self._lack = outcome.error
+            self._unfit[worker] = "It is missing on this host, and on"
+            return None
+        self._chosen = worker
+        self._say(f"The model is tried on the worker {worker}, since this host lacks a part of it.")
+        return outcome
+
+    def _silences(self) -> dict[str, float]:
+        """Return the seconds since each worker was last seen to give a heartbeat, by its address."""
+        cluster = self._cluster
+        if cluster.stop.is_set():
+            raise StoppedError("Stopped before the model had been tried.")
+        try:
+            if cluster.client.status != "running":
+                raise OSError
+            workers = cluster.client.sync(cluster.client.scheduler.identity)["workers"]  # type: ignore[union-attr]
+        except OSError:
+            raise RunError("The connection to the scheduler was lost while the model was tried.") from None
+        now = time.monotonic()
+        for address, worker in workers.items():
+            if address not in self._heartbeats or self._heartbeats[address][0] != worker["last_seen"]:
+                self._heartbeats[address] = (worker["last_seen"], now)
+        return {address: now - self._heartbeats[address][1] for address in workers}
+
+    def _refusal(self) -> NotInstalledError:
+        """Say what is missing, and where it was looked for."""
+        sentences = [str(self._lack)]
+        for cause in dict.fromkeys(self._unfit.values()):
+            workers = sorted(worker for worker, its_cause in self._unfit.items() if its_cause == cause)
+            more = f" and {len(workers) - _MOST_NAMED:,} more" if len(workers) > _MOST_NAMED else ""
+            sentences.append(f"{cause} the worker{'s' * (len(workers) > 1)} {', '.join(workers[:_MOST_NAMED])}{more}.")
+        return NotInstalledError(" ".join(sentences))
+
+    def _say(self, text: str) -> None:
+        if text != self._last_said:
+            self._last_said = text
+            self._cluster.say(text.strip())
+
+
+async def _ask(client: "Client", worker: str, request: bytes) -> _Outcome:
+    answers = await client.run(_answer, __version__, request, workers=[worker])
+    return pickle.loads(answers[worker])
+
+
+async def _answer(version: str, request: bytes) -> bytes:
+    """This runs on a worker's event loop, which a thread leaves free for the heartbeats."""
+    from nenkf_dask.clusters.versions import version_error
+
+    if version != __version__:
+        raise version_error("It", __version__, version)
+    return cloudpickle.dumps(await asyncio.to_thread(_try_in_new_process, request))
+
+
+def _try_in_new_process(request: bytes) -> _Outcome:
+    function, arguments = pickle.loads(request)
+    try:
+        with temporary_process():
+            return _Outcome(result=run_here(function, *arguments))
+    except Exception as error:
+        return _Outcome(error=error)
