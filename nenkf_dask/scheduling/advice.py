@@ -21,7 +21,7 @@ _MOST_SECONDS = 60  # for the timing
 
 def cost_if_packing_pays(plan: Plan, cost: Cost) -> Cost | None:
     """Return the cost with ``--pack auto``, if it is under half of the one given."""
-    if cost.pack == "auto" or cost.seconds < _SECONDS_WORTH_ADVICE:
+    if cost.pack == "auto" or cost.has_slow_model or cost.seconds < _SECONDS_WORTH_ADVICE:
         return None
     packed = predict_cost(plan, "auto", cost.workers)
     return packed if cost.seconds > 2 * packed.seconds else None

@@ -23,6 +23,7 @@ from nenkf_dask.simulation.rehearsal import rehearsals_of, rehearse, with_stand_
 from nenkf_dask.space.sphere import Sphere
 from nenkf_dask.strategies.posterior import POSTERIOR, most_runs
 from nenkf_dask.views.recommendation import noise_advice, recommendation
+from nenkf_dask.views.slow_truth import slow_truth_rows
 from nenkf_dask.views.terminal import printable
 
 _PROCESS_BYTES = 200e6  # A Python process needs about this much memory once it has loaded Dask and numba.
@@ -167,6 +168,7 @@ def _time_and_describe(plan: Plan, pack: Pack, workers: int | None, run_command:
     varied = [*(axis.path for axis in plan.axes), *plan.parameters]
     rows += [("Advice", advice) for advice in noise_advice(plan.resolved, varied)]
     rows += _packing_advice(plan, cost, run_command)
+    rows += slow_truth_rows(cost)
     rows += [("Warning", doubt) for doubt in doubts_about(plan)]
     return printable("\n".join(f"{label + ':':14}{text}" for label, text in rows))
 

@@ -7,6 +7,7 @@ import shutil
 import pytest
 import yaml
 from clusters.slurm import MISSING, local_slurm
+from clusters.test_trial_workers import AS_PROGRAM, EXPERIMENT, PROGRAM
 from distributed import Security
 from resilience.rig import Paced, advance, assert_consistent, undisturbed, until
 from support import ROOT, nenkf_here
@@ -143,6 +144,20 @@ def test_a_service_gets_workers_from_the_queue_while_it_has_work(slurm, sweep, t
     service.popen.terminate()
     assert service.exit_code() == 0, service.output
     assert not slurm.jobs("PENDING,RUNNING")
+
+
+def test_a_service_gets_a_worker_to_try_a_program_that_only_the_nodes_have(slurm, sweep, start, tmp_path):
+    (tmp_path / "site-model").write_text(PROGRAM)
+    (tmp_path / "site-model").chmod(0o755)
+    (tmp_path / "site.toml").write_text(EXPERIMENT)
+    on_nodes = {"job-script-prologue": [f'export PATH="$PATH:{tmp_path}"']}
+    service = sweep("--max-jobs", 1, "--no-tls", command=("serve", "--results", "results", "--port", 0), **on_nodes)
+    service.says("Serving")
+    submission = start.nenkf("submit", tmp_path / "site.toml", *AS_PROGRAM)
+    assert submission.exit_code() == 0, submission.output
+    assert "Waiting for a worker to try the model on" in submission.output
+    service.popen.terminate()
+    assert service.exit_code() == 0, service.output
 
 
 CRASHING_MODEL = """
