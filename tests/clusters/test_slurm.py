@@ -147,10 +147,12 @@ def test_a_service_gets_workers_from_the_queue_while_it_has_work(slurm, sweep, t
 
 
 def test_a_service_gets_a_worker_to_try_a_program_that_only_the_nodes_have(slurm, sweep, start, tmp_path):
-    (tmp_path / "site-model").write_text(PROGRAM)
-    (tmp_path / "site-model").chmod(0o755)
+    program = tmp_path / "bin/site-model"
+    program.parent.mkdir()
+    program.write_text(PROGRAM)
+    program.chmod(0o755)
     (tmp_path / "site.toml").write_text(EXPERIMENT)
-    on_nodes = {"job-script-prologue": [f'export PATH="$PATH:{tmp_path}"']}
+    on_nodes = {"job-script-prologue": [f'export PATH="$PATH:{program.parent}"']}
     service = sweep("--max-jobs", 1, "--no-tls", command=("serve", "--results", "results", "--port", 0), **on_nodes)
     service.says("Serving")
     submission = start.nenkf("submit", tmp_path / "site.toml", *AS_PROGRAM)
