@@ -27,8 +27,10 @@ from nenkf_dask.environment import thread_variables
 Result = TypeVar("Result")
 
 _SIGKILL = 9  # Windows has no name for it
+_SIGALRM = 14
 _POLL_SECONDS = 0.1
 _this_thread = threading.local()
+_is_serving = False  # This process is a separate one.
 
 # The process gets our sys.path as its arguments. As PYTHONPATH, it would reach the programs that a model starts.
 # Until it serves, Ctrl-C ends it without a traceback.
@@ -50,7 +52,13 @@ class CrashError(Exception):
         super().__init__(exit_code)
         self.exit_code = exit_code
 
+    @property
+    def is_timeout(self) -> bool:
+        return -self.exit_code == _SIGALRM
+
     def __str__(self) -> str:
+        if self.is_timeout:
+            return "The model timed out, and was ended. If it needs longer, raise resources.timeout."
         if self.exit_code >= 0:
             return f"Your code ended its process with exit status {self.exit_code}."
         return f"Your code ended its process with signal {-self.exit_code} ({signal.strsignal(-self.exit_code)})."
@@ -104,6 +112,22 @@ def _wait_for_answer(process: subprocess.Popen[bytes]) -> None:
 
 
 @contextmanager
+def time_limit(seconds: float | None) -> Iterator[None]:
+    """In a separate process, end it if the ``with`` block takes longer. A limit that is already running wins.
+
+    The system does that, so it works even while the GIL is held. Windows has no such timer.
+    """
+    if not (seconds and _is_serving) or sys.platform == "win32" or signal.getitimer(signal.ITIMER_REAL)[0]:
+        yield
+        return
+    signal.setitimer(signal.ITIMER_REAL, seconds)
+    try:
+        yield
+    finally:
+        signal.setitimer(signal.ITIMER_REAL, 0)
+
+
+@contextmanager
 def temporary_process() -> Iterator[None]:
     """End this thread's separate process on leaving. The next one then sees the folder and files of its own time."""
     try:
@@ -122,11 +146,16 @@ def end_process() -> None:
 
 def _serve() -> None:
     """Answer each request on standard input with a result and an exception, one of which is None."""
+    global _is_serving
+    _is_serving = True
     requests = os.fdopen(os.dup(0), "rb")
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)  # As on a worker, the model and its children have nothing to read.
     answers = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # What the model prints goes to standard error, apart from the answers.
     faulthandler.enable(all_threads=False)  # A segmentation fault then names the user's line.
+    if sys.platform != "win32":
+        signal.signal(signal.SIGALRM, signal.SIG_DFL)
+        faulthandler.register(signal.SIGALRM, all_threads=False, chain=True)  # So does a timeout.
     sys.breakpointhook = lambda *_, **__: None  # A debugger could not be answered here.
     children.exit_with_parent()
     children.own_children()

@@ -12,8 +12,10 @@ from pathlib import Path
 
 from distributed import Client
 
+from nenkf_dask.clusters.scaling import demand_of
+from nenkf_dask.clusters.trial_workers import TrialCluster, trials_on_workers
 from nenkf_dask.clusters.versions import PackageError, require_package
-from nenkf_dask.errors import DiskError, InputError, RunError
+from nenkf_dask.errors import DiskError, InputError, RunError, StoppedError
 from nenkf_dask.experiment.planning.plan import Plan
 from nenkf_dask.scheduling.driver import drive, flush
 from nenkf_dask.scheduling.progress import Progress, State
@@ -57,6 +59,7 @@ class ServiceJob:
         self._say = say  # writes a line of the service's log
         self._markers = JobMarkers(store)
         self._publish: Callable[[Progress], None] = lambda progress: None  # to the live page, once that is set up
+        self._logged_warnings: set[str] = set()
         self._last_logged = ("waiting", "")  # the state, and the beginning of the message
 
     @property
@@ -73,18 +76,26 @@ class ServiceJob:
         """This is the job's thread. It releases the store before it reports its end, and then stops publishing."""
         with ExitStack() as publication:
             try:
-                with ExitStack() as store_lock:
+                with ExitStack() as store_lock, trials_on_workers(self._trial_cluster):
                     writer = submitted_writer or self._wait_for_store()
                     if writer:
                         store_lock.enter_context(writer)
                     self._publish = publication.enter_context(publishing(self._client, self.name, self.store))
                     just_submitted = submitted_writer is not None
                     last = self._run_if_needed(writer, just_submitted) if writer else self._stopped_progress()
+            except StoppedError:
+                last = self._stopped_progress()
             except (InputError, RunError) as error:
                 last = self._idle_progress("failed", str(error))
             except Exception as error:
                 last = self._idle_progress("failed", f"{type(error).__name__}: {error}")
             self._report(last)
+
+    def _trial_cluster(self) -> TrialCluster:
+        def say(message: str) -> None:
+            self._report(self._idle_progress("waiting", message))
+
+        return TrialCluster(self._client, say, self.stop, demand_of(self._client).reason_to_wait)
 
     def _wait_for_store(self) -> Writer | None:
         """Return the store's writer, once no other run has it. Returns None if the job is stopped before that."""
@@ -101,7 +112,7 @@ class ServiceJob:
         Failed runs, estimates that lost filters to failures, and failed or cancelled jobs are tried again when a job is
         submitted, but not merely because the service has restarted.
         """
-        plan = stored_plan(self.store)
+        plan = stored_plan(self.store, self.submission.limits)
         if not just_submitted:
             writer.repair(plan)
         for warning in (*(f"The store was damaged: {loss}" for loss in writer.losses), *edition_warnings(plan)):
@@ -160,10 +171,15 @@ class ServiceJob:
         """Show the progress to ``nenkf jobs`` and the live page, and log it if it says something new."""
         self.progress = progress
         self._publish(progress)
-        news = (progress.state, progress.message[:_COMPARED_CHARACTERS])
+        for warning in progress.warnings:
+            if warning not in self._logged_warnings:
+                self._logged_warnings.add(warning)
+                self._say(f"{self.name}: Warning: {warning}")
+        message = "" if progress.message in progress.warnings else progress.message
+        news = (progress.state, message[:_COMPARED_CHARACTERS])
         if news != self._last_logged:
             self._last_logged = news
-            self._say(f"{self.name}: {progress.state}. {progress.message}".rstrip())
+            self._say(f"{self.name}: {progress.state}. {message}".rstrip())
 
     def _idle_progress(self, state: State, message: str = "") -> Progress:
         return replace(self.progress, state=state, rate=0.0, seconds_left=None, message=message)

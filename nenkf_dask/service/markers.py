@@ -4,6 +4,7 @@ import json
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from nenkf_dask.scheduling.packing import Pack, parse_pack
 from nenkf_dask.service.requests import checked_priority
@@ -16,6 +17,7 @@ class Submission:
     time: float  # of the job's last submission, in seconds since the epoch
     pack: Pack
     priority: float
+    limits: dict[str, Any] | None = None  # the settings that are no part of the experiment's identity, by path
 
 
 class JobMarkers:
@@ -28,8 +30,8 @@ class JobMarkers:
 
     def submit(self, submission: Submission) -> None:
         """Mark the store as a job that is to run, and forget how it ended before."""
-        content = json.dumps({"pack": submission.pack, "submitted": submission.time, "priority": submission.priority})
-        write_whole(self._job_file, content.encode())
+        content = {"pack": submission.pack, "submitted": submission.time, "priority": submission.priority}
+        write_whole(self._job_file, json.dumps(content | {"limits": submission.limits}).encode())
         self._cancelled_file.unlink(missing_ok=True)
         self._failed_file.unlink(missing_ok=True)
 
@@ -37,7 +39,7 @@ class JobMarkers:
         try:
             content = json.loads(self._job_file.read_bytes())
             priority = checked_priority(content.get("priority", 1.0))
-            return Submission(float(content["submitted"]), parse_pack(content["pack"]), priority)
+            return Submission(float(content["submitted"]), parse_pack(content["pack"]), priority, content.get("limits"))
         except (OSError, ValueError, KeyError, TypeError):
             return None
 

@@ -1,7 +1,5 @@
 """Take a model's steps whose arguments were noted beforehand, in any process and within the model's resources."""
 
-import faulthandler
-import time
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -11,11 +9,9 @@ import numpy as np
 from nenkf_dask.arrays import Array
 from nenkf_dask.compiled.layout import aligned_zeros, kernel_ready, padded
 from nenkf_dask.errors import DifferenceError
-from nenkf_dask.isolation import CrashError, run_isolated
+from nenkf_dask.isolation import CrashError, run_isolated, time_limit
 from nenkf_dask.methods.calls import NeedsSeedError, failure_of
 from nenkf_dask.models.interface import BoundModel, Step
-
-_TIMED_OUT = 1  # the exit status that faulthandler gives a process
 
 
 @dataclass(frozen=True)
@@ -56,27 +52,15 @@ class Stepper:
         """
         if self.model.resources is None:
             return self._take(x, steps)
-        started = time.monotonic()
         try:
             return run_isolated(self._take_in_time, x, steps, threads=self.model.resources.cores)
         except CrashError as crash:
-            reason = str(crash)
-            if self.timeout and crash.exit_code == _TIMED_OUT and time.monotonic() - started >= self.timeout:
-                reason = (
-                    f"The model's forecast timed out after {self.timeout:g} s, and was ended. "
-                    "If it needs longer, raise resources.timeout."
-                )
-            raise StepError(reason, 0) from None
+            raise StepError(str(crash), 0) from None
 
     def _take_in_time(self, x: Array, steps: list[NotedStep]) -> tuple[Array, int]:
-        """At the timeout this process prints where the model is, and ends, even if the model holds the GIL."""
         self._take(x, steps=[])  # This loads the model, which is not timed.
-        if self.timeout:
-            faulthandler.dump_traceback_later(self.timeout, exit=True)
-        try:
+        with time_limit(self.timeout):
             return self._take(x, steps)
-        finally:
-            faulthandler.cancel_dump_traceback_later()
 
     def _take(self, x: Array, steps: list[NotedStep]) -> tuple[Array, int]:
         in_python = self.compiled_at is None

@@ -19,9 +19,21 @@ from nenkf_dask.store.provenance import FORM_ONLY, stored_document, stored_input
 _ALREADY_READ = (*SERIES_PATHS, *FORM_ONLY, "observations.simulate", "model.files", "truth.model.files")
 
 
-def stored_plan(path: Path) -> Plan:
+def limits_of(plan: Plan) -> Document:
+    """Return the settings that may differ from those in a plan's store, since they change no result, by path."""
+    paths = ["resources"]
+    variant = plan.variants[0]
+    if variant.system.model.program:
+        paths.append("model.timeout")
+    if variant.nature and variant.nature.model.program:
+        paths.append("truth.model.timeout")
+    return {path: lookup(plan.written, path) for path in paths}
+
+
+def stored_plan(path: Path, limits: Document | None = None) -> Plan:
+    """Return a store's plan, with the ``limits`` of :func:`limits_of` in place of its own."""
     store = Contents(path)
-    document = stored_document(store)
+    document = changed(stored_document(store), limits or {})
     search = json.loads(store.attributes.get("refine", "null"))
     with temporary_process():  # An operator is tried in it.
         return Plan(document, stored_inputs(store), store.attributes["experiment_file"], search=search)

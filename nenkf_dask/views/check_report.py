@@ -13,7 +13,8 @@ from nenkf_dask.experiment.planning import sizes
 from nenkf_dask.experiment.planning.doubts import column_ranges, doubts_about
 from nenkf_dask.experiment.planning.plan import Plan
 from nenkf_dask.experiment.systems.system import System
-from nenkf_dask.isolation import CrashError, run_isolated, temporary_process
+from nenkf_dask.isolation import CrashError, temporary_process
+from nenkf_dask.methods.trial_site import run_trial
 from nenkf_dask.scheduling.advice import cost_if_packing_pays
 from nenkf_dask.scheduling.cost import Cost, predict_cost
 from nenkf_dask.scheduling.packing import Pack
@@ -22,6 +23,7 @@ from nenkf_dask.simulation.rehearsal import rehearsals_of, rehearse, with_stand_
 from nenkf_dask.space.sphere import Sphere
 from nenkf_dask.strategies.posterior import POSTERIOR, most_runs
 from nenkf_dask.views.recommendation import noise_advice, recommendation
+from nenkf_dask.views.slow_truth import slow_truth_rows
 from nenkf_dask.views.terminal import printable
 
 _PROCESS_BYTES = 200e6  # A Python process needs about this much memory once it has loaded Dask and numba.
@@ -143,11 +145,11 @@ def timed_outlook(plan: Plan, pack: Pack, workers: int | None, run_command: list
 
     ``run_command`` would run the experiment, and has no ``--pack``.
     """
-    if not plan.inputs.code:
+    if not plan.runs_users_code:
         return _time_and_describe(plan, pack, workers, run_command)
     try:
         with temporary_process():
-            return run_isolated(_time_and_describe, plan, pack, workers, run_command)
+            return run_trial(_time_and_describe, plan, pack, workers, run_command)
     except CrashError as crash:
         raise InputError(f"The run fails in its first cycles. {crash} Whatever it printed is above.") from None
 
@@ -166,6 +168,7 @@ def _time_and_describe(plan: Plan, pack: Pack, workers: int | None, run_command:
     varied = [*(axis.path for axis in plan.axes), *plan.parameters]
     rows += [("Advice", advice) for advice in noise_advice(plan.resolved, varied)]
     rows += _packing_advice(plan, cost, run_command)
+    rows += slow_truth_rows(cost)
     rows += [("Warning", doubt) for doubt in doubts_about(plan)]
     return printable("\n".join(f"{label + ':':14}{text}" for label, text in rows))
 
