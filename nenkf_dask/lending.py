@@ -80,6 +80,7 @@ class Desk:
 
     def __init__(self) -> None:
         self.is_attended = False  # The driver is asking for members.
+        self.has_slow_cycles = False  # The driver has seen that, on some worker.
         self._changed = threading.Condition()
         self._offers: list[_Offer] = []
         self._loan_numbers = itertools.count()

@@ -24,6 +24,11 @@ def step(x, forcing, t, dt, gain):
 def drawing(x, forcing, t, dt, gain):
     return step(x, forcing, t, dt, gain) + 0.1 * stats.norm.rvs(size=x.shape)
 
+def one(x, forcing, t, dt, gain):
+    return np.array([0.8 * gain * value for value in sorted(x.tolist(), key=repr)]) + forcing
+
+one.per_member = True
+
 def observe(x, t):
     return x + 0.1 * np.sin(x + t)
 
@@ -50,7 +55,7 @@ OTHER_PRIORS = [
 ]
 FEATURES = {
     "compiled": [{}, {"compiled": False}, {"grid.compiled": [True, False]}],
-    "model": [{}, {"model.name": "mine.py:drawing"}, PROGRAM],
+    "model": [{}, {"model.name": "mine.py:drawing"}, {"model.name": "mine.py:one"}, PROGRAM],
     "filter": [{"filter.method": method} for method in (*FILTERS, "mine.py:analyse", "mine.py:learning")],
     "localization": [{}, {"filter.localization": 1.5}],
     "operator": [{}, {}, {"observations.operator": "mine.py:observe"}],
@@ -72,6 +77,7 @@ FEATURES = {
         {"noise.sampling": "exact", "noise.phi": 0.6, "filter.members": 14, "filter.update_noise": True},
         {"noise": {"structure": "gaussian", "sigma": 0.5, "length": 1.0, "sampling": "exact"}},
     ],
+    "resources": [{}, {}, {"resources.cores": 2}, {"resources.timeout": 600}],
     "sweep": [
         {},
         {"grid.model.gain": {"start": 0, "stop": 1, "count": 3}},
@@ -102,7 +108,8 @@ def test_a_combination_keeps_its_bits_through_packing_damage_and_reuse(seed, run
 
     shutil.copytree("a.zarr", "damaged.zarr")
     next((tmp_path / "damaged.zarr" / "spread").glob("c.*")).unlink()
-    xr.testing.assert_equal(run(experiment, "damaged.zarr", pack=23 if "estimate.draws" in settings else 2), expected)
+    plain = experiment.with_settings({"resources": None})
+    xr.testing.assert_equal(run(plain, "damaged.zarr", pack=23 if "estimate.draws" in settings else 2), expected)
 
     (tmp_path / "mine.py").unlink()
     more = run("a.zarr", reuse="a.zarr", settings={"repeats": 2})

@@ -37,6 +37,7 @@ class Terms:
     job: str
     patience: float  # the seconds for which the worker may be mute before its witness vouches for it
     lends_members: bool = False
+    has_slow_cycles: bool = False  # as measured so far
     calls_at_once: int | None = None  # in one worker, if its threads are not the only limit
 
 
@@ -70,6 +71,7 @@ class Attendant:
         turn = threading.Semaphore(terms.calls_at_once) if terms.calls_at_once else nullcontext()
         here = self._jobs.setdefault(terms.job, _JobHere(turn))
         here.last_used = time.monotonic()
+        here.desk.has_slow_cycles = terms.has_slow_cycles
         self._running[key] = terms.job
         self._patience = terms.patience
         if terms.job not in self._reported_jobs:  # Once the task has begun, it may leave no chance for a report.

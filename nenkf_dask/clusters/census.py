@@ -4,7 +4,7 @@ import asyncio
 import itertools
 import time
 from contextlib import suppress
-from functools import partial
+from types import MethodType
 from typing import Any, NamedTuple
 
 from distributed import Status
@@ -35,7 +35,7 @@ class WorkerFacts(NamedTuple):
 def install(dask_scheduler: Any) -> None:
     """Add the functions below to the scheduler's handlers. Unlike ``run_on_scheduler``, those log nothing."""
     for handler in (census, drop_worker, vouch):
-        dask_scheduler.handlers[f"nenkf_{handler.__name__}"] = partial(handler, dask_scheduler)
+        dask_scheduler.handlers[f"nenkf_{handler.__name__}"] = MethodType(handler, dask_scheduler)
 
 
 def census(scheduler: Any, job: str) -> dict[str, tuple[Any, ...]]:

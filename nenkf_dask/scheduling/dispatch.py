@@ -25,7 +25,7 @@ from nenkf_dask.scheduling.filter_tasks import PausedRun
 from nenkf_dask.scheduling.nested import NestedRuns
 from nenkf_dask.scheduling.nested_run import NestedRun
 from nenkf_dask.scheduling.points import GridPoints
-from nenkf_dask.scheduling.pool import WorkLostError
+from nenkf_dask.scheduling.pool import SLOW_CYCLE_SECONDS, WorkLostError
 from nenkf_dask.scheduling.remote_inputs import NatureRunCache, RemoteInputs
 from nenkf_dask.scheduling.strategy_unit import StrategyUnit
 from nenkf_dask.scheduling.work_unit import Job, WorkUnit
@@ -34,7 +34,6 @@ from nenkf_dask.simulation.rehearsal import rehearsals_of, rehearse
 # With a user's code, this many "pilot points" from all over the grid start first. If all their runs fail, the job
 # stops. The other points wait only while every run that has ended has failed.
 _PILOT_POINTS = 12
-_SLOW_CYCLE_SECONDS = 2.0
 _BACKLOG_BYTES = 2**28  # No unit is started while more results than this wait for a slow disk.
 
 
@@ -194,9 +193,9 @@ class Dispatcher:
 
     def _calls_per_task(self) -> int:
         """A filter can keep a worker busy with each of its members, if they are slow."""
-        job = self._job
-        cycle_seconds = max(job.cycle_seconds.values(), default=time.monotonic() - self._started)
-        if not job.pool.lends_members or cycle_seconds < _SLOW_CYCLE_SECONDS:
+        pool = self._job.pool
+        cycle_seconds = pool.slowest_cycle or time.monotonic() - self._started
+        if not pool.lends_members or cycle_seconds < SLOW_CYCLE_SECONDS:
             return 1
         return max(variant.system.members for variant in self._plan.variants)
 

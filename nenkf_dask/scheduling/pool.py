@@ -31,6 +31,7 @@ from nenkf_dask.scheduling.roster import Roster, patience
 from nenkf_dask.scheduling.shares import Claim, shares_of
 
 POLL_SECONDS = 0.25
+SLOW_CYCLE_SECONDS = 2.0
 _LARGE_ARGUMENT_BYTES = 2**20  # Dask warns of a graph of ten times this.
 _FEWEST_TASKS_PER_THREAD = 2
 _MOST_TASKS_PER_THREAD = 16
@@ -78,6 +79,7 @@ class Pool:
         self.job = f"0{uuid.uuid4().hex[:12]}"
         self.lends_members = lends_members
         self.wanted_calls = 1  # that the whole job could have under way at once
+        self.slowest_cycle = 0.0  # in seconds, among those of one filter so far
         self.roster = Roster()
         self.shares = shares_of(client)
         self.claim = Claim(priority)
@@ -124,7 +126,9 @@ class Pool:
 
     def terms(self, worker: str | None) -> Terms:
         calls_at_once = self.placement.calls_at_once([worker]).get(worker) if worker and self.cores else None
-        return Terms(self.job, patience(), self.lends_members and self.cluster_threads > 1, calls_at_once)
+        lends_members = self.lends_members and self.cluster_threads > 1
+        has_slow_cycles = self.slowest_cycle >= SLOW_CYCLE_SECONDS
+        return Terms(self.job, patience(), lends_members, has_slow_cycles, calls_at_once)
 
     async def wait_for_workers(self, choice: Choice | None = None) -> None:
         """Wait until the job has at least one worker, or until there is one of this ``choice``."""

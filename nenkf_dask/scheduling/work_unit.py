@@ -86,6 +86,7 @@ class WorkUnit(ABC):
         """Note that ``tasks`` tasks did ``cycles`` filter cycles in ``seconds`` of arithmetic."""
         job = self.job
         job.cycle_seconds[self.remote_inputs.variant.first_point] = max(seconds, 1e-6) / cycles
+        job.pool.slowest_cycle = max(job.pool.slowest_cycle, seconds / cycles)
         job.pool.placement.task_seconds = max(seconds, 1e-6) / tasks
         job.tracker.tasks += tasks
 

@@ -71,7 +71,7 @@ class DetachedForecaster:
         self._stepper = Stepper(model, model.resources.timeout if model.resources else None)
         self._noting_model = _NotingModel.of(model)
         self._usual = usual(self._noting_model)
-        self._needs_all_rows = is_compiled  # It also does if its rows draw from one random stream in turn.
+        self._needs_all_rows = False  # It does if they draw from one random stream in turn.
 
     def prepare(self, group: Group, is_first_cycle: bool) -> None:
         if is_first_cycle:

@@ -8,6 +8,7 @@ from functools import partial
 
 import numpy as np
 
+from nenkf_dask import lending
 from nenkf_dask.arrays import Array
 from nenkf_dask.compiled.analysis.patches import letkf
 from nenkf_dask.compiled.models.operators import compiled_operator
@@ -58,11 +59,14 @@ def fastest_forecaster(model: BoundModel, noise: BoundNoise | None, members: int
 
 
 def _is_detached(model: BoundModel, members: int) -> bool:
-    """Traced code can neither hang nor start threads, and only members that run in Python go to other workers."""
+    """Traced code can neither hang nor start threads. What numba has compiled is taken to be quick, until it is not."""
     if not is_detached(model, members):
         return False
     stand_in = compiled_step(model, members)
-    return stand_in.compiled is None or (stand_in.how != TRACED and model.resources is not None)
+    if stand_in.compiled is None:
+        return True
+    desk = lending.desk.get()
+    return stand_in.how != TRACED and (model.resources is not None or bool(desk and desk.has_slow_cycles))
 
 
 def _forecaster_in_kernels(model: BoundModel, noise: BoundNoise | None, members: int, settings: Array) -> Forecaster:

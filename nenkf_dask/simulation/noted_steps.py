@@ -93,7 +93,7 @@ def _compiled(model: BoundModel, members: int, settings: Array) -> Step:
 
     def step(x: Array, forcing: Array, t: float, dt: float, values: Array, seed: int | None) -> Array:
         ensemble[: model.variables] = x[columns].T
-        arguments = (kernel_ready(forcing[None]), np.array([t]), np.array([seed], np.uint64))
+        arguments = (kernel_ready(forcing[None]), np.array([t]), np.array([seed or 0], np.uint64))
         if not step_with_noise(dynamics, ensemble, kernel_ready(settings.copy()), 0.0, *arguments):
             raise StepError(referee.why_failed(ensemble), 0)
         return ensemble[: model.variables, :members].T.copy()

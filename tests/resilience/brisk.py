@@ -11,13 +11,15 @@ import sys
 
 from nenkf_dask.cli import main
 from nenkf_dask.clusters import autoscaler
-from nenkf_dask.scheduling import advice, driver, packing
+from nenkf_dask.scheduling import advice, driver, packing, roster
 from nenkf_dask.service import job
 
 PAUSES = [
     (driver, "_REPORT_SECONDS", 0.2),
     (driver, "_FLUSH_SECONDS", 0.3),
     (packing, "SEGMENT_SECONDS", 0.3),
+    (roster, "_SILENT_SECONDS", 12.0),
+    (roster, "_LEFT_OUT_SECONDS", 20.0),
     (job, "_RETRY_SECONDS", 0.3),
     (autoscaler, "_STEP_SECONDS", 0.1),
     (autoscaler, "_FIRST_QUERY_PAUSE_SECONDS", 0.2),
