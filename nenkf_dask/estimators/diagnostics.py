@@ -44,7 +44,8 @@ WORDINGS = {
     ),
     Diagnosis.AT_BOUND: Wording(
         "stuck at a bound",
-        "It lies within its spread of a bound, and the best value may be beyond it. Widen a bound that you set.",
+        "It lies within its spread of a bound, and the best value may be beyond it. Widen a bound that you set. "
+        "A bound near the end of the setting's own range moves with the prior's mean.",
     ),
     Diagnosis.UNINFORMED: Wording(
         "not informed by the data",

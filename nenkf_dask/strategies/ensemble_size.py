@@ -56,6 +56,17 @@ def ensemble_effect(theta: Array, changes: Array, mean: Array, covariance: Array
     return EnsembleEffect(tempering * correlation @ slope, abs(intercept) / _SEEN_SHARE)
 
 
+def largest_shift(shifts: list[Array]) -> Array:
+    """Return each parameter's largest shift (parameters,): that of the whole posterior, which is first, or a peak's.
+
+    The whole posterior's standard deviation spans its peaks, and would hide a shift within one.
+    """
+    whole, *of_peaks = shifts
+    for shift in of_peaks:
+        whole = np.where(abs(shift) > abs(whole), shift, whole)
+    return whole
+
+
 def members_that_would_do(members: int, shift: float) -> int:
     """Return the members at which a ``shift`` would be safely small, rounded up to two digits."""
     needed = math.ceil(members * shift / _SAFE_SHIFT)

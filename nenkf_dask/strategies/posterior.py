@@ -84,23 +84,35 @@ def _conclusion(problem: Problem, generations: Generations, with_more_members: A
     checked_theta = problem.theta(generations.z[generations.checked])
     effect = ensemble_size.ensemble_effect(checked_theta, changes, mean, covariance, weighing.tempering)
 
-    answer = _description(problem, weighing, theta, problem.generator(len(generations.sizes) + 1))
+    rng = problem.generator(len(generations.sizes) + 1)
+    peak, is_mean_off = _shape(weighing, theta, rng)
+    if not weighing.has_converged(problem.options["draws"]):
+        peak[:] = 0
+    shifts = [effect.shift]
+    rows = np.flatnonzero(np.isfinite(generations.log_likelihoods))  # of the draws that have a weight
+    checked_peak = peak[np.searchsorted(rows, generations.checked)]
+    for number in np.unique(checked_peak) if peak.any() else ():
+        weights = weighing.weights * (peak == number)
+        moments = importance.mean_and_covariance(theta, weights / weights.sum())
+        own = checked_peak == number
+        of_peak = ensemble_size.ensemble_effect(checked_theta[own], changes[own], *moments, weighing.tempering)
+        shifts.append(of_peak.shift)
+
+    answer = _description(problem, weighing, theta, peak, is_mean_off, rng)
     answer["estimate"] = mean
     answer["estimate_std"] = np.sqrt(np.diag(covariance))
-    answer["ensemble_shift"] = effect.shift
+    answer["ensemble_shift"] = ensemble_size.largest_shift(shifts)
     answer["log_evidence_error"] = math.hypot(weighing.log_evidence_error, np.nan_to_num(effect.evidence_error))
     answer["filter_runs"] = generations.runs + len(changes) + 1  # The last one gives the store's scores.
     return Conclusion(answer=answer, scored_at=answer.get("best_draw"))
 
 
-def _description(problem: Problem, weighing: Weighing, theta: Array, rng: np.random.Generator) -> dict[str, Any]:
+def _description(
+    problem: Problem, weighing: Weighing, theta: Array, peak: Array, is_mean_off: bool, rng: np.random.Generator
+) -> dict[str, Any]:
     """Describe the posterior of the last weights. ``theta`` is (draws, parameters), in the parameters' own units."""
     prior = problem.prior
     draws = problem.options["draws"]
-    has_converged = weighing.has_converged(draws)
-    peak, is_mean_off = _shape(weighing, theta, rng)
-    if not has_converged:
-        peak[:] = 0
     lower, upper = np.quantile(theta, INTERVAL, axis=0, weights=weighing.weights, method="inverted_cdf")
     by_peak = np.argsort(peak, kind="stable")  # In this order, each peak gets its share of the draws to within one.
     chosen = by_peak[importance.resample(weighing.weights[by_peak], rng, draws)]
@@ -113,7 +125,7 @@ def _description(problem: Problem, weighing: Weighing, theta: Array, rng: np.ran
         "diagnostics": diagnose_posterior(weighing.z[chosen[peak[chosen] == 0]], prior),  # of the largest peak
         "log_evidence": weighing.log_evidence,
         "effective_draws": weighing.effective_sample_size,
-        "converged": has_converged,
+        "converged": weighing.has_converged(draws),
         "roughness": weighing.roughness,
         "typical_log_likelihood": weighing.weights @ weighing.log_likelihoods,
         "lost_draws": weighing.lost_draws,

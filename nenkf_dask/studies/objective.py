@@ -113,7 +113,8 @@ def as_sweep(experiment: Experiment, paths: Sequence[str]) -> Experiment:
         if path not in named and split_index(path)[0] not in paths:
             raise InputError(
                 f"The experiment estimates {path}, which is not among the objective's paths. Add it, or give it a "
-                'value and leave out the estimate with settings={"estimate": None}.',
+                'value and leave out the estimate with settings={"estimate": None}. To keep the likelihood of a '
+                'posterior, then write its noise.sampling, which is usually "exact".',
                 key=f"estimate.prior.{path}",
             )
     changes: Document = {"estimate": None}

@@ -63,6 +63,8 @@ def _remedy(dataset: xr.Dataset, needed: int) -> str:
     experiment = experiment_of(dataset)
     varied = varied_paths(dataset)
     more = f"filter.members to about {needed:,}"
+    if lookup(experiment, "initial.file"):
+        more += ", with as many in initial.file"
     if noise_advice(experiment, varied):
         return f"Follow the advice on correlated noise first, and if this warning stays, raise {more}."
     if lookup(experiment, "noise.sampling") == "random":

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from nenkf_dask.estimators.diagnostics import WORDINGS, Diagnosis
+from nenkf_dask.experiment.document.paths import changed
 from nenkf_dask.store.status import Status
 from nenkf_dask.strategies.roughness import TOLERATED_ROUGHNESS
 from nenkf_dask.views.ensemble_size import ensemble_size_warnings
@@ -19,13 +20,15 @@ Entries = list[dict[str, Any]]  # the summary's estimates, by point
 
 _CHANCE_IN_A_MAP = 0.02  # Among very many parameters, a diagnostic is raised for up to this share by chance.
 _MOST_NAMED = 8
+_WIDE_PROBE = 0.2  # of an estimate
+_MANY_STDS = 8
 _FEWEST_REPEATS = 4  # Fewer say too little about their own standard deviation.
 
 
 def estimate_warnings(dataset: xr.Dataset, entries: Entries) -> list[str]:
     warnings = [*_of_diagnostics(entries), *_of_disagreement(dataset, entries)]
     if any(entry.keys().isdisjoint(("sampler", "strategy")) and _finished_runs(entry) for entry in entries):
-        warnings += _of_nested_filters(dataset)
+        warnings += [*_of_nested_filters(dataset), *_of_wide_probes(dataset)]
     if "posterior" in dataset:
         warnings += _of_posteriors(dataset)
     return warnings
@@ -94,6 +97,23 @@ def _of_nested_filters(dataset: xr.Dataset) -> Iterator[str]:
         yield f"Without noise in the model, the nested filters' intervals are often far too narrow.{pointer}"
 
 
+def _of_wide_probes(dataset: xr.Dataset) -> Iterator[str]:
+    """The method ``likelihood`` takes the predictions to be linear in θ, over the distance between its probes."""
+    table = experiment_of(dataset)["estimate"]
+    if table.get("method") != "likelihood" or "probe" not in table:
+        return
+    runs = dataset["status"].dims
+    distance = table["probe"] * dataset["theta"].isel(outer_cycle=0, drop=True).std("member")
+    is_wide = (distance > _WIDE_PROBE * abs(dataset["estimate"])) & (distance > _MANY_STDS * dataset["estimate_std"])
+    paths = dataset["parameter"].values[(is_wide & (dataset["status"] == Status.DONE)).any(runs).values].tolist()
+    if paths:
+        yield (
+            f"The prior of {_listed(paths)} is so wide that it may bias the estimate by several of its standard "
+            "deviations, since the inner filters stay a fixed part of that width apart. Run it again with a prior "
+            f"around this estimate, or with a smaller estimate.probe.{_pointer_to_posterior(len(paths))}"
+        )
+
+
 def _of_posteriors(dataset: xr.Dataset) -> Iterator[str]:
     """Check the runs that are done at every point, since their evidence ranks the points."""
     is_posterior = (dataset["status"].values == Status.DONE) & (dataset["filter_runs"].values > 0)
@@ -113,13 +133,16 @@ def _of_posteriors(dataset: xr.Dataset) -> Iterator[str]:
     yield from ensemble_size_warnings(dataset, is_posterior)
 
     experiment = experiment_of(dataset)
-    if is_posterior.any() and noise_advice(experiment, varied_paths(dataset)):
-        is_updated = experiment["filter"]["update_noise"] or "filter_update_noise" in dataset.coords
-        if not is_updated:
-            yield (
-                "The analysis leaves out a noise that is correlated in time, so this filter's likelihood is not the "
-                "model's. No number of members removes that bias. Follow the advice on correlated noise."
-            )
+    is_updated = dataset.coords.get("filter_update_noise", xr.DataArray(experiment["filter"]["update_noise"]))
+    is_left_out = ~is_updated.astype(bool).broadcast_like(dataset["status"]).transpose(*dataset["status"].dims).values
+    without_update = changed(experiment, {"filter.update_noise": False})
+    others = [path for path in varied_paths(dataset) if path != "filter.update_noise"]
+    if is_left_out[is_posterior].any() and noise_advice(without_update, others):
+        yield (
+            f"The analysis leaves out a noise that is correlated in time{in_some_runs(is_left_out[is_posterior])}, so "
+            "this filter's likelihood is not the model's. No number of members removes that bias. It takes "
+            'filter.update_noise = true, together with noise.sampling = "exact".'
+        )
 
     roughness = values("roughness")
     rough = roughness > TOLERATED_ROUGHNESS

@@ -44,7 +44,8 @@ def noise_advice(experiment: Document, varied: Collection[str]) -> list[str]:
     """
     wanted = {"filter.update_noise": (True, "true"), "noise.sampling": ("exact", '"exact"')}
     is_fitted = any(path.startswith(_FITTED) and path not in wanted for path in varied)
-    if not (is_fitted and has_noise(experiment, varied) and has_correlated_noise(experiment, varied)):
+    has_model = "model" in experiment  # A dataset may have lost its attributes.
+    if not (has_model and is_fitted and has_noise(experiment, varied) and has_correlated_noise(experiment, varied)):
         return []
     lacking = [path for path, (value, _) in wanted.items() if path not in varied and lookup(experiment, path) != value]
     needed = members_for_exact_sampling(experiment, varied)

@@ -71,6 +71,8 @@ def as_good_as(dataset: xr.Dataset, best: Best) -> dict[str, Any] | None:
         errors = _stored_errors(dataset, declared.error)
         widths = margin + _STANDARD_ERRORS * np.hypot(errors[rivals], errors[leader])
         is_as_good = gaps <= widths
+        # With one repeat, the runs' own errors are all that is known of chance.
+        margins = np.where(is_known | (errors[rivals] == 0) | (errors[leader] == 0), margins, widths)
         if len(rivals):
             margin = float(widths[is_as_good].max() if is_as_good.any() else widths[gaps.argmin()])
     elif isinstance(declared, PairedMargin) and is_known.any():

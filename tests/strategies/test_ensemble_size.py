@@ -58,6 +58,15 @@ def test_the_shift_and_the_evidences_error_of_a_likelihood_whose_error_falls_wit
     assert answer["log_evidence_error"] == pytest.approx(8, abs=0.7)
 
 
+def test_a_shift_within_each_of_two_peaks_is_not_hidden_by_their_distance():
+    def log_likelihood(theta, enlargement):
+        return stats.norm(1 - 0.04 / enlargement, 0.03).logpdf(abs(theta[:, 0]))
+
+    answer = answer_for(log_likelihood, 1)
+    assert answer["peak"].max() == 1
+    assert abs(answer["ensemble_shift"].item()) == pytest.approx(1.0, abs=0.15)
+
+
 def test_a_check_whose_runs_are_lost_is_no_check():
     answer = answer_for(lambda theta, k: -0.5 * theta[:, 0] ** 2 * (1 if k == 1 else np.nan), 1)
     assert answer["converged"]
@@ -84,12 +93,14 @@ def test_an_enlarged_filter_is_the_one_with_so_many_members():
     np.testing.assert_array_equal(enlarged.advance(0, 40).analysis_mean, expected.advance(0, 40).analysis_mean)
 
 
-def test_a_file_of_members_is_repeated_to_enlarge_it(tmp_path):
+def test_a_file_of_members_keeps_its_moments_when_it_is_enlarged(tmp_path):
     members = np.random.default_rng(0).normal(size=(6, 2))
     np.save(tmp_path / "first.npy", members)
     own = batch_of(plan_of(linear_experiment(linear_data(0, 5), 6, {"initial": {"file": tmp_path / "first.npy"}})))
     first = own.data[0].first_ensemble(own.system.enlarged(4), 0, 0, own.settings[0])
-    np.testing.assert_array_equal(first[0], np.vstack([members] * 4))
+    assert first[0].shape == (24, 2)
+    np.testing.assert_allclose(first[0].mean(axis=0), members.mean(axis=0))
+    np.testing.assert_allclose(np.cov(first[0].T), np.cov(members.T))
 
 
 def test_random_sampling_with_few_members_is_warned_of_and_exact_sampling_is_not(run):
@@ -121,7 +132,25 @@ def test_random_sampling_with_few_members_is_warned_of_and_exact_sampling_is_not
 def test_a_correlated_noise_that_the_analysis_leaves_out_is_warned_of(run):
     """More members would not move this posterior, so their check cannot find its bias."""
     settings = POSTERIOR | {"noise.phi": 0.8, "estimate.draws": 20}
+    swept = run(linear_experiment(linear_data(0, 20), 8, settings | {"grid.filter.update_noise": [False, True]}))
+    for points, warns in (([0, 1], True), ([1], False)):
+        warnings = summarize(swept.isel(filter_update_noise=points))["warnings"]
+        assert any("leaves out a noise" in warning for warning in warnings) == warns
     summary = summarize(run(linear_experiment(linear_data(0, 20), 8, settings), pack="auto"))
     assert any("leaves out a noise that is correlated" in warning for warning in summary["warnings"])
     assert f"Advice: {summary['advice'][0]}" in summary_text(summary)
     assert "filter.update_noise = true" in summary["advice"][0]
+
+
+def test_a_wide_lognormal_prior_of_a_posterior_keeps_its_mass_near_zero():
+    wide = {"estimate.prior.filter.observation_std": {"mean": 100.0, "std": 1e4, "distribution": "lognormal"}}
+    prior = plan_of(small({"estimate.method": "posterior"} | wide)).variants[0].system.strategy.prior
+    assert stats.norm.cdf(prior.lower, prior.mean, prior.std).item() == pytest.approx(1e-3, rel=0.1)
+
+
+@pytest.mark.parametrize(("lower", "upper", "warns"), [(0.0, 10.0, True), (0.5, 1.5, False)])
+def test_a_prior_that_is_too_wide_for_the_nested_likelihood_is_warned_of(run, lower, upper, warns):
+    prior = {"distribution": "uniform", "lower": lower, "upper": upper}
+    settings = {"estimate.method": "likelihood", "estimate.prior.noise.sigma": prior, "noise.sampling": "exact"}
+    summary = summarize(run(linear_experiment(linear_data(0, 1000), 8, settings)))
+    assert any("is so wide" in warning for warning in summary["warnings"]) == warns

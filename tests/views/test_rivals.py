@@ -117,6 +117,7 @@ def test_the_error_of_the_evidence_widens_its_margin(error, as_good):
     results["log_evidence_error"] = xr.full_like(results["log_evidence"], error)
     found = as_good_as(results, best_point(results))
     assert found["points"] == as_good
+    assert found["undecided"] == (not as_good and not error > 0)
     assert found["margin"] == pytest.approx(3 + 2 * 2**0.5 * np.nan_to_num(error))
 
 

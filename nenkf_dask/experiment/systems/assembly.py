@@ -71,6 +71,9 @@ def build_system(document: Document, inputs: Inputs, settings: Settings, outputs
     if not has_truth or initial.is_estimated(document):
         first_ensemble = initial.build_first_ensemble(document, settings, inputs)
     method = lookup(document, "estimate.method")
+    strategy = None
+    if method in STRATEGIES:
+        strategy = build_strategy(document["estimate"], settings, document["seed"], inputs.edition)
     system = System(
         seed=document["seed"],
         cycles=document["cycles"],
@@ -80,7 +83,7 @@ def build_system(document: Document, inputs: Inputs, settings: Settings, outputs
         network=network,
         filter=inner_filter,
         estimator=build_outer_filter(document, settings, space, network) if method in ESTIMATORS else None,
-        strategy=build_strategy(document["estimate"], settings, document["seed"]) if method in STRATEGIES else None,
+        strategy=strategy,
         has_truth=has_truth,
         initial=first_ensemble,
         initial_spread=document["filter"].get("initial_spread"),

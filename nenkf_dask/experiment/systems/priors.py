@@ -11,6 +11,7 @@ from nenkf_dask.experiment.document.faults import fault_in, invalid, require_wit
 from nenkf_dask.experiment.document.paths import Document
 from nenkf_dask.experiment.systems.settings import Slot
 
+_FAR_TAIL = 3.1  # standard deviations, beyond which 0.1% of a normal distribution lies
 _LEAST_MASS = 1e-9  # that a truncation has to leave
 
 
@@ -29,8 +30,9 @@ class EstimatedParameter:
         return str(self.prior["distribution"])
 
 
-def joint_prior(parameters: list[EstimatedParameter]) -> Prior:
-    lower, upper = np.array([_bounds(parameter) for parameter in parameters]).T
+def joint_prior(parameters: list[EstimatedParameter], keeps_mass: bool = False) -> Prior:
+    """With ``keeps_mass``, the margin at a setting's open end takes no more than 0.1% of a log-normal prior."""
+    lower, upper = np.array([_bounds(parameter, keeps_mass) for parameter in parameters]).T
     distributions = np.array([parameter.distribution for parameter in parameters])
     marginals = []
     for name, family in FAMILIES.items():
@@ -56,10 +58,10 @@ def joint_prior(parameters: list[EstimatedParameter]) -> Prior:
     return prior
 
 
-def _bounds(parameter: EstimatedParameter) -> tuple[float, float]:
+def _bounds(parameter: EstimatedParameter, keeps_mass: bool) -> tuple[float, float]:
     """Return the least and the greatest value that the parameter may take, in its own units."""
     family = FAMILIES.get(parameter.distribution)
-    lower, upper = _ends(parameter) if family and family.is_flat else _truncation(parameter)
+    lower, upper = _ends(parameter) if family and family.is_flat else _truncation(parameter, keeps_mass)
     if family:  # Far out in a tail, rounding would put a quantile on an end that the setting or the family excludes.
         ranges = (parameter.slot.valid, family.support)
         if not all(interval.holds(lower) for interval in ranges):
@@ -120,7 +122,7 @@ def _require_moments(parameter: EstimatedParameter) -> None:
         )
 
 
-def _truncation(parameter: EstimatedParameter) -> tuple[float, float]:
+def _truncation(parameter: EstimatedParameter, keeps_mass: bool) -> tuple[float, float]:
     """Return the prior's own bounds, within the setting's valid range and a little inside its open ends."""
     _require_moments(parameter)
     prior = parameter.prior
@@ -129,6 +131,9 @@ def _truncation(parameter: EstimatedParameter) -> tuple[float, float]:
     margin = 1e-3 * min(mean - valid.lower, valid.upper - mean, 1e300)
     lowest = valid.lower + (0 if valid.closed_below else margin)
     highest = valid.upper - (0 if valid.closed_above else margin)
+    if keeps_mass and parameter.distribution == "lognormal" and valid.lower == 0:
+        variance = math.log1p((prior["std"] / mean) ** 2)  # of the logarithm
+        lowest = min(lowest, mean * math.exp(-variance / 2 - _FAR_TAIL * math.sqrt(variance)))
     if parameter.distribution in FAMILIES:  # Its mass may crowd at an end of its own, so no margin is cut off there.
         support = FAMILIES[parameter.distribution].support
         lowest = support.lower if support.lower >= valid.lower else lowest

@@ -114,7 +114,7 @@ class BoundStrategy(Unknowns):
         return arrays
 
 
-def build_strategy(table: Document, settings: Settings, seed: int) -> BoundStrategy:
+def build_strategy(table: Document, settings: Settings, seed: int, edition: int) -> BoundStrategy:
     """Set up the strategy of a complete ``[estimate]`` table."""
     strategy = STRATEGIES[table["method"]]
     if not table["shared_noise"]:
@@ -123,7 +123,7 @@ def build_strategy(table: Document, settings: Settings, seed: int) -> BoundStrat
             "runs' random numbers itself. Remove it.",
             key="estimate.shared_noise",
         )
-    unknowns = build_unknowns(table["prior"], settings)
+    unknowns = build_unknowns(table["prior"], settings, keeps_mass=edition >= 3)
     problem = Problem(unknowns.prior, checked_options(strategy, table, "estimate"), seed)
     budget = strategy.budget(problem)
     budget = replace(budget, expected_runs=budget.expected_runs or budget.runs_per_generation * budget.generations)

@@ -1,5 +1,6 @@
 """A *system*: all that a worker needs to run an experiment's filters, but for the data and the settings vectors."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -87,7 +88,9 @@ class System:
         """Return the same system with ``factor`` times the members."""
         initial = self.initial
         if initial and initial.given is not None:  # A file has no further members, so each of its own is repeated.
-            initial = replace(initial, given=np.tile(initial.given, (factor, 1)))
+            mean = initial.given.mean(axis=0)
+            keeps_covariance = math.sqrt((factor * self.members - 1) / (factor * (self.members - 1)))
+            initial = replace(initial, given=mean + keeps_covariance * np.tile(initial.given - mean, (factor, 1)))
         return replace(self, filter=replace(self.filter, members=factor * self.members), initial=initial)
 
     def noise_faults(self, settings: Array) -> list[str]:

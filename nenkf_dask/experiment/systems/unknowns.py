@@ -31,7 +31,9 @@ class Unknowns:
         settings[..., self.places] = theta.take(self.parameter_at, axis=-1)
 
 
-def build_unknowns(priors: Document, settings: Settings, maps: Collection[str] = ()) -> Unknowns:
+def build_unknowns(
+    priors: Document, settings: Settings, maps: Collection[str] = (), keeps_mass: bool = False
+) -> Unknowns:
     """Read the entries of ``[estimate.prior]``. The settings among ``maps`` get a parameter for each place."""
     parameters: list[EstimatedParameter] = []
     for path, entry in priors.items():
@@ -44,7 +46,7 @@ def build_unknowns(priors: Document, settings: Settings, maps: Collection[str] =
     slots = [parameter.slot for parameter in parameters]
     return Unknowns(
         parameters=tuple(parameter.name for parameter in parameters),
-        prior=joint_prior(parameters),
+        prior=joint_prior(parameters, keeps_mass),
         places=np.concatenate([slot.start + np.arange(slot.count) for slot in slots]),
         parameter_at=np.repeat(np.arange(len(slots)), [slot.count for slot in slots]),
     )
