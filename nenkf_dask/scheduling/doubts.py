@@ -46,10 +46,10 @@ class Doubts:
                 return []
             workers = others or workers
         hosts = {roster.facts[worker].host for worker in tried if worker in roster.facts}
-        on_new_hosts = [worker for worker in workers if roster.facts[worker].host not in hosts]
-        workers = on_new_hosts or workers
+        workers = [worker for worker in workers if roster.facts[worker].host not in hosts] or workers
         best = max(map(roster.standing, workers), default=None)
-        return [worker for worker in workers if roster.standing(worker) == best]
+        workers = [worker for worker in workers if roster.standing(worker) == best]
+        return [worker for worker in workers if worker not in tried] or workers
 
     def uncounted(self, failures: Sequence[Failure], worked_on: Collection[str] = ()) -> list[Failure]:
         """Take note of the failures of some tasks, and return those that do not count yet.
@@ -72,6 +72,8 @@ class Doubts:
         tried = {each.worker for each in failures}
         is_alone = set(roster.usable) <= {failure.worker} and not roster.expects_a_return
         is_best = all(roster.standing(worker) <= roster.standing(failure.worker) for worker in roster.usable)
+        if roster.standing(failure.worker) == Standing.ONLY_FAILED:  # Any of the others may be the good one.
+            is_best = is_best and tried >= roster.usable.keys()
         is_repeated = len(tried) > 1 and (standing_before == Standing.WORKING or is_best)
         if not (is_alone or is_repeated or len(failures) >= _MOST_FAILURES):
             return False

@@ -68,8 +68,10 @@ class Stepper:
         for index, step in enumerate(steps):
             try:
                 x = take_step(x, step.forcing, step.t, self.model.dt, step.values, step.seed)
-            except (NeedsSeedError, DifferenceError, StepError):
+            except (NeedsSeedError, DifferenceError):
                 raise
+            except StepError as error:
+                raise StepError(error.reason, index) from None
             except (Exception, SystemExit) as error:
                 raise StepError(failure_of(error, self.model.function), index) from None
             if in_python and not np.isfinite(x).all():

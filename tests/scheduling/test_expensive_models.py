@@ -25,7 +25,7 @@ if os.environ.get("BAD_NODE") == "import":
     import a_module_of_the_site
 
 def wait_until(condition):
-    deadline = time.monotonic() + 60
+    deadline = time.monotonic() + 30
     while Worker._instances and not condition():  # A trial step has no worker.
         assert time.monotonic() < deadline, "Nothing else has run."
         time.sleep(0.02)
@@ -130,6 +130,7 @@ def program(folder, settings):
     (folder / "program.py").write_text(PROGRAM)
     command = [sys.executable, "-S", str(folder / "program.py")]
     own = {"model.name": "command", "model.command": command, "model.folder": str(folder / "seen"), "noise": None}
+    own["truth.model.folder"] = ""
     return own_model(folder, "", SHORT | own | settings)
 
 
@@ -174,6 +175,7 @@ def test_inner_filters_that_fail_everywhere_are_lost_alike_beside_a_bad_worker(r
 )
 def test_members_in_python_run_side_by_side_with_the_same_bits(run, tmp_path, settings):
     own = {"model.folder": str(tmp_path / "seen"), "observations.every": 3, "cycles": 4, "filter.members": 5}
+    own["truth.model.folder"] = ""
     experiment = model(tmp_path, "member", own | settings)
     with local_client(workers=1, threads=1) as one_worker:
         in_turn = nenkf_dask.run(experiment, client=one_worker, progress=False)
