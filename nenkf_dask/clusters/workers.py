@@ -6,9 +6,11 @@ A model may start processes, and a program ends when its task is cancelled.
 
 import multiprocessing
 import os
+import random
 import sys
 from collections.abc import Callable
 from functools import cache, partial
+from types import SimpleNamespace
 from typing import Any
 
 from distributed import get_worker
@@ -59,8 +61,25 @@ def _prepare_process() -> None:
     if not _numba_has_started_threads():  # Once it has, numba refuses a change of its variable.
         os.environ["NUMBA_NUM_THREADS"] = "1"
     threadpool_limits(1)
+    _give_dask_its_own_generator()
     if multiprocessing.parent_process():  # Otherwise the worker may be a thread of the user's own script.
         children.own_children()
+
+
+def _give_dask_its_own_generator() -> None:
+    """Keep Dask from drawing from the module ``random``, as it does to size each heartbeat.
+
+    A draw in the middle of a model's call would change the model's own draws, or pass for one and repeat the call.
+    """
+    own = random.Random()
+    stand_in = SimpleNamespace(**{name: getattr(own, name, getattr(random, name)) for name in random.__all__})
+    for name, module in sys.modules.copy().items():
+        if name.partition(".")[0] in ("dask", "distributed"):
+            for key, value in vars(module).copy().items():
+                if value is random:
+                    setattr(module, key, stand_in)
+                elif key in random.__all__ and value is getattr(random, key):
+                    setattr(module, key, getattr(stand_in, key))
 
 
 def _numba_has_started_threads() -> bool:

@@ -17,7 +17,7 @@ import nenkf_dask
 from nenkf_dask.scheduling import dispatch, packing
 
 MODELS = """
-import os, time
+import os, random, time
 from pathlib import Path
 from distributed import Worker
 
@@ -54,6 +54,12 @@ def member(x, forcing, t, dt, folder=""):
 def drawing(x, forcing, t, dt, folder=""):
     time.sleep(0.06 * (t >= 0 and os.path.exists(folder)))
     return step(x, forcing, t, dt) + np.random.normal(size=2)
+
+def slow_draws(x, forcing, t, dt, folder):
+    first = random.random()
+    if t == 0 and len(x) > 1 and os.path.exists(folder):
+        time.sleep(1.5)  # The worker has some heartbeats meanwhile.
+    return x + first + random.random()
 
 member.per_member = drawing.per_member = True
 
@@ -203,6 +209,13 @@ def test_members_that_draw_at_random_stay_together(run, tmp_path):
         in_turn = nenkf_dask.run(experiment, client=one_worker, progress=False)
     (tmp_path / "slow").mkdir()
     xr.testing.assert_equal(run(experiment)[0], in_turn)
+
+
+def test_a_workers_heartbeats_take_none_of_a_slow_models_random_numbers(run, tmp_path):
+    experiment = model(tmp_path, "slow_draws", {"model.folder": str(tmp_path / "slow"), "cycles": 2})
+    quick, _ = run(experiment)
+    (tmp_path / "slow").mkdir()
+    xr.testing.assert_equal(run(experiment)[0], quick)
 
 
 def test_the_other_points_do_not_wait_for_the_end_of_a_pilot_point(run, tmp_path, monkeypatch):
