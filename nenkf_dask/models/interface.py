@@ -57,6 +57,10 @@ class BoundModel:
     resources: Resources | None = None
 
     @property
+    def is_users(self) -> bool:
+        return self.program is not None or self.function.user_code is not None
+
+    @property
     def has_separate_members(self) -> bool:
         """Each member has a call of its own, which depends on no other, and so may run on any worker."""
         owner = self.program or self.function.user_code

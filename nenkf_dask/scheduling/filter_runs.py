@@ -69,7 +69,7 @@ class FilterRuns(WorkUnit):
             return
         job = self.job
         orders = self._orders(natures)
-        seconds = packing.segment_seconds(self.system, filters=len(orders[0].keys) * self.enlargement)
+        seconds = packing.segment_seconds(self.system, len(orders[0].keys) * self.enlargement, job.pool.threads)
         cycle_seconds = job.cycle_seconds.get(self.remote_inputs.variant.first_point)
         cycle_seconds = cycle_seconds and cycle_seconds * self.enlargement
         arguments = (inputs, self.settings, orders, self.wants_outputs, seconds, cycle_seconds, self.enlargement)

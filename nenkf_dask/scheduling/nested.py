@@ -100,7 +100,7 @@ class NestedRuns(WorkUnit):
         started = [run.inner for run in self.runs if run.inner]
         states = FilterStates.concatenate(started) if started else None
         if len(groups) == 1:
-            arguments = (inputs, self.settings, self._repeats, states, first, packing.SEGMENT_SECONDS)
+            arguments = (inputs, self.settings, self._repeats, states, first, packing.shortest_segment(pool.threads))
             worker, results = await pool.attempt(self.doubts, "nested-run", nested_tasks.run_segment, *arguments)
             workers = [worker]
         else:
@@ -216,7 +216,7 @@ class NestedRuns(WorkUnit):
             outputs = [graph.add("history", barrier, nested_tasks.finish_segment, source, self._repeats, *steps)]
             outputs += [graph.add("checkpoint", at, nested_tasks.save, own, step) for at, own in residents]
             results = await pool.gather(graph.submit(outputs), workers)
-        fitting = int(length * packing.SEGMENT_SECONDS / (time.monotonic() - started))
+        fitting = int(length * packing.shortest_segment(pool.threads) / (time.monotonic() - started))
         self._segment_length = max(1, min(fitting, _MOST_GROWTH * length, _TASKS_PER_SEGMENT // (len(groups) + 1)))
         return workers, results
 

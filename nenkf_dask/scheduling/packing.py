@@ -17,6 +17,8 @@ Pack = int | Literal["auto"]
 # ``auto`` aims at tasks of this length. It is over a hundred times Dask's cost per task, yet little to lose in a kill.
 TASK_SECONDS = 2.0
 SEGMENT_SECONDS = 3.0  # between two checkpoints of a run
+_THREADS_WITH_SHORT_SEGMENTS = 8
+_MOST_STRETCHING = 10
 _SAVED_BYTES_PER_SECOND = 2e7  # Larger ensembles are saved less often, or saving them would take much of the time.
 
 _MOST_REPEATS = 32  # in any task
@@ -49,9 +51,14 @@ def parse_pack(pack: object) -> Pack:
     return int(str(pack))
 
 
-def segment_seconds(system: System, filters: int) -> float:
+def shortest_segment(threads: int) -> float:
+    """Return the seconds between two checkpoints of a run. They grow with the cluster, to spare its driver."""
+    return SEGMENT_SECONDS * min(max(1, threads / _THREADS_WITH_SHORT_SEGMENTS), _MOST_STRETCHING)
+
+
+def segment_seconds(system: System, filters: int, threads: int) -> float:
     """A task runs a batch of plain filters for this long, before it hands them back for a checkpoint."""
-    return max(SEGMENT_SECONDS, filters * sizes.ensemble_bytes(system) / _SAVED_BYTES_PER_SECOND)
+    return max(shortest_segment(threads), filters * sizes.ensemble_bytes(system) / _SAVED_BYTES_PER_SECOND)
 
 
 def filters_at_once(system: System) -> int:

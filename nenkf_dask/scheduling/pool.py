@@ -9,8 +9,9 @@ import math
 import pickle
 import time
 import uuid
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 from weakref import WeakSet
@@ -167,7 +168,7 @@ class Pool:
 
     async def put(self, name: str, value: Any) -> Future:
         """Have a value on the cluster."""
-        return await self.submit(name, _identity, value)
+        return await self.compute(name, _identity, value)
 
     async def submit(
         self, name: str, function: Callable[..., Any], *arguments: Any, worker: str | None = None, pinned: bool = False
@@ -180,6 +181,16 @@ class Pool:
         terms = self.terms(worker)
         future = self.client.submit(run_task, __version__, terms, function, *sent, key=self.key(name), **placement)
         self._futures.add(future)
+        return future
+
+    async def compute(self, name: str, function: Callable[..., Any], *arguments: Any) -> Future:
+        """Have a short task's result on the cluster. It takes a free worker, and so never waits behind a long task."""
+        worker = await self.placement.free_worker()
+        try:
+            future = await self.submit(name, function, *arguments, worker=worker)
+            await self._wait_for([future])
+        finally:
+            self.placement.release(worker)
         return future
 
     async def call(self, name: str, function: Callable[..., Any], *arguments: Any) -> Any:
@@ -268,23 +279,35 @@ class Pool:
             for future in futures:
                 future.release()
 
-    async def _results(self, futures: Sequence[Future]) -> list[Any]:
-        try:
-            # The waiting is done here, because Dask's gather leaves tracebacks in the log if it is cancelled in a wait.
+    async def _wait_for(self, futures: Sequence[Future]) -> None:
+        """Wait until the tasks have ended in whichever way."""
+        with _noticing_losses(futures):
             for future in futures:
                 await future.exception()
-            # Dask merges the gathers of a client into one request. Cancelling that would fail those of other jobs,
-            # and, if it has not been sent yet, every later one too.
-            fetching = asyncio.ensure_future(self.client.gather(list(futures), direct=False, asynchronous=True))
-            fetching.add_done_callback(pass_over_error)
+
+    async def _results(self, futures: Sequence[Future]) -> list[Any]:
+        # The waiting comes first, because Dask's gather leaves tracebacks in the log if it is cancelled in a wait.
+        await self._wait_for(futures)
+        # Dask merges the gathers of a client into one request. Cancelling that would fail those of other jobs,
+        # and, if it has not been sent yet, every later one too.
+        fetching = asyncio.ensure_future(self.client.gather(list(futures), direct=False, asynchronous=True))
+        fetching.add_done_callback(pass_over_error)
+        with _noticing_losses(futures):
             return await asyncio.shield(fetching)
-        except (KilledWorker, EnsemblesLostError, CancelledError) as error:
-            raise WorkLostError(fatal=isinstance(error, KilledWorker)) from None
-        except asyncio.CancelledError:
-            # If a future was cancelled, the scheduler did that. Otherwise this coroutine is being cancelled by us.
-            if any(future.cancelled() for future in futures):
-                raise WorkLostError from None
-            raise
+
+
+@contextmanager
+def _noticing_losses(futures: Sequence[Future]) -> Iterator[None]:
+    """Turn Dask's ways of saying that these futures are lost into a WorkLostError."""
+    try:
+        yield
+    except (KilledWorker, EnsemblesLostError, CancelledError) as error:
+        raise WorkLostError(fatal=isinstance(error, KilledWorker)) from None
+    except asyncio.CancelledError:
+        # If a future was cancelled, the scheduler did that. Otherwise this coroutine is being cancelled by us.
+        if any(future.cancelled() for future in futures):
+            raise WorkLostError from None
+        raise
 
 
 def pass_over_error(task: asyncio.Future[Any]) -> None:

@@ -3,7 +3,7 @@
 import asyncio
 from collections.abc import Awaitable, Sequence
 from dataclasses import dataclass
-from typing import cast
+from typing import TypeVar, cast
 from weakref import WeakValueDictionary
 
 from distributed import Future
@@ -15,6 +15,10 @@ from nenkf_dask.scheduling import tasks
 from nenkf_dask.scheduling.pool import Pool, has_failed
 from nenkf_dask.scheduling.remote_nature import RemoteNature
 from nenkf_dask.store.writer import Writer
+
+Result = TypeVar("Result")
+
+_SMALL_TRUTHS = 2**16  # So many numbers go from the driver into a task, which spares two other tasks.
 
 
 class NatureRunCache:
@@ -80,10 +84,19 @@ class RemoteInputs:
             observations = await self._cache.observations()
             inputs = await pool.submit("observe", tasks.measured_inputs, system, repeats, observations)
             return SubmittedInputs(inputs, dict.fromkeys(repeats, tasks.NatureReport()))
-        truths, reports = await self._whole_truths()
-        arguments = (system, self.variant.nature, repeats, *truths)
+        nature = self.variant.nature
+        truths: Sequence[Future | tasks.Truth]
+        if nature.model.is_users and len(repeats) * nature.cycles * nature.kept < _SMALL_TRUTHS:
+            fetched = await _all_of([each.fetched() for each in self._natures])
+            truths = fetched
+            reports = tasks.report_natures(*fetched)
+        else:
+            truths, reports = await self._whole_truths()
+        arguments = (system, nature, repeats, *truths)
         if system.network.function and system.network.function.user_code:  # It may fail on a bad node.
             inputs = await pool.put("observed", await pool.call("observe", tasks.twin_inputs, *arguments))
+        elif system.model.is_users:
+            inputs = await pool.compute("observe", tasks.twin_inputs, *arguments)
         else:
             inputs = await pool.submit("observe", tasks.twin_inputs, *arguments)
         return SubmittedInputs(inputs, dict(zip(repeats, reports, strict=True)))
@@ -99,10 +112,10 @@ class RemoteInputs:
             await _all_of([nature.finished() for nature in long_runs])
 
 
-async def _all_of(coroutines: Sequence[Awaitable[Future]]) -> list[Future]:
+async def _all_of(coroutines: Sequence[Awaitable[Result]]) -> list[Result]:
     """Run them side by side. An error of one is raised only when all have ended, so that none is left running."""
     results = await asyncio.gather(*coroutines, return_exceptions=True)
     for result in results:
         if isinstance(result, BaseException):
             raise result
-    return cast(list[Future], results)
+    return cast(list[Result], results)

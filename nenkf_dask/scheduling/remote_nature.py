@@ -32,6 +32,7 @@ class RemoteNature:
         self._key = nature.key(repeat)
         self._future: Future | None = None
         self._lock = asyncio.Lock()
+        self._failure = ""
         self._pieces: list[Array] = []  # of a long run
         self._saved: NatureState | None = None  # after the last of them, unless that is the end
         for arrays in writer.nature_pieces.load(self._key):
@@ -48,9 +49,8 @@ class RemoteNature:
         """Return the whole truth, or the first piece of a long one. One that was lost is submitted again."""
         async with self._lock:
             if self._future is None or has_failed(self._future):
-                model = self._nature.model
-                is_ours = model.program is None and model.function.user_code is None
-                self._future = await (self._submit_start() if is_ours and not self._pieces else self._finish())
+                stays_on_workers = not (self._pieces or self._nature.model.is_users)
+                self._future = await (self._submit_start() if stays_on_workers else self._finish())
             return self._future
 
     async def finished(self) -> Future:
@@ -68,13 +68,20 @@ class RemoteNature:
         return await self._pool.submit("nature-run", tasks.nature_run, *arguments, worker=worker)
 
     async def _finish(self) -> Future:
-        """Compute the pieces that are lacking, and put the whole on the cluster."""
-        while self._saved or not self._pieces:
+        return await self._pool.put("truth", await self._whole())
+
+    async def fetched(self) -> Truth:
+        """Return the whole truth in the driver."""
+        async with self._lock:
+            return await self._whole()
+
+    async def _whole(self) -> Truth:
+        """Compute the pieces that are lacking."""
+        while not self._failure and (self._saved or not self._pieces):
             piece = await self._next_piece()
-            if piece.failure:
-                return await self._pool.put("truth", piece)
+            self._failure = piece.failure
             self._keep(piece)
-        return await self._pool.put("truth", Truth(np.concatenate(self._pieces)))
+        return Truth(failure=self._failure) if self._failure else Truth(np.concatenate(self._pieces))
 
     async def _next_piece(self) -> Truth:
         """A piece in which the model fails is tried on other workers, until that counts."""
@@ -91,7 +98,7 @@ class RemoteNature:
                 return piece
 
     def _keep(self, piece: Truth) -> None:
-        if piece.states is None:  # It was lost, and failed when it was computed again. It starts anew.
+        if piece.states is None:
             return
         arrays = {"states": piece.states}
         if piece.unfinished:
