@@ -108,7 +108,7 @@ def test_a_function_and_a_program_get_their_cores_and_those_are_no_part_of_the_e
     script = "import os, shutil; assert os.environ['MKL_NUM_THREADS'] == '3'; shutil.copy('state.in', 'state.out')"
     program = {"model.name": "command", "model.command": [sys.executable, "-S", "-c", script], "cycles": 2}
     assert run(experiment, settings=program)["status"].item() == 1
-    with pytest.raises(InputError, match="A program has model.timeout"):
+    with pytest.raises(InputError, match=r"A program has model\.timeout"):
         run(experiment, settings=program | {"resources.timeout": 5})
 
 
