@@ -1,6 +1,6 @@
 """The progress that a job reports to the terminal, the live page and ``nenkf jobs``."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 State = Literal["waiting", "running", "finished", "stopped", "cancelled", "failed"]
@@ -19,7 +19,8 @@ class Progress:
     rate: float = 0.0  # filter cycles per second
     seconds_left: float | None = None
     message: str = ""  # what the job waits for, or why it failed; may hold a user's text
-    warnings: tuple[str, ...] = ()  # about the workers, so far. The latest is also the message, if there is no other.
+    # These are about the workers. The latest is also the message, if there is no other.
+    warnings: list[str] = field(default_factory=list)
 
 
 def duration(seconds: float) -> str:

@@ -111,7 +111,7 @@ class ProgressTracker:
             rate=rate,
             seconds_left=seconds_left,
             message=message or (self.warnings[-1] if self.warnings else ""),
-            warnings=tuple(self.warnings),
+            warnings=self.warnings.copy(),
         )
 
     def _measure_rate(self) -> float:

@@ -111,3 +111,12 @@ def test_workers_that_cannot_reach_each_other_are_named_and_the_job_goes_on(tmp_
     assert "cannot reach" in job["message"]
     assert all(node.address in job["message"] for node in site.nodes)
     assert_consistent(store, undisturbed("nested", client), finished=True)
+
+
+def test_a_job_that_is_submitted_again_has_its_new_timeout(start, service):
+    start.worker(service.address)
+    settings = "grid.model.seconds=[0, 2]", "filter.members=6"
+    service.submit("slow", *settings, "resources.timeout=1")
+    assert service.finished("slow")["failed"] == 1
+    service.submit("slow", *settings, "resources.timeout=100")
+    assert service.finished("slow")["failed"] == 0

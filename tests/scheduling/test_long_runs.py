@@ -46,13 +46,13 @@ def stopped(client, tmp_path, monkeypatch):
 def calls(monkeypatch):
     """The name and the arguments of each task that runs the model."""
     made = []
-    original = Pool.call
+    original = Pool.attempt
 
-    def call(pool, name, function, *arguments):
+    def attempt(pool, doubts, name, function, *arguments):
         made.append((name, arguments))
-        return original(pool, name, function, *arguments)
+        return original(pool, doubts, name, function, *arguments)
 
-    monkeypatch.setattr(Pool, "call", call)
+    monkeypatch.setattr(Pool, "attempt", attempt)
     return made
 
 
