@@ -57,7 +57,7 @@ def test_check_prints_the_command_with_packing_where_tasks_are_tiny():
     arguments = ("check", SWEEPS / "case1-estimate.toml", "--set", "estimate.window = 1", "--set", "repeats=1")
     advice = "--out case1-estimate.zarr --set 'estimate.window = 1' --set repeats=1 --pack auto\n"
     assert advice in nenkf_here(*arguments).stdout
-    assert "Advice" not in nenkf_here(*arguments, "--pack", "auto").stdout
+    assert "--out" not in nenkf_here(*arguments, "--pack", "auto").stdout
 
 
 @pytest.mark.parametrize("arguments", [["--help"], ["run", "--help"], ["run", "a.toml", "--out", "a.zarr"]])

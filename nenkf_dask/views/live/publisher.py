@@ -83,7 +83,7 @@ class Publisher:
 
     def _send(self, progress: Progress) -> None:
         # NumPy's numbers become Python's, because the message must be plain data.
-        fields = {name: np.asarray(value).item() for name, value in asdict(progress).items()}
+        fields = {name: np.asarray(value).item() for name, value in asdict(progress).items() if name != "warnings"}
         fields["message"] = _sendable(progress.message)
         message = self._job | {"progress": fields}
         answer = dask_internals.update(self._client, **message, snapshot="")
