@@ -16,6 +16,7 @@ import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
+from functools import wraps
 from multiprocessing.connection import wait
 from typing import Any, TypeVar
 
@@ -125,6 +126,17 @@ def time_limit(seconds: float | None) -> Iterator[None]:
         yield
     finally:
         signal.setitimer(signal.ITIMER_REAL, 0)
+
+
+def within_time(seconds: float, function: Callable[..., Result]) -> Callable[..., Result]:
+    """Return the function with a :func:`time_limit` for each call."""
+
+    @wraps(function)
+    def limited(*arguments: Any, **keywords: Any) -> Result:
+        with time_limit(seconds):
+            return function(*arguments, **keywords)
+
+    return limited
 
 
 @contextmanager

@@ -16,7 +16,6 @@ import numpy as np
 
 from nenkf_dask.arrays import Array
 from nenkf_dask.failures import traceback_of, with_log
-from nenkf_dask.isolation import time_limit
 from nenkf_dask.methods.introspection import describe, undecorated, used_by
 from nenkf_dask.methods.pickled_functions import used_indirectly
 from nenkf_dask.methods.seeding import OwnGenerator, seeded, watched
@@ -68,7 +67,6 @@ class BoundFunction:
     start: int = 0  # of its numbers in a settings vector
     stand_in: StandInRule = "compared"
     edition: int = 3  # of the experiment's rules
-    timeout: float | None = None  # in seconds, for a call in a separate process
 
     @property
     def count(self) -> int:
@@ -143,7 +141,7 @@ class Caller:
         """
         if seed is None and (self._takes_rng or self._own_generators):
             raise NeedsSeedError
-        attempt = partial(self._attempt_in_time if self._bound.timeout else self._attempt, work, values, seed)
+        attempt = partial(self._attempt, work, values, seed)
         if self._bound.user_code is None:
             return attempt()
         if seed is None or not self._has_drawn:
@@ -159,10 +157,6 @@ class Caller:
         if seed is None and use.drew:
             raise NeedsSeedError
         return result
-
-    def _attempt_in_time(self, work: Callable[[Callable[..., Any]], Any], values: Array, seed: int | None) -> Any:
-        with time_limit(self._bound.timeout):
-            return self._attempt(work, values, seed)
 
     @np.errstate(all="ignore")  # An overflow is a diverged run, and is counted as one.
     def _attempt(self, work: Callable[[Callable[..., Any]], Any], values: Array, seed: int | None) -> Any:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from nenkf_dask.arrays import Array
+from nenkf_dask.isolation import within_time
 from nenkf_dask.methods.calls import BoundFunction, Caller
 from nenkf_dask.methods.declarations import Method
 from nenkf_dask.models.clock import Clock, time_before
@@ -85,6 +86,9 @@ class BoundModel:
     def numpy_step(self) -> Step:
         """Load the model's own function, and wrap it in a step that checks what it returns."""
         caller = Caller(self.function)
+        timeout = self.resources.timeout if self.resources else None
+        if timeout:
+            caller.function = within_time(timeout, caller.function)
 
         def step_all(x: Array, forcing: Array, t: float, dt: float, values: Array, seed: int | None) -> Array:
             new = caller.run(lambda step: step(x.copy(), forcing.copy(), t, dt), values, seed)

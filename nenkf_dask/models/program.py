@@ -78,6 +78,10 @@ class ProgramFolder:
         lending.run_members(members, len(x), may_lend=not self._program.coupled_members)
         return np.concatenate(members.new)
 
+    def holds_its_own_path(self) -> bool:
+        """Tell whether a file that would move with the folder says where the folder is now."""
+        return os.fsencode(self._root) in self.archive()
+
     def archive(self) -> bytes:
         """Pack all that the program has left in its folders."""
         return program_archive.pack(self._root, self._program.files)

@@ -76,6 +76,18 @@ def no_such_program(executable: str) -> str:
     )
 
 
+def writes_down_its_path(model: BoundModel, state: Array, t: float, settings: Array) -> bool:
+    """Tell whether a program's step from ``state`` (size,) leaves the path of its folder in one of its files."""
+    assert model.program is not None
+    folder = ProgramFolder(model.program)
+    forcing = np.zeros((1, 1, model.size)) if model.program.has_noise else None
+    try:
+        folder.advance(state[None], forcing, model.program_keys(settings, np.array([t]), 0))
+    except ProgramError:
+        return False
+    return folder.holds_its_own_path()
+
+
 def first_step_failure(model: BoundModel, state: Array, t: float, settings: Array) -> str:
     """Say why one step from ``state`` (size,) fails. It is empty if the step works."""
     x = np.tile(state, (_rows(model.size), 1))

@@ -36,9 +36,11 @@ class Doubts:
         return list(self._open)
 
     def workers_to_ask(self) -> list[str]:
-        """Return the workers on which the oldest failure would count, if it came again. It may be none for a while."""
+        """Return the workers on which the latest failure would count, if it came again. It may be none for a while."""
         roster = self._roster
-        tried = {failure.worker for failure in next(iter(self._open.values()))}
+        failures = next(reversed(self._open.values()))
+        tried = {failure.worker for failure in failures}
+        furthest = max(failures, key=lambda failure: failure.cycle).worker
         workers = list(roster.usable)
         if len(tried) == 1:
             others = [worker for worker in workers if worker not in tried]
@@ -49,7 +51,8 @@ class Doubts:
         workers = [worker for worker in workers if roster.facts[worker].host not in hosts] or workers
         best = max(map(roster.standing, workers), default=None)
         workers = [worker for worker in workers if roster.standing(worker) == best]
-        return [worker for worker in workers if worker not in tried] or workers
+        untried = [worker for worker in workers if worker not in tried]
+        return untried or ([furthest] if furthest in workers else workers)
 
     def uncounted(self, failures: Sequence[Failure], worked_on: Collection[str] = ()) -> list[Failure]:
         """Take note of the failures of some tasks, and return those that do not count yet.
@@ -67,14 +70,15 @@ class Doubts:
         if (failure.run, failure.cycle) in self._confirmed:
             return True
         self.note_progress(failure.run, failure.worker, failure.cycle)
-        failures = self._open.setdefault(failure.run, [])
-        failures.append(failure)
+        failures = [*self._open.pop(failure.run, []), failure]
+        self._open[failure.run] = failures  # It is now the latest.
         tried = {each.worker for each in failures}
         is_alone = set(roster.usable) <= {failure.worker} and not roster.expects_a_return
         is_best = all(roster.standing(worker) <= roster.standing(failure.worker) for worker in roster.usable)
         if roster.standing(failure.worker) == Standing.ONLY_FAILED:  # Any of the others may be the good one.
             is_best = is_best and tried >= roster.usable.keys()
-        is_repeated = len(tried) > 1 and (standing_before == Standing.WORKING or is_best)
+        is_furthest = all(each.cycle <= failure.cycle for each in failures)  # An earlier failure is another one.
+        is_repeated = len(tried) > 1 and is_furthest and (standing_before == Standing.WORKING or is_best)
         if not (is_alone or is_repeated or len(failures) >= _MOST_FAILURES):
             return False
         del self._open[failure.run]

@@ -116,9 +116,9 @@ class Pool:
         """Tell whether the model is to run in isolated processes, where a crash does not take a worker with it."""
         return time.monotonic() < self._isolated_until
 
-    def suspect_model(self) -> None:
+    def suspect_model(self, seconds: float = _SUSPICION_SECONDS) -> None:
         """Isolate the model for a while, to see whether it is what kills the workers."""
-        self._isolated_until = max(self._isolated_until, time.monotonic() + _SUSPICION_SECONDS)
+        self._isolated_until = max(self._isolated_until, time.monotonic() + seconds)
 
     def key(self, name: str) -> str:
         """Return a new task key. The dashboard groups tasks by ``name``."""
@@ -227,9 +227,10 @@ class Pool:
         worker = worker_of(error)
         if worker is None or isinstance(error, DifferenceError):
             raise error
+        counts = not doubts.uncounted([Failure(WHOLE_TASK, worker, 0, f"{type(error).__name__}: {error}")])
         if isinstance(error, CrashError):
-            self._isolated_until = math.inf
-        if not doubts.uncounted([Failure(WHOLE_TASK, worker, 0, f"{type(error).__name__}: {error}")]):
+            self.suspect_model(math.inf if counts else _SUSPICION_SECONDS)
+        if counts:
             raise error
         if any(isinstance(argument, Future) and has_failed(argument) for argument in arguments):
             raise WorkLostError from None

@@ -86,8 +86,8 @@ class DetachedForecaster:
         self.prepare(group, is_first_cycle=first_cycle == 0)
         for k, cycle in enumerate(range(first_cycle, first_cycle + len(steps))):
             stepper = self._stepper
-            if cycle == 0 and stepper.timeout:  # The spin-up is as long as many forecasts, so each step may take one.
-                stepper = replace(stepper, timeout=stepper.timeout * max(1, int(steps[k])))
+            if cycle == 0:  # The spin-up is as long as many forecasts, so each of its steps may take the timeout.
+                stepper = replace(stepper, timeout=None)
             if group.running:
                 self._forecast_one(group, stepper, cycle, int(steps[k]), float(times[k]))
             out[k] = group.ensembles[0, : out.shape[1], 0]
@@ -105,14 +105,18 @@ class DetachedForecaster:
         try:
             x[...] = self._take_steps(stepper, x.copy(), noted)
         except StepError as error:
+            x[...] = error.x
             alone.stop(0, FAILED, error.reason)
 
     def _take_steps(self, stepper: Stepper, x: Array, steps: list[NotedStep]) -> Array:
-        if not self._needs_all_rows and may_lend_members(stepper.model, self._members):
+        is_timed_by_member = stepper.model.has_separate_members and stepper.timeout is not None
+        if not self._needs_all_rows and (is_timed_by_member or may_lend_members(stepper.model, self._members)):
             try:
                 return _member_by_member(stepper, x, steps)
             except NeedsSeedError:
                 self._needs_all_rows = True
+        if stepper.model.per_member and stepper.timeout:
+            stepper = replace(stepper, timeout=stepper.timeout * len(x))
         started = time.monotonic()
         new, _ = stepper(x, steps)
         desk = lending.desk.get()
@@ -133,7 +137,7 @@ def _member_by_member(stepper: Stepper, x: Array, steps: list[NotedStep]) -> Arr
     except StepError as error:
         before = _member_by_member(stepper, x, steps[: error.index]) if error.index else x
         if np.isfinite(before).all():
-            raise
+            raise StepError(error.reason, error.index, before) from None
         return before
     fewest_steps = members.steps_taken.min()
     return members.new if fewest_steps == len(steps) else _member_by_member(stepper, x, steps[:fewest_steps])

@@ -25,10 +25,11 @@ class NotedStep:
 
 
 class StepError(Exception):
-    """The model has failed in the step with this ``index``."""
+    """The model has failed in the step with this ``index``, which began at the states ``x``."""
 
-    def __init__(self, reason: str, index: int) -> None:
-        super().__init__(reason, index)
+    def __init__(self, reason: str, index: int, x: Array) -> None:
+        super().__init__(reason, index, x)
+        self.x = x
         self.reason = reason
         self.index = index
 
@@ -38,7 +39,7 @@ class Stepper:
     """It takes one forecast's steps with the real model."""
 
     model: BoundModel
-    timeout: float | None  # in seconds, for all the steps
+    timeout: float | None  # in seconds, for all the steps. Without it, the model's timeout is for each.
     compiled_at: Array | None = None  # the filter's settings vector, if compiled code stands in for the model
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -55,7 +56,7 @@ class Stepper:
         try:
             return run_isolated(self._take_in_time, x, steps, threads=self.model.resources.cores)
         except CrashError as crash:
-            raise StepError(str(crash), 0) from None
+            raise StepError(str(crash), 0, x) from None
 
     def _take_in_time(self, x: Array, steps: list[NotedStep]) -> tuple[Array, int]:
         self._take(x, steps=[])  # This loads the model, which is not timed.
@@ -71,9 +72,9 @@ class Stepper:
             except (NeedsSeedError, DifferenceError):
                 raise
             except StepError as error:
-                raise StepError(error.reason, index) from None
+                raise StepError(error.reason, index, x) from None
             except (Exception, SystemExit) as error:
-                raise StepError(failure_of(error, self.model.function), index) from None
+                raise StepError(failure_of(error, self.model.function), index, x) from None
             if in_python and not np.isfinite(x).all():
                 return x, index + 1
         return x, len(steps)
@@ -96,8 +97,9 @@ def _compiled(model: BoundModel, members: int, settings: Array) -> Step:
     def step(x: Array, forcing: Array, t: float, dt: float, values: Array, seed: int | None) -> Array:
         ensemble[: model.variables] = x[columns].T
         arguments = (kernel_ready(forcing[None]), np.array([t]), np.array([seed or 0], np.uint64))
-        if not step_with_noise(dynamics, ensemble, kernel_ready(settings.copy()), 0.0, *arguments):
-            raise StepError(referee.why_failed(ensemble), 0)
+        with time_limit(model.resources.timeout if model.resources else None):
+            if not step_with_noise(dynamics, ensemble, kernel_ready(settings.copy()), 0.0, *arguments):
+                raise StepError(referee.why_failed(ensemble), 0, x)
         return ensemble[: model.variables, :members].T.copy()
 
     return step

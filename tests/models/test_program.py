@@ -208,3 +208,9 @@ def test_an_edited_program_is_another_experiment_but_a_longer_timeout_is_not(run
     xr.testing.assert_identical(run(script(tmp_path, model__timeout=900), tmp_path / "out.zarr"), first)
     with pytest.raises(InputError, match=r"the file model\.py"):
         run(script(tmp_path, "x[0] += 0"), tmp_path / "out.zarr")
+
+
+def test_a_program_that_writes_down_the_path_of_its_folder_is_warned_of(tmp_path):
+    for path, warnings in (("kept/count", 0), ("os.getcwd()", 1)):
+        plan = checked_plan(script(tmp_path, f"open('note', 'w').write({path if warnings else repr(path)})"))
+        assert sum("relative paths" in doubt for doubt in plan.inputs.doubts) == warnings

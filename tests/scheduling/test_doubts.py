@@ -63,6 +63,22 @@ def test_bad_workers_never_make_a_good_run_fail_and_a_bad_run_fails_soon(seed):
     assert len(roster.warnings) == len(bad)
 
 
+@pytest.mark.parametrize("bad_failure", [("run", 2), ("the whole task", 0)])
+def test_another_failure_on_a_bad_worker_neither_confirms_a_true_one_nor_counts(bad_failure):
+    roster = roster_of("ab")
+    roster.note_outcome("b1", has_worked=True, has_failed=False)
+    doubts = Doubts(roster)
+    run, cycle = bad_failure
+    failure = Failure("run", "a0", 7, "It is true.")
+    while doubts.uncounted([failure], worked_on=[failure.worker] * (failure.cycle > 1)):
+        (worker,) = doubts.workers_to_ask()
+        failure = Failure("run", "a0", 7, "It is true.") if worker == "a0" else Failure(run, "b1", cycle, "It is bad.")
+        if worker == "a0":
+            doubts.note_progress("the whole task", worker, math.inf)
+    assert failure.reason == "It is true."
+    assert list(roster.usable) == ["a0"]
+
+
 def test_a_lone_worker_is_believed_unless_another_has_only_just_gone():
     clock = Clock()
     roster = roster_of("ab", clock)

@@ -11,9 +11,10 @@ from trial_process import one_trial_process  # noqa: F401
 
 from nenkf_dask import InputError, lending
 from nenkf_dask.experiment.planning.trial import checked_plan
+from nenkf_dask.experiment.systems.nature import NatureError
 
 SOURCE = """
-import ctypes, os
+import ctypes, os, time
 
 def plain(x, forcing, t, dt, a):
     return np.array(sorted([a * np.sin(x + t) + forcing], key=id)[0])
@@ -40,6 +41,12 @@ def hanging(x, forcing, t, dt, a):
     if a > 1 and t > 2:
         ctypes.PyDLL(None).sleep(3600)  # This holds the GIL.
     return a * x + forcing
+
+def sleepy(x, forcing, t, dt, a):
+    time.sleep(3600 if a > 1 and t == -9_997 else 0.11 * (t == 0))
+    return 0.8 * x + forcing
+
+sleepy.per_member = True
 
 def threads(x, forcing, t, dt, a):
     return 0 * x + float(os.environ.get("OMP_NUM_THREADS", 0))
@@ -79,16 +86,25 @@ def test_members_one_by_one_fail_and_blow_up_as_they_do_together(tmp_path, monke
     monkeypatch.setattr(lending, "_SLOW_SECONDS", 0.0)
     settings = {"compiled": compiled, "grid.model.a": [1.3, 1.6, 1.9, 9.0], "grid.noise.sigma": [0.1, 0.4, 0.6, 0.9]}
     experiment = experiment_of(tmp_path, "troubled", settings | {"truth.model.a": 9.0, "truth.noise.sigma": 0.1})
-    _, together = states_of(experiment)
+    means_together, together = states_of(experiment)
     context = contextvars.copy_context()
     desk = lending.Desk()
     desk.has_slow_cycles = True
     context.run(lending.desk.set, desk)
-    _, one_by_one = context.run(states_of, experiment)
+    means, one_by_one = context.run(states_of, experiment)
     assert desk._member_seconds > 0
     assert set(together.status.ravel()) == {0, 1, 2}
     np.testing.assert_array_equal(one_by_one.status, together.status)
     np.testing.assert_array_equal(one_by_one.reason, together.reason)
+    has_failed = together.status == 2
+    np.testing.assert_array_equal(means[has_failed], means_together[has_failed])
+
+
+def test_the_timeout_is_for_each_member_and_for_each_step_of_a_spin_up(tmp_path):
+    settings = {"compiled": False, "resources.timeout": 1, "observations.every": 1, "cycles": 2}
+    assert not states_of(experiment_of(tmp_path, "sleepy", settings))[1].status.any()
+    with pytest.raises(NatureError, match="timed out"):
+        states_of(experiment_of(tmp_path, "sleepy", settings | {"truth.spinup_time": 10_000.0, "truth.model.a": 2.0}))
 
 
 def test_a_forecast_that_hangs_fails_its_own_run_at_the_timeout(run, tmp_path):

@@ -30,7 +30,7 @@ from nenkf_dask.janitor import remove_folder
 from nenkf_dask.methods.trial_site import run_trial
 from nenkf_dask.models import program
 from nenkf_dask.models.interface import BoundModel, Model
-from nenkf_dask.models.trial import first_step_failure, mixed_members, require_installed
+from nenkf_dask.models.trial import first_step_failure, mixed_members, require_installed, writes_down_its_path
 from nenkf_dask.observations.users_operator import OperatorError, try_operator
 
 _WHY_CRASHED = "Compiled code does that with STOP or exit; whatever it printed is above."
@@ -56,6 +56,7 @@ def checked_plan(experiment: Experiment, inputs: Inputs | None = None) -> Plan:
         with explained(after="".join(f" {doubt}" for doubt in doubts_about_ranges(plan.written, plan.axes))):
             for name in (*plan.inputs.code, *added_names, program.NAME):
                 _try_function(plan, name)
+        plan.inputs = replace(plan.inputs, doubts=[*plan.inputs.doubts, *_doubts_about_paths(plan)])
     remove_folder(program.failed_folders(plan.inputs.attempt))  # No message names those of the trials.
     return plan
 
@@ -120,6 +121,20 @@ def _doubts_about_state(plan: Plan, name: str) -> Iterator[str]:
                 "random numbers, take an argument named rng."
             )
         yield fault
+
+
+def _doubts_about_paths(plan: Plan) -> Iterator[str]:
+    variant = next((variant for variant in plan.variants if variant.system.model.program), None)
+    if variant is None:
+        return
+    model = variant.system.model
+    time = plan.inputs.record.times[0] if plan.inputs.record else 0.0
+    state = start_of(variant).mean[: model.size]
+    if run_trial(writes_down_its_path, model, state, time, some_settings(plan, variant)[0]):
+        yield (
+            "The program writes the full path of its folder into a file there. The folder moves between calls, so if "
+            "the program reads that path again, its results depend on the workers. Let it use relative paths."
+        )
 
 
 def _refuse(key: str, verdict: str, failures: list[str]) -> None:

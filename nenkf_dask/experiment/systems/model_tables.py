@@ -73,9 +73,8 @@ def with_resources(model: BoundModel, table: Document | None) -> BoundModel:
     if not table:
         return model
     resources = Resources(**table)
-    function = replace(model.function, timeout=resources.timeout)
     own_program = model.program and replace(model.program, cores=resources.cores)
-    return replace(model, function=function, program=own_program, resources=resources)
+    return replace(model, program=own_program, resources=resources)
 
 
 def _bind_model(table: Document, parameters: Document, settings: Settings, inputs: Inputs) -> BoundModel:
