@@ -31,6 +31,11 @@ class WorkerFacts(NamedTuple):
     queued: tuple[str, ...]  # the keys of the job's tasks that wait for one of its threads
     awaited: tuple[tuple[str, str], ...]  # results that its tasks of the job lack, each with a worker that has it
 
+    @property
+    def is_attended(self) -> bool:
+        """Its attendant has reported, and so it has a witness."""
+        return self.cores > 0
+
 
 def install(dask_scheduler: Any) -> None:
     """Add the functions below to the scheduler's handlers. Unlike ``run_on_scheduler``, those log nothing."""

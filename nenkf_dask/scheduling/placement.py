@@ -49,7 +49,7 @@ class Placement:
             threads_of_node[facts.node] += facts.threads
         by_node = defaultdict(list)
         for worker in threads:
-            if roster.facts[worker].cores:
+            if roster.facts[worker].is_attended:
                 by_node[roster.facts[worker].node].append(worker)
         calls: Counter[str] = Counter()
         for node, own in by_node.items():

@@ -142,14 +142,17 @@ class Roster:
         )
 
     def silent_workers(self) -> list[str]:
-        """Name those that have been silent for too long, and return the ones that have work of this job."""
+        """Name those that have been silent for too long, and return the ones to remove from the scheduler.
+
+        One that has neither a witness nor work of this job stays, since it may be busy with the user's own work.
+        """
         silent = [worker for worker, seconds in self._silence.items() if seconds > _SILENT_SECONDS]
         for worker in silent:
             self._warn(
                 f"{self._name(worker)} has been silent for {duration(_SILENT_SECONDS)}, so its tasks go to other "
                 "workers. Its node may be frozen, or its link cut."
             )
-        return [worker for worker in silent if self.facts[worker].has_job]
+        return [worker for worker in silent if self.facts[worker].has_job or self.facts[worker].is_attended]
 
     def doubtful_links(self) -> set[Link]:
         """Find the links over which a result has been due for long, and start their clocks again."""

@@ -33,9 +33,11 @@ class View(NamedTuple):
     jobs: dict  # by name
 
     def names(self, *workers):
-        """Say whether the message of one job names all of these workers."""
+        """Say whether a job's warning names one worker as silent, or two as unable to reach each other."""
         patterns = [re.escape(urlsplit(worker.address).netloc) + r"\b" for worker in workers]
-        return any(all(re.search(pattern, job["message"]) for pattern in patterns) for job in self.jobs.values())
+        patterns.append("has been silent" if len(workers) == 1 else "cannot reach")
+        warnings = [warning for job in self.jobs.values() for warning in job["warnings"]]
+        return any(all(re.search(pattern, warning) for pattern in patterns) for warning in warnings)
 
     def now(self, worker):
         """Return a worker of an earlier view as it is in this one, or None if the scheduler no longer has it."""

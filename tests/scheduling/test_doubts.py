@@ -112,7 +112,7 @@ def test_silence_counts_only_while_the_driver_watches():
     for second in range(45):
         assert not roster.warnings or second > 30
         clock.now += 1
-        roster.update({"a0": facts(), "b1": facts(last_seen=clock.now), "c": facts(has_job=False)})
+        roster.update({"a0": facts(), "b1": facts(last_seen=clock.now), "c": facts(has_job=False, cores=0)})
         dropped = roster.silent_workers()
     assert dropped == ["a0"]  # The third may be busy with the user's own work.
     assert len(roster.warnings) == 2
