@@ -22,6 +22,7 @@ from nenkf_dask.arrays import Array
 from nenkf_dask.environment import programs_environment, thread_variables
 from nenkf_dask.failures import read_log, with_log
 from nenkf_dask.methods.declared_files import DeclaredFiles
+from nenkf_dask.methods.introspection import digest
 from nenkf_dask.models import program_archive
 from nenkf_dask.models import program_protocol as protocol
 from nenkf_dask.models.program_protocol import ProgramError, ProgramTimeoutError
@@ -112,7 +113,7 @@ def _call(program: Program, folder: Path, request: _Request) -> Array:
         _run(program, folder)
         return protocol.read_answer(folder, request.x.shape)
     except ProgramError as error:
-        raise type(error)(_failure(error, folder, program.attempt)) from None
+        raise type(error)(_failure(error, folder, program.attempt, request)) from None
 
 
 class _MemberCalls:
@@ -217,12 +218,14 @@ def _wait(process: "subprocess.Popen[bytes]", seconds: float) -> int:
     return process.returncode
 
 
-def _failure(error: ProgramError, folder: Path, attempt: str) -> str:
+def _failure(error: ProgramError, folder: Path, attempt: str, request: _Request) -> str:
     """Return the text of a failed call, with its log. Its folder is moved or removed."""
     log = ""
     with suppress(OSError), (folder / protocol.LOG).open("rb") as file:  # The program may have removed it.
         log = read_log(file)
-    return with_log(f"{error} {_excerpt(log)} {_keep(folder, attempt)}", log)
+    forcing = b"" if request.forcing is None else request.forcing.tobytes()
+    call = digest(repr(request.keys), request.x.tobytes(), forcing)
+    return with_log(f"{error} {_excerpt(log)} {_keep(folder, attempt, call)}", log)
 
 
 def _excerpt(log: str) -> str:
@@ -242,8 +245,11 @@ def failed_folders(attempt: str) -> Path:
     return Path(tempfile.gettempdir(), f"nenkf-failed-{attempt}")
 
 
-def _keep(folder: Path, attempt: str) -> str:
-    """Move a failed call's folder to where it outlasts this process, unless enough are there. Say what was done."""
+def _keep(folder: Path, attempt: str, call: str) -> str:
+    """Move a failed call's folder to where it outlasts this process, unless enough are there. Say what was done.
+
+    ``call`` is a digest of the request. A call that fails again, on another worker, takes the place that it had.
+    """
     root = failed_folders(attempt)
     try:
         root.mkdir(mode=0o700, exist_ok=True)
@@ -253,6 +259,9 @@ def _keep(folder: Path, attempt: str) -> str:
             place = root / str(number)
             with suppress(FileExistsError):
                 place.mkdir()  # Only one of the workers can succeed in this.
+                (place / f".{call}").touch()
+            if (place / f".{call}").exists():
+                janitor.remove_folder(place / folder.name)
                 return f"Its folder is kept as {shutil.move(folder, place)} on {platform.node()}."
     except OSError as error:
         return f"Its folder could not be kept: {error.strerror}."

@@ -96,13 +96,13 @@ def test_no_process_is_left_by_success_or_failure_and_only_three_folders_are(run
     assert result["status"].values.ravel().tolist() == [1, 1, 3, 3, 3, 3, 3]
     assert_all_end(noted(tmp_path))
     reasons = dict(zip(result["model_k"].values[2:], result["reason"].values[2:, 0], strict=True))
-    (root,) = {Path(re.search(r"/\S*nenkf-failed-\w+", reason)[0]) for reason in reasons.values()}
-    assert len(list(root.iterdir())) == 3
-    assert all(json.loads(file.read_text())["k"] in reasons for file in root.glob("*/*/step.json"))
+    kept = {k: Path(found[1]) for k, reason in reasons.items() if (found := re.search(r"kept as (\S+) on", reason))}
+    (root,) = {folder.parent.parent for folder in kept.values()}
+    assert len(kept) == len(list(root.iterdir())) == 3
     for k, reason in reasons.items():
-        if found := re.search(r"kept as (\S+) on", reason):
-            assert json.loads(Path(found[1], "step.json").read_text())["k"] == k
-        else:  # Each run has failed twice, and the folders of first failures count too.
+        if k in kept:
+            assert json.loads((kept[k] / "step.json").read_text())["k"] == k
+        else:
             assert f"Only the folders of the first 3 failures are kept, in {root} on" in reason
     shutil.rmtree(root)
 
