@@ -11,7 +11,7 @@ from typer import Argument, Option
 
 from nenkf_dask.cli import options
 from nenkf_dask.cli.experiments import read_plan
-from nenkf_dask.clusters.options import LOOPBACK, ClusterOptions
+from nenkf_dask.clusters.options import LOOPBACK, RECONNECT_SECONDS, ClusterOptions
 from nenkf_dask.errors import InputError, RunError, StoppedError
 from nenkf_dask.service import requests
 from nenkf_dask.service.names import require_name
@@ -58,7 +58,7 @@ def serve(
             print(address, flush=True)
             say("Serving. Submit with: nenkf submit FILE")
             while not stop.wait(0.5):
-                if client.status != "running":
+                if client.status != "running" and not stop.wait(RECONNECT_SECONDS) and client.status != "running":
                     raise RunError("The scheduler was shut down. Run the same command again to continue the jobs.")
     say("Stopped. Run the same command again to continue the unfinished jobs.")
 

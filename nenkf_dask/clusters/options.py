@@ -10,6 +10,7 @@ from nenkf_dask.errors import InputError, suggest
 
 LOOPBACK = "127.0.0.1"
 QUEUES = ("slurm", "pbs", "sge", "lsf")
+RECONNECT_SECONDS = 2.0  # A client that has been without its scheduler for longer has lost it.
 MAX_JOBS = 4  # the default of --max-jobs
 
 

@@ -6,6 +6,7 @@ from collections.abc import Callable, Coroutine
 from typing import Any
 
 from nenkf_dask.clusters import census, scaling
+from nenkf_dask.clusters.options import RECONNECT_SECONDS
 from nenkf_dask.clusters.versions import NewWorkerCheck, require_package
 from nenkf_dask.errors import RunError
 from nenkf_dask.scheduling.pool import POLL_SECONDS, Pool, ends_within, pass_over_error
@@ -125,14 +126,18 @@ class Lookout:
     async def _ask(self, question: Callable[[], Any]) -> Any:
         """Await ``question()``, but raise OSError as soon as the client has lost its scheduler.
 
-        Left alone, the question would go on trying for half a minute.
+        Left alone, the question would go on trying for half a minute. A client that connects again at once has lost
+        only its futures, which the work units make anew.
         """
-        if self._client.status != "running":
+        if self._client.status not in ("running", "connecting"):
             raise OSError
         asking = asyncio.ensure_future(question())
+        connected = time.monotonic()
         try:
             while not await ends_within(asking, POLL_SECONDS):
-                if self._client.status != "running":
+                if self._client.status == "running":
+                    connected = time.monotonic()
+                elif time.monotonic() - connected > RECONNECT_SECONDS:
                     raise OSError
             return asking.result()
         finally:

@@ -304,6 +304,10 @@ def _noticing_losses(futures: Sequence[Future]) -> Iterator[None]:
         yield
     except (KilledWorker, EnsemblesLostError, CancelledError) as error:
         raise WorkLostError(fatal=isinstance(error, KilledWorker)) from None
+    except OSError as error:
+        if worker_of(error):  # A task has raised it.
+            raise
+        raise WorkLostError from None
     except asyncio.CancelledError:
         # If a future was cancelled, the scheduler did that. Otherwise this coroutine is being cancelled by us.
         if any(future.cancelled() for future in futures):
