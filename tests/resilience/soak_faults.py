@@ -224,7 +224,7 @@ class FaultSoak:
 
     def begin_fault(self, view, healthy):
         """Begin a fault of the deck on busy nodes, if one node stays healthy. One that is sure to hit comes first."""
-        if not self.deck:
+        if all(fault_class.size == 2 for fault_class, _ in self.deck):  # Those may go on missing the work for long.
             self.deck = self.new_deck()
         busy = [node for node in healthy if view.workers[node.address].tasks]
         choices = []
