@@ -24,7 +24,7 @@ HARMLESS_SECONDS = 4.0  # A lasting cut between workers heals once nothing has n
 PATIENCE_SECONDS = 60.0  # for the service to deal with a lasting fault
 RETURN_SECONDS = 15.0  # for a worker to be heard from again, before it is replaced
 START_SECONDS = 60.0  # for a new worker to join
-STALL_SECONDS = 180.0  # for a job to make any progress
+STALL_SECONDS = 90.0  # for a job to make any progress
 HEARD_SECONDS = 2.0  # A healthy worker's last heartbeat is no older than this.
 POLL_SECONDS = 0.25
 
@@ -102,7 +102,8 @@ class Jobs:
                 self._submissions[name] = background.submit(site.submit, file, *flags)
                 self.under_way[experiment] = name
 
-    def check(self, view):
+    def check(self, view, is_calm):
+        """While faults hold up most nodes, a job may get no turn. Its standstill counts once it ``is_calm``."""
         for experiment, name in list(self.under_way.items()):
             if not self._submissions[name].done():
                 continue
@@ -117,7 +118,7 @@ class Jobs:
                 continue
             assert job["state"] in ("waiting", "running"), job
             fraction, since = self._progress.get(name, (None, None))
-            if job["fraction"] != fraction:
+            if job["fraction"] != fraction or not is_calm:
                 self._progress[name] = job["fraction"], view.time
             else:
                 assert view.time - since < STALL_SECONDS, f"A job stands still: {job}"
@@ -182,7 +183,7 @@ class FaultSoak:
                 healthy = self.tend_workers(view)
                 if self.goes_on:
                     self.begin_fault(view, healthy)
-                self.jobs.check(view)
+                self.jobs.check(view, is_calm=not self.ongoing)
                 time.sleep(POLL_SECONDS)
 
     def end_faults(self, view):
