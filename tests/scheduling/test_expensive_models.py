@@ -57,7 +57,7 @@ def drawing(x, forcing, t, dt, folder=""):
 
 def slow_draws(x, forcing, t, dt, folder):
     first = random.random()
-    if t == 0 and len(x) > 1 and os.path.exists(folder):
+    if t == 0 and len(x) > 1 and os.path.exists(folder) and Worker._instances:
         time.sleep(1.5)  # The worker has some heartbeats meanwhile.
     return x + first + random.random()
 
