@@ -56,7 +56,7 @@ class ModelTimer:
     def forecast_time(self, timed: TimedModel, members: int, steps: int) -> ForecastTime | None:
         """Return the time of forecasts of up to so many steps. It is None if the model is built in, or fails."""
         model = timed.model
-        if not (model.program or model.function.user_code):
+        if not model.is_users:
             return None
         try:
             first = self._seconds(timed, 1, 1)

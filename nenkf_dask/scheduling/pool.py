@@ -1,4 +1,4 @@
-"""One job's way to a cluster: it submits the tasks, fetches their results, and keeps an eye on the workers.
+"""One job's way to a cluster: it submits the tasks and fetches their results.
 
 All of it runs on the Dask client's event loop.
 """
