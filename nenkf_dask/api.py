@@ -196,10 +196,7 @@ def submit(
         name = Path(experiment).stem
     require_name(name)
     options = (parse_pack(pack), requests.checked_priority(priority))
-    with (
-        requests.service_client(ClusterOptions(scheduler=scheduler)) as service,
-        trials_on_workers(service.trial_cluster),
-    ):
+    with requests.service_client(ClusterOptions(scheduler=scheduler)) as service, service.trials():
         service.submit(name, plan_of(experiment, settings, service.request("edition", name)), *options)
     return name
 
@@ -212,7 +209,9 @@ def jobs(*, scheduler: str | None = None) -> list[dict[str, Any]]:
 def wait(
     name: str, *, scheduler: str | None = None, timeout: float | None = None, progress: bool = True
 ) -> dict[str, Any]:
-    """Wait until a service's job has finished, and return it as :func:`jobs` lists it. Its ``"store"`` has the results.
+    """Wait until a service's job has finished, and return it as :func:`jobs` lists it.
+
+    Its ``"store"`` is a path on the service's host. :func:`fetch` copies the results from there.
 
     Raises:
         RunError: The job failed or was cancelled, or the service went away.
@@ -225,6 +224,21 @@ def wait(
         job = service.wait(name, watch, math.inf if timeout is None else timeout)
     requests.require_finished([job])
     return job
+
+
+def fetch(
+    name: str, out: PathLike | None = None, *, scheduler: str | None = None, overwrite: bool = False
+) -> "xr.Dataset":
+    """Copy a job's store from the service to ``out``, as ``nenkf fetch`` does, and return its results.
+
+    Without ``out`` the results are only returned. If the job has not finished, a warning says so.
+    """
+    with _store_or_temporary(out) as path:
+        with requests.service_client(ClusterOptions(scheduler=scheduler)) as service:
+            job = service.fetch(name, path, overwrite)
+        if note := requests.unfinished_note(job):
+            warnings.warn(f"The store of {name!r} was fetched. {note}", stacklevel=2)
+        return _results(path, out)
 
 
 @contextmanager

@@ -18,7 +18,6 @@ _COMMANDS = (
     experiments.compile,
     experiments.run,
     results.show,
-    results.logs,
     results.report,
     studies.refine,
     studies.offline,
@@ -27,6 +26,8 @@ _COMMANDS = (
     service.submit,
     service.jobs,
     service.cancel,
+    service.fetch,
+    service.logs,
 )
 for command in _COMMANDS:
     app.command()(command)

@@ -49,20 +49,6 @@ def show(
         print(summary_text(summary), flush=True)
 
 
-def logs(store: options.Store) -> None:
-    """Print the logs of a store's failed runs."""
-    from nenkf_dask.store.reading import reading
-    from nenkf_dask.views.failed_runs import failed_runs, logs_text
-    from nenkf_dask.views.terminal import printable
-
-    paragraph = ""
-    with reading(store):
-        for paragraph in logs_text(failed_runs(store)):
-            print(printable(paragraph))
-    if not paragraph:
-        print("No run has failed.", file=sys.stderr)
-
-
 def report(
     stores: Annotated[list[Path], options.path_argument("STORE...", "Stores that runs wrote.")],
     out: Annotated[Path | None, options.path_option("REPORT.html", "The page to write, which works offline.")] = None,

@@ -11,7 +11,7 @@ from urllib.parse import urlsplit
 import dask
 from dask.utils import parse_timedelta
 from distributed import Client, Security
-from distributed.comm import connect
+from distributed.comm import Comm, connect
 
 from nenkf_dask.clusters import tls
 from nenkf_dask.clusters.logs import quiet_logs
@@ -43,6 +43,24 @@ def joined_client(options: ClusterOptions) -> Iterator[Client]:
             ) from error
         with client:
             yield client
+
+
+async def open_connection(options: ClusterOptions) -> tuple[str, Comm]:
+    """Return the scheduler's address, and a connection to it for messages of plain data."""
+    security = tls.security_of(options)
+    address = _scheduler_address(options, security.require_encryption)
+    uses_tls = address.startswith("tls://")
+    if uses_tls and not security.get_tls_config_for_role("client")["cert"]:
+        raise InputError(f"{address} needs a certificate. Give --tls-ca-file, --tls-cert and --tls-key.")
+    seconds = min(_CONNECT_SECONDS, parse_timedelta(dask.config.get("distributed.comm.timeouts.connect")))
+    try:
+        async with asyncio.timeout(seconds):
+            return address, await connect(address, **security.get_connection_args("client"))
+    except Exception as error:  # The answer of another kind of server can cause any error.
+        advice = "the certificate is one that it trusts" if uses_tls else "it does not need TLS"
+        raise InputError(
+            f"No Dask scheduler answers at {address}. Check the address, that it runs, and that {advice}."
+        ) from error
 
 
 def _scheduler_address(options: ClusterOptions, encrypted: bool) -> str:

@@ -13,14 +13,13 @@ import time
 import uuid
 from collections.abc import Callable, Iterator
 from concurrent import futures
-from contextlib import contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
-import cloudpickle
-
 from nenkf_dask import __version__
+from nenkf_dask.clusters import portable
 from nenkf_dask.errors import NotInstalledError, RunError, StoppedError
 from nenkf_dask.isolation import temporary_process
 from nenkf_dask.methods.trial_site import run_here, trial_runner
@@ -55,62 +54,82 @@ class _Outcome:
 
 
 @contextmanager
-def trials_on_workers(connect: Callable[[], TrialCluster] | None) -> Iterator[None]:
-    """Let this thread's trials turn to a cluster, if there is one. ``connect`` is not called unless one has to."""
-    workers = _TrialWorkers(connect) if connect else None
-    token = trial_runner.set(workers.run if workers else None)
-    try:
-        yield
-    finally:
-        trial_runner.reset(token)
-        if workers:
-            workers.placeholder = None  # This releases the task, even if a traceback keeps the object alive.
+def trials_elsewhere(ask: Callable[[bytes, str], bytes] | None) -> Iterator[None]:
+    """Let this thread's trials turn to ``ask``, from the first that this host cannot make.
 
+    ``ask`` takes a pickled trial and the words for what this host lacks, and returns the pickled outcome.
+    """
+    lack = ""
 
-class _TrialWorkers:
-    """This keeps what the trials of one command have shown about the workers."""
-
-    def __init__(self, connect: Callable[[], TrialCluster]) -> None:
-        self._connect = connect
-        self._chosen = ""  # the address of the worker that makes the trials, once this host has failed to
-        self._unfit: dict[str, str] = {}  # why a worker is not asked again, by its address
-        self._lack: NotInstalledError | None = None  # what was last found missing
-        self._heartbeats: dict[str, tuple[float, float]] = {}  # the last, on the scheduler's clock and on ours
-        self.placeholder: object = None  # the future of the task with TRIAL_KEY
-        self._last_said = ""
-
-    @cached_property
-    def _cluster(self) -> TrialCluster:
-        cluster = self._connect()
-        self.placeholder = cluster.client.submit(int, key=f"{TRIAL_KEY}-{uuid.uuid4().hex}")
-        return cluster
-
-    def run(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        """Return the result of a trial, or raise its error."""
-        if not self._chosen:
+    def run(function: Callable[..., Any], *arguments: Any) -> Any:
+        nonlocal lack
+        assert ask is not None
+        if not lack:
             try:
                 return run_here(function, *arguments)
-            except NotInstalledError as lack:
-                self._lack = NotInstalledError(str(lack))
-        request = cloudpickle.dumps((function, arguments))
-        outcome = self._first_outcome([self._chosen], request) if self._chosen else None
-        while outcome is None:
-            outcome = self._first_outcome(self._wait_for_untried_workers(), request)
+            except NotInstalledError as error:
+                lack = str(error)
+        outcome = pickle.loads(ask(portable.dumps((function, arguments)), lack))
         if outcome.error:
             raise outcome.error
         return outcome.result
 
+    token = trial_runner.set(run if ask else None)
+    try:
+        yield
+    finally:
+        trial_runner.reset(token)
+
+
+@contextmanager
+def trials_on_workers(connect: Callable[[], TrialCluster] | None) -> Iterator[None]:
+    """Let this thread's trials turn to a cluster, if there is one. ``connect`` is not called unless one has to."""
+    with ExitStack() as stack:
+        workers = stack.enter_context(closing(TrialWorkers(connect))) if connect else None
+        stack.enter_context(trials_elsewhere(workers.ask if workers else None))
+        yield
+
+
+class TrialWorkers:
+    """This keeps what the trials of one command have shown about the workers."""
+
+    def __init__(self, connect: Callable[[], TrialCluster], chosen: str = "") -> None:
+        self._connect = connect
+        self.chosen = chosen  # the address of the worker that makes the trials
+        self._unfit: dict[str, str] = {}  # why a worker is not asked again, by its address
+        self._lack = ""  # what was last found missing
+        self._heartbeats: dict[str, tuple[float, float]] = {}  # the last, on the scheduler's clock and on ours
+        self._placeholder: object = None  # the future of the task with TRIAL_KEY
+        self._last_said = ""
+
+    def close(self) -> None:
+        self._placeholder = None  # This releases the task, even if a traceback keeps the object alive.
+
+    @cached_property
+    def _cluster(self) -> TrialCluster:
+        cluster = self._connect()
+        self._placeholder = cluster.client.submit(int, key=f"{TRIAL_KEY}-{uuid.uuid4().hex}")
+        return cluster
+
+    def ask(self, trial: bytes, lack: str) -> bytes:
+        """Return the pickled outcome of a pickled trial. ``lack`` says what the asking host is missing."""
+        self._lack = self._lack or lack
+        outcome = self._first_outcome([self.chosen], trial) if self.chosen else None
+        while outcome is None:
+            untried = self._wait_for_untried_workers()
+            if not untried:
+                return portable.dumps(_Outcome(error=self._refusal()))
+            outcome = self._first_outcome(untried, trial)
+        return outcome
+
     def _wait_for_untried_workers(self) -> list[str]:
-        """Return the workers that may yet be fit. If there are only others, the trial is refused."""
+        """Return the workers that may yet be fit. There are none if all were found unfit."""
         while not (workers := self._silences()):
             self._say(f"Waiting for a worker to try the model on, since this host cannot. {self._cluster.trouble()}")
             self._cluster.stop.wait(_POLL_SECONDS)
-        untried = [worker for worker in workers if worker not in self._unfit]
-        if not untried:
-            raise self._refusal()
-        return untried
+        return [worker for worker in workers if worker not in self._unfit]
 
-    def _first_outcome(self, workers: list[str], request: bytes) -> _Outcome | None:
+    def _first_outcome(self, workers: list[str], request: bytes) -> bytes | None:
         """Ask some workers at once. Return the first outcome of one that lacks nothing, or None if all are unfit."""
         client = self._cluster.client
         loop = client.loop.asyncio_loop  # type: ignore[union-attr]
@@ -133,18 +152,19 @@ class _TrialWorkers:
                 answer.cancel()
         return None
 
-    def _outcome_if_fit(self, worker: str, answer: futures.Future[_Outcome]) -> _Outcome | None:
+    def _outcome_if_fit(self, worker: str, answer: futures.Future[tuple[str, bytes]]) -> bytes | None:
         """Choose a worker by its answer, or note why it is unfit."""
         if error := answer.exception():
             self._unfit[worker] = f"No trial could be made ({type(error).__name__}: {error}) on"
             return None
-        outcome = answer.result()
-        if isinstance(outcome.error, NotInstalledError):
-            self._lack = outcome.error
+        lack, outcome = answer.result()
+        if lack:
+            self._lack = lack
             self._unfit[worker] = "It is missing on this host, and on"
             return None
-        self._chosen = worker
-        self._say(f"The model is tried on the worker {worker}, since this host lacks a part of it.")
+        if worker != self.chosen:
+            self.chosen = worker
+            self._say(f"The model is tried on the worker {worker}, since this host lacks a part of it.")
         return outcome
 
     def _silences(self) -> dict[str, float]:
@@ -166,7 +186,7 @@ class _TrialWorkers:
 
     def _refusal(self) -> NotInstalledError:
         """Say what is missing, and where it was looked for."""
-        sentences = [str(self._lack)]
+        sentences = [self._lack]
         for cause in dict.fromkeys(self._unfit.values()):
             workers = sorted(worker for worker, its_cause in self._unfit.items() if its_cause == cause)
             more = f" and {len(workers) - _MOST_NAMED:,} more" if len(workers) > _MOST_NAMED else ""
@@ -179,23 +199,25 @@ class _TrialWorkers:
             self._cluster.say(text.strip())
 
 
-async def _ask(client: "Client", worker: str, request: bytes) -> _Outcome:
+async def _ask(client: "Client", worker: str, request: bytes) -> tuple[str, bytes]:
     answers = await client.run(_answer, __version__, request, workers=[worker])
-    return pickle.loads(answers[worker])
+    return answers[worker]
 
 
-async def _answer(version: str, request: bytes) -> bytes:
-    """This runs on a worker's event loop, which a thread leaves free for the heartbeats."""
+async def _answer(version: str, request: bytes) -> tuple[str, bytes]:
+    """Return what this worker lacks, and the pickled outcome. A thread leaves its event loop free for heartbeats."""
     from nenkf_dask.clusters.versions import version_error
 
     if version != __version__:
         raise version_error("It", __version__, version)
-    return cloudpickle.dumps(await asyncio.to_thread(_try_in_new_process, request))
+    outcome = await asyncio.to_thread(_try_in_new_process, request)
+    lack = str(outcome.error) if isinstance(outcome.error, NotInstalledError) else ""
+    return lack, portable.dumps(outcome)
 
 
 def _try_in_new_process(request: bytes) -> _Outcome:
-    function, arguments = pickle.loads(request)
     try:
+        function, arguments = pickle.loads(request)
         with temporary_process():
             return _Outcome(result=run_here(function, *arguments))
     except Exception as error:

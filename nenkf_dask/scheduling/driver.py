@@ -21,10 +21,13 @@ from nenkf_dask.scheduling.lookout import Lookout
 from nenkf_dask.scheduling.packing import Pack
 from nenkf_dask.scheduling.pool import Pool
 from nenkf_dask.scheduling.progress import Progress, State
+from nenkf_dask.scheduling.shares import Claim
 from nenkf_dask.scheduling.tracker import ProgressTracker
 from nenkf_dask.scheduling.work_unit import Job
 from nenkf_dask.simulation.rehearsal import with_stand_ins
 from nenkf_dask.store.writer import Writer
+
+WAITING_FOR_TURN = "Waiting for its turn: other jobs have all the workers."
 
 # The driver may share its cores with the workers, so it reports and writes no more often than is useful.
 _REPORT_SECONDS = 0.5
@@ -41,12 +44,12 @@ def drive(
     pack: Pack,
     watch: Callable[[Progress], None],
     stop: threading.Event,
-    priority: float = 1.0,
+    new_claim: Callable[[], Claim] = Claim,
 ) -> Progress:
     """Run what the store lacks, until it is finished or ``stop`` is set. Returns the last progress.
 
     ``watch`` is called twice a second, and a last time with the state "finished", "stopped" or "failed". Jobs that
-    run at once on one client share its workers in the proportion of their ``priority``.
+    run at once on one client share its workers in the proportion of the priorities in their claims.
 
     If compiled code is found to differ from the user's Python, all the runs are done again without it.
     """
@@ -56,7 +59,7 @@ def drive(
 
     def attempt(rule: StandInRule) -> Progress:
         tracker = ProgressTracker(with_stand_ins(plan, rule) if rule != "compared" else plan, writer)
-        return _attempt(Job(tracker, _pool_for(plan, client, priority), pack), watch, stop)
+        return _attempt(Job(tracker, _pool_for(plan, client, new_claim()), pack), watch, stop)
 
     if plan.inputs.edition < 3:  # Its runs so far were not compared, and the further ones have to mean the same.
         return attempt("trusted")
@@ -68,10 +71,10 @@ def drive(
     return attempt("none")
 
 
-def _pool_for(plan: Plan, client: Client, priority: float) -> Pool:
+def _pool_for(plan: Plan, client: Client, claim: Claim) -> Pool:
     models = [variant.system.model for variant in plan.variants]
     cores = models[0].resources.cores if models[0].resources else None
-    return Pool(client, priority, cores, lends_members=any(model.has_separate_members for model in models))
+    return Pool(client, claim, cores, lends_members=any(model.has_separate_members for model in models))
 
 
 def _attempt(job: Job, watch: Callable[[Progress], None], stop: threading.Event) -> Progress:
@@ -125,7 +128,9 @@ def _write_and_report_until_done(
             flush(job.tracker.writer)
             last_flush = time.monotonic()
         pool = job.pool
-        if pool.roster.usable:
+        if pool.roster.usable and pool.shares.is_contested and pool.claim.is_passed_over:
+            watch(job.tracker.progress("waiting", WAITING_FOR_TURN))
+        elif pool.roster.usable:
             watch(job.tracker.progress("running", pool.roster.trouble or job.tracker.reason_for_delay()))
         else:
             watch(job.tracker.progress("waiting", pool.roster.trouble or pool.demand.trouble or "Waiting for workers."))

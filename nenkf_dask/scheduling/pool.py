@@ -74,7 +74,7 @@ class Pool:
     ``cores`` are those of one call of its model, and ``lends_members`` says that the model takes one member at a time.
     """
 
-    def __init__(self, client: Client, priority: float, cores: int | None = None, lends_members: bool = False) -> None:
+    def __init__(self, client: Client, claim: Claim, cores: int | None = None, lends_members: bool = False) -> None:
         self.client = client
         # Dask groups tasks by the words of a key that come before the first that starts with a digit.
         self.job = f"0{uuid.uuid4().hex[:12]}"
@@ -83,7 +83,7 @@ class Pool:
         self.slowest_cycle = 0.0  # in seconds, among those of one filter so far
         self.roster = Roster()
         self.shares = shares_of(client)
-        self.claim = Claim(priority)
+        self.claim = claim
         self.placement = Placement(self.roster, self.shares, self.claim, cores)
         self.demand = scaling.demand_of(client)
         self.cores = cores

@@ -24,13 +24,18 @@ _SCHEDULER_SECONDS_PER_TASK = 0.001
 class Claim:
     """One job's part in the cluster."""
 
-    priority: float
+    priority: float = 1.0
     wanted_threads: int = 1  # that the whole job could use
     workers: set[str] = field(default_factory=set)  # that it has been assigned
     load: Counter[str] = field(default_factory=Counter)  # its tasks under way, by the worker's address
     left_out: set[str] = field(default_factory=set)  # the workers that it does not want
     wake: Callable[[], None] = lambda: None  # It is called when a worker may have become free for the job.
     served: float = 0.0  # its worker-seconds so far, over its priority
+
+    @property
+    def is_passed_over(self) -> bool:
+        """Tell whether the job has neither a worker nor a task under way."""
+        return not self.workers and not self.load.copy().total()
 
     def count_task(self) -> None:
         """The scheduler is shared too, so its time counts like a worker's. That matters only for very short tasks."""

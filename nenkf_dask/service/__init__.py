@@ -1,5 +1,5 @@
 """Jobs that outlive the terminal that submitted them.
 
-The service is a Dask scheduler with a driver thread for each job. It has no queue other than the scheduler's, and
-it keeps nothing on the disk other than the stores in the results folder.
+The service is a Dask scheduler with a driver thread for each job. It keeps nothing on the disk other than the stores
+in the results folder.
 """

@@ -6,7 +6,7 @@ wrong version, and when another run is writing the store.
 
 import threading
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import AbstractContextManager, ExitStack, nullcontext, suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -17,9 +17,11 @@ from nenkf_dask.clusters.trial_workers import TrialCluster, trials_on_workers
 from nenkf_dask.clusters.versions import PackageError, require_package
 from nenkf_dask.errors import DiskError, InputError, RunError, StoppedError
 from nenkf_dask.experiment.planning.plan import Plan
-from nenkf_dask.scheduling.driver import drive, flush
+from nenkf_dask.scheduling.driver import WAITING_FOR_TURN, drive, flush
 from nenkf_dask.scheduling.progress import Progress, State
+from nenkf_dask.scheduling.shares import Claim
 from nenkf_dask.scheduling.tracker import ProgressTracker
+from nenkf_dask.service.line import Line
 from nenkf_dask.service.markers import JobMarkers, Submission
 from nenkf_dask.store.comparison import require_same_rules
 from nenkf_dask.store.contents import Contents
@@ -33,63 +35,105 @@ from nenkf_dask.views.live import publishing
 
 _RETRY_SECONDS = 2.0
 _ACTIVE_STATES = ("waiting", "running")
+_WAITING_IN_LINE = "Waiting in the line."
 
 # A message is logged only if it begins differently from the last one, since its numbers may change with every report.
 _COMPARED_CHARACTERS = 20
 
 
 class ServiceJob:
-    """A job that was just submitted comes with its ``writer``. One without is resumed from an earlier service."""
+    """A job that waits in the ``line`` holds neither its store nor its plan. One that has ended has no thread."""
 
     def __init__(
-        self,
-        client: Client,
-        store: Path,
-        submission: Submission,
-        say: Callable[[str], None],
-        writer: Writer | None = None,
+        self, client: Client, store: Path, submission: Submission, line: Line, say: Callable[[str], None]
     ) -> None:
         self.name = store.stem
         self.store = store
-        self.progress = Progress()
-        self.stop = threading.Event()
-        self.thread = threading.Thread(target=self._run, args=(writer,), name=f"job {self.name}", daemon=True)
-        self._client = client
         self.submission = submission
+        self.markers = JobMarkers(store)
+        self.progress = self.markers.ending() or Progress(message="Opening its store.")
+        self.claim = Claim()  # on the workers, in its latest attempt
+        self.stop = threading.Event()
+        self._client = client
+        self._line = line
+        self._is_cancelled = self.markers.cancelled
         self._say = say  # writes a line of the service's log
-        self._markers = JobMarkers(store)
+        self._thread = threading.Thread(target=self._run, name=f"job {self.name}", daemon=True)
+        self._writer: Writer | None = None
         self._publish: Callable[[Progress], None] = lambda progress: None  # to the live page, once that is set up
-        self._logged_warnings: set[str] = set()
+        self._logged_once: set[str] = set()
         self._last_logged = ("waiting", "")  # the state, and the beginning of the message
 
     @property
     def active(self) -> bool:
         return self.progress.state in _ACTIVE_STATES
 
-    def cancel(self) -> None:
-        """Stop the job so that a restart does not resume it. The store keeps what is finished."""
-        self._markers.cancel()
-        self.stop.set()
-        self.thread.join()
+    @property
+    def pause(self) -> AbstractContextManager[object]:
+        """While another thread holds this, the job writes no results."""
+        writer = self._writer
+        return writer.pause if writer else nullcontext()
 
-    def _run(self, submitted_writer: Writer | None) -> None:
+    def start(self) -> None:
+        self._thread.start()
+
+    def join(self) -> None:
+        if self._thread.ident is not None:
+            self._thread.join()
+
+    def cancel(self) -> None:
+        """Tell the job to stop, so that a restart does not resume it. The store keeps what is finished."""
+        with suppress(FileNotFoundError):  # Its store was deleted.
+            self.markers.cancel()
+        self._is_cancelled = True
+        self.stop.set()
+        self._line.advance()
+
+    def set_priority(self, priority: float) -> None:
+        submission = replace(self.submission, priority=priority)
+        self.markers.keep(submission)
+        self.submission = submission
+        self.claim.priority = priority
+        self._line.advance()
+        self.log(f"Its priority is now {priority:g}.")
+
+    def log(self, event: str) -> None:
+        """Add a line to the job's history and to the service's log."""
+        self.markers.note(event)
+        self._say(f"{self.name}: {event}")
+
+    def _run(self) -> None:
         """This is the job's thread. It releases the store before it reports its end, and then stops publishing."""
         with ExitStack() as publication:
             try:
-                with ExitStack() as store_lock, trials_on_workers(self._trial_cluster):
-                    writer = submitted_writer or self._wait_for_store()
-                    if writer:
-                        store_lock.enter_context(writer)
-                    self._publish = publication.enter_context(publishing(self._client, self.name, self.store))
-                    just_submitted = submitted_writer is not None
-                    last = self._run_if_needed(writer, just_submitted) if writer else self._stopped_progress()
+                self._publish = publication.enter_context(publishing(self._client, self.name, self.store))
+                while (last := self._visit_store()) is None:
+                    self._report(self._idle_progress("waiting", _WAITING_IN_LINE))
+                    self._line.wait_for_turn(self)
             except StoppedError:
                 last = self._stopped_progress()
             except (InputError, RunError) as error:
                 last = self._idle_progress("failed", str(error))
             except Exception as error:
                 last = self._idle_progress("failed", f"{type(error).__name__}: {error}")
+            finally:
+                self._writer = None
+                self._line.leave(self)
             self._report(last)
+
+    def _visit_store(self) -> Progress | None:
+        """Open the store and do what it needs. Return the job's last progress, or None if it has to wait in line."""
+        with self._wait_for_store() as writer, trials_on_workers(self._trial_cluster):
+            self._writer = writer
+            try:
+                last = self._run_if_needed(writer)
+            except RunError:
+                if failure := self.markers.failure:
+                    self.markers.end(self._idle_progress("failed", failure))
+                raise
+            if last and last.state != "stopped":
+                self.markers.end(last)
+            return last
 
     def _trial_cluster(self) -> TrialCluster:
         def say(message: str) -> None:
@@ -97,48 +141,66 @@ class ServiceJob:
 
         return TrialCluster(self._client, say, self.stop, demand_of(self._client).reason_to_wait)
 
-    def _wait_for_store(self) -> Writer | None:
-        """Return the store's writer, once no other run has it. Returns None if the job is stopped before that."""
+    def _wait_for_store(self) -> Writer:
+        """Return the store's writer, once no other run has it."""
         while not self.stop.is_set():
             try:
                 return Writer(self.store)
             except StoreBusyError:
                 self._wait("Waiting for another run that is writing the store.")
-        return None
+        raise StoppedError
 
-    def _run_if_needed(self, writer: Writer, just_submitted: bool) -> Progress:
-        """Run what the store lacks, unless the job has ended before. Returns the job's last progress.
+    def _run_if_needed(self, writer: Writer) -> Progress | None:
+        """Run what the store lacks, unless the job has ended before, or it is not its turn.
 
         Failed runs, estimates that lost filters to failures, and failed or cancelled jobs are tried again when a job is
         submitted, but not merely because the service has restarted.
         """
         plan = stored_plan(self.store, self.submission.limits)
-        if not just_submitted:
-            writer.repair(plan)
-        for warning in (*(f"The store was damaged: {loss}" for loss in writer.losses), *edition_warnings(plan)):
-            self._say(f"{self.name}: {warning}")
+        writer.repair(plan)
+        self.log_store_warnings(plan, writer)
         has_pending_runs = (writer.status() == Status.PENDING).any()
         self.progress = _stored_progress(plan, writer)
-        retries_failed_runs = just_submitted and (self.progress.failed > 0 or writer.failed_filters().any())
+        is_to_retry = self.markers.is_to_retry
+        retries_failed_runs = is_to_retry and (self.progress.failed > 0 or writer.failed_filters().any())
         every_run_failed = self.progress.failed >= self.progress.runs
         if not (has_pending_runs or retries_failed_runs or every_run_failed):
+            self.markers.note_retry()
             return _finished(self.progress, writer)
         require_same_rules(Contents(self.store), plan)
-        if not just_submitted:
-            if failure := self._markers.failure:
-                return replace(self.progress, state="failed", message=failure)
-            if self._markers.cancelled:
-                return self._stopped_progress()
+        if failure := self.markers.failure:
+            return replace(self.progress, state="failed", message=failure)
+        if self._is_cancelled:
+            return self._stopped_progress()
+        if not self._line.has_turn(self):
+            return None
         try:
-            if just_submitted:
+            if is_to_retry:
                 writer.reopen_estimates()
-            return self._drive_until_finished(plan, writer)
+            last = self._drive_until_finished(plan, writer)
         except RunError as error:
             self.progress = _stored_progress(plan, writer)
             # If the scheduler has gone, the fault is not the job's, and a restart of the service should resume it.
             if self._client.status == "running":
-                self._markers.fail(str(error))
+                self.markers.fail(str(error))
             raise
+        if last.state == "finished":
+            self.markers.note_retry()
+        return last
+
+    def log_store_warnings(self, plan: Plan, writer: Writer) -> None:
+        """Say what a store that was just opened had lost, and whether it keeps an earlier release's meaning."""
+        for warning in (*(f"The store was damaged: {loss}" for loss in writer.losses), *edition_warnings(plan)):
+            self._log_once(warning)
+
+    def _log_once(self, event: str) -> None:
+        if event not in self._logged_once:
+            self._logged_once.add(event)
+            self.log(event)
+
+    def _new_claim(self) -> Claim:
+        self.claim = Claim(self.submission.priority)
+        return self.claim
 
     def _drive_until_finished(self, plan: Plan, writer: Writer) -> Progress:
         """Call the driver again and again, until the store is finished or the job is stopped."""
@@ -147,7 +209,7 @@ class ServiceJob:
                 flush(writer)  # A full disk may have left results of the last attempt in the writer's queue.
                 self._client.sync(require_package, self._client)
                 pack = self.submission.pack
-                last = drive(plan, writer, self._client, pack, self._watch_attempt, self.stop, self.submission.priority)
+                last = drive(plan, writer, self._client, pack, self._watch_attempt, self.stop, self._new_claim)
             except DiskError as error:
                 self._wait(f"Waiting for disk space. {error}")
             except PackageError as error:
@@ -172,20 +234,18 @@ class ServiceJob:
         self.progress = progress
         self._publish(progress)
         for warning in progress.warnings:
-            if warning not in self._logged_warnings:
-                self._logged_warnings.add(warning)
-                self._say(f"{self.name}: Warning: {warning}")
+            self._log_once(f"Warning: {warning}")
         message = "" if progress.message in progress.warnings else progress.message
         news = (progress.state, message[:_COMPARED_CHARACTERS])
-        if news != self._last_logged:
+        if news != self._last_logged and message != WAITING_FOR_TURN:  # Turns change every few seconds.
             self._last_logged = news
-            self._say(f"{self.name}: {progress.state}. {message}".rstrip())
+            self.log(f"{progress.state}. {message}".rstrip())
 
     def _idle_progress(self, state: State, message: str = "") -> Progress:
         return replace(self.progress, state=state, rate=0.0, seconds_left=None, message=message)
 
     def _stopped_progress(self) -> Progress:
-        return self._idle_progress("cancelled" if self._markers.cancelled else "stopped")
+        return self._idle_progress("cancelled" if self._is_cancelled else "stopped")
 
 
 def _finished(progress: Progress, writer: Writer) -> Progress:

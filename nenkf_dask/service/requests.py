@@ -1,27 +1,27 @@
-"""The client's side of ``submit``, ``jobs`` and ``cancel``. Requests travel on Dask's own connection, TLS included."""
+"""The client's side of the service's commands.
+
+The command line imports this module before it knows that it needs Dask.
+"""
 
 import math
-import pickle
-import threading
+import tempfile
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import fields, replace
-from functools import partial
 from numbers import Real
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from nenkf_dask import __version__
 from nenkf_dask.clusters.options import ClusterOptions
-from nenkf_dask.errors import InputError, RunError, suggest
+from nenkf_dask.errors import InputError, RunError, suggest, writing
 from nenkf_dask.scheduling.progress import Progress
 
 if TYPE_CHECKING:
-    from distributed import Client
-
-    from nenkf_dask.clusters.trial_workers import TrialCluster
     from nenkf_dask.experiment.planning.plan import Plan
     from nenkf_dask.scheduling.packing import Pack
+    from nenkf_dask.service.connection import ServiceConnection
 
 # The service is found under this name among the extensions of its scheduler.
 EXTENSION = "nenkf-service"
@@ -41,47 +41,31 @@ def checked_priority(priority: Any) -> float:
 
 
 def progress_of(job: Listing) -> Progress:
-    return Progress(**{field.name: job[field.name] for field in fields(Progress)})
+    return Progress(**{field.name: job[field.name] for field in fields(Progress) if field.name in job})
 
 
 class ServiceClient:
-    def __init__(self, client: "Client") -> None:
-        self._client = client
-        self._address = client.scheduler.address  # type: ignore[union-attr]
+    """``request`` calls the service by the name of a request. The methods do what needs more than one call."""
 
-    def request(self, name: str, *arguments: Any) -> Any:
-        """Call the method ``name`` of the service, and return its answer or raise its error."""
+    def __init__(self, connection: "ServiceConnection") -> None:
+        self.request = connection.request
 
-        # This runs on the scheduler. As a local function it is pickled by value, so any scheduler can unpickle it.
-        async def deliver(*message: Any, dask_scheduler: Any) -> Any:
-            service = dask_scheduler.extensions.get(EXTENSION)
-            return await service.answer(*message) if service else None
+    def trials(self) -> AbstractContextManager[None]:
+        """Let the trials that this host cannot make turn to the service's workers."""
+        from nenkf_dask.clusters.trial_workers import trials_elsewhere
 
-        try:
-            if self._client.status != "running":
-                raise OSError
-            reply = self._client.run_on_scheduler(deliver, __version__, name, pickle.dumps(arguments))
-        except OSError:
-            raise RunError(
-                f"The connection to {self._address} was lost. See with nenkf jobs how things stand."
-            ) from None
-        if reply is None:
-            raise InputError(f"The scheduler at {self._address} is not that of nenkf serve, or it is still starting.")
-        if "refused" in reply:
-            raise InputError(reply["refused"])
-        if "failed" in reply:
-            raise RunError(reply["failed"])
-        return reply["answer"]
+        worker = ""
 
-    def trial_cluster(self) -> "TrialCluster":
-        """Return the service's cluster, for the trials that this host cannot make."""
-        from nenkf_dask.clusters.trial_workers import TrialCluster
-        from nenkf_dask.views.terminal import Terminal
+        def ask(trial: bytes, lack: str) -> bytes:
+            nonlocal worker
+            answer = self.request("trial", __version__, trial, lack, worker)
+            worker = answer["worker"]
+            return answer["outcome"]
 
-        return TrialCluster(self._client, Terminal(True).say, threading.Event(), partial(self.request, "trouble"))
+        return trials_elsewhere(ask)
 
     def submit(self, name: str, plan: "Plan", pack: "Pack", priority: float) -> str:
-        """Hand over an experiment, and return the path of its store."""
+        """Hand over an experiment, and return the path of its store on the service's host."""
         # The service plans again from these, without the user's folder, which may be on another machine.
         experiment = (plan.written, replace(plan.inputs, folder=None), plan.text)
         return self.request("submit", name, experiment, pack, priority)
@@ -90,19 +74,45 @@ class ServiceClient:
         """Follow a job until it is no longer waiting or running. Raises TimeoutError after so many seconds."""
         deadline = time.monotonic() + seconds
         while True:
-            jobs = {job["name"]: job for job in self.request("jobs")}
-            if name not in jobs:
-                raise no_such_job(name, list(jobs))
-            watch(progress_of(jobs[name]))
-            if jobs[name]["state"] not in ("waiting", "running"):
-                return jobs[name]
+            job = self.request("job", name)
+            watch(progress_of(job))
+            if job["state"] not in ("waiting", "running"):
+                return job
             if time.monotonic() >= deadline:
-                raise TimeoutError(f"The job {name!r} is still {jobs[name]['state']}.")
+                raise TimeoutError(f"The job {name!r} is still {job['state']}.")
             time.sleep(_POLL_SECONDS)
+
+    def fetch(self, name: str, out: Path, overwrite: bool) -> Listing:
+        """Copy a job's store to ``out``, where it appears whole or not at all. Return the job as it was before."""
+        from nenkf_dask.store.archives import unpack
+        from nenkf_dask.store.writer import LockedStore, is_free, require_writable
+
+        job = self.request("job", name)
+        require_writable(out)
+        if not (is_free(out) or overwrite):
+            raise InputError(f"{out} exists. Give --overwrite to replace an earlier store, or choose another --out.")
+        with ExitStack() as stack, writing(out):
+            replaced = None if is_free(out) else stack.enter_context(LockedStore(out))
+            out.resolve().parent.mkdir(parents=True, exist_ok=True)
+            archive = stack.enter_context(tempfile.TemporaryFile(dir=out.resolve().parent))
+            self.request("archive", name, file=archive)  # type: ignore[arg-type]
+            archive.seek(0)
+            unpack(archive, out, replaced)
+        return job
+
+
+def unfinished_note(job: Listing) -> str:
+    """Say that a job's store was fetched before the job had finished, or nothing if it had."""
+    if job["state"] == "finished":
+        return ""
+    return f"It is unfinished: the job is {job['state']}, at {int(100 * job['fraction'])}%."
 
 
 def no_such_job(name: str, known: Sequence[str]) -> InputError:
-    return InputError(f"There is no job {name!r}. {suggest(name, known) if known else ''}".rstrip())
+    advice = suggest(name, known) if known else ""
+    if len(advice) > 500:
+        advice = "nenkf jobs lists them."
+    return InputError(f"There is no job {name!r}. {advice}".rstrip())
 
 
 def require_finished(jobs: Sequence[Listing]) -> None:
@@ -116,13 +126,14 @@ def require_finished(jobs: Sequence[Listing]) -> None:
 @contextmanager
 def service_client(options: ClusterOptions) -> Iterator[ServiceClient]:
     """Connect to the service that the options name, or else to this user's on this machine."""
-    from nenkf_dask.service.directory import located  # The command line imports this module before it needs these.
+    from nenkf_dask.service.directory import located
 
     options = located(options)
-    from nenkf_dask.clusters.connection import connect
+    from nenkf_dask.service.connection import service_connection
+    from nenkf_dask.views.terminal import Terminal
 
-    with connect(options) as client:
-        yield ServiceClient(client)
+    with service_connection(options, Terminal(True).say) as connection:
+        yield ServiceClient(connection)
 
 
 def request(options: ClusterOptions, name: str, *arguments: Any) -> Any:

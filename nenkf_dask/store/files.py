@@ -12,6 +12,9 @@ from zarr.core.buffer import Buffer
 from zarr.storage import LocalStore
 
 from nenkf_dask.errors import InputError
+from nenkf_dask.store.status import WORK
+
+_LOCK_FILES = (f"{WORK}/lock", f"{WORK}/writer")
 
 
 class OccupiedError(InputError):
@@ -46,6 +49,25 @@ def write_whole(path: Path, data: bytes) -> None:
     finally:
         partial.unlink(missing_ok=True)
     _sync_folder(path.parent)  # The new name also has to be on the disk before a status says that the run is done.
+
+
+def files_of(store: Path) -> dict[str, os.stat_result]:
+    """Describe a store's files by their paths within it, without its lock and without what is half written.
+
+    A link counts as a file, and is not followed.
+    """
+    found = {}
+    folders = [""]
+    for folder in folders:
+        with os.scandir(store / folder) as entries:
+            for entry in entries:
+                name = folder + entry.name
+                if entry.is_dir(follow_symlinks=False):
+                    folders.append(f"{name}/")
+                elif name not in _LOCK_FILES and not name.endswith(".partial"):
+                    with suppress(FileNotFoundError):
+                        found[name] = entry.stat(follow_symlinks=False)
+    return found
 
 
 def _sync_folder(path: Path) -> None:

@@ -4,6 +4,7 @@ import itertools
 import json
 import os
 import shutil
+import threading
 import uuid
 from collections import defaultdict, deque
 from dataclasses import astuple, dataclass, field
@@ -154,6 +155,7 @@ class Writer(LockedStore):
         self._nature_queue: deque[tuple[str, int, dict[str, Array]]] = deque()
         self._bytes_queued = 0  # This and the next only grow, and each is changed by one thread alone.
         self._bytes_written = 0
+        self.pause = threading.Lock()  # While another thread holds this, no queued result is written.
 
     def _open_group(self) -> None:
         self.group = cast(Any, zarr.open_group(DurableStore(self.path), mode="r+", zarr_format=3))
@@ -353,8 +355,9 @@ class Writer(LockedStore):
             self._nature_queue.popleft()
         # A batch ends with each fallback, which has to be saved with the histories as they are at that point.
         ends = [index + 1 for index, results in enumerate(queued) if results.fallbacks]
-        for start, stop in itertools.pairwise([0, *ends, len(queued)]):
-            self._write_batch(queued[start:stop])
+        with self.pause:
+            for start, stop in itertools.pairwise([0, *ends, len(queued)]):
+                self._write_batch(queued[start:stop])
 
     def _write_batch(self, batch: list[Results]) -> None:
         """Write the results at the head of the queue, and take them off it."""

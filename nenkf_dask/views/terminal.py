@@ -54,6 +54,7 @@ class Terminal:
         bar = Bar(*columns, console=console, disable=not has_bar, auto_refresh=False, redirect_stdout=False)
         task = bar.add_task(printable(name), total=1.0, text="")
         last_kind = ""
+        said = set()
         warnings: list[str] = []
         next_line_time = started + _LINE_SECONDS
 
@@ -75,12 +76,13 @@ class Terminal:
             kind = progress.message[:20]
             if kind != last_kind and progress.state != "failed" and (elapsed > 1 or has_ended):
                 last_kind = kind
-                if progress.message and progress.message not in warnings:
+                if progress.message and progress.message not in warnings and progress.message not in said:
+                    said.add(progress.message)
                     self.say(progress.message)
 
             if not has_bar and (has_ended or now >= next_line_time):
                 if progress.state == "waiting":
-                    text += ", waiting for workers"
+                    text += ", waiting"
                 self.say(f"{name}: {text}")
                 next_line_time = now + min(60.0, max(_LINE_SECONDS, elapsed / 10))
 

@@ -10,7 +10,7 @@ from urllib.parse import urlsplit
 from distributed import Client
 from resilience.hosts import signal_all
 
-from nenkf_dask.service.requests import ServiceClient
+from nenkf_dask import jobs as list_jobs
 
 # For so long after a fault has begun, the scheduler may still show work that was in fact done before it.
 _SETTLING_SECONDS = 1.0
@@ -61,7 +61,7 @@ def look(address):
         return rows
 
     client = _client(address)
-    jobs = {job["name"]: job for job in ServiceClient(client).request("jobs")}
+    jobs = {job["name"]: job for job in list_jobs(scheduler=address)}
     now = time.time()
     workers = sorted(map(Worker._make, client.run_on_scheduler(describe)), key=lambda worker: worker.last_seen)
     return View(now, {urlsplit(worker.address).hostname: worker for worker in workers}, jobs)

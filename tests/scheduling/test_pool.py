@@ -82,7 +82,7 @@ def test_arguments_that_die_with_their_workers_are_sent_again(run, tmp_path, mon
 
 def test_a_job_that_is_stopped_while_it_fetches_results_harms_no_other():
     async def stop_one_of_two(client, ticks):
-        stopped, other = pool.Pool(client, 1.0), pool.Pool(client, 1.0)
+        stopped, other = pool.Pool(client, pool.Claim()), pool.Pool(client, pool.Claim())
         futures = [await each.submit("value", abs, ticks) for each in (stopped, other)]
         for future in futures:
             await future.exception()

@@ -155,7 +155,7 @@ def test_the_service_retries_at_a_submission_and_not_at_a_restart(case, client, 
     def ended(start):
         service = Service(client, case.store.parent, print)
         start(service)
-        service._jobs["job"].thread.join()
+        service._jobs["job"].join()
         (job,) = service.jobs()
         assert job["state"] == "finished"
         return job["message"]
