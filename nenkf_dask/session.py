@@ -29,7 +29,7 @@ from nenkf_dask.store.provenance import edition_warnings
 from nenkf_dask.store.reuse import Reuse, sampled_like
 from nenkf_dask.store.status import Status
 from nenkf_dask.store.writer import LockedStore, Writer, is_free, require_writable
-from nenkf_dask.views.live import install_page, publishing
+from nenkf_dask.views.live import dashboard_link, install_page, publishing
 from nenkf_dask.views.terminal import Terminal
 
 
@@ -67,7 +67,7 @@ class Session:
             raise InputError(str(error)) from None
         if not self._is_announced:
             self._is_announced = True
-            self.terminal.say(f"Dashboard: {client.dashboard_link}")
+            self.terminal.say(f"Dashboard: {dashboard_link(client)}")
             page = install_page(client)
             if page:
                 self.terminal.say(f"Live page: {page}")

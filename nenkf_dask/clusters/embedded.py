@@ -59,7 +59,7 @@ def _start_cluster(options: ClusterOptions, host: str, dashboard: str, security:
             # With a limit, Dask would pause a worker at its share of the memory, even if the others use little.
             memory_limit=0,
             # The driver retries lost tasks itself, and finds a crashing model sooner than Dask would.
-            scheduler_kwargs={"allowed_failures": 1},
+            scheduler_kwargs={"allowed_failures": 1, "http_prefix": network.dashboard_prefix(options)},
             preload=[_PRINT_AT_ONCE],
             silence_logs=logging.CRITICAL,
         )

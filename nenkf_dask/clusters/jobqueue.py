@@ -114,6 +114,8 @@ def _scheduler_options(options: ClusterOptions, settings: dict[str, Any]) -> dic
     arguments = {name.replace("-", "_"): value for name, value in configured.items()}
     if options.dashboard_port is not None or options.dashboard_host or "dashboard_address" not in arguments:
         arguments["dashboard_address"] = network.dashboard_address(options)
+    if options.dashboard_prefix:
+        arguments["http_prefix"] = network.dashboard_prefix(options)
     if options.host:
         arguments["host"] = options.host
         arguments["interface"] = None

@@ -31,6 +31,11 @@ def dashboard_address(options: ClusterOptions) -> str:
     return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
 
 
+def dashboard_prefix(options: ClusterOptions) -> str:
+    """Return the path under which the dashboard's pages lie, as Dask takes it."""
+    return "/" + (options.dashboard_prefix or "").strip("/")
+
+
 def exposure_warnings(client: Client) -> Iterator[str]:
     """Return a warning for each port of our own scheduler that other machines can use without a certificate."""
     scheduler = client.cluster.scheduler  # type: ignore[union-attr]

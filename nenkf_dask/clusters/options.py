@@ -3,6 +3,7 @@
 The command line imports this module before it knows that it needs Dask, so Dask is imported where it is used.
 """
 
+import re
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -33,11 +34,13 @@ class ClusterOptions:
     host: str | None = None
     port: int = 0
     dashboard_host: str | None = None
+    dashboard_prefix: str | None = None
 
     def __post_init__(self) -> None:
         self._check_place()
         self._check_queue()
         self._check_ports()
+        self._check_prefix()
         self._check_tls()
 
     def _check_place(self) -> None:
@@ -66,6 +69,12 @@ class ClusterOptions:
         for flag, port in (("--port", self.port), ("--dashboard-port", self.dashboard_port)):
             if port is not None and not 0 <= port <= 65535:
                 raise InputError(f"{flag} should be from 0 to 65535, not {port}.")
+
+    def _check_prefix(self) -> None:
+        """Dask makes a regular expression of the prefix, and a browser would resolve dots in it."""
+        prefix = self.dashboard_prefix
+        if prefix and not re.fullmatch(r"/?([\w@~-][\w@~.-]*(/|\Z))*", prefix, re.ASCII):
+            raise InputError(f"--dashboard-prefix should be a plain path, such as /group/nenkf, not {prefix!r}.")
 
     def _check_tls(self) -> None:
         file_flags = self._given_flags("tls_ca_file", "tls_cert", "tls_key")

@@ -72,7 +72,9 @@ def _estimates(summary: Summary) -> Iterator[TextTable]:
         notes += [f"{where}{sentence}." for sentence in maps]
     if len(entries) == 1 and "sampler" in entries[0]:
         notes.append(f"The sampler found {text.evidence_text(entries[0]['sampler'])}.")
-    yield _table("Estimate", rows, notes)
+    yield _table(
+        "Estimate so far, from the runs that are done" if text.if_pending(summary) else "Estimate", rows, notes
+    )
 
 
 def _estimate_cells(summary: Summary, path: str, estimate: dict[str, Any]) -> dict[str, str]:

@@ -1,9 +1,7 @@
 """Charts as Bokeh plots. Heat maps of scores use viridis, which colour-blind readers can read."""
 
-import json
 import re
 from collections.abc import Sequence
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -12,6 +10,7 @@ from bokeh.models.annotations import ColorBar, Legend, LegendItem, Title
 from bokeh.plotting import figure
 
 from nenkf_dask.views.figures.chart import Chart, Layer, Scale, shortened
+from nenkf_dask.views.figures.hovering import add_hovers
 from nenkf_dask.views.figures.panels import Figure, legend_entries
 from nenkf_dask.views.figures.styles import INK, style_of
 
@@ -80,13 +79,6 @@ def _style_axis(axis: Any, scale: Scale, is_panel: bool) -> None:
         axis.formatter.update(power_limit_high=7, power_limit_low=-4)
 
 
-def _outline(chart: Chart) -> str:
-    """Return the parts of a chart that cannot be changed in a plot once it is drawn, as a text to compare."""
-    colours = chart.colours.label if chart.colours else None
-    layers = [(layer.mark, layer.label, layer.series, bool(layer.tips)) for layer in chart.layers]
-    return json.dumps([chart.title, asdict(chart.x), asdict(chart.y), colours, layers])
-
-
 def _empty_plot(chart: Chart, is_panel: bool) -> Any:
     """Make a Bokeh figure with the chart's title and axes, and none of its layers yet. It is as wide as its place."""
     options: dict[str, Any] = {"x_axis_type": chart.x.kind, "y_axis_type": chart.y.kind}
@@ -112,87 +104,72 @@ def _empty_plot(chart: Chart, is_panel: bool) -> Any:
     return plot
 
 
-class Drawing:
-    """A chart is drawn as the Bokeh figure ``plot``, which can follow later changes of the chart's data.
+def _add_layer(plot: Any, layer: Layer, colour_mapper: Any) -> Any:
+    """Draw a layer, and return its Bokeh renderer."""
+    # Each column feeds the glyph's argument of the same name, except that a heat map's values set the colour.
+    look = _look(layer) | {name: name for name in layer.data if name != "value"}
+    if "value" in layer.data:
+        look["fill_color"] = look["line_color"] = {"field": "value", "transform": colour_mapper}
+    draw = getattr(plot, _GLYPHS[style_of(layer).shape])
+    return draw(source=models.ColumnDataSource(_columns(layer)), **look)
 
-    Its legend has the entries ``labels``. A panel is smaller than a chart that stands alone, and has no title.
+
+def _add_colour_bar(plot: Any, scale: Scale, diverging: bool) -> Any:
+    """Draw the bar, and return the mapper from values to its colours."""
+    palette = palettes.interp_palette(palettes.RdBu11, 255) if diverging else palettes.Viridis256[::-1]
+    low = min(scale.span)
+    high = max(scale.span)
+    if scale.span[0] != low:  # The bar always rises upwards.
+        palette = palette[::-1]
+    mapper = models.LinearColorMapper(palette=palette, low=low, high=high, nan_color="#00000000")
+    bar = ColorBar(color_mapper=mapper, title=_literal(scale.label), width=12, padding=6)
+    bar.update(title_text_font_style="normal", major_label_text_font_size="12px", background_fill_color=None)
+    plot.add_layout(bar, "right")
+    return mapper
+
+
+def _add_legend(plot: Any, renderers_by_label: dict[str, list[Any]], room: int) -> None:
+    """``room`` is about the characters that fit in a line."""
+    items = []
+    for label, renderers in renderers_by_label.items():
+        padded = f"{_literal(label, room - 4)}\N{EM SPACE}"
+        items.append(LegendItem(label={"value": padded}, renderers=renderers))
+    columns = max(1, room // (max(map(len, renderers_by_label)) + 6))
+    legend = Legend(items=items, ncols=columns, location="top_left")
+    legend.update(
+        border_line_color=None,
+        background_fill_color=None,
+        label_text_font_size="12px",
+        padding=0,
+        margin=4,
+        spacing=0,
+        label_standoff=4,
+        label_height=16,
+        glyph_height=20,
+        glyph_width=24,
+        click_policy="hide",
+    )
+    plot.add_layout(legend, "below")
+
+
+def plot_of(chart: Chart, labels: Sequence[str], is_panel: bool) -> Any:
+    """Draw a chart as a Bokeh figure, whose legend has the entries ``labels``.
+
+    A panel is smaller than a chart that stands alone, and has no title.
     """
-
-    def __init__(self, chart: Chart, labels: Sequence[str], is_panel: bool) -> None:
-        self._outline = _outline(chart)
-        self._sources: list[models.ColumnDataSource] = []
-        self.plot = _empty_plot(chart, is_panel)
-        self._colour_mapper = None
-        if chart.colours:
-            self._colour_mapper = self._add_colour_bar(chart.colours, chart.diverging)
-        renderers_by_label: dict[str, list[Any]] = {}
-        for layer in chart.layers:
-            renderer = self._add_layer(layer)
-            if layer.label in labels:
-                renderers_by_label.setdefault(layer.label, []).append(renderer)
-        if renderers_by_label:
-            self._add_legend(renderers_by_label, room=32 if is_panel else 54)
-
-    def follow(self, chart: Chart) -> bool:
-        """Show a later state of the chart in place, which keeps the reader's zoom, unless it needs a new plot."""
-        if _outline(chart) != self._outline:
-            return False
-        for source, layer in zip(self._sources, chart.layers, strict=True):
-            source.data = _columns(layer)
-        if self._colour_mapper and chart.colours:
-            self._colour_mapper.update(low=chart.colours.span[0], high=chart.colours.span[1])
-        return True
-
-    def _add_layer(self, layer: Layer) -> Any:
-        """Draw a layer, and return its Bokeh renderer."""
-        # Each column feeds the glyph's argument of the same name, except that a heat map's values set the colour.
-        look = _look(layer) | {name: name for name in layer.data if name != "value"}
-        if "value" in layer.data:
-            look["fill_color"] = look["line_color"] = {"field": "value", "transform": self._colour_mapper}
-        source = models.ColumnDataSource(_columns(layer))
-        self._sources.append(source)
-        draw = getattr(self.plot, _GLYPHS[style_of(layer).shape])
-        renderer = draw(source=source, **look)
-        if layer.tips:
-            self.plot.add_tools(models.HoverTool(renderers=[renderer], tooltips="@tip", visible=False))
-        return renderer
-
-    def _add_colour_bar(self, scale: Scale, diverging: bool) -> Any:
-        palette = palettes.interp_palette(palettes.RdBu11, 255) if diverging else palettes.Viridis256[::-1]
-        low = min(scale.span)
-        high = max(scale.span)
-        if scale.span[0] != low:  # The bar always rises upwards.
-            palette = palette[::-1]
-        mapper = models.LinearColorMapper(palette=palette, low=low, high=high, nan_color="#00000000")
-        bar = ColorBar(color_mapper=mapper, title=_literal(scale.label), width=12, padding=6)
-        bar.update(title_text_font_style="normal", major_label_text_font_size="12px", background_fill_color=None)
-        self.plot.add_layout(bar, "right")
-        return mapper
-
-    def _add_legend(self, renderers_by_label: dict[str, list[Any]], room: int) -> None:
-        """``room`` is about the characters that fit in a line."""
-        items = []
-        for label, renderers in renderers_by_label.items():
-            padded = f"{_literal(label, room - 4)}\N{EM SPACE}"
-            items.append(LegendItem(label={"value": padded}, renderers=renderers))
-        columns = max(1, room // (max(map(len, renderers_by_label)) + 6))
-        legend = Legend(items=items, ncols=columns, location="top_left")
-        legend.update(
-            border_line_color=None,
-            background_fill_color=None,
-            label_text_font_size="12px",
-            padding=0,
-            margin=4,
-            spacing=0,
-            label_standoff=4,
-            label_height=16,
-            glyph_height=20,
-            glyph_width=24,
-            click_policy="hide",
-        )
-        self.plot.add_layout(legend, "below")
+    plot = _empty_plot(chart, is_panel)
+    colour_mapper = _add_colour_bar(plot, chart.colours, chart.diverging) if chart.colours else None
+    renderers = [_add_layer(plot, layer, colour_mapper) for layer in chart.layers]
+    add_hovers(plot, chart, renderers)
+    renderers_by_label: dict[str, list[Any]] = {}
+    for layer, renderer in zip(chart.layers, renderers, strict=True):
+        if layer.label in labels:
+            renderers_by_label.setdefault(layer.label, []).append(renderer)
+    if renderers_by_label:
+        _add_legend(plot, renderers_by_label, room=32 if is_panel else 54)
+    return plot
 
 
-def drawings_of(shown: Figure) -> list[Drawing]:
+def plots_of(shown: Figure) -> list[Any]:
     panels = zip(shown.panels, legend_entries(shown), strict=True)
-    return [Drawing(chart, labels, shown.is_multiple) for chart, labels in panels]
+    return [plot_of(chart, labels, shown.is_multiple) for chart, labels in panels]

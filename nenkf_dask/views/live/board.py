@@ -1,18 +1,16 @@
 """What the scheduler knows of the jobs. Only the scheduler's event loop uses the board, so it needs no lock."""
 
-import asyncio
 import os
 import time
 import uuid
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 from typing import Any
 
 from nenkf_dask.scheduling.progress import Progress
-from nenkf_dask.views.live.snapshot import SnapshotTaker
+
+WATCH_SECONDS = 3.0  # A job counts as watched for this long after a browser last asked for it.
 
 _INSTANCE = uuid.uuid4().hex
-_WATCH_SECONDS = 3.0  # A job counts as watched for this long after a browser last asked for it.
 _SILENT_SECONDS = 60.0  # A driver that has not ended, and has not reported for this long, is taken for dead.
 _MOST_ENDED = 100  # The board remembers this many jobs that have ended.
 
@@ -28,36 +26,26 @@ def is_active(progress: Progress) -> bool:
 
 @dataclass
 class Entry:
-    """An entry is about one job. Its times are those of ``time.monotonic``."""
+    """An entry is about one job. Its times, apart from ``submitted``, are those of ``time.monotonic``."""
 
     attempt: str  # changes each time that the job is started
     name: str = ""
+    store: str = ""
+    host: str = ""  # of the driver
+    submitted: float = field(default_factory=time.time)
     reported: Progress = field(default_factory=Progress)
     reported_at: float = 0.0
     watched_until: float = 0.0
     snapshot: str = ""  # the latest summary and charts, as JSON
-    # This is set if the driver is in the scheduler's process, where the scheduler can read the store itself.
-    taker: SnapshotTaker | None = None
-    reading: asyncio.Task[None] | None = None  # the latest task that took a snapshot, which may still be running
+    is_local: bool = False  # whether the driver is in the scheduler's process, which can then read the store itself
 
     @property
     def progress(self) -> Progress:
         """Return the last report, unless the driver has fallen silent."""
         is_silent = time.monotonic() - self.reported_at > _SILENT_SECONDS
-        driver_is_elsewhere = self.taker is None
-        if is_active(self.reported) and driver_is_elsewhere and is_silent:
+        if is_active(self.reported) and not self.is_local and is_silent:
             return replace(self.reported, state="stopped", seconds_left=None, message="Its driver no longer answers.")
         return self.reported
-
-    def watch(self) -> None:
-        """Ask for the figures to be kept up to date for a while."""
-        self.watched_until = time.monotonic() + _WATCH_SECONDS
-        is_reading = self.reading is not None and not self.reading.done()
-        if self.taker and not is_reading and self.taker.due(self.reported):
-            self.reading = asyncio.create_task(self._read(self.taker))
-
-    async def _read(self, taker: SnapshotTaker) -> None:
-        self.snapshot = await asyncio.to_thread(taker.take, self.reported)
 
 
 class Board:
@@ -67,7 +55,15 @@ class Board:
         self.entries: dict[str, Entry] = {}
 
     def update(
-        self, key: str, name: str, attempt: str, process: str, store: bytes, progress: dict[str, Any], snapshot: str
+        self,
+        key: str,
+        name: str,
+        attempt: str,
+        process: str,
+        store: bytes,
+        progress: dict[str, Any],
+        snapshot: str,
+        host: str = "",
     ) -> dict[str, bool]:
         """Take a driver's report. The arguments and the answer cross the network, and so are plain data.
 
@@ -82,13 +78,11 @@ class Board:
         entry.reported = Progress(**progress)
         entry.reported_at = time.monotonic()
         entry.snapshot = snapshot or entry.snapshot
-        can_read_store = process == this_process()
-        if not can_read_store:
-            entry.taker = None
-        elif entry.taker is None:
-            entry.taker = SnapshotTaker(Path(os.fsdecode(store)))
+        entry.store = os.fsdecode(store)
+        entry.host = host
+        entry.is_local = process == this_process()
         self._forget_oldest()
-        return {"needed": not can_read_store, "watched": entry.reported_at < entry.watched_until}
+        return {"needed": not entry.is_local, "watched": entry.reported_at < entry.watched_until}
 
     def _forget_oldest(self) -> None:
         """Of the jobs that have ended, keep only those that reported last."""

@@ -1,17 +1,22 @@
 """All that the page needs of Dask's private names. They may change in any release, so callers expect failures."""
 
 import asyncio
+import ipaddress
 from functools import partial
 from typing import Any
+from urllib.parse import urlsplit
 
-from distributed import Client, Scheduler
+from distributed import Client
 
 from nenkf_dask import __version__
-from nenkf_dask.views.live.board import Board
+from nenkf_dask.views.live.access import PageAccess
+from nenkf_dask.views.live.routes import application_of
+from nenkf_dask.views.live.site import PageSite
 
 PAGE = "nenkf"
 
 _HANDLER = "nenkf_page_update"
+_EXTENSION = "nenkf-page"
 _ANSWER_SECONDS = 10.0
 
 
@@ -19,34 +24,25 @@ class PageError(RuntimeError):
     """The scheduler cannot show the page."""
 
 
-def _make_document(board: Board, _scheduler: Scheduler, template_variables: dict[str, Any], document: Any) -> None:
-    from distributed.dashboard.components.scheduler import env
-
-    from nenkf_dask.views.live.page import Page
-
-    document.template = env.get_template("simple.html")
-    document.template_variables.update(template_variables)
-    Page(board, document)
+def _workers(scheduler: Any) -> list[dict[str, Any]]:
+    workers = scheduler.workers.values()
+    return [{"address": worker.address, "host": worker.host, "tasks": len(worker.processing)} for worker in workers]
 
 
 def _mount(scheduler: Any, dashboard: Any) -> None:
     """Add the page and its link to Dask's own dashboard, and let the scheduler take the drivers' reports."""
-    from distributed.dashboard.core import BokehApplication
-
     # Each of Dask's pages is a partial function that holds the same dictionary of template variables. The template
     # makes the navigation bar from that dictionary.
     variables = dashboard.applications["/status"].application.handlers[0]._func.args[1]
-    board = Board()
-    application = BokehApplication({f"/{PAGE}": partial(_make_document, board)}, scheduler, dashboard.prefix, variables)
-    scheduler.http_application.add_application(application)
-    application.initialize(scheduler.loop)
-    application.start()
+    site = PageSite(PageAccess(scheduler.http_server.port), variables["pages"], partial(_workers, scheduler))
+    scheduler.http_application.add_application(application_of(site, f"{dashboard.prefix}/{PAGE}"))
     variables["pages"].insert(1, PAGE)
-    scheduler.handlers[_HANDLER] = board.update
+    scheduler.handlers[_HANDLER] = site.board.update
+    scheduler.extensions[_EXTENSION] = site
 
 
 def _attach(version: str, dask_scheduler: Any) -> dict[str, str]:
-    """Add the page. This runs on the scheduler, and returns either the dashboard's ``prefix`` or a ``problem``.
+    """Add the page. This runs on the scheduler, and returns the dashboard's ``host`` and ``prefix``, or a ``problem``.
 
     A problem is returned and not raised, because Dask would log an exception in full.
     """
@@ -59,7 +55,7 @@ def _attach(version: str, dask_scheduler: Any) -> dict[str, str]:
             return {"problem": "The scheduler has no dashboard."}
         if _HANDLER not in dask_scheduler.handlers:
             _mount(dask_scheduler, dashboard)
-        return {"prefix": dashboard.prefix}
+        return {"host": dask_scheduler.http_server.address, "prefix": dashboard.prefix}
     except Exception as error:
         return {"problem": f"This release of Dask cannot take it ({error!r})."}
 
@@ -84,10 +80,28 @@ def install(client: Client) -> str:
         raise PageError("The scheduler did not answer.") from error
     if "problem" in answer:
         raise PageError(answer["problem"])
-    base = client.dashboard_link.removesuffix("/status").rstrip("/")
+    base = _dashboard_link(client, answer.get("host", "0.0.0.0")).removesuffix("/status").rstrip("/")
     prefix = answer["prefix"]
     # Dask's link may or may not end with the prefix.
     return f"{base.removesuffix(prefix)}{prefix}/{PAGE}"
+
+
+def _dashboard_link(client: Client, host: str) -> str:
+    """Dask's link names the scheduler's host, even if the dashboard listens on another ``host``. Correct that.
+
+    A link that names some third host comes from the user's configuration, and stays.
+    """
+    link = urlsplit(client.dashboard_link)
+    scheduler = urlsplit(client.scheduler.address)  # type: ignore[union-attr]
+    listener = ipaddress.ip_address(host)
+    if listener.is_unspecified or link.hostname != scheduler.hostname or link.port is None:
+        return client.dashboard_link
+    return link._replace(netloc=f"[{host}]:{link.port}" if listener.version == 6 else f"{host}:{link.port}").geturl()
+
+
+def site_of(client: Client) -> PageSite:
+    """Return what the page's requests share, for a scheduler that is in this process and has the page."""
+    return client.cluster.scheduler.extensions[_EXTENSION]  # type: ignore[union-attr]
 
 
 def update(client: Client, **message: Any) -> dict[str, bool]:

@@ -39,6 +39,7 @@ class Publisher:
             "attempt": uuid.uuid4().hex,
             "process": this_process(),
             "store": path,
+            "host": socket.gethostname(),
         }
         self._client = client
         self._taker = SnapshotTaker(store)
@@ -85,6 +86,7 @@ class Publisher:
         # NumPy's numbers become Python's, because the message must be plain data.
         fields = {name: np.asarray(value).item() for name, value in asdict(progress).items() if name != "warnings"}
         fields["message"] = _sendable(progress.message)
+        fields["warnings"] = list(map(_sendable, progress.warnings))
         message = self._job | {"progress": fields}
         answer = dask_internals.update(self._client, **message, snapshot="")
         # At the end the figures are left with the scheduler, since this process may be gone when someone looks.

@@ -13,7 +13,7 @@ from bokeh.resources import Resources
 from nenkf_dask import __version__
 from nenkf_dask.views import html
 from nenkf_dask.views.answer import Answer, TextTable, answer_of
-from nenkf_dask.views.figures.drawing import drawings_of
+from nenkf_dask.views.figures.drawing import plots_of
 from nenkf_dask.views.figures.panels import Figure
 from nenkf_dask.views.ranking import experiment_of
 from nenkf_dask.views.report.contents import Content
@@ -44,10 +44,10 @@ class _Article:
 def _draw(figure: Figure, plots: list[Any]) -> list[str]:
     """Append a figure's plots to those of the whole page, and return their ids."""
     ids = []
-    for drawing in drawings_of(figure):
+    for plot in plots_of(figure):
         ids.append(f"plot-{len(plots) + 1}")
         # Each plot is a Bokeh document of its own, because one document for all of them is slower.
-        plots.append(json_item(drawing.plot, ID(ids[-1])))
+        plots.append(json_item(plot, ID(ids[-1])))
     return ids
 
 
