@@ -35,16 +35,19 @@ def serve(
     max_active: Annotated[
         int | None, Option(metavar="N", min=1, help="The most jobs at a time; further ones wait. [default: no limit]")
     ] = None,
+    dashboard_prefix: Annotated[
+        str | None, Option(metavar="PATH", help="Serve the dashboard under this path, as a proxy may need.")
+    ] = None,
 ) -> None:
     """Run submitted jobs until stopped. With --workers 0, only on the Dask workers that you start."""
-    cluster = replace(cluster, host=host, port=port, dashboard_host=dashboard_host)
+    cluster = replace(cluster, host=host, port=port, dashboard_host=dashboard_host, dashboard_prefix=dashboard_prefix)
     from nenkf_dask.cli.sessions import stop_on_signals
     from nenkf_dask.clusters.connection import connect
     from nenkf_dask.clusters.network import exposure_warnings
     from nenkf_dask.service.directory import listed
     from nenkf_dask.service.gateway import serving
     from nenkf_dask.store.writer import require_writable
-    from nenkf_dask.views.live import install_page
+    from nenkf_dask.views.live import install_page, show_service
     from nenkf_dask.views.terminal import Terminal
 
     require_writable(results / "NAME.zarr")
@@ -57,10 +60,13 @@ def serve(
             raise InputError(f"{results} cannot be made: {error.strerror}.") from None
         page = install_page(client)
         address = client.scheduler.address  # type: ignore[union-attr]
-        with serving(client, results, say, max_active), listed(address, results, cluster):
+        with serving(client, results, say, max_active) as service, listed(address, results, cluster):
+            token_link = show_service(client, service)
             for warning in exposure_warnings(client):
                 say(warning)
             say(f"Dashboard: {page or client.dashboard_link}")
+            if token_link:
+                say(f"To download stores, cancel jobs and change priorities there: {token_link}")
             print(address, flush=True)
             say("Serving. Submit with: nenkf submit FILE")
             while not stop.wait(0.5):

@@ -64,12 +64,15 @@ def page(browser):
         route.abort()
 
     def note_error(message):
-        if message.type == "error":
+        # A test that cuts the connection, or that is refused on purpose, sets page.may_fail_requests.
+        is_expected = page.may_fail_requests and message.text.startswith("Failed to load resource")
+        if message.type == "error" and not is_expected:
             problems.append(message.text)
 
     context.route(lambda url: not url.startswith("file:") and urlsplit(url).hostname != "127.0.0.1", refuse)
-    context.set_default_timeout(120_000)
+    context.set_default_timeout(int(os.environ.get("PT", 120_000)))
     page = context.new_page()
+    page.may_fail_requests = False
     page.on("console", note_error)
     page.on("pageerror", lambda error: problems.append(str(error)))
     yield page

@@ -20,7 +20,7 @@ def render(name: str, **values: Any) -> str:
     return _environment().get_template(name).render(**values)
 
 
-def blocks(name: str, **values: Any) -> dict[str, str]:
+def blocks(name: str, /, **values: Any) -> dict[str, str]:
     """Render each block of a template by itself."""
     template = _environment().get_template(name)
     return {block: "".join(parts(template.new_context(values))) for block, parts in template.blocks.items()}

@@ -2,10 +2,10 @@
 
 A *driver* is the process that runs a job and writes its store.
 
-A driver tells the scheduler its progress (``publisher``), and the scheduler keeps it (``board``). A service is asked for
-its jobs instead (``jobs``). The page is a script (``html/live.js``) that polls a few addresses (``routes``). Figures are
-computed only when a browser asks for them (``shelf``), so a run that nobody watches loads neither xarray nor the
-figures' code.
+A driver tells the scheduler its progress (``publisher``), and the scheduler keeps it (``board``). A service is asked
+for its jobs instead (``jobs``). The page is a script (``html/live.js``) that polls a few addresses (``routes``).
+Figures are computed only when a browser asks for them (``shelf``), so a run that nobody watches loads neither xarray
+nor the figures' code.
 """
 
 import logging
