@@ -7,7 +7,7 @@ PIP_FLAGS ?= --quiet
 BIN := $(VENV)/bin
 
 .PHONY: demo test lint install bench bench-scaling bench-overheads bench-methods bench-systems bench-sharing bench-sweeps
-.PHONY: bench-cluster test-oldest test-walltime soak
+.PHONY: bench-cluster bench-service test-oldest test-walltime soak
 
 demo: install
 	$(BIN)/nenkf run sweeps/case1-estimate.toml --out demo/estimate.zarr --pack auto --set repeats=4 --set cycles=2500
@@ -43,7 +43,9 @@ bench-methods: .venv-particles/installed
 
 bench-systems: .venv-peers/installed
 
-bench-scaling bench-overheads bench-methods bench-systems bench-sharing bench-sweeps bench-cluster: bench-%: install
+bench-service: $(VENV)/with-test
+
+bench-scaling bench-overheads bench-methods bench-systems bench-sharing bench-sweeps bench-cluster bench-service: bench-%: install
 	$(BIN)/python benchmarks/$*.py $(ARGS)
 
 $(BIN)/python:

@@ -80,6 +80,14 @@ class PageHandler(SiteHandler):
         self.write(html.render("live.html", dask_pages=self.site.dask_pages))
 
 
+class SlashHandler(SiteHandler):
+    """The page's links are relative, so they need its address to end without a slash."""
+
+    def get(self) -> None:
+        page = self.request.path.split("/")[-2]
+        self.redirect(f"../{page}?{self.request.query}".removesuffix("?"))
+
+
 class AssetHandler(SiteHandler):
     def get(self, stem: str, suffix: str) -> None:
         self.set_header("Content-Type", f"{_TYPES[suffix]}; charset=utf-8")

@@ -10,6 +10,7 @@ from nenkf_dask.views.live.site import PageSite
 
 _ROUTES = {
     "": handlers.PageHandler,
+    "/": handlers.SlashHandler,
     "/(live|live_table|live_figures|live_text)[.](js)": handlers.AssetHandler,
     "/(live|answer)[.](css)": handlers.AssetHandler,
     "/state": handlers.StateHandler,
