@@ -1,6 +1,7 @@
 # The service and its workers:  docker compose up --detach --scale worker=4
 # Whoever reaches port 8786 can run code in these containers, so it is published on this machine alone.
-# docs/how-to/containers.md says more.
+# Before Docker 28.0, other hosts on the same network segment can reach it all the same.
+# deploy/compose-tls.yml turns TLS on, and docs/how-to/containers.md says more.
 
 x-nenkf: &nenkf
   image: nenkf-dask
@@ -23,7 +24,7 @@ services:
       - results:/results
     stop_grace_period: 30s
     healthcheck:
-      test: [CMD, nenkf, jobs, --scheduler, "tcp://service:8786"]
+      test: [CMD, nenkf, jobs, --scheduler, "service:8786"]
       interval: 15s
       timeout: 30s
       start_period: 60s
@@ -31,17 +32,9 @@ services:
   worker:
     <<: *nenkf
     pull_policy: never
-    command:
-      [dask, worker, "tcp://service:8786", --nthreads, "1", --memory-limit, "0",
-       --no-dashboard, --dashboard-address, "127.0.0.1:8790"]
+    command: [nenkf, worker, "service:8786", --workers, "1"]
     depends_on:
-      service:
-        condition: service_healthy
-    healthcheck:
-      test: [CMD, python, -c, "import urllib.request as web; web.urlopen('http://127.0.0.1:8790/health')"]
-      interval: 30s
-      timeout: 30s
-      start_period: 60s
+      - service
 
 volumes:
   results:

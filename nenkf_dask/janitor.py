@@ -109,6 +109,12 @@ def _tell(sign: str, duty: Callable[[Any], None], argument: Any) -> None:
         pipe.write(f"{sign}{json.dumps([duty.__name__, argument])}\n".encode())
 
 
+def end_process(pid: int) -> None:
+    """End one process."""
+    with suppress(psutil.Error):
+        psutil.Process(pid).kill()
+
+
 def end_session(leader: int) -> None:
     """End a program that was started in a session of its own, and all that it has started.
 

@@ -30,10 +30,11 @@ def serve(
     ] = None,
     dashboard_host: Annotated[str, Option(metavar="ADDRESS", help="Where the dashboard listens.")] = LOOPBACK,
 ) -> None:
-    """Run submitted jobs until stopped. With --workers 0, only on the Dask workers that you start."""
+    """Run submitted jobs until stopped. With --workers 0, only on those that you start with nenkf worker."""
     cluster = replace(cluster, host=host, port=port, dashboard_host=dashboard_host)
     from nenkf_dask.cli.sessions import stop_on_signals
     from nenkf_dask.clusters.connection import connect
+    from nenkf_dask.clusters.doorkeeper import keeping_door
     from nenkf_dask.clusters.network import exposure_warnings
     from nenkf_dask.service.directory import listed
     from nenkf_dask.service.server import serving
@@ -44,7 +45,7 @@ def serve(
     require_writable(results / "NAME.zarr")
     say = Terminal(True).say
     stop = threading.Event()
-    with stop_on_signals(stop), connect(cluster) as client:
+    with stop_on_signals(stop), connect(cluster) as client, keeping_door(client, say):
         try:
             results.mkdir(parents=True, exist_ok=True)
         except OSError as error:

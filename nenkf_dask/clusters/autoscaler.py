@@ -20,6 +20,7 @@ from dask.utils import parse_timedelta
 from distributed import Client
 
 from nenkf_dask.clusters import queue_commands
+from nenkf_dask.clusters.doorkeeper import DISMISSED
 from nenkf_dask.clusters.queue_states import JobState, job_states
 from nenkf_dask.clusters.scaling import demand_of
 from nenkf_dask.clusters.trial_workers import TRIAL_KEY
@@ -171,6 +172,8 @@ class QueueAutoscaler:
                 worker_job.last_needed = now
             is_idle = now - worker_job.last_needed > _IDLE_SECONDS
             is_lost = worker_job.last_connected and now - worker_job.last_connected > restart_seconds
+            if is_idle:
+                self._scheduler.log_event(DISMISSED, [worker.address for worker in workers])
             if is_idle or is_lost:
                 await self._cancel(name)
 

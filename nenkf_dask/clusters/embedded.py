@@ -31,6 +31,25 @@ _KEEP_FREED_MEMORY = {"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD
 # Each worker runs this line first. Workers are ended abruptly, which would lose what a model has printed into a buffer.
 _PRINT_AT_ONCE = "import sys; sys.stdout and sys.stdout.reconfigure(line_buffering=True)"
 
+WORKER_OPTIONS: dict[str, Any] = {
+    # With a limit, Dask would pause a worker at its share of the memory, even if the others use little.
+    "memory_limit": 0,
+    "preload": [_PRINT_AT_ONCE],
+    "silence_logs": logging.CRITICAL,
+}
+
+
+@contextmanager
+def starting_workers() -> Iterator[None]:
+    """Give this package's settings to the workers that start meanwhile. They also need ``WORKER_OPTIONS``."""
+    with (
+        quiet_logs(),
+        dask.config.set(_LESS_MONITORING | _KEEP_FREED_MEMORY | forking.dask_settings),
+        _detached_workers(),
+        restoring_users_values(),  # Dask sets a worker's variables in this process too.
+    ):
+        yield
+
 
 @contextmanager
 def embedded_client(options: ClusterOptions) -> Iterator[Client]:
@@ -39,9 +58,7 @@ def embedded_client(options: ClusterOptions) -> Iterator[Client]:
     network.require_port(host, 0, "--host")
     network.require_port(host, options.port, "--port")
     dashboard = network.dashboard_address(options)
-    dask_settings = _LESS_MONITORING | _KEEP_FREED_MEMORY | forking.dask_settings | scheduler_settings(options)
-    with quiet_logs(), dask.config.set(dask_settings), _detached_workers(), ExitStack() as stack:
-        stack.enter_context(restoring_users_values())  # Dask sets a worker's variables in this process too.
+    with starting_workers(), dask.config.set(scheduler_settings(options)), ExitStack() as stack:
         cluster = stack.enter_context(_start_cluster(options, host, dashboard, security))
         stack.callback(cluster.sync, _end_workers, cluster)
         yield stack.enter_context(Client(cluster, set_as_default=False))
@@ -56,12 +73,9 @@ def _start_cluster(options: ClusterOptions, host: str, dashboard: str, security:
             scheduler_port=options.port,
             dashboard_address=dashboard,
             security=security,
-            # With a limit, Dask would pause a worker at its share of the memory, even if the others use little.
-            memory_limit=0,
             # The driver retries lost tasks itself, and finds a crashing model sooner than Dask would.
             scheduler_kwargs={"allowed_failures": 1},
-            preload=[_PRINT_AT_ONCE],
-            silence_logs=logging.CRITICAL,
+            **WORKER_OPTIONS,
         )
     except (OSError, RuntimeError) as error:
         raise RunError(f"The workers could not be started: {error.__cause__ or error}") from error

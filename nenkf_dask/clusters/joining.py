@@ -25,7 +25,7 @@ _CONNECT_SECONDS = 10.0
 @contextmanager
 def joined_client(options: ClusterOptions) -> Iterator[Client]:
     security = tls.security_of(options)
-    address = _scheduler_address(options, security.require_encryption)
+    address = scheduler_address(options, security.require_encryption)
     uses_tls = address.startswith("tls://")
     if uses_tls and not security.get_tls_config_for_role("client")["cert"]:
         raise InputError(f"{address} needs a certificate. Give --tls-ca-file, --tls-cert and --tls-key.")
@@ -45,7 +45,7 @@ def joined_client(options: ClusterOptions) -> Iterator[Client]:
             yield client
 
 
-def _scheduler_address(options: ClusterOptions, encrypted: bool) -> str:
+def scheduler_address(options: ClusterOptions, encrypted: bool) -> str:
     """Return the checked address, with ``tcp://`` or ``tls://`` in front if the user gave no protocol."""
     given = options.scheduler if options.scheduler_file is None else _read_address(options.scheduler_file)
     address = str(given)

@@ -36,7 +36,7 @@ ELSEWHERE = {
     "sbatch": "tests/clusters/walltime.py",
     "INTERFACE=ib0 sbatch": "tests/clusters/test_slurm.py",
     "dask scheduler": "tests/resilience/rig.py",
-    "dask worker": "tests/resilience/rig.py",
+    "mkdir tls": "tests/deploy/test_compose.py",
     "openssl req": "tests/clusters/test_slurm.py",
 }
 NOT_RUN = {"ssh": "the SSH tunnels", "docker compose": "The Docker engine has not been run"}  # as their pages say

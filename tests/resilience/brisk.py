@@ -10,7 +10,7 @@ import signal
 import sys
 
 from nenkf_dask.cli import main
-from nenkf_dask.clusters import autoscaler
+from nenkf_dask.clusters import autoscaler, crew, service_link
 from nenkf_dask.scheduling import advice, driver, packing, roster
 from nenkf_dask.service import job
 
@@ -24,6 +24,9 @@ PAUSES = [
     (autoscaler, "_STEP_SECONDS", 0.1),
     (autoscaler, "_FIRST_QUERY_PAUSE_SECONDS", 0.2),
     (autoscaler, "_NEVER_SECONDS", 1.0),
+    (crew, "_RETRY_SECONDS", 0.3),
+    (service_link, "_CONNECT_SECONDS", 1.0),
+    (service_link, "_RETRY_SECONDS", 0.2),
 ]
 
 
