@@ -8,12 +8,14 @@ import asyncio
 import ipaddress
 import socket
 import threading
+import time
 from collections.abc import Callable
 
 from distributed import Nanny, Status
 from distributed.comm import get_address_host
 
 from nenkf_dask import janitor
+from nenkf_dask.clusters import forking
 from nenkf_dask.clusters.embedded import WORKER_OPTIONS, starting_workers
 from nenkf_dask.clusters.options import LOOPBACK
 from nenkf_dask.clusters.service_link import ServiceLink, until_broken
@@ -53,6 +55,7 @@ class Crew:
         self._nannies: dict[asyncio.Task[None], Nanny] = {}  # by the task that runs each
         self._pids: set[int] = set()  # of the workers that the janitor knows
         self._told: set[str] = set()  # what has been said since the service was found
+        self._is_ending = False  # The workers are being ended, so a start that fails is no news.
 
     def work(self, stop: threading.Event) -> None:
         """Work for the service until ``stop`` is set. Raise InputError if it turns out that this host cannot."""
@@ -69,11 +72,13 @@ class Crew:
         finally:
             following.cancel()
             await self._end_workers()
+            forking.end_template()
 
     async def _follow_service(self) -> None:
         while True:
             connection = await self._link.open(self._say)
             self._told.clear()
+            self._is_ending = False
             host = self._host or get_address_host(connection.local_address)
             broken = asyncio.create_task(until_broken(connection))
             try:
@@ -117,6 +122,8 @@ class Crew:
         try:
             await nanny
         except Exception as error:
+            if self._is_ending:
+                return
             message = f"A worker could not join, and will try again: {error.__cause__ or error}"
             if message not in self._told:
                 self._told.add(message)
@@ -136,14 +143,16 @@ class Crew:
 
     async def _end_workers(self) -> None:
         """Kill the workers. They hold nothing that needs saving, and an orderly exit would wait for their tasks."""
-        self._tell_janitor()
+        self._is_ending = True
         for nanny in self._nannies.values():
             if nanny.status in (Status.init, Status.running):
                 nanny.close_gracefully()  # This keeps it from starting another worker.
-        for pid in self._pids:
-            janitor.end_process(pid)
-        if self._nannies:
-            await asyncio.wait(self._nannies, timeout=_CLOSE_SECONDS)
+        deadline = time.monotonic() + _CLOSE_SECONDS
+        while not all(task.done() for task in self._nannies) and time.monotonic() < deadline:
+            self._tell_janitor()  # A worker that was starting may have got its process meanwhile.
+            for pid in self._pids:
+                janitor.end_process(pid)
+            await asyncio.wait(self._nannies, timeout=_STEP_SECONDS)
         self._tell_janitor()
 
 

@@ -1,4 +1,4 @@
-"""A head start for the workers of ``nenkf run``.
+"""A head start for the workers of ``nenkf run`` and ``nenkf worker``.
 
 Importing Dask and starting numba takes each process some seconds. Here one process, the template, does that while the
 command does its own imports, and the workers are then forked from it. The template is Python's fork server, of which a
@@ -12,6 +12,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from multiprocessing import forkserver, resource_tracker
 
+import psutil
+
 from nenkf_dask.environment import THREAD_VARIABLES, restoring_users_values
 
 # What Dask needs to be told in order to fork its workers. It is empty until the template has been started.
@@ -23,11 +25,28 @@ def start_template(module: str) -> None:
     if sys.platform != "linux":
         return
     with suppress(OSError):  # One cause is that the path of the fork server's socket is too long.
-        resource_tracker.ensure_running()  # This comes first, because starting it would unblock SIGINT.
+        _start_resource_tracker()  # This comes first, because starting it would unblock SIGINT.
         with restoring_users_values(), _template_environment():
             forkserver.set_forkserver_preload([module])
             forkserver.ensure_running()
         dask_settings["distributed.worker.multiprocessing-method"] = "forkserver"
+
+
+def end_template() -> None:
+    """End the template. By itself it ends with this process, but only once it is ready, which may take a minute."""
+    for child in psutil.Process().children():
+        with suppress(psutil.Error):
+            if "multiprocessing.forkserver" in " ".join(child.cmdline()):
+                child.kill()
+
+
+def _start_resource_tracker() -> None:
+    """Start Python's tracker of semaphores so that it outlasts a SIGHUP. A second one would print tracebacks."""
+    original_mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGHUP})
+    try:
+        resource_tracker.ensure_running()
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, original_mask)
 
 
 @contextmanager
