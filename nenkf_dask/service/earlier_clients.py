@@ -32,7 +32,7 @@ def refusing_other_pythons(run_function: Callable[..., Awaitable[Any]]) -> Calla
             return await run_function(comm, **message)
         refusal = InputError(
             f"The service has Python {ours[0]}.{ours[1]}, and cannot run a function from Python "
-            f"{theirs[0]}.{theirs[1]}. Use the same Python, or submit with nenkf-dask {__version__}, which works from any."
+            f"{theirs[0]}.{theirs[1]}. Use the same Python, or nenkf-dask {__version__}, which works from any."
         )
         return error_message(refusal)
 
