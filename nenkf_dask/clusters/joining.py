@@ -10,7 +10,7 @@ from urllib.parse import urlsplit
 
 import dask
 from dask.utils import parse_timedelta
-from distributed import Client, Security
+from distributed import Client
 from distributed.comm import Comm, connect
 
 from nenkf_dask.clusters import tls
@@ -24,23 +24,13 @@ _CONNECT_SECONDS = 10.0
 
 @contextmanager
 def joined_client(options: ClusterOptions) -> Iterator[Client]:
-    security = tls.security_of(options)
-    address = _scheduler_address(options, security.require_encryption)
-    uses_tls = address.startswith("tls://")
-    if uses_tls and not security.get_tls_config_for_role("client")["cert"]:
-        raise InputError(f"{address} needs a certificate. Give --tls-ca-file, --tls-cert and --tls-key.")
-    seconds = min(_CONNECT_SECONDS, parse_timedelta(dask.config.get("distributed.comm.timeouts.connect")))
     with quiet_logs():
-        try:
-            # The trial has a thread of its own, because this thread may already run an event loop.
-            with ThreadPoolExecutor(1) as executor:
-                executor.submit(asyncio.run, _try_connection(address, security, seconds)).result()
-            client = Client(address, timeout=seconds, security=security, set_as_default=False)
-        except Exception as error:  # The answer of another kind of server can cause any error.
-            advice = "the certificate is one that it trusts" if uses_tls else "it does not need TLS"
-            raise InputError(
-                f"No Dask scheduler answers at {address}. Check the address, that it runs, and that {advice}."
-            ) from error
+        # The trial has a thread of its own, because this thread may already run an event loop.
+        with ThreadPoolExecutor(1) as executor:
+            address = executor.submit(asyncio.run, _try_connection(options)).result()
+        with _advising(address):
+            security = tls.security_of(options)
+            client = Client(address, timeout=_connect_seconds(), security=security, set_as_default=False)
         with client:
             yield client
 
@@ -48,22 +38,39 @@ def joined_client(options: ClusterOptions) -> Iterator[Client]:
 async def open_connection(options: ClusterOptions) -> tuple[str, Comm]:
     """Return the scheduler's address, and a connection to it for messages of plain data."""
     security = tls.security_of(options)
-    address = _scheduler_address(options, security.require_encryption)
-    uses_tls = address.startswith("tls://")
-    if uses_tls and not security.get_tls_config_for_role("client")["cert"]:
+    address = scheduler_address(options, security.require_encryption)
+    if address.startswith("tls://") and not security.get_tls_config_for_role("client")["cert"]:
         raise InputError(f"{address} needs a certificate. Give --tls-ca-file, --tls-cert and --tls-key.")
-    seconds = min(_CONNECT_SECONDS, parse_timedelta(dask.config.get("distributed.comm.timeouts.connect")))
-    try:
-        async with asyncio.timeout(seconds):
+    with _advising(address):
+        # Dask's own timeout does not cover a server that accepts a connection and stays silent, as the dashboard does.
+        async with asyncio.timeout(_connect_seconds()):
             return address, await connect(address, **security.get_connection_args("client"))
-    except Exception as error:  # The answer of another kind of server can cause any error.
-        advice = "the certificate is one that it trusts" if uses_tls else "it does not need TLS"
+
+
+async def _try_connection(options: ClusterOptions) -> str:
+    """Open a connection and close it again. Return the scheduler's address."""
+    address, connection = await open_connection(options)
+    await connection.close()
+    return address
+
+
+def _connect_seconds() -> float:
+    return min(_CONNECT_SECONDS, parse_timedelta(dask.config.get("distributed.comm.timeouts.connect")))
+
+
+@contextmanager
+def _advising(address: str) -> Iterator[None]:
+    """Turn a failure to connect into advice. The answer of another kind of server can cause any error."""
+    try:
+        yield
+    except Exception as error:
+        advice = "the certificate is one that it trusts" if address.startswith("tls://") else "it does not need TLS"
         raise InputError(
             f"No Dask scheduler answers at {address}. Check the address, that it runs, and that {advice}."
         ) from error
 
 
-def _scheduler_address(options: ClusterOptions, encrypted: bool) -> str:
+def scheduler_address(options: ClusterOptions, encrypted: bool) -> str:
     """Return the checked address, with ``tcp://`` or ``tls://`` in front if the user gave no protocol."""
     given = options.scheduler if options.scheduler_file is None else _read_address(options.scheduler_file)
     address = str(given)
@@ -93,13 +100,3 @@ def _can_be_a_scheduler(address: str) -> bool:
         return bool(parts.hostname and parts.port) and parts.scheme not in ("http", "https")
     except ValueError:
         return False
-
-
-async def _try_connection(address: str, security: Security, seconds: float) -> None:
-    """Open a connection and close it again, within ``seconds``.
-
-    Dask's own timeout does not cover a server that accepts a connection and then stays silent, as the dashboard does.
-    """
-    async with asyncio.timeout(seconds):
-        connection = await connect(address, **security.get_connection_args("client"))
-        await connection.close()

@@ -72,7 +72,7 @@ def unpack(file: IO[bytes], out: Path, replacing: LockedStore | None = None) -> 
                 raise RunError(f"The service sent {member.name!r}, which is no file of a store. Nothing was written.")
             target.parent.mkdir(parents=True, exist_ok=True)
             with target.open("wb") as copy:
-                shutil.copyfileobj(archive.extractfile(member), copy)  # type: ignore[misc]
+                shutil.copyfileobj(archive.extractfile(member), copy)  # type: ignore[arg-type]
         if not is_store(draft):
             raise RunError("What the service sent is not a store. Nothing was written.")
         if replacing:
