@@ -36,7 +36,7 @@ def serving(client: Client, results: Path, say: Callable[[str], None], max_activ
     try:
         service.resume_jobs()
         scheduler.extensions[EXTENSION] = service
-        scheduler.handlers[protocol.HANDLER] = partial(_serve_request, service)
+        scheduler.handlers[protocol.HANDLER] = lambda comm, **message: _serve_request(service, comm, **message)
         yield service
     finally:
         service.close()
