@@ -2,7 +2,7 @@
 
 import { clearFigures, showFigures } from "./live_figures.js";
 import { linkTo, reveal, showJobs } from "./live_table.js";
-import { isSelected, setPieces, setText } from "./live_text.js";
+import { deselect, isSelected, setPieces, setText } from "./live_text.js";
 
 const POLL_MILLISECONDS = 1000;
 const EAGER_MILLISECONDS = 300; // while the shown job has no results yet
@@ -101,9 +101,7 @@ function jobToFollow(jobs) {
 /** Remove all that is shown of a job, so that none of it can stand under another's name. */
 function empty(name, placeholder) {
   if (shown.name !== name || shown.hasContent) {
-    if (isSelected(byId("job"))) {
-      getSelection().removeAllRanges();
-    }
+    deselect(byId("job"));
     shown = { name };
     setPieces(Object.fromEntries([...document.querySelectorAll(".piece")].map((piece) => [piece.id, ""])));
     clearFigures();

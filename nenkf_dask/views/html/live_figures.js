@@ -6,6 +6,15 @@ const gallery = document.getElementById("figures");
 const drawn = new WeakMap(); // For a panel's element, this has its chart's title and version, and its Bokeh view.
 let round = 0; // Each call from outside begins a new round, and ends the drawing of any earlier one.
 
+// Each Bokeh plot listens for the browser's zoom and never stops, which would keep it in memory for good. So one
+// listener does that for all the present plots, and no other is taken.
+visualViewport.addEventListener("resize", () => {
+  for (const view of Bokeh.index.roots.filter((view) => view.canvas?.resize())) {
+    view.request_repaint();
+  }
+});
+visualViewport.addEventListener = () => {};
+
 export function clearFigures() {
   round += 1;
   trim(gallery, 0);
@@ -104,6 +113,6 @@ function trim(parent, length) {
 /** Bokeh keeps every view and every document in lists of its own, until they are taken out. */
 function release(view) {
   const bokehDocument = view.model.document;
-  bokehDocument.clear();
+  bokehDocument.views_manager.clear(); // Beside the plot's view, a document has one for its notifications.
   Bokeh.documents.splice(Bokeh.documents.indexOf(bokehDocument), 1);
 }

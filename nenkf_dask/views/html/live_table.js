@@ -37,7 +37,7 @@ const stateFilter = document.getElementById("state");
 
 const rows = new Map(); // by the job's name
 const order = { column: COLUMNS.find((column) => column.key === "submitted"), sign: -1 };
-let jobs = [];
+let jobs = null; // until the scheduler has answered
 let chosen = null;
 
 export const linkTo = (name) => `?job=${encodeURIComponent(name)}`;
@@ -46,6 +46,9 @@ export const linkTo = (name) => `?job=${encodeURIComponent(name)}`;
 export function showJobs(newJobs = jobs, newChosen = chosen) {
   jobs = newJobs;
   chosen = newChosen;
+  if (jobs === null) {
+    return;
+  }
   const names = new Set(jobs.map((job) => job.name));
   for (const [name, { row }] of rows) {
     if (!names.has(name)) {
@@ -98,15 +101,18 @@ function rowOf(job) {
     cells[0].href = linkTo(job.name);
     rows.set(job.name, { row, cells });
   }
-  const { row, cells } = rows.get(job.name);
-  COLUMNS.forEach((column, i) => setText(cells[i], column.text(job)));
+  const record = rows.get(job.name);
+  const { row, cells } = record;
+  const content = JSON.stringify(job);
+  if (record.content !== content) {
+    COLUMNS.forEach((column, i) => setText(cells[i], column.text(job)));
+    row.style.setProperty("--done", percent(job));
+    row.dataset.state = job.state;
+    record.content = isSelected(row) ? null : content; // A selected cell has kept its text, and is written later.
+  }
   cells[0].ariaCurrent = job.name === chosen ? "true" : null;
   row.classList.toggle("chosen", job.name === chosen);
   row.toggleAttribute("hidden", !matches(job));
-  row.style.setProperty("--done", percent(job));
-  if (row.dataset.state !== job.state) {
-    row.dataset.state = job.state;
-  }
   return row;
 }
 

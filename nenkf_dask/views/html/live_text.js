@@ -1,11 +1,24 @@
 // Change what an element shows, without disturbing the reader's selection, focus or opened parts.
 
 const filledWith = new WeakMap();
+let selectedRange = null;
+
+// Each question to the selection makes the browser lay out the page, which is too slow to do for each cell of a table.
+document.addEventListener("selectionchange", () => {
+  selectedRange = getSelection().isCollapsed ? null : getSelection().getRangeAt(0);
+});
 
 /** Tell whether the reader has selected any of an element's text. */
 export function isSelected(element) {
-  const selection = getSelection();
-  return !selection.isCollapsed && selection.containsNode(element, true);
+  return selectedRange?.intersectsNode(element) ?? false;
+}
+
+/** End the reader's selection, if it holds any of an element's text. */
+export function deselect(element) {
+  if (isSelected(element)) {
+    getSelection().removeAllRanges();
+    selectedRange = null;
+  }
 }
 
 /** Show a text as it is. Selected text stays until the reader lets go of it. */

@@ -15,7 +15,7 @@ HOSTILE = "=<img src=x onerror=window.attacked=1>\"'; $$x$$  #&%é"
 FINISHED = Progress("finished", fraction=1.0, runs=2, ended=2)
 # JavaScript that finds the view of the first plot with this in its title, on the live page or in a report.
 VIEW = """((title) => Bokeh.index.roots.find((view) =>
-    view.model.title.text.includes(title) && !view.el.closest(".unfinished")))"""
+    view.model.title?.text.includes(title) && !view.el.closest(".unfinished")))"""
 # This counts the finite values of that plot's main line.
 DRAWN = f"""((title) => {{
     const line = window.Bokeh && {VIEW}(title)?.model.renderers.find((renderer) => renderer.glyph.type == "Line")
@@ -100,15 +100,16 @@ def job_link(link, name):
 
 
 def choose(page, name):
-    page.locator("#jobs").get_by_role("link", name=name, exact=True).click()
+    row_of(page, name).locator("a").click()
 
 
 def listed_names(page):
-    return page.locator("#jobs tr:not([hidden]) td.name").all_text_contents()
+    return page.locator('//*[@id="jobs"]//tr[not(@hidden)]/td[1]').all_text_contents()
 
 
 def row_of(page, name):
-    return page.locator("#jobs tr").filter(has=page.get_by_role("link", name=name, exact=True))
+    """Playwright takes seconds to find an element by its role among hundreds of rows, and XPath does not."""
+    return page.locator(f'//*[@id="jobs"]//tr[td/a/@href="{job_link("", name)}"]')
 
 
 def wait_for_more(page, title, count=0):

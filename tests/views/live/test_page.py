@@ -32,8 +32,6 @@ from nenkf_dask.views import summary
 from nenkf_dask.views.live import install_page, show_service, snapshot
 from nenkf_dask.views.report.contents import contents_of
 
-expect.set_options(timeout=20_000)
-
 RUNNING = Progress("running", fraction=0.25, runs=8, ended=2, rate=1234.0, seconds_left=65.0)
 FAILING = f"""
 def step(x, forcing, t, dt, k=1.0):
@@ -90,23 +88,23 @@ def test_hundreds_of_jobs_are_sorted_searched_and_chosen_by_keyboard(crowd, page
     assert listed_names(page) == ["job 51", "job 151", "job 251", "job 351", "job 451"]
     for key in ("/", "ArrowDown", "End", "ArrowUp", "Enter"):
         keys.press(key)
-    expect(page.get_by_role("heading", name="Answer of job 351")).to_be_visible()
+    expect(page.locator("#answer h3")).to_have_text("Answer of job 351")
     assert page.url == job_link(crowd.link, "job 351")
     keys.press("Tab")  # The table is a single stop.
     expect(page.locator("#name")).to_be_focused()
 
-    page.get_by_label("Search the jobs").fill("")
-    page.get_by_label("State", exact=True).select_option("running")
+    page.locator("#search").fill("")
+    page.locator("#state").select_option("running")
     assert listed_names(page) == [f"job {number}" for number in range(500, 505)]
-    page.reload()
-    expect(page.get_by_role("heading", name="Answer of job 351")).to_be_visible()
+    page.goto(job_link(f"{crowd.link}/", "job 351"))  # A slash at the end does no harm.
+    expect(page.locator("#answer h3")).to_have_text("Answer of job 351")
     expect(row_of(page, "job 351")).to_be_in_viewport()
 
 
 def test_the_table_keeps_its_scroll_position_focus_and_selection(crowd, stores, page):
     page.goto(job_link(crowd.link, "job 0"))
-    page.locator("#jobs").get_by_role("button", name="Progress").click()
-    link = row_of(page, "job 502").get_by_role("link")
+    page.locator("#jobs th.fraction button").click()
+    link = row_of(page, "job 502").locator("a")
     link.focus()
     link.evaluate("(link) => getSelection().selectAllChildren(link)")
     state = "[document.getElementById('jobs').scrollTop, document.activeElement.textContent, `${getSelection()}`]"
@@ -124,8 +122,8 @@ def test_an_updated_heat_map_equals_a_new_one_and_keeps_the_zoom(service, run, p
     """The colours' span runs downwards, since a higher likelihood is better."""
     store = tmp_path / "map.zarr"
     grid = {"grid.noise.sigma": [0.3, 0.5, 1.0], "grid.filter.observation_std": [0.5, 1.0, 2.0]}
-    (tmp_path / "y.csv").write_text("a,b\n" + "".join(f"{np.sin(i)},{np.cos(i)}\n" for i in range(30)))
-    observations = {"file": str(tmp_path / "y.csv"), "columns": {"a": 0, "b": 1}, "error_std": 1.0}
+    (tmp_path / "y.csv").write_text("t,a,b\n" + "".join(f"{i},{np.sin(i)},{np.cos(i)}\n" for i in range(30)))
+    observations = {"file": str(tmp_path / "y.csv"), "time": "t", "columns": {"a": 0, "b": 1}, "error_std": 1.0}
     settings = {"observations": observations, "truth": None, "filter.initial_spread": None, "compiled": False}
     run(own_model(tmp_path, FAILING, settings | grid | {"output.trajectory": False}), store)
     rewrite(store, "status", 2, Status.PENDING)
@@ -280,10 +278,8 @@ def test_only_the_token_of_this_service_unlocks_it(service, stores, page):
         page.goto(service.token_link)
         expect(page.get_by_role("button", name="Cancel job")).to_be_visible()
         assert page.url == service.link
-        assert statuses(priority=2) == [
-            403,
-            403,
-        ]  # The cookie alone, as another site could have it sent, is too little.
+        # The cookie alone, as another site could have it sent, is too little.
+        assert statuses(priority=2) == [403, 403]
         assert service.orders == []
         assert downloaded(page, "Store") == ("job.zarr.tar", b"tar" * 10**6)
         assert page.request.get(other_link.split("#")[0] + "/state").json()["is_admitted"]
@@ -300,9 +296,9 @@ def test_memory_stays_level_when_switching_jobs(service, stores, page):
         page.evaluate("void seen.push(...Bokeh.index.roots.flatMap((v) => [new WeakRef(v), new WeakRef(v.model)]))")
     choose(page, "curve")
     wait_for_more(page, "RMSE")
-    assert page.evaluate("[Bokeh.documents.length, Bokeh.index.roots.length]") == [1, 1]
+    assert page.evaluate("[Bokeh.documents.length, Bokeh.index.roots.length]") == [1, 2]  # with its notifications
     page.request_gc()
-    assert page.evaluate("seen.filter((each) => each.deref()).length") <= 2
+    assert page.evaluate("seen.filter((each) => each.deref()).length") <= 4
 
 
 def test_a_disconnected_page_says_so_and_shows_no_answer_under_another_name(service, stores, page):

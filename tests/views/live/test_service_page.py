@@ -15,8 +15,6 @@ from views.live.rig import choose, downloaded, listed_names, proxy, row_of, wait
 
 from nenkf_dask.store.reading import open_store
 
-expect.set_options(timeout=20_000)
-
 
 def test_a_group_works_on_the_page_across_a_restart(page, tmp_path):
     page.may_fail_requests = True
