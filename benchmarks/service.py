@@ -20,7 +20,7 @@ _ENDED = 500
 _ACTIVE = 20
 _ROUNDS = 5
 _SETTLING_SECONDS = 15
-_SMALL_GRID = {"cycles": 200, "repeats": 2, "grid.noise.sigma.step": 0.5}
+_SMALL_GRID = {"cycles": 400, "repeats": 2, "grid.noise.sigma.step": 0.5}
 
 
 @dataclass(frozen=True)

@@ -49,7 +49,7 @@ def browser():
         pytest.skip("Chromium is not installed")
     from playwright.sync_api import expect, sync_playwright
 
-    expect.set_options(timeout=int(os.environ.get("PT", 120_000)))
+    expect.set_options(timeout=120_000)
     with sync_playwright() as playwright:
         yield playwright.chromium.launch(executable_path=chromium, args=["--disable-background-networking"])
 
@@ -71,7 +71,7 @@ def page(browser):
             problems.append(message.text)
 
     context.route(lambda url: not url.startswith("file:") and urlsplit(url).hostname != "127.0.0.1", refuse)
-    context.set_default_timeout(int(os.environ.get("PT", 120_000)))
+    context.set_default_timeout(120_000)
     page = context.new_page()
     page.may_fail_requests = False
     page.on("console", note_error)

@@ -13,7 +13,7 @@ _COOKIE: dict[str, Any] = {"path": "", "httponly": True, "samesite": "Strict"}
 
 
 class PageAccess:
-    """The token and the key that signs the cookies are new at each start, and are never written to the disk."""
+    """The token and the key that signs the cookies are new at each start, and are kept only in memory."""
 
     def __init__(self, port: int) -> None:
         self.token = secrets.token_urlsafe(24)

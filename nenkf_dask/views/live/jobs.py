@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass, fields
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import Any, BinaryIO, Protocol
+from typing import IO, Any, Protocol
 
 from nenkf_dask.errors import InputError
 from nenkf_dask.scheduling.progress import Progress, duration
@@ -25,7 +25,7 @@ class JobService(Protocol):
     def store_of(self, name: str) -> Path: ...
     def history(self, name: str) -> list[str]: ...
     def workers_of(self, name: str) -> list[dict[str, Any]]: ...
-    def archive(self, name: str) -> BinaryIO: ...
+    def archive(self, name: str) -> IO[bytes]: ...
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,8 @@ from nenkf_dask.views.live.shelf import Shelf
 
 @dataclass
 class PageSite:
+    """A site is made when the page is added to a scheduler, and lasts as long as that scheduler."""
+
     access: PageAccess
     dask_pages: list[str]  # the links of the navigation bar
     all_workers: Callable[[], list[dict[str, Any]]]  # Only the event loop may call this.

@@ -26,7 +26,7 @@ def test_a_group_works_on_the_page_across_a_restart(page, tmp_path):
     experiment = Paced(tmp_path).files["nested"]
 
     with Processes() as start, proxy(port, "/proxy/8787") as front:
-        service = start.brisk("serve", *flags, *tls, "--workers", 1)
+        service = start.brisk("serve", *flags, *tls, "--workers", 1, "--max-active", 1)
         address = service.says(r"(?m)^tls://\S+$")[0]
         assert f"Dashboard: http://127.0.0.1:{port}/group/a/nenkf\n" in service.output
         token_link = urlsplit(service.says(r"http\S+#token=\S+")[0])
@@ -36,6 +36,7 @@ def test_a_group_works_on_the_page_across_a_restart(page, tmp_path):
         page.on("dialog", lambda dialog: dialog.accept())
         page.goto(f"{front}{token_link.path}?job=b#{token_link.fragment}")
         for name in ("c", "a"):
+            expect(row_of(page, name)).to_contain_text("waiting, place 1")
             choose(page, name)
             page.get_by_role("button", name="Cancel job").press("Enter")
             expect(row_of(page, name)).to_contain_text("cancelled")
