@@ -83,17 +83,18 @@ def test_a_job_that_the_queue_refuses_is_bad_input(sweep):
 
 
 def test_a_job_that_can_never_start_ends_a_run_and_is_named_by_a_service(slurm, sweep):
+    reason = "Partition(Config|TimeLimit)"  # Slurm gives the first until it next schedules, a second or two later.
     slurm("scontrol", "update", "PartitionName=main", "MaxTime=10")
     try:
         driver = sweep("--max-jobs", 1)
         assert driver.exit_code() == 1, driver.output
-        assert re.search(r"can never start worker job \d+: PartitionTimeLimit", driver.output)
+        assert re.search(rf"can never start worker job \d+: {reason}", driver.output)
         assert not slurm.jobs("PENDING,RUNNING")
 
         service = sweep("--max-jobs", 1, "--no-tls", command=("serve", "--results", "results", "--port", 0))
         service.says("Serving")
         assert nenkf_here("submit", sweep.paced.files["grid"]).returncode == 0
-        until(lambda: re.search("waiting.*PartitionTimeLimit", nenkf_here("jobs").stdout), lambda: service.output)
+        until(lambda: re.search(f"waiting.*never.*{reason}", nenkf_here("jobs").stdout), lambda: service.output)
         service.popen.terminate()
         assert service.exit_code() == 0, service.output
     finally:
