@@ -32,11 +32,15 @@ def serving(client: Client, results: Path, say: Callable[[str], None], max_activ
     """Make the client's scheduler, which runs in this process, a service for the length of the ``with`` block."""
     service = Service(client, results.resolve(), say, max_active)
     scheduler = client.cluster.scheduler  # type: ignore[union-attr]
+
+    async def serve_request(comm: Comm, **message: Any) -> dict[str, Any] | Status:
+        return await _serve_request(service, comm, message)
+
     scheduler.handlers["run_function"] = refusing_other_pythons(scheduler.handlers["run_function"])
     try:
         service.resume_jobs()
         scheduler.extensions[EXTENSION] = service
-        scheduler.handlers[protocol.HANDLER] = partial(_serve_request, service)
+        scheduler.handlers[protocol.HANDLER] = serve_request
         yield service
     finally:
         service.close()
@@ -44,7 +48,7 @@ def serving(client: Client, results: Path, say: Callable[[str], None], max_activ
         scheduler.handlers.pop(protocol.HANDLER, None)
 
 
-async def _serve_request(service: Service, comm: Comm, **message: Any) -> dict[str, Any] | Status:
+async def _serve_request(service: Service, comm: Comm, message: dict[str, Any]) -> dict[str, Any] | Status:
     """Return the last message of the reply, which Dask sends. The messages before it are sent here."""
     news: list[str] = []
     caller = Caller(news.append, threading.Event())
@@ -65,9 +69,10 @@ async def _serve_request(service: Service, comm: Comm, **message: Any) -> dict[s
             return {"answer": protocol.encode(None)}
         return reply
     except OSError:  # The client has gone.
-        caller.has_left.set()
         comm.abort()
         return Status.dont_reply
+    finally:
+        caller.has_left.set()
 
 
 async def _send_file(comm: Comm, file: Any) -> None:

@@ -14,42 +14,16 @@ import pytest
 from dask.utils import key_split
 from distributed import Client, Security
 from resilience.rig import KINDS, Paced, advance, assert_consistent, saved, undisturbed, until
+from service.rig import Service
 from support import SWEEPS, nenkf_here
 
 import nenkf_dask
 from nenkf_dask.clusters.options import ClusterOptions
-from nenkf_dask.service.requests import request, service_client
+from nenkf_dask.service.requests import request
 from nenkf_dask.store.reading import open_store
 
-ADDRESS = r"(?m)^t(cp|ls)://\S+$"
 KINDS_OF_TASK = ("grid-point", "inner-etkf")
 ODD_NAME = "<b>a b;$(c)"
-
-
-class Service:
-    """A running ``nenkf serve``. Calling it runs a client's command against it, and checks the exit code."""
-
-    def __init__(self, start, results, *flags):
-        self.process = start("serve", "--results", results, "--port", 0, *flags)
-        self.address = self.process.says(ADDRESS)[0]
-
-    def __call__(self, *arguments, code=0):
-        done = nenkf_here(*arguments, "--scheduler", self.address)
-        assert done.returncode == code, done.stderr
-        return done.stderr if code else done.stdout
-
-    def jobs(self):
-        return {job["name"]: job for job in request(ClusterOptions(scheduler=self.address), "jobs")}
-
-    def reaches(self, states):
-        """Wait until each named job is in the given state."""
-
-        def reached():
-            found = {job["name"]: job["state"] for job in connection.request("jobs")}
-            return all(found[name] == state for name, state in states.items())
-
-        with service_client(ClusterOptions(scheduler=self.address)) as connection:
-            until(reached, lambda: self.process.output)
 
 
 @pytest.mark.timeout(900)
