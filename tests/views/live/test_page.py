@@ -296,7 +296,8 @@ def test_memory_stays_level_when_switching_jobs(service, stores, page):
         page.evaluate("void seen.push(...Bokeh.index.roots.flatMap((v) => [new WeakRef(v), new WeakRef(v.model)]))")
     choose(page, "curve")
     wait_for_more(page, "RMSE")
-    assert page.evaluate("[Bokeh.documents.length, Bokeh.index.roots.length]") == [1, 2]  # with its notifications
+    # The one plot that is left has a second view, for its notifications.
+    page.wait_for_function("() => Bokeh.documents.length == 1 && Bokeh.index.roots.length == 2")
     page.request_gc()
     assert page.evaluate("seen.filter((each) => each.deref()).length") <= 4
 
