@@ -18,7 +18,7 @@ from nenkf_dask.clusters.connection import connect
 from nenkf_dask.clusters.options import ClusterOptions
 from nenkf_dask.clusters.scaling import demand_of
 from nenkf_dask.clusters.trial_workers import TrialCluster
-from nenkf_dask.clusters.versions import PackageError, require_package
+from nenkf_dask.clusters.versions import PackageError, require_package, require_python
 from nenkf_dask.errors import InputError, RunError, StoppedError, writing
 from nenkf_dask.experiment.planning.plan import Plan
 from nenkf_dask.scheduling.advice import PackingAdviser
@@ -76,6 +76,10 @@ class Session:
     def trial_cluster(self) -> TrialCluster:
         """Return the cluster, for the trials that this host cannot make."""
         client = self._reach_cluster()
+        try:
+            client.sync(require_python, client)
+        except PackageError as error:
+            raise InputError(str(error)) from None
         return TrialCluster(client, self.terminal.say, self.stop, demand_of(client).reason_to_wait)
 
     def _reach_cluster(self) -> Client:

@@ -16,6 +16,7 @@ from distributed.comm import Comm, connect
 from nenkf_dask.clusters import tls
 from nenkf_dask.clusters.logs import quiet_logs
 from nenkf_dask.clusters.options import ClusterOptions
+from nenkf_dask.clusters.versions import PackageError, require_scheduler_python
 from nenkf_dask.errors import InputError
 
 # This is a third of Dask's own timeout, since the usual cause of silence is a mistyped address.
@@ -42,6 +43,10 @@ def joined_client(options: ClusterOptions) -> Iterator[Client]:
                 f"No Dask scheduler answers at {address}. Check the address, that it runs, and that {advice}."
             ) from error
         with client:
+            try:
+                client.sync(require_scheduler_python, client)
+            except PackageError as error:
+                raise InputError(str(error)) from None
             yield client
 
 

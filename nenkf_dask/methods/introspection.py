@@ -153,7 +153,7 @@ def _bytecode(code: CodeType) -> str:
 
 
 def fingerprint(item: Any) -> str | bytes:
-    """Identify one object across processes. A function's pickle does not, since it names the notebook's cell."""
+    """Identify one object across the processes of one Python. The stores of earlier releases depend on the result."""
     if isinstance(item, ModuleType):
         return source_of(item) if is_users_module(item) else item.__name__
     if isinstance(item, FunctionType):

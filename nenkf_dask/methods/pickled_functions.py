@@ -1,13 +1,19 @@
-"""Pickle a function that was given from Python, so that a worker needs none of the user's modules."""
+"""Pickle a function that was given from Python, so that a worker needs none of the user's modules.
+
+Its data are pickled as they are, and its code as source wherever that exists. Stores name :func:`code_from_source` and
+:func:`code_from_bytecode`, so those have to keep their names and their arguments.
+"""
 
 import dis
 import importlib.util
 import inspect
 import io
 import pickle
+import pkgutil
 import sys
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import astuple
 from functools import partial
 from pathlib import Path
 from types import CodeType, FunctionType, MethodType, ModuleType
@@ -15,6 +21,9 @@ from typing import Any
 
 import cloudpickle
 
+from nenkf_dask.methods.bytecode import THIS_PYTHON, holds_bytecode, other_python_error
+from nenkf_dask.methods.definitions import Definition, definition_of
+from nenkf_dask.methods.generated_classes import restore_class, split_class
 from nenkf_dask.methods.introspection import (
     global_names,
     is_users_file,
@@ -83,11 +92,55 @@ def imported_packages(used: list[Any]) -> Sources:
     return sources
 
 
+def code_from_source(*fields: Any) -> CodeType:
+    return Definition(*fields).compiled()
+
+
+def code_from_bytecode(name: str, python: str, pickled: bytes) -> CodeType:
+    if python != THIS_PYTHON:
+        raise other_python_error(name, python)
+    return pickle.loads(pickled)
+
+
 class _Pickler(cloudpickle.Pickler):
+    """This leaves out of a pickle what only one version of Python can load."""
+
+    without_source = ""  # the name of a function that had to be pickled as bytecode
+
     def reducer_override(self, item: Any) -> Any:
+        if isinstance(item, CodeType):
+            return self._reduce_code(item)
+        if isinstance(item, ModuleType) and _is_in_users_package(item):
+            return self._reduce_module(item)
+        if issubclass(type(item), type):
+            return self._reduce_class(item)
+        if (type(item).__module__, type(item).__name__) == ("numba.core.serialize", "_CustomPickled"):
+            return type(item), (item.ctor, item.states)  # numba would make a pickle of its own, with bytecode.
+        return super().reducer_override(item)
+
+    def _reduce_code(self, code: CodeType) -> Any:
+        if definition := definition_of(code):
+            return code_from_source, astuple(definition)
+        self.without_source = self.without_source or code.co_qualname
+        return code_from_bytecode, (code.co_qualname, THIS_PYTHON, cloudpickle.dumps(code))
+
+    def _reduce_class(self, kind: type) -> Any:
+        if kind.__module__ == "pathlib._local":  # Only Python 3.13 has this module.
+            return pkgutil.resolve_name, (f"pathlib:{kind.__name__}",)
+        reduced = super().reducer_override(kind)
+        if reduced is NotImplemented or len(reduced) == 2:  # It goes by its name.
+            return reduced
+        make, arguments, (members, slots), _, _, set_state = reduced
+        recipe, generated = split_class(kind)
+        state = ({name: member for name, member in members.items() if name not in generated}, slots)
+        if not recipe:
+            return make, arguments, state, None, None, set_state
+        if recipe["kind"] == "namedtuple":  # From Python 3.12 on, cloudpickle takes typing.NamedTuple for its base.
+            arguments = (*arguments[:2], (tuple,), *arguments[3:])
+        return make, arguments, (recipe, set_state, state), None, None, restore_class
+
+    def _reduce_module(self, item: ModuleType) -> Any:
         """A module is made first and filled afterwards, since those of a package may refer to each other."""
-        if not (isinstance(item, ModuleType) and _is_in_users_package(item)):
-            return super().reducer_override(item)
         left_out = ("__builtins__", "__loader__", "__path__", "__spec__")
         state = {name: value for name, value in vars(item).items() if name not in left_out}
         if hasattr(item, "__path__"):
@@ -95,8 +148,11 @@ class _Pickler(cloudpickle.Pickler):
         return ModuleType, (item.__name__,), state
 
 
-def dumps(function: Callable[..., Any], used: list[Any]) -> bytes:
-    """Pickle a function by value, and likewise whatever it uses of the modules that the ``used`` items come from."""
+def dumps(function: Callable[..., Any], used: list[Any]) -> tuple[bytes, str]:
+    """Pickle a function by value, and likewise whatever it uses of the modules that the ``used`` items come from.
+
+    Return the pickle, and the name of a part of it that is bytecode, if there is one.
+    """
     modules = {inspect.getmodule(item) for item in used if isinstance(item, FunctionType | ModuleType | type)}
     registered = cloudpickle.list_registry_pickle_by_value()
     to_register = [module for module in modules if module and is_users_module(module)]
@@ -105,8 +161,11 @@ def dumps(function: Callable[..., Any], used: list[Any]) -> bytes:
         cloudpickle.register_pickle_by_value(module)
     try:
         buffer = io.BytesIO()
-        _Pickler(buffer).dump(function)
-        return buffer.getvalue()
+        pickler = _Pickler(buffer)
+        pickler.dump(function)
+        pickled = buffer.getvalue()
+        hidden = "a function inside one of its objects" if holds_bytecode(pickled) else ""
+        return pickled, pickler.without_source or hidden
     finally:
         for module in to_register:
             cloudpickle.unregister_pickle_by_value(module)

@@ -16,15 +16,20 @@ from types import FunctionType
 from typing import Any
 
 from nenkf_dask.children import expect_children
+from nenkf_dask.errors import InputError
 from nenkf_dask.methods import pickled_functions
+from nenkf_dask.methods.bytecode import THIS_PYTHON, other_python_error, pythons_for
 from nenkf_dask.methods.declared_files import DeclaredFiles
 from nenkf_dask.methods.files_read import noting_files_read
+from nenkf_dask.methods.identity import content_digest
 from nenkf_dask.methods.introspection import (
     PRIVATE_PREFIX,
     describe,
     digest,
     fingerprint,
+    global_names,
     is_users_file,
+    is_users_function,
     is_users_module,
     source_of,
     undecorated,
@@ -60,6 +65,9 @@ class UserCode:
     uses_packages: bool = False  # of the user's own; or objects, whose code edition 2 did not look at either
     foreign_modules: list[str] = field(default_factory=list)  # of the user's, which loading it imports from elsewhere
     places: dict[str, str] = field(default_factory=dict, compare=False)  # from folder to the one that holds a package
+    python: str = field(default="", compare=False)  # that made the pickle, such as "3.12". Earlier releases give none.
+    without_source: str = ""  # names a part of the pickle that is bytecode, which ties it to that Python
+    earlier_digest: str = field(default="", compare=False)  # what earlier releases computed, from the bytecode
 
     @classmethod
     def from_file(cls, file: Path, function: str, with_packages: bool = True) -> "UserCode":
@@ -102,9 +110,11 @@ class UserCode:
     @classmethod
     def from_function(cls, function: Callable[..., Any], with_packages: bool = True) -> "UserCode":
         """Pickle a function by value, with the user's own functions and data that it uses."""
+        roots = [function]
         used = used_by(function)
         if callable(start := getattr(function, "start", None)) and "state" in inspect.signature(function).parameters:
             used += used_by(start)  # A filter's first state is a part of it.
+            roots.append(start)
         indirect = pickled_functions.used_indirectly(used)
         imported = pickled_functions.imported_packages(used + indirect)
         uses_packages = bool(indirect or imported.texts)
@@ -115,13 +125,18 @@ class UserCode:
         name = getattr(function, "__name__", type(function).__name__)
         source = "\n".join(source_of(item) for item in used if isinstance(item, FunctionType))
         attributes = _attributes_of(function)
-        identity = digest(*map(fingerprint, used), *attributes, *map(repr, sorted(imported.texts.items())))
+        others = [*attributes, *map(repr, sorted(imported.texts.items()))]
+        earlier_digest = digest(*map(fingerprint, used), *others)
+        pickled, without_source = pickled_functions.dumps(function, used)
         return cls(
             "<python>",
             name,
             {"<python>": source} | imported.texts,
-            identity,
-            pickled=pickled_functions.dumps(function, used),
+            digest(content_digest(roots, _names_in(used)), *others) if with_packages else earlier_digest,
+            pickled=pickled,
+            python=THIS_PYTHON,
+            without_source=without_source,
+            earlier_digest=earlier_digest,
             uses_packages=uses_packages,
             places={package: str(place) for package, place in imported.places.items()},
             **attributes,
@@ -132,18 +147,37 @@ class UserCode:
         """Equal for the same code, under the same names, in the same place and with the same files."""
         return (self.digest, self.folder, self.files.digest, *self.sources)
 
+    def require_this_python(self) -> None:
+        """Raise InputError if the function holds the bytecode of another version of Python. Nothing is loaded."""
+        if self.without_source and self.python != THIS_PYTHON:
+            raise other_python_error(self.without_source, self.python)
+        if self.pickled and not self.python and THIS_PYTHON not in (pythons := pythons_for(self.pickled)):
+            raise other_python_error(self.function, " or ".join(pythons), is_from_earlier_release=True)
+
     def load(self) -> Callable[..., Any]:
         expect_children()
-        if self.pickled and self.places:
-            return pickled_functions.loads(self.pickled, self._modules().builtins)
         if self.pickled:
-            return pickle.loads(self.pickled)
+            return self._unpickled()
         module = importlib.import_module(self.module) if self.installed else self._modules().module(self.module)
         function = getattr(module, self.function, None)
         if not callable(function):
             functions = ", ".join(name for name, item in vars(module).items() if inspect.isfunction(item))
             raise LookupError(f"{self.module} has no function {self.function!r}. It has: {functions or 'none'}")
         return function
+
+    def _unpickled(self) -> Callable[..., Any]:
+        self.require_this_python()
+        try:
+            if self.places:
+                return pickled_functions.loads(self.pickled, self._modules().builtins)
+            return pickle.loads(self.pickled)
+        except Exception as error:
+            if self.python in ("", THIS_PYTHON) or isinstance(error, ImportError):  # Another host may have the module.
+                raise
+            raise InputError(
+                f"{self.function} comes from Python {self.python}, and Python {THIS_PYTHON} cannot load it "
+                f"({type(error).__name__}: {error}). Use Python {self.python}, or name the function by its file."
+            ) from None
 
     def _modules(self) -> PrivateModules:
         copies = str(self.files.unpacked()) if self.files else ""
@@ -163,6 +197,10 @@ def inspect_code(code: UserCode) -> tuple[inspect.Signature, dict[str, Any]]:
     """Load a function, and return its bare signature and its attributes."""
     modules_before = set(sys.modules)
     try:
+        code.require_this_python()
+    except InputError as error:
+        raise LoadError(str(error)) from None
+    try:
         with noting_files_read() as opened:
             function = code.load()
         signature = inspect.signature(undecorated(function))
@@ -175,6 +213,12 @@ def inspect_code(code: UserCode) -> tuple[inspect.Signature, dict[str, Any]]:
     imported = [name for name in sys.modules.keys() - modules_before if is_users_module(sys.modules[name])]
     foreign = {"foreign_modules": sorted({name.partition(".")[0] for name in imported if PRIVATE_PREFIX not in name})}
     return inspect.Signature(bare), _attributes_of(function) | {"files_read": sorted(opened - declared), **foreign}
+
+
+def _names_in(used: list[Any]) -> set[str]:
+    """Return the names of the variables and attributes in all the user's functions that the ``used`` items reach."""
+    reached = used + pickled_functions.used_indirectly(used, in_single_files=True)
+    return {name for function in filter(is_users_function, reached) for name in global_names(function.__code__)}
 
 
 def _attributes_of(function: Callable[..., Any]) -> dict[str, Any]:

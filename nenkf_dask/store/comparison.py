@@ -32,6 +32,9 @@ from nenkf_dask.store.provenance import (
     SAMPLE_PATHS,
     SAMPLE_POINTS,
     InputDigests,
+    code_label,
+    require_python_of,
+    stored_code,
     stored_digests,
     stored_document,
 )
@@ -61,11 +64,11 @@ class Setup:
         return cls(plan.resolved, InputDigests.of(plan.inputs), grid, plan.inputs.edition)
 
     @classmethod
-    def of_store(cls, store: Contents) -> "Setup":
-        """This runs none of the store's code."""
+    def of_store(cls, store: Contents, plan: Plan) -> "Setup":
+        """Read a store in order to compare it with ``plan``. This runs none of the store's code."""
         document = stored_document(store)
         edition = edition_in(store.attributes)
-        return cls(document, stored_digests(store), read_grid(document, edition), edition)
+        return cls(document, _digests_like(plan, store), read_grid(document, edition), edition)
 
     @property
     def varied(self) -> list[str]:
@@ -124,6 +127,25 @@ class Setup:
         return values | {"grid (its paths, in order)": [axis.path for axis in self.grid]}
 
 
+def _digests_like(plan: Plan, store: Contents) -> InputDigests:
+    """Return a store's digests, with the plan's own for a function that another release has identified in its way.
+
+    Bytecode of another Python cannot be compared with the plan's function of that name, and is refused.
+    """
+    digests = stored_digests(store)
+    for name, stored in stored_code(store).items():
+        namesakes = [code for code in plan.inputs.code.values() if code.pickled and code.function == stored.function]
+        if any(code.digest == stored.digest for code in namesakes):
+            continue
+        same = [code for code in namesakes if stored.digest == code.earlier_digest]
+        same += [code for code in namesakes if stored.earlier_digest == code.digest]
+        if same:
+            digests.of_names[name] = code_label(stored.function, same[0].digest)
+        elif namesakes:
+            require_python_of(stored, store.path)
+    return digests
+
+
 _known_defaults: Defaults = {}
 
 
@@ -162,7 +184,7 @@ def differences(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> list[st
 
 def require_same_experiment(store: Contents, plan: Plan) -> None:
     """Refuse to continue a store with the runs of another experiment."""
-    stored = Setup.of_store(store)
+    stored = Setup.of_store(store, plan)
     wanted = Setup.of_plan(plan)
     lines = differences(stored.settings(stored.document), wanted.settings(wanted.document))
     if lines:  # One of them may only have written out a default. Finding those takes a process, so it comes second.

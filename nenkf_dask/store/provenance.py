@@ -49,6 +49,10 @@ class FixedArray:
     attributes: dict[str, str] = field(default_factory=dict)
 
 
+def code_label(function: str, code_digest: str) -> str:
+    return f"{function} with code {code_digest[:12]}"
+
+
 @dataclass(frozen=True)
 class InputDigests:
     """What an experiment's code and data contain, in words that are equal if the contents are."""
@@ -58,7 +62,7 @@ class InputDigests:
 
     @classmethod
     def of(cls, inputs: Inputs) -> "InputDigests":
-        of_names = {name: f"{code.function} with code {code.digest[:12]}" for name, code in inputs.code.items()}
+        of_names = {name: code_label(code.function, code.digest) for name, code in inputs.code.items()}
         for name, numbers in inputs.numbers.items():
             of_names[name] = f"data {digest(str(numbers.shape), numbers.tobytes())[:12]}"
         of_settings: dict[str, Any] = {}
@@ -155,7 +159,27 @@ def stored_inputs(store: Contents) -> Inputs:
         inputs = replace(inputs, measurements=stored_measurements(store))
     if InputDigests.of(inputs) != stored_digests(store):
         raise _lost_inputs(store.path)
+    for code in inputs.code.values():
+        require_python_of(code, store.path)
     return inputs
+
+
+def require_python_of(code: UserCode, store: Path) -> None:
+    """Refuse a store's function if only another version of Python can run it."""
+    try:
+        code.require_this_python()
+    except InputError as error:
+        raise InputError(f"{store} needs another Python. {error}") from None
+
+
+def stored_code(store: Contents) -> dict[str, UserCode]:
+    """Return a store's functions by their names, without their declared files. None of them is run."""
+    codes = {}
+    for name, record in json.loads(store.attributes["models"]).items():
+        del record["keywords"]
+        record["pickled"] = base64.b64decode(record["pickled"])
+        codes[name] = UserCode(**record)
+    return codes
 
 
 def _kept_inputs(store: Contents) -> Inputs:
@@ -168,9 +192,9 @@ def _kept_inputs(store: Contents) -> Inputs:
     if (are_needed or declared_names(document["model"])) and not kept_inputs.size(store.path):
         raise _lost_inputs(store.path)
     for name, record in json.loads(store.attributes["models"]).items():
-        inputs.keywords[name] = record.pop("keywords")
-        record["pickled"] = base64.b64decode(record["pickled"])
-        inputs.code[name] = UserCode(**record, files=inputs.files)
+        inputs.keywords[name] = record["keywords"]
+    for name, code in stored_code(store).items():
+        inputs.code[name] = replace(code, files=inputs.files)
     return replace(inputs, edition=edition_in(store.attributes))
 
 

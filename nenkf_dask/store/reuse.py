@@ -130,7 +130,7 @@ class Reuse:
     def __init__(self, old: Path, plan: Plan) -> None:
         self._plan = plan
         self._store = Contents(old)
-        self._old = Setup.of_store(self._store)
+        self._old = Setup.of_store(self._store, plan)
         self._new = Setup.of_plan(plan)
         require_fixed_arrays(self._store)
         require_same_rules(self._store, plan)
