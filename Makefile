@@ -2,12 +2,14 @@
 PYTHON ?= python3
 # DAPPER needs Python 3.12 or newer.
 PEERS_BASE ?= python3.12
+# make test-pythons needs each of these as a command, such as python3.12.
+PYTHONS := 3.11 3.12 3.13
 VENV ?= .venv
 PIP_FLAGS ?= --quiet
 BIN := $(VENV)/bin
 
 .PHONY: demo test lint install bench bench-scaling bench-overheads bench-methods bench-systems bench-sharing bench-sweeps
-.PHONY: bench-cluster test-oldest test-walltime soak
+.PHONY: bench-cluster test-oldest test-pythons test-walltime soak
 
 demo: install
 	$(BIN)/nenkf run sweeps/case1-estimate.toml --out demo/estimate.zarr --pack auto --set repeats=4 --set cycles=2500
@@ -20,6 +22,9 @@ test: $(VENV)/with-test
 
 test-oldest: .venv-oldest/installed
 	.venv-oldest/bin/pytest -n 2 --dist loadfile $(ARGS)
+
+test-pythons: $(VENV)/with-test $(PYTHONS:%=.venv-python%/installed)
+	NENKF_PYTHONS="$(PYTHONS:%=$(CURDIR)/.venv-python%/bin/python)" $(BIN)/pytest tests/pythons $(ARGS)
 
 test-walltime: $(VENV)/with-test
 	$(BIN)/pytest -s tests/clusters/walltime.py
@@ -63,6 +68,11 @@ $(VENV)/with-%: $(VENV)/installed
 	$(PYTHON) -m venv .venv-oldest
 	$(PYTHON) tests/oldest.py > .venv-oldest/constraints.txt
 	.venv-oldest/bin/python -m pip install $(PIP_FLAGS) --constraint .venv-oldest/constraints.txt --editable '.[test]'
+	touch $@
+
+.venv-python%/installed: pyproject.toml
+	python$* -m venv $(@D)
+	$(@D)/bin/python -m pip install $(PIP_FLAGS) --editable .
 	touch $@
 
 .venv-peers/installed:

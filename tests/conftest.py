@@ -10,6 +10,8 @@ from threadpoolctl import threadpool_limits
 # These take long, and much of that in waiting. They start first, so that the short ones fill the time beside them.
 FIRST = ("service/", "resilience/", "clusters/", "test_combinations", "docs/", "scheduling/", "views/", "strategies/")
 
+collect_ignore = ["pythons"]  # These need several versions of Python, which make test-pythons sets up.
+
 
 def pytest_collection_modifyitems(items):
     def place(item):

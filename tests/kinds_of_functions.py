@@ -1,4 +1,4 @@
-"""Models that reach their code and data in many ways. Tests run this file as a script, or as a notebook's cell."""
+"""Models that reach their code and data in many ways. Tests import this file, or run it as a script or a cell."""
 
 import contextlib
 import enum

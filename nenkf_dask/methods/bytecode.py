@@ -21,6 +21,8 @@ _EMPTY_ENTRIES = {
     "3.11": {25: 4, 93: 0, 106: 4, 107: 2, 116: 5, 123: 0, 171: 4},
     "3.12": {25: 1, 93: 1, 106: 9, 107: 1, 116: 4, 123: 1, 171: 3},
 }
+# These mean different things in the two. Where nothing else tells, the other version has next to no use for them.
+_LIKELIER_IN = {"3.11": {175, 176}, "3.12": {173, 174}}
 _INSTRUCTION = re.compile(rb"(.).((?:\0\0)*)", re.DOTALL)
 _NUMBERS_BEFORE_BYTECODE = 6  # among the arguments that make a code object
 
@@ -75,4 +77,7 @@ def _pythons_of(bytecode: bytes) -> set[str]:
         has_other_gaps = any(_EMPTY_ENTRIES[python].get(code, empty) != empty for code, empty in instructions)
         if has_other_gaps or not _ONLY_IN[other].isdisjoint(operations):
             pythons.discard(python)
+    for python, telling in _LIKELIER_IN.items():
+        if len(pythons) > 1 and not telling.isdisjoint(operations):
+            return {python}
     return pythons

@@ -18,7 +18,6 @@ from itertools import pairwise
 from pathlib import Path
 from types import CodeType
 from typing import Any
-from weakref import WeakKeyDictionary
 
 from nenkf_dask.methods.introspection import digest, global_names
 
@@ -63,7 +62,7 @@ class Definition:
             raise SyntaxError(f"{self.qualified_name} takes other variables from the function around it")
         lines = ["\n"] * (self.line - 1) + [f"{line}\n" for line in self.text.split("\n")]
         linecache.cache[file] = (0, None, lines, file)
-        _known[code] = self
+        _known[file, code] = self
         return code
 
     @property
@@ -94,17 +93,18 @@ class Definition:
 
 
 # A function keeps the source that was once found for it, even if its file is edited afterwards.
-_known: WeakKeyDictionary[CodeType, Definition] = WeakKeyDictionary()
+_known: dict[tuple[str, CodeType], Definition] = {}
 
 
 def definition_of(code: CodeType) -> Definition | None:
     """Return the source that gives exactly this code, or None if only its bytecode exists."""
-    if code in _known:
-        return _known[code]
+    key = (code.co_filename, code)  # Codes from different files can be equal.
+    if key in _known:
+        return _known[key]
     for definition in _candidates(code):
         with suppress(SyntaxError, ValueError, RecursionError):
             if instructions_of(definition.compiled()) == instructions_of(code):
-                _known[code] = definition
+                _known[key] = definition
                 return definition
     return None
 

@@ -5,6 +5,7 @@ A pickle cannot do that, since it also holds line numbers, random names of class
 
 import dis
 import hashlib
+import re
 import sys
 from collections.abc import Collection
 from contextlib import suppress
@@ -24,6 +25,8 @@ Parts = tuple[str | bytes, list[Any]]  # a label for an object, and the objects 
 
 _PLAIN = (type(None), bool, int, float, complex, str)
 _PROTOCOL = 4  # With this one, NumPy gives an array's numbers as bytes.
+_IMMUTABLE = 1 << 8  # among the flags of a class
+_ON_THE_HEAP = 1 << 9
 # These members of a class describe it, or are Python's own notes.
 _NOTES = {
     "__annotations__",
@@ -47,7 +50,8 @@ def content_digest(root: Any, names: Collection[str]) -> str:
         item = waiting.pop()
         label: str | bytes
         if id(item) in seen:
-            label, held = f"object {seen[id(item)][0]}", list[Any]()
+            label = f"object {seen[id(item)][0]}"
+            held: list[Any] = []
         else:
             if type(item) not in (*_PLAIN, bytes, tuple, frozenset):  # Python shares equal ones as it pleases.
                 seen[id(item)] = (len(seen), item)
@@ -69,7 +73,7 @@ def _parts(item: Any, names: Collection[str]) -> Parts:
     if kind is dict:
         return "dict", list(item.items())
     if kind in (set, frozenset):  # Their order differs between processes.
-        return kind.__name__, sorted(map(_digest_of_element, item))
+        return kind.__name__, sorted(item, key=_without_address)
     if isinstance(item, ModuleType):
         return (source_of(item), _named(vars(item), names)) if is_users_module(item) else (item.__name__, [])
     if isinstance(item, FunctionType):
@@ -88,14 +92,8 @@ def _parts(item: Any, names: Collection[str]) -> Parts:
     return _parts_of_object(item)
 
 
-def _digest_of_element(element: Any) -> str:
-    """An object may hold the set that it lies in, so the sets among its own attributes count by their size."""
-    if isinstance(element, type | FunctionType):
-        return _name_of(element)
-    if isinstance(element, Enum) or not hasattr(element, "__dict__"):
-        return content_digest(element, ())
-    attributes = {name: len(value) if isinstance(value, set) else value for name, value in vars(element).items()}
-    return content_digest((type(element), attributes), ())
+def _without_address(element: Any) -> str:
+    return re.sub(r" at 0x\w+", "", repr(element))
 
 
 def _named(attributes: dict[str, Any], names: Collection[str]) -> list[Any]:
@@ -132,7 +130,7 @@ def _is_users_name(item: Any) -> bool:
 
 
 def _parts_of_class(kind: type) -> Parts:
-    is_made_in_python = bool(kind.__flags__ & 1 << 9) and not kind.__flags__ & 1 << 8  # on the heap, and mutable
+    is_made_in_python = kind.__flags__ & (_ON_THE_HEAP | _IMMUTABLE) == _ON_THE_HEAP
     if not (_is_users_name(kind) or (is_made_in_python and not _is_importable(kind))):
         return _name_of(kind), []
     recipe, generated = split_class(kind)

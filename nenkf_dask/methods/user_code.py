@@ -9,10 +9,10 @@ import inspect
 import os
 import pickle
 import sys
+import textwrap
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
-from types import FunctionType
 from typing import Any
 
 from nenkf_dask.children import expect_children
@@ -20,6 +20,7 @@ from nenkf_dask.errors import InputError
 from nenkf_dask.methods import pickled_functions
 from nenkf_dask.methods.bytecode import THIS_PYTHON, other_python_error, pythons_for
 from nenkf_dask.methods.declared_files import DeclaredFiles
+from nenkf_dask.methods.definitions import definition_of
 from nenkf_dask.methods.files_read import noting_files_read
 from nenkf_dask.methods.identity import content_digest
 from nenkf_dask.methods.introspection import (
@@ -31,7 +32,6 @@ from nenkf_dask.methods.introspection import (
     is_users_file,
     is_users_function,
     is_users_module,
-    source_of,
     undecorated,
     used_by,
 )
@@ -55,7 +55,7 @@ class UserCode:
     sources: dict[str, str]  # by keys such as "lake/physics": the function's file, and the user's that it imports
     digest: str  # changes when the code does
     installed: bool = False  # Workers import the module, and sources is only a record.
-    pickled: bytes = field(default=b"", repr=False)  # of a function given from Python, whose own source is a record
+    pickled: bytes = field(default=b"", repr=False)  # of a function from Python; "<python>" in sources is a record
     folder: str = field(default="", compare=False)  # for __file__, where the disk is shared
     per_member: bool = False  # A model takes one state vector, and is called for each member.
     coupled_members: bool = False  # A model mixes the members on purpose.
@@ -123,7 +123,8 @@ class UserCode:
         else:
             imported = Sources()
         name = getattr(function, "__name__", type(function).__name__)
-        source = "\n".join(source_of(item) for item in used if isinstance(item, FunctionType))
+        definitions = [definition_of(item.__code__) for item in used if is_users_function(item)]
+        source = "\n\n".join(textwrap.dedent(definition.text) for definition in definitions if definition)
         attributes = _attributes_of(function)
         others = [*attributes, *map(repr, sorted(imported.texts.items()))]
         earlier_digest = digest(*map(fingerprint, used), *others)

@@ -1,29 +1,27 @@
-"""A run refuses a scheduler or a worker of another Python, and both live on. NENKF_PYTHONS lists the other Pythons."""
+"""A run refuses a scheduler or a worker of another Python, and both live on."""
 
 import os
 import subprocess
-import sys
 from contextlib import contextmanager
 
 import pytest
 from distributed import Client, LocalCluster
-from support import ROOT, small
+from pythons.rig import OTHERS, PYTHONS
+from support import ROOT, SWEEPS, nenkf, small
 
 import nenkf_dask
-from nenkf_dask.clusters.joining import joined_client
-from nenkf_dask.clusters.options import ClusterOptions
 from nenkf_dask.clusters.versions import NewWorkerCheck, PackageError
 from nenkf_dask.errors import InputError
+from nenkf_dask.methods.bytecode import THIS_PYTHON
 
-OTHERS = [python for python in os.environ.get("NENKF_PYTHONS", "").split(os.pathsep) if python]
-REFUSAL = rf"has Python 3\.\d+, and this run has Python 3\.{sys.version_info.minor}\."
+REFUSAL = rf"has Python 3\.\d+, and this run has Python {THIS_PYTHON}\."
 
 pytestmark = [pytest.mark.parametrize("other", OTHERS), pytest.mark.filterwarnings("ignore:Mismatched versions")]
 
 
 @contextmanager
 def dask_process(python, *arguments):
-    command = [python, "-m", "dask", *map(str, arguments), "--host", "127.0.0.1", "--no-dashboard"]
+    command = [PYTHONS[python], "-m", "dask", *map(str, arguments), "--host", "127.0.0.1", "--no-dashboard"]
     command += ["--dashboard-address", "127.0.0.1:0"]
     with subprocess.Popen(command, env=os.environ | {"PYTHONPATH": str(ROOT)}) as process:
         try:
@@ -41,8 +39,10 @@ def test_a_scheduler_of_another_python(other, tmp_path):
     ):
         with pytest.raises(InputError, match=f"The scheduler {REFUSAL}"):
             nenkf_dask.run(small({"compiled": False}), client=client)
-        with pytest.raises(InputError, match=REFUSAL), joined_client(ClusterOptions(scheduler_file=file)):
-            pass
+        done = nenkf("run", SWEEPS / "nile.toml", "--out", tmp_path / "a.zarr", "--scheduler", client.scheduler.address)
+        assert done.returncode == 2
+        assert f"The scheduler has Python {other}, and this run has Python {THIS_PYTHON}." in done.stderr
+        assert "Traceback" not in done.stderr
         assert client.nthreads() == {}
 
 
