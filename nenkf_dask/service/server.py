@@ -100,10 +100,10 @@ class Service:
 
     async def answer(self, version: str, request: str, payload: bytes) -> dict[str, Any]:
         """Reply to a client of nenkf-dask 0.1, which calls this on the scheduler's event loop."""
+        requests: dict[str, Callable[..., Any]] = {"submit": self.submit, "jobs": self.jobs, "cancel": self.cancel}
 
         def carry_out() -> Any:
-            arguments = earlier_clients.arguments_of(version, payload)
-            return {"submit": self.submit, "jobs": self.jobs, "cancel": self.cancel}[request](*arguments)
+            return requests[request](*earlier_clients.arguments_of(version, payload))
 
         return await asyncio.to_thread(self.reply, carry_out)
 
