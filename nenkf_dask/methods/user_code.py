@@ -198,10 +198,6 @@ def inspect_code(code: UserCode) -> tuple[inspect.Signature, dict[str, Any]]:
     """Load a function, and return its bare signature and its attributes."""
     modules_before = set(sys.modules)
     try:
-        code.require_this_python()
-    except InputError as error:
-        raise LoadError(str(error)) from None
-    try:
         with noting_files_read() as opened:
             function = code.load()
         signature = inspect.signature(undecorated(function))

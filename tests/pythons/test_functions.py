@@ -71,3 +71,10 @@ def test_an_earlier_releases_pickle_runs_on_its_own_python_only(written, writer,
     refusal = f"for Python {writer}, and this is Python {reader}"
     for name, result in results.items():
         assert (records[name]["result"] if writer == reader else refusal) in result, name
+
+
+def test_syntax_that_the_reader_lacks_is_refused(tmp_path):
+    newer = """MODELS = {"newer": lambda x, forcing, t, dt: x + len(f"{"quotes"}")}"""
+    (tmp_path / "script.py").write_text(KINDS + newer + WRITE)
+    results = json.loads(output("3.11", "-c", READ, input=output("3.12", tmp_path / "script.py")))
+    assert "comes from Python 3.12, and Python 3.11 cannot load it (SyntaxError" in results["newer"]

@@ -25,7 +25,6 @@ def step(x, forcing, t, dt):
 WITH_MODEL = """
 cycles = 5
 spinup = 0
-compiled = false
 model = { name = "mine.py:step", size = 2, dt = 1.0 }
 initial = { mean = 0.0, std = 1.0 }
 noise = { sigma = 1.0 }
@@ -66,7 +65,9 @@ def clients_folder(tmp_path, monkeypatch):
 
 
 def files_in(store):
-    return {file.relative_to(store): file.read_bytes() for file in store.rglob("*") if file.is_file()}
+    """Return the contents of all of a store's files, but for the empty one that its writer locks."""
+    files = [file for file in store.rglob("*") if file.is_file() and file != store / "work" / "lock"]
+    return {file.relative_to(store): file.read_bytes() for file in files}
 
 
 @pytest.mark.parametrize("python", ["3.11", "3.13"])

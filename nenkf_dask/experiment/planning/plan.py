@@ -37,6 +37,8 @@ class Plan:
     """
 
     def __init__(self, document: Document, inputs: Inputs, text: str = "", *, search: Document | None = None) -> None:
+        for code in inputs.code.values():  # The client of a service may have another Python.
+            code.require_this_python()
         written = read_document(document, inputs.code, inputs.edition)
         sweep = read_sweep(written, inputs.folder, inputs.edition, inputs.sample)
         inputs = read_inputs(written, sweep, inputs, count_outputs)
