@@ -96,7 +96,7 @@ def _same_members(kind: type, twin: type) -> list[str]:
 def _is_same(member: Any, generated: Any) -> bool:
     if type(generated).__name__ == "_tuplegetter":
         return type(member) is type(generated) and member.__reduce__()[1] == generated.__reduce__()[1]
-    if not (isinstance(generated, FunctionType | classmethod | staticmethod) and type(member) is type(generated)):
+    if type(generated) not in (FunctionType, classmethod, staticmethod) or type(member) is not type(generated):
         return False
     member = inspect.unwrap(member)
     generated = inspect.unwrap(generated)

@@ -65,8 +65,6 @@ def test_an_earlier_releases_store_goes_on_in_its_own_python_only(tmp_path, rele
     assert "different experiment" in refusal(python, "run.py", 0.25, model, 1, "a.zarr")
     assert output(python, "run.py", 0.5, model, 1, "a.zarr") == first
     output(python, *FROM_THE_STORE)
-    if (
-        model == "function"
-    ):  # Those releases did not look at the code behind a partial.
+    if model == "function":  # Those releases did not look at the code behind a partial.
         assert output(python, "run.py", 0.5, model, 2, "more.zarr", "a.zarr") == first
         assert "step with code" in refusal(python, "run.py", 0.25, model, 2, "other.zarr", "a.zarr")
