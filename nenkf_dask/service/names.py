@@ -7,8 +7,8 @@ _NAME_BYTES = 200
 
 def require_name(name: str) -> None:
     """Refuse a name that is anything but one plain file name."""
-    has_slash = "/" in name or "\\" in name
-    if not name.isprintable() or not name.strip() or name.startswith(".") or has_slash:
+    is_text = isinstance(name, str) and name.isprintable() and name.strip()
+    if not is_text or name.startswith(".") or "/" in name or "\\" in name:
         raise InputError(
             f"{name!r} cannot name a job: a name is plain text with no slash and no leading dot. Give another --name."
         )

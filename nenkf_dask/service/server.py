@@ -20,6 +20,7 @@ from nenkf_dask import __version__
 from nenkf_dask.clusters.scaling import demand_of
 from nenkf_dask.clusters.trial_workers import TrialCluster, TrialWorkers, trials_on_workers
 from nenkf_dask.errors import InputError, RunError
+from nenkf_dask.experiment.data.inputs import Inputs
 from nenkf_dask.experiment.document.schema import EDITION
 from nenkf_dask.experiment.planning.plan import Plan
 from nenkf_dask.scheduling.packing import Pack, parse_pack
@@ -119,6 +120,8 @@ class Service:
         ``experiment`` holds the arguments of its :class:`Plan`.
         """
         require_name(name)
+        if not (isinstance(experiment, tuple) and len(experiment) == 3 and isinstance(experiment[1], Inputs)):
+            raise InputError("The request holds no experiment. Submit with nenkf submit.")
         document, inputs, text = experiment
         if inputs.edition > EDITION:
             raise InputError(f"The service has nenkf-dask {__version__}, which is too old for this client. Upgrade it.")
