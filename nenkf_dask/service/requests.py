@@ -36,7 +36,7 @@ def checked_priority(priority: Any) -> float:
     """Refuse a priority that is not a number in the range."""
     lowest, highest = _PRIORITIES
     if isinstance(priority, bool) or not isinstance(priority, Real) or not lowest <= float(priority) <= highest:
-        raise InputError(f"--priority should be a number from {lowest:g} to {highest:g}, not {priority!r}.")
+        raise InputError(f"The priority should be a number from {lowest:g} to {highest:g}, not {priority!r}.")
     return float(priority)
 
 
