@@ -25,6 +25,7 @@ Parts = tuple[str | bytes, list[Any]]  # a label for an object, and the objects 
 
 _PLAIN = (type(None), bool, int, float, complex, str)
 _PROTOCOL = 4  # With this one, NumPy gives an array's numbers as bytes.
+_LOOKUPS = {"getattr", "vars", "attrgetter", "__dict__"}
 _IMMUTABLE = 1 << 8  # among the flags of a class
 _ON_THE_HEAP = 1 << 9
 # These members of a class describe it, or are Python's own notes.
@@ -97,7 +98,10 @@ def _without_address(element: Any) -> str:
 
 
 def _named(attributes: dict[str, Any], names: Collection[str]) -> list[Any]:
-    return [(name, attributes[name]) for name in sorted(attributes) if name in names and not name.startswith("__")]
+    """Return the attributes that code with these names can read, which is all of them if it looks any up by a text."""
+    reads_any = not _LOOKUPS.isdisjoint(names)
+    read = [name for name in sorted(attributes) if (reads_any or name in names) and not name.startswith("__")]
+    return [(name, attributes[name]) for name in read]
 
 
 def _name_of(item: Any) -> str:

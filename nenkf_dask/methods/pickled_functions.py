@@ -1,7 +1,7 @@
 """Pickle a function that was given from Python, so that a worker needs none of the user's modules.
 
-Its data are pickled as they are, and its code as source wherever that exists. Stores name :func:`code_from_source` and
-:func:`code_from_bytecode`, so those have to keep their names and their arguments.
+Its data are pickled as they are, and its code as source wherever that exists. Stores name :func:`code_from_source`,
+:func:`code_from_bytecode` and :func:`with_cache`, so those have to keep their names and their arguments.
 """
 
 import dis
@@ -11,10 +11,11 @@ import io
 import pickle
 import pkgutil
 import sys
+import uuid
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import astuple
-from functools import partial
+from functools import lru_cache, partial
 from pathlib import Path
 from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
@@ -102,10 +103,17 @@ def code_from_bytecode(name: str, python: str, pickled: bytes) -> CodeType:
     return pickle.loads(pickled)
 
 
+def with_cache(function: Callable[..., Any], parameters: dict[str, Any]) -> Callable[..., Any]:
+    return lru_cache(**parameters)(function)
+
+
 class _Pickler(cloudpickle.Pickler):
     """This leaves out of a pickle what only one version of Python can load."""
 
-    without_source = ""  # the name of a function that had to be pickled as bytecode
+    def __init__(self, file: io.BytesIO) -> None:
+        super().__init__(file)
+        self.without_source = ""  # the name of a function that had to be pickled as bytecode
+        self._salt = uuid.uuid4().hex
 
     def reducer_override(self, item: Any) -> Any:
         if isinstance(item, CodeType):
@@ -115,8 +123,20 @@ class _Pickler(cloudpickle.Pickler):
         if issubclass(type(item), type):
             return self._reduce_class(item)
         if (type(item).__module__, type(item).__name__) == ("numba.core.serialize", "_CustomPickled"):
-            return type(item), (item.ctor, item.states)  # numba would make a pickle of its own, with bytecode.
+            return self._reduce_numba(item)
+        if type(item).__name__ == "_lru_cache_wrapper" and is_users_function(item.__wrapped__):
+            return with_cache, (item.__wrapped__, item.cache_parameters())
         return super().reducer_override(item)
+
+    def _reduce_numba(self, item: Any) -> Any:
+        """numba would make a pickle of its own, with bytecode, and under an id that stays while the globals change.
+
+        A worker that had seen that id would go on with the function that it then compiled.
+        """
+        states = dict(item.states)
+        if "uuid" in states:
+            states["uuid"] = f"{self._salt}-{states['uuid']}"
+        return type(item), (item.ctor, states)
 
     def _reduce_code(self, code: CodeType) -> Any:
         if definition := definition_of(code):

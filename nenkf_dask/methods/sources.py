@@ -7,6 +7,8 @@ A file is known by its *key*, which is its path as Python imports it, without ``
 import ast
 import importlib.util
 import os
+import sys
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -47,6 +49,15 @@ class Sources:
                 self._add_file(key, place)
         return key
 
+    def changed_in_memory(self) -> Iterator[str]:
+        """Name the variables that a file sets once, to a literal, and that this process has since given another."""
+        for key, text in self.texts.items():
+            name = key.removesuffix("/__init__").replace("/", ".")
+            in_memory = getattr(sys.modules.get(name), "__dict__", {})
+            for variable, value in _constants(text).items():
+                if variable in in_memory and repr(in_memory[variable]) != repr(value):
+                    yield f"{name}.{variable}"
+
     def _add_file(self, key: str, place: Path) -> None:
         if key in self.texts:
             return
@@ -70,6 +81,23 @@ class Sources:
             names = [text for text in texts if text.isidentifier()]  # Those of __all__ are among them.
         for name in names:
             self.add_module([*module, name], folder)
+
+
+def _constants(text: str) -> dict[str, object]:
+    """Return a file's variables that are set only once, at its top level, to a number, a text or a tuple of those."""
+    constants: dict[str, object] = {}
+    with suppress(SyntaxError):
+        tree = ast.parse(text)
+        names = [node for node in ast.walk(tree) if isinstance(node, ast.Name)]
+        assignments = Counter(node.id for node in names if isinstance(node.ctx, ast.Store))
+        for node in tree.body:
+            match node:
+                case ast.Assign([ast.Name(name)], value) | ast.AnnAssign(ast.Name(name), _, value) if value:
+                    with suppress(ValueError, TypeError):
+                        literal = ast.literal_eval(value)
+                        if assignments[name] == 1 and isinstance(literal, int | float | str | tuple):
+                            constants[name] = literal
+    return constants
 
 
 def single_files(file: Path) -> dict[str, str]:

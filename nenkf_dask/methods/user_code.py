@@ -123,6 +123,12 @@ class UserCode:
         else:
             imported = Sources()
         name = getattr(function, "__name__", type(function).__name__)
+        read = _names_in(used)
+        if changed := [path for path in imported.changed_in_memory() if path.rpartition(".")[2] in read]:
+            raise InputError(
+                f"{changed[0]} has another value here than in its file. {name} imports its package inside a function, "
+                "so the workers would read the file. Move that import to the top of your code."
+            )
         definitions = [definition_of(item.__code__) for item in used if is_users_function(item)]
         source = "\n\n".join(textwrap.dedent(definition.text) for definition in definitions if definition)
         attributes = _attributes_of(function)
@@ -133,7 +139,7 @@ class UserCode:
             "<python>",
             name,
             {"<python>": source} | imported.texts,
-            digest(content_digest(roots, _names_in(used)), *others) if with_packages else earlier_digest,
+            digest(content_digest(roots, read), *others) if with_packages else earlier_digest,
             pickled=pickled,
             python=THIS_PYTHON,
             without_source=without_source,

@@ -6,7 +6,7 @@ wrong version, and when another run is writing the store.
 
 import threading
 from collections.abc import Callable
-from contextlib import AbstractContextManager, ExitStack, nullcontext, suppress
+from contextlib import AbstractContextManager, ExitStack, nullcontext
 from dataclasses import replace
 from pathlib import Path
 
@@ -35,6 +35,7 @@ from nenkf_dask.views.live import publishing
 
 _RETRY_SECONDS = 2.0
 _ACTIVE_STATES = ("waiting", "running")
+LOST_STORE = "Its store has been deleted or replaced. Submit it again, under another --name if the store is another's."
 _WAITING_IN_LINE = "Waiting in the line."
 
 # A message is logged only if it begins differently from the last one, since its numbers may change with every report.
@@ -69,6 +70,17 @@ class ServiceJob:
         return self.progress.state in _ACTIVE_STATES
 
     @property
+    def has_its_store(self) -> bool:
+        """Tell whether the store is still the one that was submitted. Anyone with the disk may replace it."""
+        marked = self.markers.submission()
+        return marked is not None and marked.time == self.submission.time
+
+    @property
+    def is_listed(self) -> bool:
+        """A job goes with its store, unless that loss is why it has failed."""
+        return self.active or self.progress.message == LOST_STORE or self.has_its_store
+
+    @property
     def pause(self) -> AbstractContextManager[object]:
         """While another thread holds this, the job writes no results."""
         writer = self._writer
@@ -83,13 +95,14 @@ class ServiceJob:
 
     def cancel(self) -> None:
         """Tell the job to stop, so that a restart does not resume it. The store keeps what is finished."""
-        with suppress(FileNotFoundError):  # Its store was deleted.
+        if self.has_its_store:
             self.markers.cancel()
         self._is_cancelled = True
         self.stop.set()
         self._line.advance()
 
     def set_priority(self, priority: float) -> None:
+        self.require_store()
         submission = replace(self.submission, priority=priority)
         self.markers.keep(submission)
         self.submission = submission
@@ -97,9 +110,14 @@ class ServiceJob:
         self._line.advance()
         self.log(f"Its priority is now {priority:g}.")
 
+    def require_store(self) -> None:
+        if not self.has_its_store:
+            raise InputError(LOST_STORE)
+
     def log(self, event: str) -> None:
         """Add a line to the job's history and to the service's log."""
-        self.markers.note(event)
+        if self.has_its_store:
+            self.markers.note(event)
         self._say(f"{self.name}: {event}")
 
     def _run(self) -> None:
@@ -124,6 +142,7 @@ class ServiceJob:
     def _visit_store(self) -> Progress | None:
         """Open the store and do what it needs. Return the job's last progress, or None if it has to wait in line."""
         with self._wait_for_store() as writer, trials_on_workers(self._trial_cluster):
+            self.require_store()  # Only now can no other run replace it.
             self._writer = writer
             try:
                 last = self._run_if_needed(writer)
@@ -144,6 +163,7 @@ class ServiceJob:
     def _wait_for_store(self) -> Writer:
         """Return the store's writer, once no other run has it."""
         while not self.stop.is_set():
+            self.require_store()
             try:
                 return Writer(self.store)
             except StoreBusyError:

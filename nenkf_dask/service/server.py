@@ -170,7 +170,7 @@ class Service:
         """List each job that is active or whose store is still there, oldest first."""
         places = self._line.places()
         all_jobs = list(self._jobs.values())  # This is a copy, because another thread may submit a job meanwhile.
-        return [self._listing(job, places.get(job)) for job in all_jobs if job.active or job.store.exists()]
+        return [self._listing(job, places.get(job)) for job in all_jobs if job.is_listed]
 
     def job(self, name: str) -> Listing:
         job = self._find(name)
@@ -187,7 +187,7 @@ class Service:
 
     def _find(self, name: str) -> ServiceJob:
         job = self._jobs.get(name) if isinstance(name, str) else None
-        if job is None or not (job.active or job.store.exists()):
+        if job is None or not job.is_listed:
             raise no_such_job(str(name)[:300], [listing["name"] for listing in self.jobs()])
         return job
 
@@ -209,13 +209,16 @@ class Service:
         job.set_priority(checked_priority(priority))
 
     def store_of(self, name: str) -> Path:
-        store = self._find(name).store
+        job = self._find(name)
+        job.require_store()
+        store = job.store
         if store.is_symlink():
             raise InputError(f"{store} is a link, which may lead out of the results folder.")
         return store
 
     def history(self, name: str) -> list[str]:
-        return JobMarkers(self.store_of(name)).history()
+        job = self._find(name)
+        return job.markers.history() if job.has_its_store else []
 
     def workers_of(self, name: str) -> list[dict[str, Any]]:
         """List the workers that have tasks of a job now."""

@@ -1,5 +1,6 @@
 """Jobs that wait for their turn."""
 
+import shutil
 import threading
 from dataclasses import replace
 
@@ -70,3 +71,15 @@ def test_a_line_outlives_a_restart_and_a_job_without_a_worker_waits(tmp_path, st
     service("cancel", "urgent")
     service("cancel", "second")
     service.reaches({"third": "running", "first": "cancelled"})
+
+    # A store that is replaced or deleted while its job is in the line never passes for that job's.
+    for name in ("second", "replaced", "deleted"):
+        service("submit", paced.files["grid"], "--name", name)
+    until(lambda: all(service.jobs()[name]["runs"] for name in ("replaced", "deleted")))
+    shutil.rmtree(results / "deleted.zarr")
+    shutil.rmtree(results / "replaced.zarr")
+    shutil.copytree(results / "first.zarr", results / "replaced.zarr")
+    assert "deleted or replaced" in service("fetch", "replaced", "--out", tmp_path / "copy.zarr", code=2)
+    service("cancel", "second")
+    service.reaches({"replaced": "failed", "deleted": "failed"})
+    assert "deleted or replaced" in service.jobs()["replaced"]["message"]
