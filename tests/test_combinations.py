@@ -69,6 +69,8 @@ FEATURES = {
         {},
         PRIOR | {"estimate.filters": 3, "estimate.window": 2},
         PRIOR | {"estimate.filters": 4, "estimate.window": 2, "estimate.method": "likelihood"},
+        PRIOR | {"estimate.filters": 3, "estimate.window": 4, "estimate.drift": 0.1},
+        PRIOR | {"estimate.filters": 4, "estimate.window": 2, "estimate.method": "likelihood", "estimate.drift": 0.1},
         PRIOR | {"estimate.method": "posterior", "estimate.draws": 20, "cycles": 2},
     ],
     "sampling": [

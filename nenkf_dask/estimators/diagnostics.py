@@ -39,7 +39,8 @@ WORDINGS = {
     ),
     Diagnosis.DRIFTING: Wording(
         "still drifting",
-        "Over the second half of the run it moved far more than its spread. Run more cycles.",
+        "Over the second half of the run it moved far more than its spread. Run more cycles, or set estimate.drift if "
+        "the true value may change with time.",
         is_cured_by_posterior=True,
     ),
     Diagnosis.AT_BOUND: Wording(
@@ -61,11 +62,11 @@ WORDINGS = {
 }
 
 
-def diagnose(theta: Array, prior: Prior) -> Array:
+def diagnose(theta: Array, prior: Prior, may_drift: bool = False) -> Array:
     """Return each parameter's :class:`Diagnosis`, from a run's history (outer cycles + 1, members, parameters).
 
     Steady information shrinks the spread by 1/√2 over the second half of a run, and moves the mean by about one final
-    spread. The thresholds are far from both.
+    spread. The thresholds are far from both. A θ that ``may_drift`` is meant to keep moving.
     """
     first_middle_last = _as_judged(prior.coordinates(theta[[0, len(theta) // 2, -1]]), prior)
     _, middle_mean, mean = np.nanmean(first_middle_last, axis=1)
@@ -77,7 +78,7 @@ def diagnose(theta: Array, prior: Prior) -> Array:
     at_bound |= prior.is_flat & (distance <= np.minimum(2 * spread, _NEAR_AN_END))
     shrinking = (spread < 0.3 * middle_spread) & (spread < 0.05 * first_spread) & (len(theta) > 20)
     collapsed = (shrinking | (spread < 1e-5 * first_spread)) & ~at_bound
-    drifting = (abs(mean - middle_mean) > 4 * spread) & ~collapsed & ~at_bound
+    drifting = (abs(mean - middle_mean) > 4 * spread) & ~collapsed & ~at_bound & (not may_drift)
     uninformed = spread > _UNINFORMED * first_spread
 
     bits = np.zeros(len(mean), np.int8)

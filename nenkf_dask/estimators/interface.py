@@ -84,10 +84,14 @@ class Estimator(EstimateMethod):
     ``update(belief, predictions, used, prior)`` returns a new belief, and changes none of its arguments. ``used``
     (repeats, filters) marks the inner filters that take part; the predictions of the others may hold anything. A
     repeat keeps its old belief if the new one is not finite, or if NumPy raises LinAlgError for it.
+
+    ``walk(belief, alive, prior, drift)`` returns the belief after one step of a random walk of θ, whose standard
+    deviation is ``drift`` times the prior's. An estimator without it cannot take ``estimate.drift``.
     """
 
     start: Callable[..., Belief]
     update: Callable[..., Belief]
+    walk: Callable[..., Belief] | None = None
     belief_type: type[Belief] = Belief
     # Defaults that depend on other keys, as a function of the [estimate] table and the number of outer cycles.
     further_defaults: Callable[[dict[str, Any], int], dict[str, Any]] = lambda table, outer_cycles: {}

@@ -13,12 +13,13 @@ filters' differences become noise, which it takes for information. So here
 θ is in units of the prior throughout, so the prior is N(0, I). Vectors are columns, (repeats, parameters, 1).
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from nenkf_dask.arrays import Array
+from nenkf_dask.estimators.etkf import inverse_root
 from nenkf_dask.estimators.information import information
 from nenkf_dask.estimators.interface import Belief, Estimator, Predictions
 from nenkf_dask.estimators.prior import Prior
@@ -77,37 +78,65 @@ def update(belief: Posterior, predictions: Predictions, used: Array, prior: Prio
     done = belief.updates_done[:, None, None]
     planned = belief.updates_planned[:, None, None]
     kept = np.where(done < _FADING * planned, (done / (done + 1)) ** 2, 1.0)
-    total_information = kept * belief.information + F
-    information_times_mean = kept * belief.information_times_mean + F @ m
-    noise = kept * belief.noise + N
-    noise_times_mean = kept * belief.noise_times_mean + N @ m
-    score = kept * belief.score + s
-    score_variance = kept**2 * belief.score_variance + F
-
-    identity = np.eye(len(prior.mean))
-    removed = _MOST_NOISE / np.maximum(_largest_ratio(noise, identity + total_information), _MOST_NOISE)
-    inverse_precision = np.linalg.inv(identity + total_information - removed * noise)
-    mean = inverse_precision @ (score + information_times_mean - removed * noise_times_mean)
-    mean = np.clip(mean, prior.to_standard(prior.lower)[:, None], prior.to_standard(prior.upper)[:, None])
-    # The "sandwich" of information and score variance, which counts the noise as uncertainty.
-    covariance = inverse_precision @ (identity + score_variance) @ inverse_precision
-
+    summed = replace(
+        belief,
+        information=kept * belief.information + F,
+        information_times_mean=kept * belief.information_times_mean + F @ m,
+        noise=kept * belief.noise + N,
+        noise_times_mean=kept * belief.noise_times_mean + N @ m,
+        score=kept * belief.score + s,
+        score_variance=kept**2 * belief.score_variance + F,
+        updates_done=belief.updates_done + 1,
+    )
+    mean, covariance, _ = _moments(summed, prior)
     speed = np.maximum(_SPEED, _REACH / planned)
     centre = belief.centre + np.clip(mean - belief.centre, -speed, speed)
-    return Posterior(
-        theta=prior.from_standard(mean.mT + belief.design @ np.linalg.cholesky(covariance).mT),
+    return replace(
+        summed,
+        theta=_ensemble(mean, covariance, belief.design, prior),
         probes=prior.from_standard(centre.mT + belief.offsets),
-        design=belief.design,
         centre=centre,
-        offsets=belief.offsets,
-        information=total_information,
-        information_times_mean=information_times_mean,
+    )
+
+
+def _moments(sums: Posterior, prior: Prior) -> tuple[Array, Array, Array]:
+    """Return the posterior's mean and covariance, and the precision with which the sums give that mean."""
+    identity = np.eye(len(prior.mean))
+    removed = _MOST_NOISE / np.maximum(_largest_ratio(sums.noise, identity + sums.information), _MOST_NOISE)
+    precision = identity + sums.information - removed * sums.noise
+    inverse_precision = np.linalg.inv(precision)
+    mean = inverse_precision @ (sums.score + sums.information_times_mean - removed * sums.noise_times_mean)
+    mean = np.clip(mean, prior.to_standard(prior.lower)[:, None], prior.to_standard(prior.upper)[:, None])
+    # The "sandwich" of information and score variance, which counts the noise as uncertainty.
+    covariance = inverse_precision @ (identity + sums.score_variance) @ inverse_precision
+    return mean, covariance, precision
+
+
+def _ensemble(mean: Array, covariance: Array, design: Array, prior: Prior) -> Array:
+    return prior.from_standard(mean.mT + design @ np.linalg.cholesky(covariance).mT)
+
+
+def walk(belief: Posterior, alive: Array, prior: Prior, drift: float) -> Posterior:
+    """Shrink the sums so that the posterior keeps its mean, and its covariance grows by ``drift² I``.
+
+    The precision Λ becomes ``(Λ⁻¹ + drift² I)⁻¹``, which is G Λ G with ``G = (I + drift² Λ)^(-1/2)``.
+    """
+    mean, covariance, precision = _moments(belief, prior)
+    identity = np.eye(len(prior.mean))
+    G = inverse_root(identity + drift**2 * precision)
+    with_prior = G @ (identity + belief.information) @ G
+    noise = G @ belief.noise @ G
+    precision = G @ precision @ G
+    covariance = covariance + drift**2 * identity
+    return replace(
+        belief,
+        theta=_ensemble(mean, covariance, belief.design, prior),
+        information=with_prior - identity,
+        information_times_mean=with_prior @ mean,
         noise=noise,
-        noise_times_mean=noise_times_mean,
-        score=score,
-        score_variance=score_variance,
-        updates_done=belief.updates_done + 1,
-        updates_planned=belief.updates_planned,
+        noise_times_mean=noise @ mean,
+        score=np.zeros_like(mean),
+        score_variance=precision @ covariance @ precision - identity,
     )
 
 
@@ -146,6 +175,7 @@ LIKELIHOOD = Estimator(
     name="likelihood",
     start=start,
     update=update,
+    walk=walk,
     belief_type=Posterior,
     options=(Option("probe", float, POSITIVE),),
     further_defaults=_further_defaults,

@@ -102,7 +102,7 @@ class NestedRun:
             values["estimate"] = theta[-1, alive].mean(axis=0)
             values["estimate_std"] = theta[-1, alive].std(axis=0, ddof=1)
             values["estimate_lower"], values["estimate_upper"] = self._interval(system.estimator.prior, alive)
-            values["diagnostics"] = diagnose(theta, system.estimator.prior)
+            values["diagnostics"] = diagnose(theta, system.estimator.prior, system.estimator.drift > 0)
         else:
             values["status"] = np.int8(status_of_first_loss)
         return {name: np.asarray(value)[None] for name, value in values.items()}

@@ -85,7 +85,7 @@ def conclude(outer: OuterFilter, state: OuterState, window: Window) -> tuple[Out
         used, health = screen(predictions, health, outer.method.tolerated_distance, outer.quorum)
         if outer.reject < np.inf:
             predictions = without_rejected(predictions, used, outer.reject)
-        belief = _updated(outer, belief, predictions, used)
+        belief = _updated(outer, belief, predictions, used, health.alive)
     new = OuterState(state.outer_cycle + 1, belief, health)
     history = History(
         theta=new.reported_theta(outer)[:, None],
@@ -95,18 +95,23 @@ def conclude(outer: OuterFilter, state: OuterState, window: Window) -> tuple[Out
     return new, history
 
 
-def _updated(outer: OuterFilter, belief: Belief, predictions: Predictions, used: Array) -> Belief:
-    """A repeat keeps its old belief if too few of its filters are used, or if its algebra fails."""
+def _updated(outer: OuterFilter, belief: Belief, predictions: Predictions, used: Array, alive: Array) -> Belief:
+    """Update θ, and then let it walk to the next window if it drifts.
+
+    A repeat keeps its old belief if too few of its filters are used, or if its algebra fails.
+    """
     if (used.sum(axis=1) >= outer.quorum).all():
         with suppress(np.linalg.LinAlgError):  # Absurd predictions can leave a matrix singular to rounding.
             new = outer.method.update(belief, predictions, used, outer.prior)
+            if outer.drift and outer.method.walk:
+                new = outer.method.walk(new, alive, outer.prior, outer.drift)
             if np.isfinite(new.theta).all() and np.isfinite(new.probes).all():
                 return new
     if len(used) == 1:
         return belief
     # Some repeat cannot be updated, so each is tried alone.
     rows = [slice(repeat, repeat + 1) for repeat in range(len(used))]
-    return Belief.concatenate([_updated(outer, belief[row], predictions[row], used[row]) for row in rows])
+    return Belief.concatenate([_updated(outer, belief[row], predictions[row], used[row], alive[row]) for row in rows])
 
 
 def _mean_over_filters(values: Array, state: OuterState, outer: OuterFilter) -> Array:

@@ -32,7 +32,7 @@ class Answer:
 def answer_of(summary: Summary) -> Answer:
     if summary.get("kind") == "offline":
         return Answer([_offline_fit(summary)])
-    tables = [*_estimates(summary), *_peaks(summary), *_estimate_so_far(summary)]
+    tables = [*_estimates(summary), *_over_time(summary), *_peaks(summary), *_estimate_so_far(summary)]
     notes = [f"{text.runs_line(summary)}."]
     if "best_over" in summary:
         tables.append(_best_over(summary))
@@ -84,6 +84,17 @@ def _estimate_cells(summary: Summary, path: str, estimate: dict[str, Any]) -> di
         "True": "" if estimate["true"] is None else f"{estimate['true']:g}",
         "Warning": ", ".join(estimate["diagnostics"]),
     }
+
+
+def _over_time(summary: Summary) -> Iterator[TextTable]:
+    rows = []
+    for entry in summary["estimates"]:
+        listed, _ = wording.split_off_maps(entry["parameters"])
+        for row in entry.get("over_time", []) if listed else []:
+            values = {path: text.estimate_text(row["parameters"][path]) for path in listed}
+            rows.append(_cells(entry["point"]) | {"After cycles": f"{row['cycles']:,}"} | values)
+    if rows:
+        yield _table("The estimate over time", rows, ["Each value rests on the observations up to then, and lags."])
 
 
 def _peaks(summary: Summary) -> Iterator[TextTable]:

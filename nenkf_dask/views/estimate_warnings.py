@@ -10,6 +10,7 @@ from nenkf_dask.estimators.diagnostics import WORDINGS, Diagnosis
 from nenkf_dask.experiment.document.paths import changed
 from nenkf_dask.store.status import Status
 from nenkf_dask.strategies.roughness import TOLERATED_ROUGHNESS
+from nenkf_dask.views.drift import keeps_moving
 from nenkf_dask.views.ensemble_size import ensemble_size_warnings
 from nenkf_dask.views.failed_runs import failed_filters
 from nenkf_dask.views.peaks import is_at_best_draw, is_atypical, peak_counts
@@ -24,10 +25,14 @@ _MOST_NAMED = 8
 _WIDE_PROBE = 0.2  # of an estimate
 _MANY_STDS = 8
 _FEWEST_REPEATS = 4  # Fewer say too little about their own standard deviation.
+_TO_FOLLOW_A_CHANGE = (
+    "It moved faster in the second half of the run than before, so the true value seems to change with time, and the "
+    "estimate is an average that held at no time. Set estimate.drift, such as 0.05, to follow it."
+)
 
 
 def estimate_warnings(dataset: xr.Dataset, entries: Entries) -> list[str]:
-    warnings = [*_of_diagnostics(entries), *_of_disagreement(dataset, entries)]
+    warnings = [*_of_diagnostics(dataset, entries), *_of_disagreement(dataset, entries)]
     if any(entry.keys().isdisjoint(("sampler", "strategy")) and _finished_runs(entry) for entry in entries):
         warnings += [*_of_nested_filters(dataset), *_of_wide_probes(dataset)]
     if "posterior" in dataset:
@@ -51,7 +56,7 @@ def _finished_runs(entry: dict[str, Any]) -> int:
     return max(parameter["repeats"] + parameter["diagnostics"].get("ran away", 0) for parameter in parameters)
 
 
-def _of_diagnostics(entries: Entries) -> Iterator[str]:
+def _of_diagnostics(dataset: xr.Dataset, entries: Entries) -> Iterator[str]:
     """Name the parameters that each of the estimator's diagnostics was raised for."""
     runs = sum(map(_finished_runs, entries))
     parameters = len(entries[0]["parameters"])
@@ -64,7 +69,9 @@ def _of_diagnostics(entries: Entries) -> Iterator[str]:
         is_chance = flag != Diagnosis.RUNAWAY and len(named) <= _CHANCE_IN_A_MAP * parameters
         if named and not is_chance:
             pointer = _pointer_to_posterior(parameters) if wording.is_cured_by_posterior else ""
-            yield f"{wording.words.capitalize()}: {_listed(named)}. {wording.advice}{pointer}"
+            is_changing = flag == Diagnosis.DRIFTING and "theta" in dataset and keeps_moving(dataset)
+            advice = _TO_FOLLOW_A_CHANGE if is_changing else wording.advice + pointer
+            yield f"{wording.words.capitalize()}: {_listed(named)}. {advice}"
 
 
 def _of_disagreement(dataset: xr.Dataset, entries: Entries) -> Iterator[str]:

@@ -12,6 +12,7 @@ from nenkf_dask.estimators.interface import INTERVAL
 from nenkf_dask.experiment.document.catalogue import STRATEGIES
 from nenkf_dask.store.status import Status
 from nenkf_dask.strategies.posterior import POSTERIOR
+from nenkf_dask.views.drift import over_time
 from nenkf_dask.views.peaks import is_at_best_draw, peaks_at
 from nenkf_dask.views.ranking import done, setting_at
 from nenkf_dask.views.statistics import json_number, moments, statistics_of
@@ -45,6 +46,8 @@ def estimates_at(point: xr.Dataset) -> dict[str, Any]:
         entry["at_best_draw"] = int(is_at_best_draw(point).sum())
     elif "theta" not in point or method in STRATEGIES:
         entry["strategy"] = method
+    elif course := over_time(point):
+        entry["over_time"] = course
     return entry
 
 

@@ -64,6 +64,8 @@ def finished_repeats(entry: dict[str, Any]) -> int:
 
 def estimate_meaning(entry: dict[str, Any]) -> str:
     meaning = "posterior mean ± standard deviation" if "sampler" in entry else "mean ± the outer filter's spread"
+    if "over_time" in entry:
+        meaning += " at the record's end"
     if "strategy" in entry:
         meaning = f"answer of the strategy {entry['strategy']}"
     if finished_repeats(entry) > 1:
@@ -99,6 +101,9 @@ def _estimate_lines(entry: dict[str, Any], std_name: str) -> Iterator[str]:
     if "sampler" in entry:
         yield from _peak_lines(entry)
         yield f"  {evidence_text(entry['sampler'])}"
+    for row in entry.get("over_time", []) if listed else []:
+        values = ", ".join(f"{path} = {estimate_text(row['parameters'][path])}" for path in listed)
+        yield f"  After {row['cycles']:,} cycles: {values}"
 
 
 def so_far_heading(so_far: dict[str, Any]) -> str:

@@ -45,6 +45,7 @@ def test_diagnostics(run, settings, diagnosis, words):
     result = run(small(settings | {"repeats": 1}))
     assert result["diagnostics"].item() & diagnosis
     assert f"Warning: {words}" in summary_text(summarize(result))
+    assert "seems to change with time" not in summary_text(summarize(result))
     assert np.nanmax(result["theta"]) <= settings.get("estimate.prior.noise.sigma.upper", np.inf)
 
 

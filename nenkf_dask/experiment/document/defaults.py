@@ -170,7 +170,7 @@ def _complete_estimate(document: Document) -> Document:
     table = document["estimate"]
     table = _with_defaults_of(table["method"], ESTIMATE_METHODS, table, "estimate", "estimate.method")
     if table["method"] not in ESTIMATORS:
-        _refuse(document, ["estimate.localization"], f'with estimate.method = "{table["method"]}"')
+        _refuse(document, ["estimate.localization", "estimate.drift"], f'with estimate.method = "{table["method"]}"')
         return table
     common_defaults = {"diagonal": "localization" in document["filter"] or "localization" in table, "warmup": 0}
     own_defaults = ESTIMATORS[table["method"]].further_defaults(table, document["cycles"] // table["window"])

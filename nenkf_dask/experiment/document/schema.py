@@ -191,6 +191,7 @@ class _EstimateTable(TomlTable):
     diagonal: bool | None = None
     shared_noise: bool = True
     warmup: Index | None = None
+    drift: Annotated[Number, Field(ge=0, le=1)] | None = None
     localization: Annotated[Number, Field(gt=0)] | None = None
     prior: Annotated[dict[str, PriorTable], Field(min_length=1)]
 

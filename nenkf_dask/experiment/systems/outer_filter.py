@@ -2,11 +2,12 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from nenkf_dask.estimators.etkf import ETKF
+from nenkf_dask.estimators import etkf
 from nenkf_dask.estimators.interface import Estimator
 from nenkf_dask.estimators.localized import LocalizedUpdate
 from nenkf_dask.experiment.document.catalogue import ESTIMATORS
@@ -30,6 +31,7 @@ class OuterFilter(Unknowns):
     diagonal: bool
     shared_noise: bool
     warmup: int  # outer cycles that update nothing
+    drift: float  # the step of θ's random walk in each window, in standard deviations of the prior
     outer_cycles: int  # in all; the last window may be short
     reject: float  # as the network has it
     localized: LocalizedUpdate | None
@@ -38,7 +40,7 @@ class OuterFilter(Unknowns):
     def method(self) -> Estimator:
         """With localization, both kinds of estimator keep an ensemble and move it as an ETKF does."""
         if self.localized:
-            return replace(ETKF, update=self.localized)
+            return replace(etkf.ETKF, update=self.localized, walk=partial(etkf.walk, one_by_one=True))
         return ESTIMATORS[self.method_name]
 
     @property
@@ -78,10 +80,19 @@ def build_outer_filter(document: Document, settings: Settings, space: Space, net
         diagonal=table["diagonal"],
         shared_noise=table["shared_noise"],
         warmup=table["warmup"],
+        drift=table.get("drift", 0.0),
         outer_cycles=math.ceil(document["cycles"] / table["window"]),
         reject=network.reject,
         localized=localized,
     )
+    if outer.drift and outer.method.walk is None:
+        raise invalid("estimate.drift", f'needs an estimator with a walk, which "{method.name}" lacks. Choose "etkf".')
+    if outer.drift and not localized and outer.filters <= len(outer.parameters):
+        raise invalid(
+            "estimate.drift",
+            f"needs more filters than the {len(outer.parameters):,} parameters, or they could move only together. "
+            "Raise estimate.filters, or set estimate.localization for a map.",
+        )
     if outer.filters < outer.quorum:
         raise invalid(
             "estimate.filters",

@@ -7,8 +7,10 @@ import xarray as xr
 
 from nenkf_dask.arrays import Array
 from nenkf_dask.store.status import Status
+from nenkf_dask.views.drift import course_at
 from nenkf_dask.views.figures.chart import Chart, Layer, Scale, thinned
 from nenkf_dask.views.figures.layers import band
+from nenkf_dask.views.figures.outputs import time_axis
 from nenkf_dask.views.figures.references import reference_lines
 from nenkf_dask.views.figures.result import Result
 from nenkf_dask.views.statistics import moments
@@ -50,6 +52,7 @@ def history_charts(result: Result) -> Iterator[Chart]:
     theta = read_history(result, result.focus, shown, [Status.DONE, Status.PENDING])
     if not theta.size:
         return
+    yield from _course_charts(result, shown)
     is_unfinished = (result.point["status"].values == Status.PENDING).any()
     last_cycle = max(int(theta["outer_cycle"][-1]), 1)
     x = Scale("outer cycle", whole=True, span=() if is_unfinished else (0, last_cycle))
@@ -68,6 +71,22 @@ def history_charts(result: Result) -> Iterator[Chart]:
     for i, path in enumerate(paths):
         layers = [*_ensemble(theta.isel(parameter=i, repeat=0)), *reference_lines(result, path)]
         yield Chart(f"{path} over time, one ensemble", x, Scale(path), layers, caption, group=_ONE_ENSEMBLE)
+
+
+def _course_charts(result: Result, parameters: Array) -> Iterator[Chart]:
+    """Draw the parameters that drift against the record's own times."""
+    course = course_at(result.point, _MOST_CYCLES, parameters)
+    if course is None:
+        return
+    times, scale = time_axis(result.point, slice(0, course.cycles[-1]))
+    x = times[course.cycles - 1]
+    caption = f"Each value rests on the observations up to then, so it lags behind a change.{result.focus_text}"
+    if course.repeats > 1:
+        caption = f"The mean of {course.repeats:,} repeats. {caption}"
+    for i, mean, spread in zip(parameters, course.mean.T, course.spread.T, strict=True):
+        path = result.parameters[i]
+        layers = [band(x, mean, spread, "± spread"), Layer("line", {"x": x, "y": mean}, "estimate")]
+        yield Chart(f"{path} as it drifts", scale, Scale(path), layers, caption, group="The parameters as they drift")
 
 
 def _means_of_repeats(theta: xr.DataArray) -> Layer:
