@@ -69,7 +69,7 @@ def diagnose(theta: Array, prior: Prior, may_drift: bool = False) -> Array:
     spread. The thresholds are far from both. A θ that ``may_drift`` is meant to keep moving.
     """
     first_middle_last = _as_judged(prior.coordinates(theta[[0, len(theta) // 2, -1]]), prior)
-    _, middle_mean, mean = np.nanmean(first_middle_last, axis=1)
+    first_mean, middle_mean, mean = np.nanmean(first_middle_last, axis=1)
     first_spread, middle_spread, spread = np.nanstd(first_middle_last, axis=1, ddof=1)
 
     distance = _distance_to_bound(mean, prior)
@@ -78,8 +78,11 @@ def diagnose(theta: Array, prior: Prior, may_drift: bool = False) -> Array:
     at_bound |= prior.is_flat & (distance <= np.minimum(2 * spread, _NEAR_AN_END))
     shrinking = (spread < 0.3 * middle_spread) & (spread < 0.05 * first_spread) & (len(theta) > 20)
     collapsed = (shrinking | (spread < 1e-5 * first_spread)) & ~at_bound
-    drifting = (abs(mean - middle_mean) > 4 * spread) & ~collapsed & ~at_bound & (not may_drift)
+    drifting = (abs(mean - middle_mean) > 4 * spread) & ~collapsed & ~at_bound
     uninformed = spread > _UNINFORMED * first_spread
+    if may_drift:
+        drifting[:] = False
+        uninformed &= abs(mean - first_mean) < 2 * spread  # The walk keeps the spread wide, whatever the data say.
 
     bits = np.zeros(len(mean), np.int8)
     bits[collapsed] |= Diagnosis.COLLAPSED.value
