@@ -74,7 +74,7 @@ def _start_cluster(options: ClusterOptions, host: str, dashboard: str, security:
             dashboard_address=dashboard,
             security=security,
             # The driver retries lost tasks itself, and finds a crashing model sooner than Dask would.
-            scheduler_kwargs={"allowed_failures": 1},
+            scheduler_kwargs={"allowed_failures": 1, "http_prefix": network.dashboard_prefix(options)},
             **WORKER_OPTIONS,
         )
     except (OSError, RuntimeError) as error:
