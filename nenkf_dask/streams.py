@@ -26,6 +26,9 @@ class Purpose(IntEnum):
     PRIOR = 5
     RANKS = 6
     STRATEGY = 7
+    LEAD_FORECASTS = 8
+    CLIMATE = 9
+    STATIC_STATES = 10
 
 
 class CyclePurpose(IntEnum):

@@ -70,6 +70,7 @@ class Batch:
             self._draw_first_ensembles(identities)
         else:
             self.states.own.update({name: np.empty(array.shape) for name, array in states.own.items()})
+            self.states.extras.update({name: np.empty(array.shape) for name, array in states.extras.items()})
             self.states[...] = states
         keys = np.array([[streams.key(system.seed, r, Purpose.FILTER_NOISE, j) for j in identities] for r in data])
         self._cycler = self._choose_cycler(keys, numpy_only)

@@ -28,6 +28,7 @@ class FilterStates(ArrayRecord):
     folders: Array  # what a program has left in each filter's folder, as the bytes of an archive
     totals: dict[str, Array]  # of each score
     own: dict[str, Array] = field(default_factory=dict)  # what a filter with a state keeps beside its ensemble
+    extras: dict[str, Array] = field(default_factory=dict)  # what is kept for it, such as the states of a free run
 
     @classmethod
     def empty(cls, system: System, repeats: int, filters: int) -> Self:
@@ -52,14 +53,14 @@ class FilterStates(ArrayRecord):
 
     def arrays(self) -> dict[str, Array]:
         plain = {name: array for name, array in vars(self).items() if not isinstance(array, dict)}
-        return plain | under("totals.", self.totals) | under("own.", self.own)
+        return plain | under("totals.", self.totals) | under("own.", self.own) | under("extras.", self.extras)
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Array]) -> Self:
         plain = {name: array for name, array in arrays.items() if "." not in name}
         if "folders" not in plain:  # A checkpoint of format 1 has none.
             plain["folders"] = np.full(plain["status"].shape, b"", object)
-        return cls(**plain, totals=named_under("totals.", arrays), own=named_under("own.", arrays))
+        return cls(**plain, **{name: named_under(f"{name}.", arrays) for name in ("totals", "own", "extras")})
 
 
 @dataclass(frozen=True)
@@ -74,6 +75,7 @@ class Group:
     last_cycle: Array
     folders: Array
     own: dict[str, Array] = field(default_factory=dict)
+    extras: dict[str, Array] = field(default_factory=dict)
 
     @property
     def running(self) -> list[int]:
@@ -81,7 +83,7 @@ class Group:
 
     def only(self, f: int) -> "Group":
         """View one of the filters as a group of its own."""
-        rows = {name: array[f : f + 1] for name, array in vars(self).items() if name not in ("key", "own")}
+        rows = {name: array[f : f + 1] for name, array in vars(self).items() if name not in ("key", "own", "extras")}
         return Group(self.key, **rows)
 
     def stop(self, f: int, status: int, reason: str = "") -> None:
