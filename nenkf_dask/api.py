@@ -144,6 +144,7 @@ def report(
     figures: PathLike | None = None,
     format: Literal["pdf", "svg", "png"] | None = None,
     best_over: str | Sequence[str] | None = None,
+    score: str | None = None,
     title: str = "nenkf report",
 ) -> "Report":
     """Give the answers and figures of some results, as ``nenkf report`` does. A notebook shows what is returned.
@@ -154,6 +155,7 @@ def report(
         figures: A folder for a file of each figure and its data. The result's ``figures`` lists those files.
         format: That of the figures' files; ``"pdf"`` by default.
         best_over: Paths to tune. The other swept settings are compared, each at its own best values of these.
+        score: A stored score to rank by, in place of the experiment's.
         title: The page's heading.
     """
     import xarray as xr
@@ -168,7 +170,7 @@ def report(
     sources = [each if isinstance(each, xr.Dataset) else local_path(each) for each in stores_or_datasets]
     page = None if out is None else local_path(out)
     folder = None if figures is None else local_path(figures)
-    made = make_report(sources, title, parse_paths(best_over), page, folder, format)
+    made = make_report(sources, title, parse_paths(best_over), page, folder, format, score)
     if made._warning:
         warnings.warn(made._warning, stacklevel=2)
     return made

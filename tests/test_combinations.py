@@ -80,6 +80,12 @@ FEATURES = {
         {"noise": {"structure": "gaussian", "sigma": 0.5, "length": 1.0, "sampling": "exact"}},
     ],
     "resources": [{}, {}, {"resources.cores": 2}, {"resources.timeout": 600}],
+    "scores": [
+        {},
+        {"output.leads": [1], "score": "forecast_crps"},
+        {"output.leads": [1], "output.climate": True, "score": "climate_distance"},
+        {"score": "log_likelihood"},
+    ],
     "sweep": [
         {},
         {"grid.model.gain": {"start": 0, "stop": 1, "count": 3}},

@@ -14,6 +14,7 @@ BestOver = Annotated[
     str | None,
     Option(metavar="PATH,PATH", help="Compare the other swept settings, each at its own best values of these."),
 ]
+Score = Annotated[str | None, Option(metavar="NAME", help="Rank by this stored score, such as forecast_crps.")]
 
 
 def show(
@@ -21,6 +22,7 @@ def show(
     as_json: Annotated[bool, Option("--json", help="Print the summary as JSON.")] = False,
     as_csv: Annotated[bool, Option("--csv", help="Print a row per run, or per row of --best-over, as CSV.")] = False,
     best_over: BestOver = None,
+    score: Score = None,
 ) -> None:
     """Print a store's answer, also while its run is under way."""
     if as_json and as_csv:
@@ -29,11 +31,12 @@ def show(
     from nenkf_dask.store.reading import losses_of, open_store, reading
     from nenkf_dask.views.best_over import parse_paths
     from nenkf_dask.views.csv_files import best_over_csv, runs_csv
+    from nenkf_dask.views.declared_scores import ranked
     from nenkf_dask.views.summary import summarize
     from nenkf_dask.views.text import summary_text
 
     with reading(store):
-        dataset = open_store(store)
+        dataset = ranked(open_store(store), score)
         if as_csv:
             for loss in losses_of(dataset):
                 print(f"Warning: {loss}", file=sys.stderr)
@@ -59,6 +62,7 @@ def report(
         str | None, Option("--format", metavar="pdf|svg|png", help="Of the files in --figures. [default: pdf]")
     ] = None,
     best_over: BestOver = None,
+    score: Score = None,
     title: Annotated[str, Option(metavar="TEXT", help="The page's heading.")] = "nenkf report",
 ) -> None:
     """Draw the stores' figures, in one HTML page or as files for a journal."""
@@ -68,7 +72,7 @@ def report(
     from nenkf_dask.views.report import make_report
     from nenkf_dask.views.terminal import printable
 
-    made = make_report(stores, title, parse_paths(best_over), out, figures, file_format)
+    made = make_report(stores, title, parse_paths(best_over), out, figures, file_format, score)
     for warning in filter(None, [*made._losses(), made._warning]):
         print(printable(f"Warning: {warning}"), file=sys.stderr)
     if out:

@@ -7,6 +7,7 @@ second term is ``mean((2 i + 1 - N) xᵢ) / N``, so no pairs are needed.
 import numpy as np
 
 from nenkf_dask.arrays import Array
+from nenkf_dask.methods.declarations import PairedMargin
 from nenkf_dask.scores.interface import Cycles, Score, ScoreOutput, mean_of_counted
 
 
@@ -33,6 +34,7 @@ CRPS = Score(
             "crps",
             "continuous ranked probability score of the {verified}",
             better="lower",
+            margin=PairedMargin(),
             label="CRPS",
             value=mean_of_counted,
         ),

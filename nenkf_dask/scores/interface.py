@@ -24,6 +24,8 @@ class Sizes:
     size: int
     observations: int
     cycles: int  # of the whole run
+    fields: int = 1
+    leads: int = 0
 
 
 @dataclass(frozen=True)
@@ -114,10 +116,11 @@ class ScoreOutput(Output):
 class Score(Method):
     """A score. Unless it is computed ``always``, an experiment asks for it with ``NAME = true`` in ``[output]``.
 
-    ``terms(cycles)`` returns an array (cycles, ...). A cycle's term must depend on that cycle alone.
+    ``terms(cycles)`` returns an array (cycles, ...). A cycle's term must depend on that cycle alone. The
+    scores of a run beside the filter have no terms, since ``simulation/side_runs.py`` fills their totals.
     """
 
-    terms: Callable[[Cycles], Array]
+    terms: Callable[[Cycles], Array] | None
     outputs: tuple[ScoreOutput, ...]
     always: bool = False
     needs: Literal["truth", "observation file", "rejection"] | None = None

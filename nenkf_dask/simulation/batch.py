@@ -1,6 +1,6 @@
 """A *batch*: filters that differ only in their settings vectors, run side by side for one or more repeats."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,9 +15,11 @@ from nenkf_dask.filters.status import DIVERGED, RUNNING
 from nenkf_dask.scores.interface import own_or
 from nenkf_dask.simulation import scoring
 from nenkf_dask.simulation.cycle import Cycler, NumpyCycler
+from nenkf_dask.simulation.forecast import Forecaster
 from nenkf_dask.simulation.program_forecast import ProgramForecaster, plain_forecaster
 from nenkf_dask.simulation.recording import Snapshots
 from nenkf_dask.simulation.repeat_data import RepeatData
+from nenkf_dask.simulation.side_runs import SIDE_RUNS
 from nenkf_dask.simulation.state import BatchParts, FilterStates, members_of
 from nenkf_dask.streams import Purpose
 
@@ -72,9 +74,16 @@ class Batch:
             self.states.own.update({name: np.empty(array.shape) for name, array in states.own.items()})
             self.states.extras.update({name: np.empty(array.shape) for name, array in states.extras.items()})
             self.states[...] = states
-        keys = np.array([[streams.key(system.seed, r, Purpose.FILTER_NOISE, j) for j in identities] for r in data])
-        self._cycler = self._choose_cycler(keys, numpy_only)
-        self._other_scores = [score for score in system.scores if score.name not in self._cycler.own_scores]
+        parts = BatchParts(system, list(data.values()), self.settings, self._keys(Purpose.FILTER_NOISE), self.states)
+        is_plain = numpy_only or not system.compiled
+        self._cycler = _cycler_of(parts, is_plain)
+        self._other_scores = [each for each in system.scores if each.terms and each.name not in self._cycler.own_scores]
+        side_runs = [SIDE_RUNS[name] for name in system.score_names if name in SIDE_RUNS]
+        self._side_runs = [kind(parts, _forecaster_of(parts, is_plain), self._keys) for kind in side_runs]
+
+    def _keys(self, purpose: Purpose) -> Array:
+        """Return the key of each group's streams for a purpose, as (repeats, groups, 2)."""
+        return np.array([[streams.key(self.system.seed, r, purpose, j) for j in self._identities] for r in self.data])
 
     def __reduce__(self) -> tuple[Any, ...]:
         """The kernels hold memory addresses, so a batch that a worker spills to disk is built anew."""
@@ -119,7 +128,7 @@ class Batch:
         return self.settings[..., self.system.filter.observation_std.places].min(axis=-1) < self._smallest_safe_errors
 
     def _advance(self, first: int, last: int) -> Window:
-        if self._other_scores or self.system.keeps_trajectory:
+        if self._other_scores or self._side_runs or self.system.keeps_trajectory:
             window = self._advance_with_snapshots(first, last)
         else:
             no_trajectory = np.zeros((*self.states.status.shape, 0, self.system.model.size))
@@ -148,19 +157,27 @@ class Batch:
         mean = np.zeros((repeats, filters, last - first if system.keeps_trajectory else 0, system.model.size))
         spread = np.zeros_like(mean)
         predictions = []
-        at_once = max(1, _SNAPSHOT_NUMBERS // self.states.ensembles.size)
-        for start in range(first, last, at_once):
-            cycles = range(start, min(start + at_once, last))
+        for cycles in self._pieces(first, last):
             snapshots = Snapshots.empty(system, (repeats, filters, len(cycles)))
             predictions.append(self._cycler.run(cycles.start, cycles.stop, snapshots))
             with np.errstate(all="ignore"):  # A filter that has blown up is not scored.
                 self._score(cycles, snapshots)
+                for side_run in self._side_runs:
+                    side_run.follow(cycles)
                 if system.keeps_trajectory:
                     members = snapshots.analyses[..., : system.members]
                     rows = slice(cycles.start - first, cycles.stop - first)
                     mean[:, :, rows] = members.mean(axis=-1)
                     spread[:, :, rows] = np.sqrt(own_or(snapshots.analysis_variance, members.var(axis=-1, ddof=1)))
         return self._window(Predictions.concatenate(predictions, axis=2), mean, spread)
+
+    def _pieces(self, first: int, last: int) -> Iterator[range]:
+        """Cut some cycles where their snapshots would grow too large, and where a side run needs the analysis."""
+        at_once = max(1, _SNAPSHOT_NUMBERS // self.states.ensembles.size)
+        while first < last:
+            stop = min(first + at_once, last, *(side_run.next_pause(first) for side_run in self._side_runs))
+            yield range(first, stop)
+            first = stop
 
     def _score(self, numbers: range, snapshots: Snapshots) -> None:
         """Add to the totals of the scores that the cycler does not compute itself."""
@@ -200,11 +217,20 @@ class Batch:
             ensembles = np.concatenate([data.first_ensemble(system, repeat, j, settings) for j, settings in groups])
             self.states.ensembles[r, :, : system.model.variables] = ensembles[:, columns].mT
 
-    def _choose_cycler(self, keys: Array, numpy_only: bool) -> Cycler:
-        system = self.system
-        parts = BatchParts(system, list(self.data.values()), self.settings, keys, self.states)
-        if numpy_only or not system.compiled:
-            return NumpyCycler(parts, plain_forecaster(system.model, system.noise, system.members))
-        from nenkf_dask.simulation.fast_paths import fastest_cycler  # Only a worker should start numba.
 
-        return fastest_cycler(parts)
+def _cycler_of(parts: BatchParts, is_plain: bool) -> Cycler:
+    if is_plain:
+        return NumpyCycler(parts, _forecaster_of(parts, is_plain))
+    from nenkf_dask.simulation.fast_paths import fastest_cycler  # Only a worker should start numba.
+
+    return fastest_cycler(parts)
+
+
+def _forecaster_of(parts: BatchParts, is_plain: bool) -> Forecaster:
+    system = parts.system
+    if is_plain:
+        return plain_forecaster(system.model, system.noise, system.members)
+    from nenkf_dask.simulation.fast_paths import fastest_forecaster
+
+    _, group = next(parts.groups())
+    return fastest_forecaster(system.model, system.noise, system.members, group.settings)

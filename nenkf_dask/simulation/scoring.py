@@ -23,7 +23,7 @@ def cycles_of(
     """Say what the scores see of one filter. Its ``snapshots`` begin with the axis of these cycles."""
     rows = slice(numbers.start, numbers.stop)
     factors = np.broadcast_to(data.error_factors_at(rows), data.observations[rows].shape)
-    scored = slice(system.model.size) if system.active is None else np.flatnonzero(system.active)
+    scored = system.scored_variables
     return Cycles(
         numbers=numbers,
         forecast=_read_only(members_of(snapshots.forecasts[:, scored], system.members)),
@@ -46,7 +46,7 @@ def _read_only(array: Array) -> Array:
 
 
 def add_terms(score: Score, total: Array, cycles: Cycles) -> Array:
-    if score.needs == "truth" and cycles.truth is None:
+    if score.terms is None or (score.needs == "truth" and cycles.truth is None):
         return total
     return score.accumulate(total, score.terms(cycles))
 

@@ -92,7 +92,7 @@ def _with_blanks(store: Contents, status: Array, most_bytes: float) -> dict[str,
     needed_by = dict.fromkeys(_OF_THE_FILTER, is_flawless)
     if not store.attributes["observations_digest"]:
         needed_by |= dict.fromkeys(_OF_A_TWINS_FILTER, is_flawless)
-    if "posterior" not in store:
+    if "posterior" not in store and "score" not in experiment:  # A score that was chosen may be NaN.
         needed_by[store.attributes["score"]] = is_done
     if not ("theta" in store and "posterior" in store):  # A sweep over both kinds leaves each one's blank in the other.
         needed_by |= dict.fromkeys(_OF_ONE_METHOD, is_done)

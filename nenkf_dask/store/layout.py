@@ -49,6 +49,7 @@ _ANALYSIS = (
 _TRUTH = Output("truth", "true state", ("cycle", "variable"))
 _DESCRIPTIONS = {
     "rank": "members below the verifying value",
+    "bin": "bin of a climate's histogram",
     "wildest": "place among the largest innovations",
     "observation": "position among the observations of one time",
 }
@@ -106,6 +107,7 @@ def coordinates_of(plan: Plan, variants: Sequence[Variant]) -> dict[str, Coordin
         "generation": Coordinate(range(1, generations + 1), "generations of the sampler so far"),
         "cycle": Coordinate(range(max(system.cycles for system in systems)), "analysis cycle"),
         "variable": Coordinate(range(systems[0].model.size), "state variable"),
+        "lead": Coordinate(systems[0].labels["lead"], "cycles from the analysis to the forecast's verification"),
     }
     with_distinct_sizes = {system.sizes: system for system in systems}.values()
     lengths = [entry for system in with_distinct_sizes for entry in score_dimensions(system).items()]

@@ -139,7 +139,7 @@ def stored_document(store: Contents) -> Document:
     if "experiment" not in store.attributes:
         raise InputError(f"{store.path} holds other results than those of an experiment. Give the store of a run.")
     document = json.loads(store.attributes["experiment"])
-    asked_for = {name: True for name, is_on in document.get("output", {}).items() if is_on}
+    asked_for = {name: value for name, value in document.get("output", {}).items() if value}
     return static_defaults(document | {"output": asked_for})
 
 

@@ -95,7 +95,11 @@ def checked_dataset(dataset: "xr.Dataset") -> "xr.Dataset":
         raise _not_whole("This dataset")
     dataset = _in_stored_form(dataset)
     status = dataset["status"]
-    score = "log_evidence" if "log_evidence" in dataset and "theta" not in dataset else dataset.attrs["score"]
+    score = "log_likelihood" if dataset.attrs.get("observations_digest") else "rmse"  # Every run that is done has it.
+    if "log_evidence" in dataset and "theta" not in dataset:
+        score = "log_evidence"
+    if score not in dataset:  # The user has selected the score that ranks.
+        return dataset
     is_lost = (status == Status.DONE) & dataset[score].isnull()
     return dataset.assign(status=status.where(~is_lost, Status.PENDING).astype("int8"))
 

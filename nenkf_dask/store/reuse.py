@@ -163,7 +163,7 @@ class Reuse:
         old = _settings_at(self._old, choices, plan, defaults)
         new = _settings_at(self._new, choices, plan, defaults)
         swept = {axis.path for axis in (*self._old.grid, *plan.axes)}
-        may_differ = {"repeats", SAMPLE_POINTS}
+        may_differ = {"repeats", "score", SAMPLE_POINTS}
         for path in swept:
             # Its written value does not reach the filters, unless that gives a list its length or its other entries.
             is_list = isinstance(old.get(path), list) or isinstance(new.get(path), list)

@@ -18,6 +18,7 @@ from nenkf_dask.experiment.document.prior_keys import central_value
 from nenkf_dask.experiment.planning.plan import Plan
 from nenkf_dask.store.reading import losses_of, open_store
 from nenkf_dask.store.stored_plans import stored_plan, with_settings
+from nenkf_dask.views.declared_scores import SAMPLER_SCORES, ranked
 from nenkf_dask.views.estimates import without_runaways
 from nenkf_dask.views.ranking import best_point, swept_dimensions
 
@@ -89,6 +90,8 @@ def _rounded(estimate: float, step: float) -> float:
 
 def _fixed_filter_document(plan: Plan) -> Document:
     document = changed(plan.resolved, {"estimate": None, "grid": None, "sample": None, "output.innovations": None})
+    if document.get("score") in SAMPLER_SCORES:  # A fixed filter has no evidence.
+        document["score"] = "log_likelihood"
     # An element such as noise.sigma[0] can be swept only if its vector is written. Where it is not, its prior
     # fills the gap. That leaves the truth as it is: had the truth needed the vector, it would have been written.
     for path, prior in plan.written["estimate"]["prior"].items():
@@ -108,7 +111,7 @@ def lattice_around(store: Path, step: Steps, settings: Mapping[str, Any]) -> Lat
         raise InputError(f"{store}: {' '.join(losses)}")
     if "estimate" not in dataset:
         raise InputError(f"{store} holds no estimate. Refine the store of an experiment with [estimate].")
-    best = best_point(dataset)
+    best = best_point(ranked(dataset))
     best_index = best.index if best else {}
     estimates = without_runaways(dataset.isel(best_index), "estimate")  # (repeats, parameters)
     if (swept_dimensions(dataset) and not best) or estimates.isnull().all():

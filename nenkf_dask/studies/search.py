@@ -26,6 +26,7 @@ from nenkf_dask.store.reuse import Reuse
 from nenkf_dask.store.status import Status
 from nenkf_dask.store.writer import Results, Writer, is_free, require_writable
 from nenkf_dask.studies.lattice import Lattice
+from nenkf_dask.views.declared_scores import ranked
 from nenkf_dask.views.ranking import best_point, done
 
 _MOST_MOVES = 200
@@ -105,11 +106,11 @@ class Search:
 
         In a tie it is the ``current`` one. Otherwise a setting with no effect would lead the search on forever.
         """
-        dataset = open_store(self._out, is_checked=True)
+        dataset = ranked(open_store(self._out, is_checked=True))
         best = best_point(dataset)
         if best is None:
             raise RunError(f"Every point of {self._out} has a run that diverged or failed. Try a larger --step.")
-        mean_scores = done(dataset, self._plan.score).mean("repeat", skipna=False)
+        mean_scores = done(dataset, dataset.attrs["score"]).mean("repeat", skipna=False)
         scores = mean_scores.values.reshape(self._box_shape)
         # The searched parameters are the grid's first axes. The others have one value each.
         best_index = np.array(list(best.index.values())[: len(current)])

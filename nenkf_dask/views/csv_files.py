@@ -9,7 +9,7 @@ import xarray as xr
 
 from nenkf_dask.experiment.sweep.axis import POINT
 from nenkf_dask.store.status import Status
-from nenkf_dask.views.declared_scores import shown_scores
+from nenkf_dask.views.declared_scores import elements_of, ranked, shown_scores
 from nenkf_dask.views.ranking import done, swept_dimensions, values_along
 
 
@@ -24,6 +24,8 @@ def runs_csv(dataset: xr.Dataset) -> str:
     """Write a row per run, with its point, status, scores and estimates. An offline fit has a row per distance."""
     if dataset.attrs.get("kind") == "offline":
         return dataset.drop_dims(["variable", "other_variable"]).to_dataframe().to_csv(lineterminator="\n")
+    dataset = ranked(dataset)
+    elements = elements_of(dataset)
     status = dataset["status"].values.ravel()
     indices_of_runs = np.unravel_index(np.arange(status.size), dataset["status"].shape)
     columns: dict[str, Any] = {}
@@ -34,10 +36,11 @@ def runs_csv(dataset: xr.Dataset) -> str:
             columns[path] = np.array([spreadsheet_safe(value) for value in values.tolist()], object)[indices]
     columns["status"] = np.array([code.name.lower() for code in Status])[status]
 
-    columns |= {name: done(dataset, name).values.ravel() for name in shown_scores(dataset)}
+    columns |= {name: done(dataset, name).values.ravel() for name in shown_scores(dataset) if name not in elements}
     columns |= _by_parameter(dataset, "estimate", "estimate_std")
     columns["reason"] = [spreadsheet_safe(reason) for reason in dataset["reason"].values.ravel().tolist()]
     columns |= _by_parameter(dataset, "estimate_lower", "estimate_upper")  # Scripts rely on the columns' order.
+    columns |= {name: done(dataset, name).values.ravel() for name in elements}
     return pd.DataFrame(columns)[status != Status.SKIPPED].to_csv(index=False, lineterminator="\n")
 
 

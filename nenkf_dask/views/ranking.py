@@ -87,8 +87,9 @@ def setting_at(point: xr.Dataset, path: str) -> Any:
 
 def incomparable(dataset: xr.Dataset) -> dict[str, str]:
     """Return the grid's dimensions along which scores cannot be compared, each with the reason."""
+    experiment = experiment_of(dataset) | {"score": dataset.attrs["score"]}
     reasons = {
-        name: why_incomparable(experiment_of(dataset), path, dataset[name].values.tolist(), is_twin(dataset))
+        name: why_incomparable(experiment, path, dataset[name].values.tolist(), is_twin(dataset))
         for name, path in grid_paths(dataset).items()
     }
     return {name: reason for name, reason in reasons.items() if reason}
@@ -142,7 +143,8 @@ def best_point(dataset: xr.Dataset, group: Mapping[str, int] | None = None) -> B
     candidates &= in_group
     if not candidates.any():
         return None
-    return _lowest_loss(dataset, _losses(dataset, candidates), group)
+    losses = _losses(dataset, candidates)
+    return _lowest_loss(dataset, losses, group) if np.isfinite(losses).any() else None
 
 
 def _lowest_loss(dataset: xr.Dataset, losses: Array, group: Mapping[str, int]) -> Best:
@@ -210,7 +212,7 @@ def _losses(dataset: xr.Dataset, candidates: Array) -> Array:
         finished = finished & common_repeats
     totals = np.where(finished, dataset[score].values, 0).sum(axis=-1)
     means = totals / np.maximum(finished.sum(axis=-1), 1)
-    # A posterior has no filter scores if the run at its mean was lost.
+    # A posterior has no filter scores if the run at its mean was lost, and forecasts that blew up have none.
     return np.where(candidates & ~np.isnan(means), loss_sign(score) * means, np.inf)
 
 

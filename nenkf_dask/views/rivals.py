@@ -14,8 +14,8 @@ from scipy.special import chdtri, ndtri
 
 from nenkf_dask.arrays import Array
 from nenkf_dask.methods.declarations import DataMargin, PairedMargin
-from nenkf_dask.views.declared_scores import declaration, loss_sign
-from nenkf_dask.views.ranking import Best, done, swept_dimensions, values_along
+from nenkf_dask.views.declared_scores import loss_sign, margin_of
+from nenkf_dask.views.ranking import Best, done, is_twin, swept_dimensions, values_along
 
 _LEVEL = 0.025  # This is how often an equal point may be called worse. With two points it makes a two-sided 95% t-test.
 _QUANTILES = 1000
@@ -65,7 +65,7 @@ def as_good_as(dataset: xr.Dataset, best: Best) -> dict[str, Any] | None:
     margins = paired_margins(differences)
     is_known = np.isfinite(margins)
 
-    declared = declaration(score).margin
+    declared = margin_of(score, is_twin(dataset))
     if isinstance(declared, DataMargin):
         margin = declared.width(_tuned_settings(dataset, best))
         errors = _stored_errors(dataset, declared.error)

@@ -14,7 +14,7 @@ from nenkf_dask.store.status import Status
 from nenkf_dask.views import ranking
 from nenkf_dask.views.best_over import best_over_summary, tuned_dimensions
 from nenkf_dask.views.calibration import calibration_warnings
-from nenkf_dask.views.declared_scores import shown_scores
+from nenkf_dask.views.declared_scores import ranked, shown_scores
 from nenkf_dask.views.estimate_warnings import estimate_warnings
 from nenkf_dask.views.estimates import estimates_at
 from nenkf_dask.views.failed_runs import failures_summary
@@ -79,6 +79,7 @@ def summarize(dataset: xr.Dataset, best_over: Sequence[str] = (), is_running: bo
     if dataset.attrs.get("kind") == "offline":
         fit = {str(name): array.values.tolist() for name, array in sorted(dataset.data_vars.items())}
         return {"kind": "offline", **json.loads(dataset.attrs["fit"]), **fit, "warnings": []}
+    dataset = ranked(dataset)
     status = dataset["status"].values
     best = ranking.best_point(dataset)
     # The point whose scores are shown. A grid with no best point has none.

@@ -7,6 +7,8 @@ from typing import Any
 
 import xarray as xr
 
+from nenkf_dask.experiment.document.catalogue import SCORES
+from nenkf_dask.experiment.document.score_names import split_element
 from nenkf_dask.store.logs import POINTER_TO_LOGS
 from nenkf_dask.store.status import Status
 from nenkf_dask.views.declared_scores import requested_scores
@@ -21,7 +23,7 @@ def summary_warnings(dataset: xr.Dataset, summary: dict[str, Any], is_running: b
     pending = summary["runs"]["pending"]
     if pending and not is_running:
         warnings.append(f"The store is not finished: {pending:,} runs are pending.")
-    warnings += [*_of_runs(dataset, summary), *_of_scores(dataset)]
+    warnings += [*_of_runs(dataset, summary), *_of_scores(dataset, summary)]
     if not (pending and is_running):  # While a grid fills in, its best point is mostly the newest.
         if "best_over" in summary:
             warnings += _of_tuning(summary)
@@ -52,16 +54,29 @@ def _of_runs(dataset: xr.Dataset, summary: dict[str, Any]) -> Iterator[str]:
             yield f"{count:,} of the runs lost inner filters and went on without them. Narrow or bound the prior."
 
 
-def _of_scores(dataset: xr.Dataset) -> Iterator[str]:
+def _of_scores(dataset: xr.Dataset, summary: dict[str, Any]) -> Iterator[str]:
     """A mean passes over NaN, so without this a faulty score would be the mean of some runs, or vanish."""
     is_done = dataset["status"] == Status.DONE
+    of_side_runs = {output.name: each for each in SCORES.values() if each.terms is None for output in each.outputs}
+    blown_up: dict[str, int] = {}
     for score in requested_scores(dataset):
         count = int((dataset[score].isnull() & is_done).sum())
-        if count:
+        side_run = of_side_runs.get(split_element(score)[0])
+        if count and side_run:
+            blown_up[side_run.name] = max(count, blown_up.get(side_run.name, 0))
+        elif count:
             yield (
                 f"{score} is NaN in {count:,} of the runs that are done, and its mean leaves those out. "
                 "One NaN among a score's terms is enough, such as that of a missing observation."
             )
+    for name, count in blown_up.items():
+        yield (
+            f"In {count:,} of the runs that are done, scores of output.{name} are NaN, because the model blew up "
+            "without analyses, or nothing was observed at a lead. Their means leave those runs out, and so are too "
+            "good. A point with such a run cannot be the best by them."
+        )
+    if dataset.attrs["score"] == "crps" and "rejected" in dataset and summary["observations"] == "file":
+        yield "crps leaves out the rejected observations, so it favours a filter that rejects many. Rank by another."
 
 
 def _of_edges(summary: dict[str, Any]) -> Iterator[str]:

@@ -4,8 +4,9 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
+from nenkf_dask.experiment.document.score_names import declaration
 from nenkf_dask.methods.declarations import PairedMargin
-from nenkf_dask.views.declared_scores import SAMPLER_SCORES, declaration
+from nenkf_dask.views.declared_scores import SAMPLER_SCORES, margin_of
 from nenkf_dask.views.importance import FEWEST_POINTS
 from nenkf_dask.views.terminal import printable
 from nenkf_dask.views.wording import interval_text, plus_minus, point_text, score_text, split_off_maps, values_text
@@ -197,7 +198,7 @@ def unranked_lines(summary: Summary) -> Iterator[str]:
     for path, reason in summary["unranked"].items():
         yield f"No best value of {path}{if_pending(summary)}: {reason}."
     if is_swept(summary) and not summary["scores_at"] and not summary["runs"]["pending"]:
-        yield "No best point: none has runs that are done and no run that diverged or failed."
+        yield "No best point: none has runs that are done and no run that diverged, failed or lacks the score."
 
 
 def _ranking_lines(summary: Summary) -> Iterator[str]:
@@ -213,8 +214,10 @@ def _ranking_lines(summary: Summary) -> Iterator[str]:
 def as_good_lines(summary: Summary, with_values: bool) -> Iterator[str]:
     """Tell of the points that are as good as the best one, and of those that the repeats cannot judge."""
     as_good = summary["as_good"]
-    margin = declaration(summary["score"]).margin
+    margin = margin_of(summary["score"], summary["observations"] == "twin")
     if margin is None:
+        if declaration(summary["score"]).margin:
+            yield "All repeats see the same observations, so they cannot tell which points are as good as the best."
         return
     if as_good is None:
         yield "It takes a second point and a second repeat to tell which points are as good within the error."

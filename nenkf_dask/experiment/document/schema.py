@@ -226,8 +226,13 @@ class SampleTable(TomlTable):
     encoding: str | None = None
 
 
-# [output] has a switch for the trajectory, and one for each score that is not always computed.
+# [output] has a switch for the trajectory, and one for each score that is not always computed. That of the
+# forecasts' scores is the list of their leads.
 _SWITCHES: dict[str, Any] = {name: (bool, False) for name, score in SCORES.items() if not score.always}
+_SWITCHES["leads"] = (
+    Annotated[Annotated[list[Count], Field(min_length=1)], _expects("a list of cycles, such as [1, 5, 20]")] | None,
+    None,
+)
 OutputTable: Any = create_model("OutputTable", __base__=TomlTable, trajectory=(bool, False), **_SWITCHES)
 
 
@@ -242,6 +247,7 @@ class Root(TomlTable):
     cycles: Annotated[int, Field(ge=1, le=limits.CYCLES)] | None = None
     spinup: Index = 0
     compiled: bool = True
+    score: str | None = None
     model: ModelTable
     noise: NoiseTable | None = None  # type: ignore[valid-type]
     space: SpaceTable | None = None

@@ -31,7 +31,8 @@ _RELEASED = {
     "filters": "eakf enkf enkf_n etkf etkf_adaptive",
     "estimators": "etkf likelihood",
     "strategies": "posterior",
-    "scores": "crps innovations log_likelihood normalized_innovation rank_histogram rejected rmse spread wildest",
+    "scores": "climate crps forecasts innovations log_likelihood normalized_innovation rank_histogram rejected rmse "
+    "spread wildest",
 }
 _TRIAL_CYCLES = 2
 _TRIAL_SECONDS = 1.0  # for a strategy's generations
@@ -162,6 +163,8 @@ def _try_score(score: Score, system: System) -> str:
         generator=np.random.default_rng,
     )
     shape = score.total_shape(sizes)
+    if score.terms is None:
+        return "terms should be a function of the cycles, not None."
     terms = score.terms(cycles)
     if score.accumulate is add_in_order:
         fault = _shape_fault("terms", terms, (_TRIAL_CYCLES, *shape), "(cycles, *total_shape)")

@@ -19,6 +19,7 @@ from nenkf_dask.experiment.document.catalogue import NOISES
 from nenkf_dask.experiment.document.defaults import static_defaults, truth_tables
 from nenkf_dask.experiment.document.faults import explained, fault_in
 from nenkf_dask.experiment.document.paths import Document, changed, lookup
+from nenkf_dask.experiment.document.score_names import ranking_score
 from nenkf_dask.experiment.document.written import read_document
 from nenkf_dask.experiment.planning import sizes
 from nenkf_dask.experiment.sweep.sweep import read_sweep
@@ -59,6 +60,7 @@ class Plan:
         self.valid = self._check_points()
         self._check_sizes()
         self._check_timeout()
+        self._check_score()
 
     @property
     def resolved(self) -> Document:
@@ -80,6 +82,9 @@ class Plan:
 
     @property
     def score(self) -> str:
+        """This ranks the points. It is the one that is written, or else the usual one for the data."""
+        if "score" in self.written:
+            return self.written["score"]
         if not self.inputs.measurements:
             return "rmse"
         methods = {variant.system.strategy and variant.system.strategy.method_name for variant in self.variants}
@@ -147,6 +152,12 @@ class Plan:
         if any(faults) and not (self.search or is_drawn):
             raise InputError(next(filter(None, faults)))
         return np.array([not fault for fault in faults])[row_of_point.ravel()]
+
+    def _check_score(self) -> None:
+        systems = [variant.system for variant in self.variants]
+        stored = [name for name in systems[0].score_outputs if all(name in each.score_outputs for each in systems)]
+        if "score" in self.written:
+            ranking_score(self.score, stored, systems[0].labels, systems[0].has_truth)
 
     def _check_timeout(self) -> None:
         models = [owner.model for variant in self.variants for owner in (variant.system, variant.nature) if owner]

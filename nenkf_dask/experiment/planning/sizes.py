@@ -26,13 +26,14 @@ def filter_bytes(system: System) -> int:
     numbers = model.size + observations
     if system.has_exact_sampling:  # the shift of its draws
         numbers += model.size * padded(system.members)
+    side_runs = sum(score.terms is None for score in system.scores)  # Each has an ensemble of its own.
     cycles = system.estimator.window if system.estimator else system.cycles
     if system.estimator:
         per_observation = observations + 1 if system.predicts_matrices else 2
         numbers += 2 * (cycles + 1) * observations * per_observation  # The barrier has a copy.
     if system.keeps_trajectory:
         numbers += 2 * cycles * model.size
-    return ensemble_bytes(system) + _FLOAT_BYTES * numbers
+    return (1 + side_runs) * ensemble_bytes(system) + _FLOAT_BYTES * numbers
 
 
 def stored_bytes(system: System) -> int:

@@ -11,7 +11,8 @@ from nenkf_dask.experiment.document.paths import dimension
 POINT = "point"  # the dimension of a sample
 
 # These cannot be swept, because the shape of the store depends on them or they are read once for the whole grid.
-_FIXED = ("repeats", "grid", "sample", "output", "space", "inputs", "model.size", "model.time_unit", "truth.model.size")
+_FIXED = ("repeats", "score", "grid", "sample", "output", "space", "inputs")
+_FIXED_OF_MODELS = ("model.size", "model.time_unit", "truth.model.size")
 _FIXED_OBSERVATIONS = ("file", "columns", "error_columns", "station", "simulate", *FILE_OPTIONS)
 
 
@@ -22,7 +23,7 @@ def is_number(value: Any) -> bool:
 def require_sweepable(path: str, label: str) -> None:
     """Refuse a path that has to be the same at all points. ``label`` says where it was written."""
     table = path.split(".")[0]
-    if path in _FIXED or table in _FIXED or path.removeprefix("observations.") in _FIXED_OBSERVATIONS:
+    if path in _FIXED_OF_MODELS or table in _FIXED or path.removeprefix("observations.") in _FIXED_OBSERVATIONS:
         raise InputError(f"{label}: this setting cannot be swept. Run one experiment for each value.", key=path)
 
 

@@ -3,7 +3,7 @@
 ``log_likelihood`` or ``log_evidence`` ranks points on a user's observations. Each covers the scored cycles, so only the
 choice of those changes its data. ``rmse`` ranks a twin experiment. It is a distance from the truth at the times of the
 analyses, so whatever changes that truth or those times changes its data too. The observed variables and their errors
-change neither, and so observing networks can be ranked.
+change neither, and so observing networks can be ranked, but not by a likelihood, which is a score of the observations.
 """
 
 from collections.abc import Sequence
@@ -22,7 +22,11 @@ def why_incomparable(experiment: Document, path: str, values: Sequence[Any], is_
     if path == "seed":
         return "the scores differ only by their random draws"
     if not is_twin:
-        return None
+        is_by_crps = experiment.get("score") == "crps"  # It leaves out what is rejected, and pays nothing for that.
+        return "the scores cover different observations" if is_by_crps and path == "observations.reject" else None
+    is_by_likelihood = experiment.get("score") in ("log_likelihood", "log_evidence")
+    if is_by_likelihood and path.startswith("observations.") and path != "observations.reject":
+        return "the likelihoods are those of different observations"
     if path.startswith(("truth.", "initial.")):  # [initial] is where the nature run starts
         return "the scores are against different truths"
     if path in ("observations.every", "model.dt"):

@@ -23,6 +23,7 @@ from nenkf_dask.isolation import CrashError
 from nenkf_dask.methods.trial_site import run_trial
 from nenkf_dask.models.interface import BoundModel
 from nenkf_dask.observations.users_operator import OperatorError, try_operator
+from nenkf_dask.scores.forecasts import Leads
 from nenkf_dask.space.grid import ring
 
 
@@ -93,7 +94,15 @@ def build_system(document: Document, inputs: Inputs, settings: Settings, outputs
         keeps_trajectory=document["output"]["trajectory"],
         active=active,
         compiled=document["compiled"],
+        leads=_leads(document),
     )
+    for score in system.scores:
+        if score.terms is None and model.program:
+            raise invalid(
+                f"output.{score.name}",
+                "does not work with a program, since a run beside the filter would need a copy of its folder. "
+                "Remove it, or call the model from Python.",
+            )
     if inputs.series and inputs.measurements and first_ensemble:
         times = inputs.measurements.analysis_times[: system.cycles]
         first = times[0] - first_ensemble.steps * model.dt
@@ -128,6 +137,22 @@ def _require_localizable(model: BoundModel, network: ObservingNetwork) -> None:
         raise invalid(
             "filter.localization", "needs to know where the operator's outputs lie. Give observations.locations."
         )
+
+
+def _leads(document: Document) -> Leads | None:
+    written = document["output"].get("leads")
+    if written is None:
+        return None
+    if written != sorted(set(written)):
+        raise invalid("output.leads", f"should rise, with no lead twice. Write {sorted(set(written))}.")
+    scored_cycles = document["cycles"] - document["spinup"]
+    if written[-1] >= scored_cycles:
+        raise invalid(
+            "output.leads",
+            f"has a lead of {written[-1]:,} cycles, but only {scored_cycles:,} follow the spin-up, so no forecast "
+            "could be verified. Shorten the lead, or raise cycles.",
+        )
+    return Leads.within(tuple(written), scored_cycles)
 
 
 def _score_names(document: Document, has_truth: bool) -> tuple[str, ...]:

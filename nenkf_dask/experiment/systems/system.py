@@ -17,6 +17,7 @@ from nenkf_dask.experiment.systems.unknowns import Unknowns
 from nenkf_dask.models.interface import BoundModel
 from nenkf_dask.noise.interface import BoundNoise
 from nenkf_dask.observations.errors import ObservationErrors
+from nenkf_dask.scores.forecasts import Leads
 from nenkf_dask.scores.interface import Score, Sizes
 
 
@@ -40,6 +41,7 @@ class System:
     keeps_trajectory: bool
     active: Array | None  # (size,): which variables space.mask leaves to be updated and scored, or None for all
     compiled: bool  # whether kernels may run
+    leads: Leads | None = None  # of the forecasts that are scored
 
     @property
     def members(self) -> int:
@@ -67,11 +69,28 @@ class System:
     @property
     def sizes(self) -> Sizes:
         scored = self.model.size if self.active is None else int(self.active.sum())
-        return Sizes(self.members, scored, self.network.count, self.cycles)
+        leads = len(self.leads.cycles) if self.leads else 0
+        return Sizes(self.members, scored, self.network.count, self.cycles, self.filter.space.fields, leads)
+
+    @property
+    def scored_variables(self) -> slice | Array:
+        """This index picks the variables that the scores cover from a state."""
+        return slice(self.model.size) if self.active is None else np.flatnonzero(self.active)
 
     @property
     def scores(self) -> list[Score]:
         return [SCORES[name] for name in self.score_names]
+
+    @property
+    def score_outputs(self) -> list[str]:
+        """These stored variables may rank its runs."""
+        outputs = [output.name for score in self.scores for output in score.outputs]
+        return outputs + [output.name for output in (self.strategy.outputs if self.strategy else ())]
+
+    @property
+    def labels(self) -> dict[str, list[int] | list[str]]:
+        """These are the labels of the dimensions along which a score has elements."""
+        return {"lead": list(self.leads.cycles) if self.leads else [], "field": list(range(self.sizes.fields))}
 
     @property
     def plain_scores(self) -> list[str]:

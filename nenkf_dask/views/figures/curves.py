@@ -3,7 +3,8 @@
 import numpy as np
 
 from nenkf_dask.arrays import Array
-from nenkf_dask.views.declared_scores import declaration, score_label, score_title
+from nenkf_dask.experiment.document.score_names import declaration
+from nenkf_dask.views.declared_scores import score_label, score_title
 from nenkf_dask.views.figures.chart import Chart, Layer, Scale
 from nenkf_dask.views.figures.layers import band, whiskers
 from nenkf_dask.views.figures.placement import Placement, place

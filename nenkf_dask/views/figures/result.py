@@ -13,6 +13,7 @@ import xarray as xr
 from nenkf_dask.arrays import Array
 from nenkf_dask.store.status import Status
 from nenkf_dask.views import ranking
+from nenkf_dask.views.declared_scores import ranked
 from nenkf_dask.views.wording import point_text
 
 _MOST_SERIES = 5  # A grid with more points than this shows the estimates of only one of them.
@@ -45,6 +46,9 @@ class Result:
     best_over: Sequence[str] = ()  # the paths to tune at each of the other points
     other_estimates: Sequence[Estimates] = ()  # These and the references come from other stores, by ``pairing``.
     references: Sequence[Reference] = ()
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "dataset", ranked(self.dataset))
 
     @property
     def score(self) -> str:

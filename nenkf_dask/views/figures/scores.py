@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from nenkf_dask.store.status import Status
-from nenkf_dask.views.declared_scores import requested_scores, score_label
+from nenkf_dask.views.declared_scores import drawn_scores, score_label
 from nenkf_dask.views.figures.chart import Chart, Layer, Scale, thinned
 from nenkf_dask.views.figures.curves import score_curve
 from nenkf_dask.views.figures.heat_maps import heat_map
@@ -30,7 +30,7 @@ def score_charts(result: Result) -> Iterator[Chart]:
         planes.sort(key=lambda plane: dataset.sizes[plane[0]] * dataset.sizes[plane[1]], reverse=True)
         for plane in planes[:_MOST_HEAT_MAPS]:
             yield heat_map(result, plane)
-    for score in [result.score, *requested_scores(dataset)]:
+    for score in drawn_scores(dataset):
         for dimension in result.swept:
             yield score_curve(result, dimension, score)
 

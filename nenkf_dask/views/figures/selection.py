@@ -6,6 +6,7 @@ from nenkf_dask.views.figures.bad_runs import divergence_charts
 from nenkf_dask.views.figures.box_plots import box_charts
 from nenkf_dask.views.figures.chart import Chart
 from nenkf_dask.views.figures.covariance import covariance_charts, offline_charts
+from nenkf_dask.views.figures.forecasts import forecast_charts
 from nenkf_dask.views.figures.histories import history_charts
 from nenkf_dask.views.figures.innovations import innovation_charts
 from nenkf_dask.views.figures.maps import analysis_maps, map_charts
@@ -31,6 +32,7 @@ def charts_of(result: Result, others: Sequence[Result] = ()) -> Iterator[Chart]:
     yield from tuned_charts(result)
     yield from sample_charts(result)
     yield from score_charts(result)
+    yield from forecast_charts(result)
     yield from map_charts(result)
     yield from posterior_charts(result)
     yield from history_charts(result)

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from nenkf_dask.arrays import Array
+from nenkf_dask.store.status import Status
 from nenkf_dask.views.declared_scores import loss_sign
 from nenkf_dask.views.figures.result import Result
 from nenkf_dask.views.ranking import done, has_bad_run
@@ -31,12 +32,13 @@ def slice_of(result: Result, score: str, indices: dict[str, Array]) -> Slice:
     part = result.dataset[["status", score]].isel(result.focus | indices)
     runs = done(part, score)
     statistics = moments(runs)
+    is_unscored = (part["status"] == Status.DONE) & runs.isnull()  # as where its forecasts blew up
     return Slice(
         runs=runs,
         mean=statistics["mean"].values,
         error=statistics["error"].values,
         count=statistics["count"].values,
-        has_bad_run=has_bad_run(part["status"].values),
+        has_bad_run=has_bad_run(part["status"].values) | is_unscored.any("repeat").values,
     )
 
 

@@ -5,9 +5,10 @@ from itertools import islice
 
 import numpy as np
 
+from nenkf_dask.experiment.document.score_names import declaration
 from nenkf_dask.experiment.sweep.axis import POINT
 from nenkf_dask.views.best_over import Tuned, tune, tuned_dimensions
-from nenkf_dask.views.declared_scores import declaration, score_label, score_title
+from nenkf_dask.views.declared_scores import score_label, score_title
 from nenkf_dask.views.figures.chart import Chart, Layer, Scale
 from nenkf_dask.views.figures.layers import whiskers
 from nenkf_dask.views.figures.placement import Placement, place

@@ -52,6 +52,7 @@ def make_report(
     out: Path | None,
     figures: Path | None,
     file_format: str | None,
+    score: str | None = None,
 ) -> Report:
     """Write the page ``out`` and the folder ``figures``, where given. Bad input is refused before either is written."""
     if out:
@@ -63,7 +64,7 @@ def make_report(
         raise InputError("--format has no effect without --figures, the folder for the figures' files. Add that.")
     if out and figures and figures.resolve().is_relative_to(out.resolve()):
         raise InputError(f"{out} cannot be both the report and a folder for the figures. Choose another --out.")
-    contents = contents_of(sources, best_over)
+    contents = contents_of(sources, best_over, score)
     files, warning = write_figures(contents, figures, file_format) if figures and file_format else ([], "")
     report = Report([Section("", contents)], title, files, warning)
     if out:

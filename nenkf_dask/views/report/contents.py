@@ -10,9 +10,11 @@ from typing import Any
 import xarray as xr
 
 from nenkf_dask.errors import InputError
+from nenkf_dask.experiment.document.faults import explained
 from nenkf_dask.store.lock import is_being_written
 from nenkf_dask.store.reading import checked_dataset, open_store, reading
 from nenkf_dask.views.best_over import tuned_dimensions
+from nenkf_dask.views.declared_scores import ranked
 from nenkf_dask.views.figures.panels import Figure, figures_of
 from nenkf_dask.views.figures.result import Result
 from nenkf_dask.views.figures.selection import charts_of
@@ -28,14 +30,16 @@ class Content:
     figures: list[Figure]
 
 
-def contents_of(sources: Sequence[Source], best_over: Sequence[str] = ()) -> list[Content]:
+def contents_of(sources: Sequence[Source], best_over: Sequence[str] = (), score: str | None = None) -> list[Content]:
     """A store that is named twice is shown once. ``best_over`` applies to those that can be tuned over its paths."""
     distinct = {source.resolve() if isinstance(source, Path) else id(source): source for source in sources}
     sources = list(distinct.values())
     datasets = []
     for source in sources:
         with _reading(source):
-            datasets.append(open_store(source) if isinstance(source, Path) else checked_dataset(source))
+            dataset = open_store(source) if isinstance(source, Path) else checked_dataset(source)
+            with explained(before=f"{source}: " if isinstance(source, Path) and len(sources) > 1 else ""):
+                datasets.append(ranked(dataset, score) if "status" in dataset else dataset)
     are_tuned = [_can_be_tuned(dataset, best_over) for dataset in datasets]
     if not any(are_tuned):
         are_tuned = [True] * len(datasets)  # The first summary then says what is wrong.
