@@ -6,7 +6,7 @@ FROM ${BASE}
 COPY pyproject.toml README.md LICENSE /source/
 COPY nenkf_dask /source/nenkf_dask
 COPY sweeps /source/sweeps
-RUN python -m pip install --no-cache-dir "/source[figures,netcdf]" \
+RUN python -m pip install --no-cache-dir "/source[figures,netcdf,search]" \
     && useradd --create-home --uid 1000 nenkf \
     && install -d -o nenkf -g nenkf /results
 

@@ -123,7 +123,7 @@ def _nature_runs(plan: Plan) -> list[int]:
     runs_by_truth = {}
     for variant in plan.variants:
         if variant.nature:
-            runs_by_truth[variant.nature.key(0)] = 1 if variant.nature.shared else plan.repeats
+            runs_by_truth[variant.nature.key(0)] = 1 if variant.nature.shared else plan.repeats_per_point
     return list(runs_by_truth.values())
 
 
@@ -131,7 +131,7 @@ def _variant_cost(plan: Plan, variant: Variant, pack: Pack, workers: int, timer:
     system = variant.system
     timing = _time_variant(plan, variant, _batch_size(plan, variant, pack), timer)
     run_seconds = timing.cycle_seconds * system.filter_cycles
-    arithmetic = run_seconds * (plan.points * plan.repeats)
+    arithmetic = run_seconds * (plan.points * plan.repeats_per_point)
     if system.estimator:
         layout = _nested_layout(plan, system, pack, workers, timing.cycle_seconds)
     elif system.strategy:
@@ -177,8 +177,8 @@ def _truth_cost(plan: Plan, variant: Variant, forecast: ForecastTime | None, wor
 def _nested_layout(plan: Plan, system: System, pack: Pack, workers: int, cycle_seconds: float) -> _TaskLayout:
     estimator = system.estimator
     assert estimator is not None
-    repeats = packing.repeats_per_task(system, plan.points, plan.repeats, pack, workers)
-    units = plan.points * math.ceil(plan.repeats / repeats)
+    repeats = packing.repeats_per_task(system, plan.points, plan.repeats_per_point, pack, workers)
+    units = plan.points * math.ceil(plan.repeats_per_point / repeats)
     window_seconds = cycle_seconds * estimator.window * system.filters * repeats
     group_size = packing.filters_per_task(system.filters, pack, window_seconds, units, workers)
     groups = math.ceil(system.filters / group_size)
@@ -195,7 +195,7 @@ def _nested_layout(plan: Plan, system: System, pack: Pack, workers: int, cycle_s
 def _strategy_layout(plan: Plan, system: System, pack: Pack, workers: int, cycle_seconds: float) -> _TaskLayout:
     assert system.strategy is not None
     budget = system.strategy.budget
-    estimates = plan.points * plan.repeats
+    estimates = plan.points * plan.repeats_per_point
     runs = budget.runs_per_generation
     runs_per_task = packing.points_per_task(system, 1, pack, cycle_seconds * system.cycles, runs * estimates, workers)
     tasks_at_once = estimates * math.ceil(runs / runs_per_task)
@@ -206,12 +206,12 @@ def _strategy_layout(plan: Plan, system: System, pack: Pack, workers: int, cycle
 
 def _grid_layout(plan: Plan, variant: Variant, pack: Pack, workers: int, run_seconds: float) -> _TaskLayout:
     system = variant.system
-    repeats = packing.repeats_per_task(system, plan.points, plan.repeats, pack, workers)
-    points = packing.points_per_task(system, repeats, pack, run_seconds, plan.points * plan.repeats, workers)
+    repeats = packing.repeats_per_task(system, plan.points, plan.repeats_per_point, pack, workers)
+    points = packing.points_per_task(system, repeats, pack, run_seconds, plan.points * plan.repeats_per_point, workers)
     # A task holds points of one variant only.
     variant_points = len(plan.points_of(variant))
     variants = plan.points // variant_points
-    tasks = variants * math.ceil(plan.repeats / repeats) * math.ceil(variant_points / points)
+    tasks = variants * math.ceil(plan.repeats_per_point / repeats) * math.ceil(variant_points / points)
     return _TaskLayout(tasks, busy_workers=min(workers, tasks), has_barrier=False)
 
 

@@ -22,6 +22,7 @@ from nenkf_dask.scheduling.packing import Pack
 from nenkf_dask.scheduling.pool import Pool
 from nenkf_dask.scheduling.progress import Progress, State
 from nenkf_dask.scheduling.shares import Claim
+from nenkf_dask.scheduling.stages import stages_of
 from nenkf_dask.scheduling.tracker import ProgressTracker
 from nenkf_dask.scheduling.work_unit import Job
 from nenkf_dask.simulation.rehearsal import with_stand_ins
@@ -58,8 +59,8 @@ def drive(
         writer.rewind_estimates(plan)
 
     def attempt(rule: StandInRule) -> Progress:
-        tracker = ProgressTracker(with_stand_ins(plan, rule) if rule != "compared" else plan, writer)
-        return _attempt(Job(tracker, _pool_for(plan, client, new_claim()), pack), watch, stop)
+        job = Job(ProgressTracker(plan, writer), _pool_for(plan, client, new_claim()), pack)
+        return _attempt(job, rule, watch, stop)
 
     if plan.inputs.edition < 3:  # Its runs so far were not compared, and the further ones have to mean the same.
         return attempt("trusted")
@@ -77,39 +78,49 @@ def _pool_for(plan: Plan, client: Client, claim: Claim) -> Pool:
     return Pool(client, claim, cores, lends_members=any(model.has_separate_members for model in models))
 
 
-def _attempt(job: Job, watch: Callable[[Progress], None], stop: threading.Event) -> Progress:
+def _attempt(job: Job, rule: StandInRule, watch: Callable[[Progress], None], stop: threading.Event) -> Progress:
     """Do the work of :func:`drive`, but raise DifferenceError if compiled code differs from the user's Python."""
-    tracker = job.tracker
-    writer = tracker.writer
-    tracker.warnings = job.pool.roster.warnings
+    writer = job.tracker.writer
+    try:
+        for stage in stages_of(job.tracker.plan, writer):
+            plan = stage.plan if rule == "compared" else with_stand_ins(stage.plan, rule)
+            job.tracker = ProgressTracker(plan, writer, stage.runs)
+            job.tracker.warnings = job.pool.roster.warnings
+            if job.tracker.todo.any():
+                _run_stage(job, watch, stop)
+            if not job.tracker.has_ended:
+                break
+            if job.tracker.failed == job.tracker.ended:
+                raise RunError(f"Every run failed. {job.tracker.failure}")
+    except DifferenceError:
+        raise
+    except Exception as error:
+        watch(job.tracker.progress("failed", str(error)))
+        raise
+    except BaseException:  # such as KeyboardInterrupt
+        watch(job.tracker.progress("stopped"))
+        raise
+    state: State = "finished" if job.tracker.ended == job.tracker.runs else "stopped"
+    if state == "finished":
+        writer.nature_pieces.remove_all()
+    last = job.tracker.progress(state)
+    watch(last)
+    return last
+
+
+def _run_stage(job: Job, watch: Callable[[Progress], None], stop: threading.Event) -> None:
+    """Run what the job's tracker has to do, or as much as there is time for until ``stop`` is set, and write it."""
     dispatcher = Dispatcher(job, restore_runs(job))
     leaving = threading.Event()  # set when this thread stops attending to the job, as after an error of its own
     coroutine = _dispatch(dispatcher, job.pool, should_stop=lambda: stop.is_set() or leaving.is_set())
     dispatching = asyncio.run_coroutine_threadsafe(coroutine, job.pool.client.loop.asyncio_loop)  # type: ignore
     try:
-        try:
-            _write_and_report_until_done(dispatching, job, watch)
-        finally:
-            leaving.set()
-            concurrent.futures.wait([dispatching], _WIND_DOWN_SECONDS)
-            flush(writer)
-        dispatching.result(timeout=0)  # This raises the error of the event loop's side, if it had one.
-        if tracker.failed == tracker.runs:
-            raise RunError(f"Every run failed. {tracker.failure}")
-    except DifferenceError:
-        raise
-    except Exception as error:
-        watch(tracker.progress("failed", str(error)))
-        raise
-    except BaseException:  # such as KeyboardInterrupt
-        watch(tracker.progress("stopped"))
-        raise
-    state: State = "finished" if tracker.ended == tracker.runs else "stopped"
-    if state == "finished":
-        writer.nature_pieces.remove_all()
-    last = tracker.progress(state)
-    watch(last)
-    return last
+        _write_and_report_until_done(dispatching, job, watch)
+    finally:
+        leaving.set()
+        concurrent.futures.wait([dispatching], _WIND_DOWN_SECONDS)
+        flush(job.tracker.writer)
+    dispatching.result(timeout=0)  # This raises the error of the event loop's side, if it had one.
 
 
 def flush(writer: Writer) -> None:
@@ -123,6 +134,8 @@ def _write_and_report_until_done(
 ) -> None:
     """This is the calling thread's side of a job."""
     last_flush = time.monotonic()
+    if job.tracker.plan.adaptive and job.pool.roster.usable:  # A stage may end before its first report is due.
+        watch(job.tracker.progress("running"))
     while not concurrent.futures.wait([dispatching], _REPORT_SECONDS).done:
         if time.monotonic() - last_flush > _FLUSH_SECONDS:
             flush(job.tracker.writer)

@@ -32,15 +32,17 @@ class _Sample:
 class ProgressTracker:
     """The progress of one attempt at a job, which starts from what earlier attempts left in the store."""
 
-    def __init__(self, plan: Plan, writer: Writer) -> None:
+    def __init__(self, plan: Plan, writer: Writer, stage: Array | bool = True) -> None:
+        """The mask ``stage`` (points, repeats) may leave some of the runs for later."""
         self.plan = plan
         self.writer = writer
         status = writer.status()
         # This mask (points, repeats) holds the runs of this attempt: those that are pending, and those that failed.
-        self.todo = np.isin(status, (Status.PENDING, Status.FAILED))
+        self.todo = np.isin(status, (Status.PENDING, Status.FAILED)) & stage
         self.counts = np.bincount(status[~self.todo], minlength=len(Status))  # of the runs, by status
         self.first_attempt = not np.isin(status, (Status.DONE, Status.DIVERGED, Status.FAILED)).any()
         self.runs = int(status.size - self.counts[Status.SKIPPED])
+        self._ended_at_most = self.ended + int(self.todo.sum())
         self.failure = ""  # the reason of the first run that failed
         self.warnings: list[str] = []  # about the workers
         self.tasks = 0  # that have run filters in this attempt
@@ -60,6 +62,11 @@ class ProgressTracker:
     def ended(self) -> int:
         """The number of runs that are done, diverged or failed."""
         return int(self.counts[[Status.DONE, Status.DIVERGED, Status.FAILED]].sum())
+
+    @property
+    def has_ended(self) -> bool:
+        """Tell whether all the runs of this attempt have ended."""
+        return self.ended == self._ended_at_most
 
     @property
     def failed(self) -> int:

@@ -15,6 +15,7 @@ from nenkf_dask.experiment.document.sampling import prefers_exact_sampling
 from nenkf_dask.experiment.document.validation import values_of
 from nenkf_dask.experiment.planning.added_methods import code_of_added_methods
 from nenkf_dask.experiment.planning.plan import Plan
+from nenkf_dask.experiment.sweep.adaptive import DEFAULT_BATCH, is_adaptive
 from nenkf_dask.experiment.sweep.axis import Axis
 from nenkf_dask.experiment.sweep.grid import read_grid
 from nenkf_dask.experiment.sweep.varied_paths import is_twin
@@ -112,6 +113,10 @@ class Setup:
         removed = dict.fromkeys(("grid", "sample", "resources", *FORM_ONLY), None)
         settings = {path: self.digests.content(value) for path, value in leaves(changed(document, removed))}
         settings |= self.digests.of_settings
+        if is_adaptive(self.document):  # Its points depend on all of these.
+            table = {"batch": DEFAULT_BATCH, "seed": 0} | self.document["sample"]
+            settings |= {path: value for path, value in leaves({"sample": table}) if path != "sample.points"}
+            settings |= {f"{key} (of an adaptive sample)": self.document.get(key) for key in ("repeats", "score")}
         if not prefers_exact_sampling(document, self.edition):
             settings.setdefault("noise.sampling", "random")
         for table in ("model", "truth.model"):  # A longer timeout changes no result, and lets the failed runs go on.

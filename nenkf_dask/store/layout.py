@@ -79,6 +79,9 @@ def variables(variants: Sequence[Variant]) -> dict[str, Output]:
             outputs += variant.system.estimator.method.outputs
         if variant.system.strategy:
             outputs += variant.system.strategy.outputs
+    for axis in variants[0].proposed:
+        attributes = {"proposed": axis.path, "whole": int(isinstance(axis.values[0], int))}
+        outputs.append(Output(axis.name, axis.path, attributes=attributes))
     if system.keeps_trajectory:
         outputs += _ANALYSIS
         if system.has_truth:
@@ -200,15 +203,16 @@ def create(folder: Path, plan: Plan) -> None:
     }
     if plan.search:
         attributes["refine"] = json.dumps(plan.search)
+    if plan.adaptive:
+        attributes["adaptive"] = json.dumps({"score": plan.ranking_score, "batch": plan.adaptive.batch})
     group = zarr.create_group(folder, attributes=attributes)
     _require_distinct_folders(folder, plan)
     group.create_group(WORK)
     kept_inputs.save(plan.inputs, folder / WORK)
     add_missing_variables(group, plan)
-    if not (plan.valid.all() or plan.search):
+    if plan.skipped.any() and not plan.search:
         status: Any = group["status"]
-        of_points = np.where(plan.valid, Status.PENDING, Status.SKIPPED).reshape(*plan.shape, 1)
-        status[...] = np.broadcast_to(of_points, status.shape)
+        status[...] = np.where(plan.skipped, Status.SKIPPED, Status.PENDING).reshape(status.shape)
     fixed = fixed_arrays(plan)
     for array in fixed.values():
         add_fixed(group, array)
@@ -240,7 +244,7 @@ def add_missing_variables(group: zarr.Group, plan: Plan) -> None:
     if "generation" in group:  # An earlier release allowed for another number of them.
         stored: Any = group["generation"]
         lengths["generation"] = stored.shape[0]
-    sampled = [axis.name for axis in plan.axes if axis.is_sampled]
+    sampled = [axis.name for axis in plan.axes if axis.is_sampled and not plan.adaptive]
     for output in missing:
         dimensions = (*plan.design.dimensions, "repeat", *output.dimensions)
         shape = tuple(lengths[dimension] for dimension in dimensions)
@@ -257,7 +261,8 @@ def fixed_arrays(plan: Plan) -> dict[str, FixedArray]:
     coordinates = coordinates_of(plan, plan.variants)
     arrays = measurement_arrays(plan.inputs)
     for axis in plan.axes:
-        arrays.append(FixedArray(axis.name, (axis.dimension,), axis.labels, axis.path, {"path": axis.path}))
+        if not (axis.is_sampled and plan.adaptive):
+            arrays.append(FixedArray(axis.name, (axis.dimension,), axis.labels, axis.path, {"path": axis.path}))
     used = {name for output in variables(plan.variants).values() for name in output.dimensions}
     used |= {"repeat", POINT}.intersection(coordinates)
     for name in sorted(used):

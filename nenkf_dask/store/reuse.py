@@ -19,6 +19,7 @@ from nenkf_dask.experiment.document.defaults import complete
 from nenkf_dask.experiment.document.paths import changed, lookup, overlap
 from nenkf_dask.experiment.document.sampling import with_sampling
 from nenkf_dask.experiment.planning.plan import Plan, Variant
+from nenkf_dask.experiment.sweep.adaptive import is_adaptive
 from nenkf_dask.experiment.sweep.axis import POINT, Axis, is_number
 from nenkf_dask.failures import with_log
 from nenkf_dask.store import layout
@@ -66,10 +67,12 @@ def _strides(dimensions: Sequence[str], shape: Sequence[int]) -> dict[str, int]:
 def _new_labels(plan: Plan, setup: Setup) -> dict[str, _Labels]:
     """The labels of a plan's runs, by path."""
     strides = _strides((*plan.design.dimensions, "repeat"), (*plan.shape, plan.repeats))
-    labels = {"repeat": _Labels(range(plan.repeats), strides["repeat"])}
+    labels = {"repeat": _Labels(range(plan.repeats_per_point), strides["repeat"])}
     for axis in setup.grid:
         labels[axis.path] = _Labels([setup.digests.content(value) for value in axis.values], strides[axis.name])
-    if sampled := sorted((axis for axis in plan.axes if axis.is_sampled), key=lambda axis: axis.path):
+    if plan.adaptive:  # Its points are known by their numbers, and their values are copied with the runs.
+        labels[SAMPLE_POINTS] = _Labels(range(plan.adaptive.points), strides[POINT])
+    elif sampled := sorted((axis for axis in plan.axes if axis.is_sampled), key=lambda axis: axis.path):
         labels[SAMPLE_POINTS] = _Labels(list(zip(*(axis.values for axis in sampled), strict=True)), strides[POINT])
     return labels
 
@@ -85,7 +88,9 @@ def _old_labels(store: Contents, setup: Setup) -> dict[str, _Labels]:
             raise InputError(f"--reuse: {axis.name} in {store.path} has values that its experiment did not sweep.")
         values = [setup.digests.content(value_of[label]) for label in found]
         labels[axis.path] = _Labels(values, strides.get(axis.name, 0))
-    if sampled := setup.digests.of_settings.get(SAMPLE_PATHS):
+    if is_adaptive(setup.document):
+        labels[SAMPLE_POINTS] = _Labels(_coordinate(store, POINT), strides.get(POINT, 0))
+    elif sampled := setup.digests.of_settings.get(SAMPLE_PATHS):
         columns = [_coordinate(store, Axis(path, []).name) for path in sampled]
         labels[SAMPLE_POINTS] = _Labels(list(zip(*columns, strict=True)), strides.get(POINT, 0))
     return labels
@@ -145,6 +150,8 @@ class Reuse:
         self._old_runs, self._new_runs = _common_runs(old_labels, new_labels)
         is_common = np.zeros(plan.points, bool)
         is_common[self._new_runs // plan.repeats] = True
+        if plan.adaptive:  # A point may have any of its search's variants, and not only that of its stand-in.
+            is_common = np.repeat(is_common.reshape(-1, plan.adaptive.points).any(axis=1), plan.adaptive.points)
         self._variants = [variant for variant in plan.variants if is_common[plan.points_of(variant)].any()]
         for variant in self._variants or plan.variants[:1]:
             self._require_same_settings(variant, defaults)

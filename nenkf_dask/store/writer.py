@@ -252,6 +252,12 @@ class Writer(LockedStore):
         with writing(self.path):
             self._write("status", runs, np.full(len(runs), Status.PENDING))
 
+    def mark(self, runs: Array, status: Status) -> None:
+        """Mark runs that have no results as pending or as skipped, at once."""
+        self.checkpoints.remove(runs)
+        self._write(CHECKSUMS, runs, np.zeros((len(runs), len(self._checked_variables)), CHECKSUM))
+        self._write("status", runs, np.full(len(runs), status))
+
     def rewind_estimates(self, plan: Plan) -> None:
         """Take the estimates that are to be retried back to their fallbacks, or to their start if they have none.
 

@@ -111,6 +111,8 @@ def lattice_around(store: Path, step: Steps, settings: Mapping[str, Any]) -> Lat
         raise InputError(f"{store}: {' '.join(losses)}")
     if "estimate" not in dataset:
         raise InputError(f"{store} holds no estimate. Refine the store of an experiment with [estimate].")
+    if "adaptive" in dataset.attrs:
+        raise InputError(f"{store} is an adaptive sample. Run the estimate at its best point alone, and refine that.")
     best = best_point(ranked(dataset))
     best_index = best.index if best else {}
     estimates = without_runaways(dataset.isel(best_index), "estimate")  # (repeats, parameters)

@@ -86,8 +86,8 @@ class Objective:
             is_valid &= slot.valid.holds(values)
         is_valid[is_valid] = [not fault for fault in variant.system.noise_faults(settings[is_valid])]
         valid = np.flatnonzero(is_valid)
-        scores = np.full((len(points), self._plan.repeats), np.nan)
-        for repeat in range(self._plan.repeats):
+        scores = np.full((len(points), self._plan.repeats_per_point), np.nan)
+        for repeat in range(self._plan.repeats_per_point):
             for first in range(0, len(valid), _POINTS_AT_ONCE):
                 rows = valid[first : first + _POINTS_AT_ONCE]
                 scores[rows, repeat] = self._run(settings, BatchOrder(rows, rows, repeat, 0, 0, None))
@@ -149,11 +149,11 @@ def _inputs_of(plan: Plan) -> RunInputs:
     rehearse(rehearsals_of(plan))
     if variant.nature is None:
         assert plan.inputs.measurements is not None
-        return measured_inputs(variant.system, range(plan.repeats), plan.inputs.measurements)
-    repeats = range(plan.repeats)
+        return measured_inputs(variant.system, range(plan.repeats_per_point), plan.inputs.measurements)
+    repeats = range(plan.repeats_per_point)
     try:
         truths = [Truth(run_nature(variant.nature, repeat)) for repeat in ([0] if variant.nature.shared else repeats)]
-        return twin_inputs(variant.system, variant.nature, repeats, *islice(cycle(truths), plan.repeats))
+        return twin_inputs(variant.system, variant.nature, repeats, *islice(cycle(truths), plan.repeats_per_point))
     except NatureError as error:
         raise InputError(str(error)) from None
 

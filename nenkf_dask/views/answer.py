@@ -39,6 +39,8 @@ def answer_of(summary: Summary) -> Answer:
     else:
         tables += [*_best_point(summary), *_groups(summary), *_scores(summary)]
         notes += text.unranked_lines(summary)
+    if "adaptive" in summary:
+        tables += _searches(summary)
     if "refine" in summary:
         notes += text.search_lines(summary["refine"], summary["score"])
     leading, others = text.split_warnings(summary)
@@ -121,7 +123,7 @@ def _best_point(summary: Summary) -> Iterator[TextTable]:
     best = summary["best"]
     if not best or summary["groups"]:
         return
-    as_good = summary["as_good"]
+    as_good = summary["as_good"]["values"] if summary["as_good"] else {}
     shares = summary["sample"]["shares"] if "sample" in summary else {}
     rows = []
     for path in dict.fromkeys([*shares, *best["point"]]):
@@ -129,7 +131,7 @@ def _best_point(summary: Summary) -> Iterator[TextTable]:
             row = {
                 "Setting": path,
                 "Best value": wording.value_text(best["point"][path]),
-                "As good within the error": wording.values_text(as_good["values"][path]) if as_good else "",
+                "As good within the error": wording.values_text(as_good[path]) if path in as_good else "",
                 "Share of the differences": text.share_text(shares[path]) if path in shares else "",
             }
             rows.append(row)
@@ -155,6 +157,16 @@ def _best_over(summary: Summary) -> TextTable:
         rows.append(_cells(row["where"]) | {summary["score"]: text.held_out_text(row)} | tuning)
     note = "Each repeat is scored at the tuning that the other repeats chose. The ± is the standard error."
     return _table(text.best_over_heading(summary), rows, [note])
+
+
+def _searches(summary: Summary) -> Iterator[TextTable]:
+    rows = []
+    for row in (row for row in summary["adaptive"]["rows"] if row["point"]):
+        again = text.held_out_text(row) if row["score"]["repeats"] or row["lost"] else ""
+        scores = {"On new repeats": again, "On the repeats that chose it": text.flattered_text(row)}
+        rows.append(_cells(row["where"]) | scores | _cells(row["point"] if row["where"] else {}))
+    if rows:
+        yield _table(text.searches_heading(summary), rows, ["A score on the repeats that chose it is too good."])
 
 
 def _scores(summary: Summary) -> Iterator[TextTable]:

@@ -13,9 +13,9 @@ import xarray as xr
 
 from nenkf_dask.arrays import Array
 from nenkf_dask.errors import InputError, suggest
+from nenkf_dask.experiment.document.score_names import loss_sign
 from nenkf_dask.experiment.sweep.axis import POINT
 from nenkf_dask.store.status import Status
-from nenkf_dask.views.declared_scores import loss_sign
 from nenkf_dask.views.ranking import done, incomparable, is_an_end, point_at, swept_dimensions, swept_paths
 from nenkf_dask.views.statistics import json_number, statistics_of
 
@@ -41,6 +41,10 @@ def parse_paths(paths: str | Sequence[str] | None) -> list[str]:
 
 def tuned_dimensions(dataset: xr.Dataset, paths: Sequence[str]) -> list[str]:
     """Return the dimensions of these paths, in the store's order. Refuse paths that cannot be tuned."""
+    if "adaptive" in dataset.attrs:
+        raise InputError(
+            "--best-over: an adaptive sample already shows each point of its grid at its best. Leave it out."
+        )
     dimension_of = swept_paths(dataset)
     for path in paths:
         if path not in dimension_of:

@@ -187,12 +187,18 @@ def _size(plan: Plan) -> Iterator[tuple[str, str]]:
             written = lookup(plan.written, f"sample.range.{axis.path}")
             lower, upper = (written["lower"], written["upper"]) if written else (min(axis.values), max(axis.values))
             yield "Sampled", f"{axis.path} from {lower:g} to {upper:g}{kind}"
-    cycles = plan.repeats * sum(
+    if plan.adaptive:
+        batches = f"{plan.adaptive.first_points:,} points are spread evenly, and then {plan.adaptive.batch:,} proposed"
+        yield "Adaptive", f"{batches} at a time; the best runs on {plan.repeats - plan.repeats_per_point:,} new repeats"
+    cycles = plan.repeats_per_point * sum(
         len(plan.points_of(variant)) * variant.system.filter_cycles for variant in plan.variants
     )
     strategy = plan.variants[0].system.strategy
     about = "about " if strategy else ""
-    yield "Runs", f"{plan.points * plan.repeats:,} ({plan.repeats:,} per point), {about}{cycles:,} filter cycles in all"
+    yield (
+        "Runs",
+        f"{plan.points * plan.repeats_per_point:,} ({plan.repeats_per_point:,} per point), {about}{cycles:,} filter cycles in all",
+    )
     if plan.parameters:
         yield "Estimates", _shortened(list(plan.parameters))
         yield "Method", recommendation(plan)

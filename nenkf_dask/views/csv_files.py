@@ -10,7 +10,7 @@ import xarray as xr
 from nenkf_dask.experiment.sweep.axis import POINT
 from nenkf_dask.store.status import Status
 from nenkf_dask.views.declared_scores import elements_of, ranked, shown_scores
-from nenkf_dask.views.ranking import done, swept_dimensions, values_along
+from nenkf_dask.views.ranking import done, proposed_paths, swept_dimensions, values_along
 
 
 def spreadsheet_safe(value: Any) -> Any:
@@ -34,6 +34,8 @@ def runs_csv(dataset: xr.Dataset) -> str:
             columns[dimension] = dataset[dimension].values[indices]
         for path, values in values_along(dataset, dimension).items():
             columns[path] = np.array([spreadsheet_safe(value) for value in values.tolist()], object)[indices]
+    for path, name in proposed_paths(dataset).items():
+        columns[path] = pd.array(dataset[name].values.ravel(), "Int64" if dataset[name].attrs["whole"] else float)
     columns["status"] = np.array([code.name.lower() for code in Status])[status]
 
     columns |= {name: done(dataset, name).values.ravel() for name in shown_scores(dataset) if name not in elements}

@@ -1,5 +1,7 @@
 """What the views learn from the scores' declarations: which to show, how to name them, and which way is better."""
 
+import json
+
 import numpy as np
 import xarray as xr
 
@@ -43,6 +45,12 @@ def ranked(dataset: xr.Dataset, score: str | None = None) -> xr.Dataset:
         return dataset.assign(elements)
     has_truth = not dataset.attrs.get("observations_digest")
     score = ranking_score(dataset.attrs["score"] if score is None else score, stored, labels, has_truth)
+    searched_by = json.loads(dataset.attrs.get("adaptive", "{}")).get("score", score)
+    if score != searched_by:
+        raise InputError(
+            f"--score: this adaptive sample has searched by {searched_by}, and has scored only that best point again. "
+            "Its summary has the other scores there, and --csv has them at every point."
+        )
     return dataset.assign(elements).assign_attrs(score=score)
 
 
@@ -50,14 +58,6 @@ def margin_of(score: str, is_twin: bool) -> PairedMargin | DataMargin | None:
     """Repeats on the same observations differ only by the filter's draws, so their differences give no margin."""
     margin = declaration(score).margin
     return None if isinstance(margin, PairedMargin) and not is_twin else margin
-
-
-def loss_sign(score: str) -> int:
-    """Return 1 or -1, so that the score times this is better where it is lower."""
-    better = declaration(score).better
-    if better is None:
-        raise ValueError(f"{score} cannot rank points, since it does not declare whether lower or higher is better.")
-    return 1 if better == "lower" else -1
 
 
 def score_label(score: str) -> str:

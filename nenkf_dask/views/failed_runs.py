@@ -13,7 +13,7 @@ from nenkf_dask.estimators.interface import FAILED_FILTERS
 from nenkf_dask.store.logs import MOST_LOGS, POINTER_TO_LOGS, Logs
 from nenkf_dask.store.reading import open_store
 from nenkf_dask.store.status import WORK, Status
-from nenkf_dask.views.ranking import point_at, swept_dimensions
+from nenkf_dask.views.ranking import point_at, proposed_values, swept_dimensions
 from nenkf_dask.views.wording import point_text
 
 
@@ -72,7 +72,8 @@ def failed_runs(store: Path) -> Iterator[FailedRun]:
     repeats = dataset["repeat"].values
     for run in np.flatnonzero((status == Status.FAILED) | (failed_filters(dataset) > 0)).tolist():
         *position, repeat = map(int, np.unravel_index(run, status.shape))
-        point = point_at(dataset, dict(zip(swept_dimensions(dataset), position, strict=True)))
+        index = dict(zip(swept_dimensions(dataset), position, strict=True))
+        point = point_at(dataset, index) | proposed_values(dataset.isel(index))
         yield FailedRun(point, int(repeats[repeat]), reasons.flat[run], logs.read(run))
 
 

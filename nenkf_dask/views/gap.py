@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 from scipy.special import stdtrit
 
+from nenkf_dask.experiment.document.score_names import loss_sign
 from nenkf_dask.store.status import Status
-from nenkf_dask.views.declared_scores import loss_sign
 from nenkf_dask.views.ranking import Best, done, grid_paths
 
 

@@ -15,10 +15,10 @@ import xarray as xr
 
 from nenkf_dask.arrays import Array
 from nenkf_dask.experiment.document.paths import lookup
+from nenkf_dask.experiment.document.score_names import loss_sign
 from nenkf_dask.experiment.sweep.axis import POINT
 from nenkf_dask.experiment.sweep.comparability import why_incomparable
 from nenkf_dask.store.status import Status
-from nenkf_dask.views.declared_scores import loss_sign
 
 _ROUNDING = 1e-12  # Scores that differ by less than this fraction count as identical.
 _MOST_TIED = 5  # A message about a tie names at most this many values.
@@ -61,10 +61,29 @@ def swept_paths(dataset: xr.Dataset) -> dict[str, str]:
     return {path: name for name in swept_dimensions(dataset) for path in values_along(dataset, name)}
 
 
+def proposed_paths(dataset: xr.Dataset) -> dict[str, str]:
+    """Map each path of an adaptive sample to the variable that has its value in each run."""
+    names = {
+        array.attrs["proposed"]: str(name) for name, array in dataset.data_vars.items() if "proposed" in array.attrs
+    }
+    return dict(sorted(names.items()))
+
+
+def proposed_values(point: xr.Dataset) -> dict[str, Any]:
+    """Return the value of each of those paths at one point, if it has been proposed."""
+    values = {}
+    for path, name in proposed_paths(point).items():
+        value = float(point[name].max())
+        if not np.isnan(value):
+            values[path] = int(value) if point[name].attrs["whole"] else value
+    return values
+
+
 def varied_paths(dataset: xr.Dataset) -> list[str]:
     """Return the paths that the experiment sweeps, samples or estimates."""
     experiment = experiment_of(dataset)
-    return [*experiment.get("grid", {}), *swept_paths(dataset), *experiment.get("estimate", {}).get("prior", {})]
+    estimated = experiment.get("estimate", {}).get("prior", {})
+    return [*experiment.get("grid", {}), *swept_paths(dataset), *proposed_paths(dataset), *estimated]
 
 
 def has_bad_run(status: Array) -> Array:
@@ -82,7 +101,7 @@ def setting_at(point: xr.Dataset, path: str) -> Any:
     for coordinate in point.coords.values():
         if coordinate.attrs.get("path") == path:
             return coordinate.item()
-    return lookup(experiment_of(point), path)
+    return proposed_values(point).get(path, lookup(experiment_of(point), path))
 
 
 def incomparable(dataset: xr.Dataset) -> dict[str, str]:

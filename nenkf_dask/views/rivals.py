@@ -13,8 +13,9 @@ import xarray as xr
 from scipy.special import chdtri, ndtri
 
 from nenkf_dask.arrays import Array
+from nenkf_dask.experiment.document.score_names import loss_sign
 from nenkf_dask.methods.declarations import DataMargin, PairedMargin
-from nenkf_dask.views.declared_scores import loss_sign, margin_of
+from nenkf_dask.views.declared_scores import margin_of
 from nenkf_dask.views.ranking import Best, done, is_twin, swept_dimensions, values_along
 
 _LEVEL = 0.025  # This is how often an equal point may be called worse. With two points it makes a two-sided 95% t-test.

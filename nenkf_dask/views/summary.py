@@ -12,6 +12,7 @@ import xarray as xr
 from nenkf_dask.experiment.sweep.axis import POINT
 from nenkf_dask.store.status import Status
 from nenkf_dask.views import ranking
+from nenkf_dask.views.adaptive import Search, adaptive_summary, at_best_points, searches_of
 from nenkf_dask.views.best_over import best_over_summary, tuned_dimensions
 from nenkf_dask.views.calibration import calibration_warnings
 from nenkf_dask.views.declared_scores import ranked, shown_scores
@@ -69,6 +70,26 @@ def _groups(dataset: xr.Dataset) -> list[dict[str, Any]]:
     return groups
 
 
+def _with_searches(
+    summary: dict[str, Any], whole: xr.Dataset, searches: list[Search], best: Best | None
+) -> dict[str, Any]:
+    """Return the keys that an adaptive sample adds or changes. The best point gets the values of its search."""
+    adaptive = adaptive_summary(whole, searches)
+    changes = {
+        "adaptive": adaptive,
+        "repeats": searches[0].runs.sizes["repeat"],
+        "runs": summary["runs"] | {"skipped": 0},
+    }
+    for search, row in zip(searches, adaptive["rows"], strict=True):
+        if row["point"] and search.index == (best.index if best else {}):
+            of_grid = summary["best"] or {"point": {}, "edges": []}
+            changes["best"] = of_grid | {
+                "point": of_grid["point"] | row["point"],
+                "edges": of_grid["edges"] + row["edges"],
+            }
+    return changes
+
+
 def summarize(dataset: xr.Dataset, best_over: Sequence[str] = (), is_running: bool = False) -> dict[str, Any]:
     """Count the runs, and find the best point, estimates and warnings. ``docs/reference/summary.md`` has the keys.
 
@@ -79,7 +100,9 @@ def summarize(dataset: xr.Dataset, best_over: Sequence[str] = (), is_running: bo
     if dataset.attrs.get("kind") == "offline":
         fit = {str(name): array.values.tolist() for name, array in sorted(dataset.data_vars.items())}
         return {"kind": "offline", **json.loads(dataset.attrs["fit"]), **fit, "warnings": []}
-    dataset = ranked(dataset)
+    whole = ranked(dataset)
+    searches = searches_of(whole)
+    dataset = at_best_points(whole, searches) if searches else whole
     status = dataset["status"].values
     best = ranking.best_point(dataset)
     # The point whose scores are shown. A grid with no best point has none.
@@ -90,8 +113,8 @@ def summarize(dataset: xr.Dataset, best_over: Sequence[str] = (), is_running: bo
         point = dataset
     listed = _listed_points(dataset, best)
     summary: dict[str, Any] = {
-        "failures": failures_summary(dataset),
-        "runs": {code.name.lower(): int((status == code).sum()) for code in Status},
+        "failures": failures_summary(whole),
+        "runs": {code.name.lower(): int((whole["status"].values == code).sum()) for code in Status},
         "repeats": status.shape[-1],
         "grid": {path: dataset.sizes[name] for name, path in ranking.grid_paths(dataset).items()},
         "score": dataset.attrs["score"],
@@ -107,13 +130,15 @@ def summarize(dataset: xr.Dataset, best_over: Sequence[str] = (), is_running: bo
     if POINT in dataset.dims:
         sampled = list(ranking.values_along(dataset, POINT))
         summary["sample"] = {"points": dataset.sizes[POINT], "paths": sampled, "shares": shares(dataset, best)}
+    if searches:
+        summary |= _with_searches(summary, whole, searches, best)
     if best_over:
         summary["best_over"] = best_over_summary(dataset, best_over)
     if "estimate" in dataset and not (status == Status.DONE).any():
         summary["so_far"] = estimate_so_far(dataset)
     if "refine" in dataset.attrs:
         summary["refine"] = search_summary(dataset, best)
-    warnings = summary_warnings(dataset, summary, is_running)
+    warnings = summary_warnings(whole, summary, is_running)
     if listed:
         warnings += estimate_warnings(dataset, summary["estimates"])
     if point is not None and not best_over:  # With best_over, that point is not shown.

@@ -11,10 +11,12 @@ from nenkf_dask.experiment.document.catalogue import SCORES
 from nenkf_dask.experiment.document.score_names import split_element
 from nenkf_dask.store.logs import POINTER_TO_LOGS
 from nenkf_dask.store.status import Status
+from nenkf_dask.views.adaptive import adaptive_warnings
 from nenkf_dask.views.declared_scores import requested_scores
 from nenkf_dask.views.failed_runs import failed_filters
 from nenkf_dask.views.old_stores import old_index_warnings, old_inflation_warnings
 from nenkf_dask.views.ranking import done, setting_at
+from nenkf_dask.views.text import is_swept
 
 
 def summary_warnings(dataset: xr.Dataset, summary: dict[str, Any], is_running: bool) -> list[str]:
@@ -29,6 +31,8 @@ def summary_warnings(dataset: xr.Dataset, summary: dict[str, Any], is_running: b
             warnings += _of_tuning(summary)
         else:
             warnings += [*_of_edges(summary), *_of_sparseness(dataset, summary)]
+    if "adaptive" in summary:
+        warnings += adaptive_warnings(summary)
     return [*warnings, *old_inflation_warnings(dataset), *old_index_warnings(dataset)]
 
 
@@ -43,7 +47,7 @@ def _of_runs(dataset: xr.Dataset, summary: dict[str, Any]) -> Iterator[str]:
         warning = f"{runs[word]:,} of the runs {word}. {commonest.rstrip('.')}."
         if len(reasons) > 1:
             warning += " The others' reasons may differ, and nenkf show --csv lists them."
-        if summary["grid"] or "sample" in summary:
+        if is_swept(summary):
             warning += " A point with such a run cannot be the best."
         if status == Status.FAILED:
             warning += f" {POINTER_TO_LOGS}"
@@ -92,7 +96,7 @@ def _of_edges(summary: dict[str, Any]) -> Iterator[str]:
 
 def _of_sparseness(dataset: xr.Dataset, summary: dict[str, Any]) -> Iterator[str]:
     """A likelihood's peak is often far narrower than the gaps of a sample, whose best point then estimates nothing."""
-    is_drawn = setting_at(dataset, "sample.range") is not None
+    is_drawn = "sample" in summary and setting_at(dataset, "sample.range") is not None
     if not (is_drawn and summary["observations"] == "file" and summary["as_good"]):
         return
     if summary["as_good"]["points"] < len(summary["sample"]["paths"]):

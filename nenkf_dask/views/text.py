@@ -18,7 +18,7 @@ _MOST_ROWS = 60  # of --best-over
 
 
 def is_swept(summary: Summary) -> bool:
-    return bool(summary["grid"]) or "sample" in summary
+    return bool(summary["grid"]) or "sample" in summary or "adaptive" in summary
 
 
 def if_pending(summary: Summary) -> str:
@@ -32,9 +32,13 @@ def runs_line(summary: Summary) -> str:
     shape = [f"{length:,} {path}" for path, length in summary["grid"].items()]
     if "sample" in summary:
         shape.append(f"{summary['sample']['points']:,} sampled points")
+    again = ""
+    if "adaptive" in summary:
+        shape.append(f"{summary['adaptive']['points']:,} adaptive points")
+        again = f", and {summary['adaptive']['new_repeats']:,} new repeats at the best"
     if summary["repeats"] > 1:
         shape.append(f"{summary['repeats']:,} repeats")
-    return f"Runs: {counts} ({' x '.join(shape)})"
+    return f"Runs: {counts} ({' x '.join(shape)}{again})"
 
 
 def repeats_std_name(summary: Summary) -> str:
@@ -124,6 +128,8 @@ def score_heading(summary: Summary) -> str:
         heading += f" at {point_text(summary['scores_at'])}"
     elif is_swept(summary):
         heading += " there"
+    if "adaptive" in summary:
+        heading += ", on new repeats"
     for entry in summary["estimates"]:
         if entry["point"] == summary["scores_at"]:
             heading += f"{',' if is_swept(summary) else ''} of the {_whose_scores(entry)}"
@@ -197,7 +203,8 @@ def unranked_lines(summary: Summary) -> Iterator[str]:
     """Name the paths that have no best value, or say why there is no best point at all."""
     for path, reason in summary["unranked"].items():
         yield f"No best value of {path}{if_pending(summary)}: {reason}."
-    if is_swept(summary) and not summary["scores_at"] and not summary["runs"]["pending"]:
+    is_ranked = bool(summary["grid"]) or "sample" in summary
+    if is_ranked and not summary["scores_at"] and not summary["runs"]["pending"]:
         yield "No best point: none has runs that are done and no run that diverged, failed or lacks the score."
 
 
@@ -215,6 +222,8 @@ def as_good_lines(summary: Summary, with_values: bool) -> Iterator[str]:
     """Tell of the points that are as good as the best one, and of those that the repeats cannot judge."""
     as_good = summary["as_good"]
     margin = margin_of(summary["score"], summary["observations"] == "twin")
+    if "adaptive" in summary and not (summary["grid"] and as_good):  # A search is too uneven to say.
+        return
     if margin is None:
         if declaration(summary["score"]).margin:
             yield "All repeats see the same observations, so they cannot tell which points are as good as the best."
@@ -229,7 +238,7 @@ def as_good_lines(summary: Summary, with_values: bool) -> Iterator[str]:
     error = f"({up_to}{as_good['margin']:.2g} in {summary['score']})"
     ranges = ", ".join(f"{path} = {values_text(values)}" for path, values in as_good["values"].items())
     ending = f": {ranges}" if with_values else "."
-    if points and has_own_margins and summary["repeats"] < _FEW_REPEATS:
+    if points and has_own_margins and summary["repeats"] < _FEW_REPEATS and "adaptive" not in summary:
         subject = "1 other point" if points == 1 else f"{points:,} other points"
         yield f"With {summary['repeats']} repeats the error {error} is too wide to tell {subject} from the best{ending}"
     elif points:
@@ -292,6 +301,27 @@ def _best_over_lines(summary: Summary) -> Iterator[str]:
         yield f"  and {len(rows) - _MOST_ROWS:,} more, which --csv lists"
 
 
+def searches_heading(summary: Summary) -> str:
+    return f"The best {summary['score']} of {'each' if summary['grid'] else 'the'} search{if_pending(summary)}"
+
+
+def flattered_text(row: dict[str, Any]) -> str:
+    return "" if row["flattered"] is None else f"{row['flattered']:.5g}"
+
+
+def _search_lines(summary: Summary) -> Iterator[str]:
+    rows = [row for row in summary["adaptive"]["rows"] if row["point"]]
+    if rows:
+        yield f"{searches_heading(summary)}:"
+    for row in rows[:_MOST_ROWS]:
+        where = f"{point_text(row['where'])}: " if row["where"] else ""
+        again = f"{held_out_text(row)} on new repeats; " if row["score"]["repeats"] or row["lost"] else ""
+        point = f"   ({point_text(row['point'])})" if row["where"] else ""
+        yield f"  {where}{again}{flattered_text(row)} on the repeats that chose it, which is too good{point}"
+    if len(rows) > _MOST_ROWS:
+        yield f"  and {len(rows) - _MOST_ROWS:,} more, which --json lists"
+
+
 def _group_lines(summary: Summary) -> Iterator[str]:
     groups = summary["groups"]
     score = summary["score"]
@@ -333,6 +363,8 @@ def summary_text(summary: Summary) -> str:
         lines += [*unranked_lines(summary), *_ranking_lines(summary), *_score_lines(summary)]
     if "sample" in summary:
         lines += _share_lines(summary["sample"]["shares"])
+    if "adaptive" in summary:
+        lines += _search_lines(summary)
     if "refine" in summary:
         lines += search_lines(summary["refine"], summary["score"])
     lines += [f"Warning: {warning}" for warning in others]

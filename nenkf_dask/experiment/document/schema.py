@@ -218,6 +218,8 @@ class SampledRangeTable(TomlTable):
 
 
 class SampleTable(TomlTable):
+    design: Literal["sobol", "adaptive"] | None = None
+    batch: Count | None = None
     points: Count | None = None
     seed: Index | None = None
     range: Annotated[dict[str, SampledRangeTable], Field(min_length=1)] | None = None

@@ -29,6 +29,14 @@ def declaration(score: str) -> Output:
     return SCORE_OUTPUTS.get(split_element(score)[0]) or Output(score, score)
 
 
+def loss_sign(score: str) -> int:
+    """Return 1 or -1, so that the score times this is better where it is lower."""
+    better = declaration(score).better
+    if better is None:
+        raise ValueError(f"{score} cannot rank points, since it does not declare whether lower or higher is better.")
+    return 1 if better == "lower" else -1
+
+
 def has_elements(output: Output) -> bool:
     return output.in_summary and len(output.dimensions) == 1 and output.dimensions[0] in LABELLED_DIMENSIONS
 

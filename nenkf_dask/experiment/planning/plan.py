@@ -6,6 +6,7 @@ Swept settings are of two kinds. Continuous ones only change a settings vector, 
 and run as arrays. Each combination of the others, such as ``filter.members``, is a *variant* with a system of its own.
 """
 
+import copy
 from dataclasses import replace
 
 import numpy as np
@@ -22,6 +23,7 @@ from nenkf_dask.experiment.document.paths import Document, changed, lookup
 from nenkf_dask.experiment.document.score_names import ranking_score
 from nenkf_dask.experiment.document.written import read_document
 from nenkf_dask.experiment.planning import sizes
+from nenkf_dask.experiment.sweep.adaptive import AdaptiveSample, ProposedDesign, is_adaptive, new_repeats_of
 from nenkf_dask.experiment.sweep.sweep import read_sweep
 from nenkf_dask.experiment.systems.assembly import count_outputs
 from nenkf_dask.experiment.systems.model_tables import noise_fault
@@ -48,19 +50,52 @@ class Plan:
         self.text = text
         self.search = search
         self.written = written.document
-        self.repeats: int = self.written["repeats"]
+        self.adaptive = AdaptiveSample.of(self.written, inputs.edition) if is_adaptive(self.written) else None
+        self.repeats_per_point: int = self.written["repeats"]
+        self.repeats = self.repeats_per_point + new_repeats_of(self.written)  # in the store
         self.axes = sweep.axes
         self.design = sweep.design
         self.shape = sweep.design.shape
         self.points = sweep.design.points
         self.inputs = replace(inputs, outputs=built.outputs)
         self.variants = built.variants
+        self._sweep = sweep
         self._common_values = built.common_values
 
         self.valid = self._check_points()
+        if not (self.valid.any() or self.search):
+            raise fault_in("sample.range", "at no point do the noise's settings make a covariance. Move the ranges.")
+        if self.adaptive:  # Its points are not known yet.
+            self.valid[:] = True
         self._check_sizes()
         self._check_timeout()
-        self._check_score()
+        self.ranking_score = self._checked_score()  # the variable or the element that the score means
+
+    def with_proposed(self, values: Array) -> "Plan":
+        """Return an adaptive sample's plan with these ``values`` (points, paths), and its stand-ins in place of NaN."""
+        assert self.adaptive is not None
+        stand_ins = {axis.path: np.resize(axis.values, self.points) for axis in self.axes if axis.is_sampled}
+        columns = {}
+        for (path, span), own in zip(self.adaptive.spans.items(), values.T, strict=True):
+            columns[path] = (
+                np.where(np.isnan(own), stand_ins[path], own).astype(int if span.is_whole else float).tolist()
+            )
+        plan = copy.copy(self)
+        plan.design = ProposedDesign(self._sweep.design, columns)
+        plan.variants = build_variants(replace(self._sweep, design=plan.design), self.inputs).variants
+        plan.valid = plan._check_points()
+        return plan
+
+    @property
+    def skipped(self) -> Array:
+        """This mask (points, repeats) holds the runs that a new store does not wait for.
+
+        An adaptive sample runs its new repeats only at its best point. Its last stands in, until that is known.
+        """
+        skipped = np.repeat(~self.valid[:, None], self.repeats, axis=1)
+        if self.adaptive:
+            skipped.reshape(-1, self.adaptive.points, self.repeats)[:, :-1, self.repeats_per_point :] = True
+        return skipped
 
     @property
     def resolved(self) -> Document:
@@ -101,7 +136,9 @@ class Plan:
 
     @property
     def disk_bytes(self) -> int:
-        return self.points * self.repeats * max(sizes.stored_bytes(variant.system) for variant in self.variants)
+        return (
+            self.points * self.repeats_per_point * max(sizes.stored_bytes(variant.system) for variant in self.variants)
+        )
 
     def true_values(self) -> dict[str, float]:
         """Return the nature run's value of each swept or estimated path, where that is the same at all points."""
@@ -137,8 +174,6 @@ class Plan:
             pieces = 1 + len(points) * len(variant.settings.values) // _NUMBERS_AT_ONCE
             for some_points in np.array_split(points, pieces):
                 valid[some_points] &= self._check_noise(variant, some_points)
-        if not (valid.any() or self.search):
-            raise fault_in("sample.range", "at no point do the noise's settings make a covariance. Move the ranges.")
         return valid
 
     def _check_noise(self, variant: Variant, points: Array) -> Array:
@@ -153,11 +188,10 @@ class Plan:
             raise InputError(next(filter(None, faults)))
         return np.array([not fault for fault in faults])[row_of_point.ravel()]
 
-    def _check_score(self) -> None:
+    def _checked_score(self) -> str:
         systems = [variant.system for variant in self.variants]
         stored = [name for name in systems[0].score_outputs if all(name in each.score_outputs for each in systems)]
-        if "score" in self.written:
-            ranking_score(self.score, stored, systems[0].labels, systems[0].has_truth)
+        return ranking_score(self.score, stored, systems[0].labels, systems[0].has_truth)
 
     def _check_timeout(self) -> None:
         models = [owner.model for variant in self.variants for owner in (variant.system, variant.nature) if owner]

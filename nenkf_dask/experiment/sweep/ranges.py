@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -57,6 +57,24 @@ class Span:
     def values_at(self, fractions: Array) -> list[float]:
         values = self._exact(fractions).tolist()
         return [min(max(self._rounded(value), self.lower), self.upper) for value in values]
+
+    def sampled_at(self, fractions: Array) -> list[float]:
+        """Return a sample's values. Even fractions make the two ends of a whole span as likely as the others."""
+        values = self._of_a_sample.values_at(fractions)
+        if self.is_whole:
+            return np.clip(np.round(values), self.lower, self.upper).astype(int).tolist()
+        return [float(value) for value in values]
+
+    def fractions_of(self, values: Array) -> Array:
+        """Return the fractions at which a sample has these values."""
+        span = self._of_a_sample
+        scaled = np.log if self.is_logarithmic else np.positive
+        return np.clip((scaled(values) - scaled(span.lower)) / (scaled(span.upper) - scaled(span.lower)), 0.0, 1.0)
+
+    @property
+    def _of_a_sample(self) -> "Span":
+        """Each whole number stands for all that round to it, so the ends get half a unit more."""
+        return replace(self, lower=self.lower - 0.5, upper=self.upper + 0.5, is_whole=False) if self.is_whole else self
 
     def is_whole_at(self, fractions: Array) -> bool:
         """Return whether the ends are written as whole numbers, and the values at these fractions need no rounding."""

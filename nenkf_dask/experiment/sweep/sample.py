@@ -6,7 +6,6 @@ ranges, and tries a new value of every setting at every point.
 
 import warnings
 from collections.abc import Mapping
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +16,7 @@ from nenkf_dask.experiment.document import limits
 from nenkf_dask.experiment.document.faults import invalid, missing
 from nenkf_dask.experiment.document.paths import Document
 from nenkf_dask.experiment.document.validation import refuse_keys
+from nenkf_dask.experiment.sweep.adaptive import AdaptiveSample, is_adaptive
 from nenkf_dask.experiment.sweep.axis import Axis, require_sweepable
 from nenkf_dask.experiment.sweep.comparability import why_incomparable
 from nenkf_dask.experiment.sweep.ranges import Span
@@ -78,26 +78,25 @@ def _from_ranges(document: Document, edition: int) -> dict[str, list[float]]:
     limits.require_runs(table["points"], document["repeats"])
     paths = sorted(table["range"])  # So the order in which they are written changes no point.
     fractions = sobol(table["points"], len(paths), table.get("seed", 0))
+    if is_adaptive(document):  # Its last points are stand-ins, and check the ends of the ranges before any run.
+        fractions[-1] = 1.0
+        fractions[max(table["points"] - 2, AdaptiveSample.of(document, edition).first_points) : -1] = 0.0
+    else:
+        refuse_keys(table, "sample", ["batch"], 'without sample.design = "adaptive"')
     columns = {}
     for path in table["range"]:
         span = Span.checked(document, "sample.range", path, edition)
-        columns[path] = _spread(span, fractions[:, paths.index(path)])
+        columns[path] = span.sampled_at(fractions[:, paths.index(path)])
     return columns
-
-
-def _spread(span: Span, fractions: Array) -> list[float]:
-    """Each whole number stands for all that round to it, so the two ends need half a unit more to be as likely."""
-    if span.is_whole:
-        wider = replace(span, lower=span.lower - 0.5, upper=span.upper + 0.5, is_whole=False)
-        return np.clip(np.round(wider.values_at(fractions)), span.lower, span.upper).astype(int).tolist()
-    return [float(value) for value in span.values_at(fractions)]
 
 
 def _from_file(document: Document, folder: Path) -> tuple[dict[str, list[float]], list[str]]:
     from nenkf_dask.readers.points import read_points  # The readers import pandas, which is slow.
 
     table = document["sample"]
-    refuse_keys(table, "sample", ("points", "seed", "range"), "beside sample.file, which lists the points")
+    refuse_keys(
+        table, "sample", ("points", "seed", "range", "design", "batch"), "beside sample.file, which lists the points"
+    )
     source = table["file"]
     if isinstance(source, str):
         source = local_path(source, folder)

@@ -12,6 +12,7 @@ from nenkf_dask.experiment.document.faults import explained
 from nenkf_dask.experiment.document.paths import Document, changed, lookup, split_index
 from nenkf_dask.experiment.document.prior_keys import central_value, require_prior_keys
 from nenkf_dask.experiment.document.written import Written
+from nenkf_dask.experiment.sweep.adaptive import new_repeats_of
 from nenkf_dask.experiment.sweep.axis import Axis, is_number
 from nenkf_dask.experiment.sweep.design import Design
 from nenkf_dask.experiment.sweep.grid import read_grid
@@ -67,5 +68,5 @@ def read_sweep(written: Written, folder: Path | None, edition: int, stored_sampl
     axes = [*grid, *sample]
     require_known_paths(document, axes)
     design = Design(axes, [is_continuous(document, axis) for axis in axes])
-    limits.require_runs(design.points, document["repeats"])
+    limits.require_runs(design.points, document["repeats"] + new_repeats_of(document))
     return Sweep(document, axes, design, doubts)

@@ -1,6 +1,6 @@
 """The record that the fourth stage hands on: a system, a settings vector and a nature run for each variant."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from nenkf_dask.errors import InputError
 from nenkf_dask.experiment.data.inputs import Inputs
@@ -10,6 +10,8 @@ from nenkf_dask.experiment.document.faults import fault_in
 from nenkf_dask.experiment.document.paths import Document, changed, leaves, lookup, split_index
 from nenkf_dask.experiment.document.prior_keys import naming_central_values
 from nenkf_dask.experiment.document.sampling import with_sampling
+from nenkf_dask.experiment.sweep.adaptive import is_adaptive
+from nenkf_dask.experiment.sweep.axis import Axis
 from nenkf_dask.experiment.sweep.sweep import Sweep, errors_at
 from nenkf_dask.experiment.sweep.varied_paths import is_parameter
 from nenkf_dask.experiment.systems.assembly import build_system, count_outputs
@@ -27,6 +29,7 @@ class Variant:
     settings: Settings
     nature: Nature | None  # None with a user's observations
     first_point: int
+    proposed: tuple[Axis, ...] = ()  # the paths of an adaptive sample, whose values are stored with each run
 
     def true_value(self, path: str) -> float | None:
         """Return the nature run's value of a continuous setting, if it has a single one."""
@@ -68,6 +71,7 @@ def build_variants(sweep: Sweep, inputs: Inputs) -> BuiltSweep:
     common: Document = {}
     outputs = dict(inputs.outputs)
     driving = list(dict.fromkeys(inputs.series.names)) if inputs.series else []
+    proposed = tuple(axis for axis in sweep.axes if axis.is_sampled and is_adaptive(sweep.written))
     for point in sweep.design.first_points():
         chosen = sweep.design.choices_at(point)
         with errors_at(chosen):
@@ -81,7 +85,7 @@ def build_variants(sweep: Sweep, inputs: Inputs) -> BuiltSweep:
         varying = {*chosen, *stand_ins, *(f"model.{name}" for name in driving)}
         values = {path: value for path, value in leaves(document) if path not in varying}
         common = {path: value for path, value in values.items() if not variants or common.get(path) == value}
-        variants.append(variant)
+        variants.append(replace(variant, proposed=proposed))
     _require_inputs_taken(driving, sweep.written, varied, variants)
     return BuiltSweep(variants, common, outputs)
 

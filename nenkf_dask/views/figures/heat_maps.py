@@ -6,7 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from nenkf_dask.arrays import Array
-from nenkf_dask.views.declared_scores import loss_sign, score_label, score_title
+from nenkf_dask.experiment.document.score_names import loss_sign
+from nenkf_dask.views.declared_scores import score_label, score_title
 from nenkf_dask.views.figures.chart import Chart, Layer, Scale
 from nenkf_dask.views.figures.layers import cells
 from nenkf_dask.views.figures.placement import Placement, place

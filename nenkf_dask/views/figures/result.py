@@ -13,6 +13,7 @@ import xarray as xr
 from nenkf_dask.arrays import Array
 from nenkf_dask.store.status import Status
 from nenkf_dask.views import ranking
+from nenkf_dask.views.adaptive import Search, at_best_points, searches_of
 from nenkf_dask.views.declared_scores import ranked
 from nenkf_dask.views.wording import point_text
 
@@ -46,9 +47,13 @@ class Result:
     best_over: Sequence[str] = ()  # the paths to tune at each of the other points
     other_estimates: Sequence[Estimates] = ()  # These and the references come from other stores, by ``pairing``.
     references: Sequence[Reference] = ()
+    searches: Sequence[Search] = ()  # of an adaptive sample, whose dataset is then that of the best points
 
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "dataset", ranked(self.dataset))
+    @classmethod
+    def of(cls, name: str, dataset: xr.Dataset, best_over: Sequence[str] = ()) -> "Result":
+        dataset = ranked(dataset)
+        searches = searches_of(dataset)
+        return cls(name, at_best_points(dataset, searches) if searches else dataset, best_over, searches=searches)
 
     @property
     def score(self) -> str:

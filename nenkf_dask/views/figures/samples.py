@@ -23,9 +23,18 @@ _MOST_SETTINGS = 16
 _POINTS_PER_BIN = 8
 _MOST_BINS = 10
 
+_DOTS = "Each dot is the mean of one point's repeats. The other settings differ from dot to dot, which scatters them."
+_OF_EVEN_POINTS = (
+    "A pattern can be that of another setting, so only a setting that shows an effect of its own has a median."
+)
+_OF_A_SEARCH = "The dots crowd where the search found good scores, so a pattern is no setting's own effect."
 
-def sample_charts(result: Result) -> Iterator[Chart]:
-    """Draw the sample at the grid's best point, with the settings that matter most first."""
+
+def sample_charts(result: Result, is_even: bool = True) -> Iterator[Chart]:
+    """Draw the sample at the grid's best point, with the settings that matter most first.
+
+    Only points that are spread evenly can tell which settings matter, or show a setting's own effect.
+    """
     dataset = result.dataset
     if POINT not in dataset.dims:
         return
@@ -34,11 +43,12 @@ def sample_charts(result: Result) -> Iterator[Chart]:
     if not scores.count.any():
         return
     columns = values_along(dataset, POINT)
-    share_of = shares(dataset, result.best)
+    share_of = shares(dataset, result.best) if is_even else {}
     paths = list(share_of or columns)[:_MOST_SETTINGS]
     for path in paths:
-        has_trend = len(columns) == 1 or bool(share_of.get(path))
+        has_trend = (is_even and len(columns) == 1) or bool(share_of.get(path))
         chart = _against_setting(result, path, columns[path][indices], scores, indices, has_trend)
+        chart = replace(chart, caption=f"{_DOTS} {_OF_EVEN_POINTS if is_even else _OF_A_SEARCH} {chart.caption}")
         for series, estimates in enumerate(result.others_estimating(path), 2):
             chart.layers.append(Layer("x marks", {"x": estimates.values[path]}, estimates.label, series))
         yield chart
@@ -69,10 +79,7 @@ def _against_setting(result: Result, path: str, values: Array, scores: Slice, in
         is_best = (indices == result.focus[POINT]) & is_finite
         layers.append(Layer("best", {"x": values[is_best], "y": scores.mean[is_best]}, result.best_label))
 
-    caption = (
-        "Each dot is the mean of one point's repeats. The other settings differ from dot to dot, which scatters them. "
-        "A pattern can be that of another setting, so only a setting that shows an effect of its own has a median."
-    )
+    caption = ""
     if len(indices) < result.dataset.sizes[POINT]:
         caption += f" Only {len(indices):,} of the {result.dataset.sizes[POINT]:,} points are shown."
     caption += result.fixed_text(POINT)

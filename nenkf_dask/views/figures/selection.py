@@ -17,6 +17,7 @@ from nenkf_dask.views.figures.result import Result
 from nenkf_dask.views.figures.sampler import sampler_charts
 from nenkf_dask.views.figures.samples import sample_charts
 from nenkf_dask.views.figures.scores import score_charts
+from nenkf_dask.views.figures.searches import search_charts
 from nenkf_dask.views.figures.tuned import tuned_charts
 
 
@@ -30,6 +31,7 @@ def charts_of(result: Result, others: Sequence[Result] = ()) -> Iterator[Chart]:
         yield from offline_charts(result)
         return
     yield from tuned_charts(result)
+    yield from search_charts(result)
     yield from sample_charts(result)
     yield from score_charts(result)
     yield from forecast_charts(result)

@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 
 from nenkf_dask.arrays import Array
+from nenkf_dask.experiment.document.score_names import loss_sign
 from nenkf_dask.store.status import Status
-from nenkf_dask.views.declared_scores import loss_sign
 from nenkf_dask.views.figures.result import Result
 from nenkf_dask.views.ranking import done, has_bad_run
 from nenkf_dask.views.statistics import moments

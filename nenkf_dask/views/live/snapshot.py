@@ -35,7 +35,7 @@ def _snapshot(store: Path, is_running: bool) -> dict[str, object]:
             dataset[name] = dataset[name].compute()
     # The page itself says why a job is unfinished and how to go on, so the summary need not warn of pending runs.
     summary = summarize(dataset, is_running=True)
-    result = Result(store.stem, dataset)
+    result = Result.of(store.stem, dataset)
     failures = _failures(store) if summary["runs"]["failed"] or summary["failures"] else []
     return {
         "answer": asdict(answer_of(summary)),

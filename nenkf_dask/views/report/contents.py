@@ -44,12 +44,12 @@ def contents_of(sources: Sequence[Source], best_over: Sequence[str] = (), score:
     if not any(are_tuned):
         are_tuned = [True] * len(datasets)  # The first summary then says what is wrong.
     tuned_paths = [best_over if is_tuned else () for is_tuned in are_tuned]
-    results = list(map(Result, _names(sources), datasets, tuned_paths))
+    results = list(map(Result.of, _names(sources), datasets, tuned_paths))
     contents = []
-    for source, result in zip(sources, results, strict=True):
+    for source, dataset, result in zip(sources, datasets, results, strict=True):
         with _reading(source):
             is_running = isinstance(source, Path) and is_being_written(source)
-            summary = summarize(result.dataset, result.best_over, is_running)
+            summary = summarize(dataset, result.best_over, is_running)
             contents.append(Content(result, summary, list(figures_of(charts_of(result, results)))))
     return contents
 
