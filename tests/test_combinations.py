@@ -91,6 +91,7 @@ FEATURES = {
         {"grid.model.gain": {"start": 0, "stop": 1, "count": 3}},
         {"sample.points": 2, "sample.range.filter.members": {"lower": 6, "upper": 9}},
         {"sample.points": 2, "sample.range.model.gain": {"lower": 0, "upper": 1, "whole": True}},
+        {"sample": {"design": "adaptive", "points": 17, "range": {"model.gain": {"lower": 0.5, "upper": 1.0}}}},
     ],
 }
 
@@ -111,7 +112,8 @@ def test_a_combination_keeps_its_bits_through_packing_damage_and_reuse(seed, run
         assert any(path.rpartition(".")[2] in str(refusal) for path in settings)
         assert not (tmp_path / "a.zarr").exists()
         return
-    assert (expected["status"] == 1).all(), settings
+    is_adaptive = "adaptive" in expected.attrs
+    assert expected["status"].isin([1, 4] if is_adaptive else [1]).all(), settings
     assert nenkf_here("report", "a.zarr", "--out", "a.html").returncode == 0
 
     shutil.copytree("a.zarr", "damaged.zarr")
@@ -120,6 +122,10 @@ def test_a_combination_keeps_its_bits_through_packing_damage_and_reuse(seed, run
     xr.testing.assert_equal(run(plain, "damaged.zarr", pack=23 if "estimate.draws" in settings else 2), expected)
 
     (tmp_path / "mine.py").unlink()
+    if is_adaptive:  # Its points depend on its repeats, so it grows by points alone.
+        more = run("a.zarr", reuse="a.zarr", settings={"sample.points": 18})
+        xr.testing.assert_equal(more.isel(point=slice(17), repeat=0), expected.isel(repeat=0))
+        return
     more = run("a.zarr", reuse="a.zarr", settings={"repeats": 2})
     xr.testing.assert_equal(more.sel(repeat=[0]), expected)
     assert (more["status"] == 1).all()

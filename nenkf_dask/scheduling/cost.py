@@ -131,7 +131,7 @@ def _variant_cost(plan: Plan, variant: Variant, pack: Pack, workers: int, timer:
     system = variant.system
     timing = _time_variant(plan, variant, _batch_size(plan, variant, pack), timer)
     run_seconds = timing.cycle_seconds * system.filter_cycles
-    arithmetic = run_seconds * (plan.points * plan.repeats_per_point)
+    arithmetic = run_seconds * plan.runs
     if system.estimator:
         layout = _nested_layout(plan, system, pack, workers, timing.cycle_seconds)
     elif system.strategy:
@@ -195,7 +195,7 @@ def _nested_layout(plan: Plan, system: System, pack: Pack, workers: int, cycle_s
 def _strategy_layout(plan: Plan, system: System, pack: Pack, workers: int, cycle_seconds: float) -> _TaskLayout:
     assert system.strategy is not None
     budget = system.strategy.budget
-    estimates = plan.points * plan.repeats_per_point
+    estimates = plan.runs
     runs = budget.runs_per_generation
     runs_per_task = packing.points_per_task(system, 1, pack, cycle_seconds * system.cycles, runs * estimates, workers)
     tasks_at_once = estimates * math.ceil(runs / runs_per_task)
@@ -207,7 +207,7 @@ def _strategy_layout(plan: Plan, system: System, pack: Pack, workers: int, cycle
 def _grid_layout(plan: Plan, variant: Variant, pack: Pack, workers: int, run_seconds: float) -> _TaskLayout:
     system = variant.system
     repeats = packing.repeats_per_task(system, plan.points, plan.repeats_per_point, pack, workers)
-    points = packing.points_per_task(system, repeats, pack, run_seconds, plan.points * plan.repeats_per_point, workers)
+    points = packing.points_per_task(system, repeats, pack, run_seconds, plan.runs, workers)
     # A task holds points of one variant only.
     variant_points = len(plan.points_of(variant))
     variants = plan.points // variant_points

@@ -195,10 +195,7 @@ def _size(plan: Plan) -> Iterator[tuple[str, str]]:
     )
     strategy = plan.variants[0].system.strategy
     about = "about " if strategy else ""
-    yield (
-        "Runs",
-        f"{plan.points * plan.repeats_per_point:,} ({plan.repeats_per_point:,} per point), {about}{cycles:,} filter cycles in all",
-    )
+    yield ("Runs", f"{plan.runs:,} ({plan.repeats_per_point:,} per point), {about}{cycles:,} filter cycles in all")
     if plan.parameters:
         yield "Estimates", _shortened(list(plan.parameters))
         yield "Method", recommendation(plan)

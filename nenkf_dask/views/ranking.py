@@ -63,10 +63,8 @@ def swept_paths(dataset: xr.Dataset) -> dict[str, str]:
 
 def proposed_paths(dataset: xr.Dataset) -> dict[str, str]:
     """Map each path of an adaptive sample to the variable that has its value in each run."""
-    names = {
-        array.attrs["proposed"]: str(name) for name, array in dataset.data_vars.items() if "proposed" in array.attrs
-    }
-    return dict(sorted(names.items()))
+    arrays = [array for array in dataset.data_vars.values() if "proposed" in array.attrs]
+    return dict(sorted((array.attrs["proposed"], str(array.name)) for array in arrays))
 
 
 def proposed_values(point: xr.Dataset) -> dict[str, Any]:

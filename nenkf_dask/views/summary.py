@@ -75,18 +75,13 @@ def _with_searches(
 ) -> dict[str, Any]:
     """Return the keys that an adaptive sample adds or changes. The best point gets the values of its search."""
     adaptive = adaptive_summary(whole, searches)
-    changes = {
-        "adaptive": adaptive,
-        "repeats": searches[0].runs.sizes["repeat"],
-        "runs": summary["runs"] | {"skipped": 0},
-    }
+    runs = summary["runs"] | {"skipped": 0}  # The other points were never meant to have new repeats.
+    changes = {"adaptive": adaptive, "repeats": searches[0].runs.sizes["repeat"], "runs": runs}
     for search, row in zip(searches, adaptive["rows"], strict=True):
         if row["point"] and search.index == (best.index if best else {}):
             of_grid = summary["best"] or {"point": {}, "edges": []}
-            changes["best"] = of_grid | {
-                "point": of_grid["point"] | row["point"],
-                "edges": of_grid["edges"] + row["edges"],
-            }
+            point = of_grid["point"] | row["point"]
+            changes["best"] = of_grid | {"point": point, "edges": of_grid["edges"] + row["edges"]}
     return changes
 
 

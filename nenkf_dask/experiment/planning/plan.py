@@ -77,9 +77,8 @@ class Plan:
         stand_ins = {axis.path: np.resize(axis.values, self.points) for axis in self.axes if axis.is_sampled}
         columns = {}
         for (path, span), own in zip(self.adaptive.spans.items(), values.T, strict=True):
-            columns[path] = (
-                np.where(np.isnan(own), stand_ins[path], own).astype(int if span.is_whole else float).tolist()
-            )
+            filled = np.where(np.isnan(own), stand_ins[path], own)
+            columns[path] = filled.astype(int if span.is_whole else float).tolist()
         plan = copy.copy(self)
         plan.design = ProposedDesign(self._sweep.design, columns)
         plan.variants = build_variants(replace(self._sweep, design=plan.design), self.inputs).variants
@@ -135,10 +134,13 @@ class Plan:
         return bool(self.inputs.code) or any(variant.system.model.program for variant in self.variants)
 
     @property
+    def runs(self) -> int:
+        """This leaves out the few new repeats of an adaptive sample."""
+        return self.points * self.repeats_per_point
+
+    @property
     def disk_bytes(self) -> int:
-        return (
-            self.points * self.repeats_per_point * max(sizes.stored_bytes(variant.system) for variant in self.variants)
-        )
+        return self.runs * max(sizes.stored_bytes(variant.system) for variant in self.variants)
 
     def true_values(self) -> dict[str, float]:
         """Return the nature run's value of each swept or estimated path, where that is the same at all points."""

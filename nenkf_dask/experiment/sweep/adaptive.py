@@ -79,14 +79,10 @@ class AdaptiveSample:
 
     def values_at(self, fractions: Array) -> Array:
         """Turn fractions (points, paths) into the settings' values."""
-        return np.column_stack(
-            [span.sampled_at(own) for span, own in zip(self.spans.values(), fractions.T, strict=True)]
-        )
+        return np.column_stack(list(map(Span.sampled_at, self.spans.values(), fractions.T)))
 
     def fractions_of(self, values: Array) -> Array:
-        return np.column_stack(
-            [span.fractions_of(own) for span, own in zip(self.spans.values(), values.T, strict=True)]
-        )
+        return np.column_stack(list(map(Span.fractions_of, self.spans.values(), values.T)))
 
 
 class ProposedDesign(Design):

@@ -55,7 +55,7 @@ def _best_so_far(result: Result, searches: list[Search]) -> Chart:
         mean = again["mean"].values[None]
         ends = [mean - 2 * again["error"].values, mean + 2 * again["error"].values]
         if again["count"]:
-            layers.append(whiskers(x, *ends, series=series))
+            layers.append(whiskers(x, ends[0], ends[1], series=series))
             layers.append(Layer("estimates", {"x": x, "y": mean}, "the best, on new repeats", series))
         shown += [mean, *ends, best[-1:]]
     shown.append(np.array(useful_span(np.concatenate(curves), score, share=0.75, reach=3.0)))
