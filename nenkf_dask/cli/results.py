@@ -19,14 +19,23 @@ Score = Annotated[str | None, Option(metavar="NAME", help="Rank by this stored s
 
 def show(
     store: options.Store,
+    other: Annotated[Path | None, options.path_argument("[OTHER]", "A store to compare it with.")] = None,
     as_json: Annotated[bool, Option("--json", help="Print the summary as JSON.")] = False,
     as_csv: Annotated[bool, Option("--csv", help="Print a row per run, or per row of --best-over, as CSV.")] = False,
+    with_settings: Annotated[bool, Option("--settings", help="Add the fixed settings to the runs of --csv.")] = False,
     best_over: BestOver = None,
     score: Score = None,
 ) -> None:
-    """Print a store's answer, also while its run is under way."""
+    """Print a store's answer, also while its run is under way, or compare two stores."""
     if as_json and as_csv:
         raise InputError("--json and --csv are two forms of output. Choose one.")
+    if with_settings and (not as_csv or best_over is not None):
+        raise InputError("--settings adds columns to the table of runs. Give --csv with it, and no --best-over.")
+    if other is not None:
+        if best_over is not None:
+            raise InputError("--best-over compares the points of one store. Give one store, or leave it out.")
+        _compare(store, other, as_json, as_csv, score)
+        return
     from nenkf_dask.store.lock import is_being_written
     from nenkf_dask.store.reading import losses_of, open_store, reading
     from nenkf_dask.views.best_over import parse_paths
@@ -41,7 +50,7 @@ def show(
             for loss in losses_of(dataset):
                 print(f"Warning: {loss}", file=sys.stderr)
         if as_csv and best_over is None:
-            print(runs_csv(dataset), end="")
+            print(runs_csv(dataset, with_settings), end="")
             return
         summary = summarize(dataset, parse_paths(best_over), is_being_written(store))
     if as_csv:
@@ -50,6 +59,25 @@ def show(
         print(json.dumps(summary, indent=2), flush=True)
     else:
         print(summary_text(summary), flush=True)
+
+
+def _compare(first: Path, second: Path, as_json: bool, as_csv: bool, score: str | None) -> None:
+    from nenkf_dask.store.reading import losses_of
+    from nenkf_dask.views.contents import contents_of
+    from nenkf_dask.views.csv_files import stores_csv
+    from nenkf_dask.views.two_stores import compare, comparison_text
+
+    if first.resolve() == second.resolve():
+        raise InputError(f"{first} and {second} are the same store. Give two, or one alone.")
+    contents = contents_of([first, second], score=score, with_figures=False)
+    comparison = compare(*contents)
+    if as_csv:
+        for content in contents:
+            for loss in losses_of(content.dataset):
+                print(f"Warning: {content.result.name}: {loss}", file=sys.stderr)
+        print(stores_csv({content.result.name: content.dataset for content in contents}), end="")
+    else:
+        print(json.dumps(comparison, indent=2) if as_json else comparison_text(comparison), flush=True)
 
 
 def report(

@@ -6,6 +6,7 @@ drops those attributes when it adds a variable, so from format 3 on the root's f
 
 import json
 import os
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -65,7 +66,7 @@ def read_metadata(path: Path) -> Metadata:
     return Metadata(stored_attributes(path), nodes)
 
 
-def edition_in(attributes: dict[str, Any]) -> int:
+def edition_in(attributes: Mapping[Any, Any]) -> int:
     return attributes.get("edition", _EDITION_BEFORE_FORMAT_3)
 
 

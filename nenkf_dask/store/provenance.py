@@ -4,6 +4,7 @@ import base64
 import hashlib
 import json
 import zipfile
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -78,6 +79,14 @@ class InputDigests:
             of_settings[SAMPLE_POINTS] = f"{points.shape[1]} points, data {digest(points.tobytes())[:12]}"
         return cls(of_names, of_settings)
 
+    @classmethod
+    def of_format_1(cls, attributes: Mapping[str, Any]) -> "InputDigests":
+        """Work out the digests of a store that has none. Its only inputs are functions and observations."""
+        digests = cls.of(Inputs(code=_code_in(attributes)))
+        if attributes["observations_digest"]:
+            digests.of_settings["observations.file"] = f"data {attributes['observations_digest'][:12]}"
+        return digests
+
     def content(self, value: Any) -> Any:
         """Return a setting's value, with the digest in place of the name of a function or a file."""
         return self.of_names.get(value, value) if isinstance(value, str) else value
@@ -138,7 +147,10 @@ def stored_document(store: Contents) -> Document:
     """
     if "experiment" not in store.attributes:
         raise InputError(f"{store.path} holds other results than those of an experiment. Give the store of a run.")
-    document = json.loads(store.attributes["experiment"])
+    return as_written_today(json.loads(store.attributes["experiment"]))
+
+
+def as_written_today(document: Document) -> Document:
     asked_for = {name: value for name, value in document.get("output", {}).items() if value}
     return static_defaults(document | {"output": asked_for})
 
@@ -146,10 +158,7 @@ def stored_document(store: Contents) -> Document:
 def stored_digests(store: Contents) -> InputDigests:
     if "input_digests" in store.attributes:
         return InputDigests(**json.loads(store.attributes["input_digests"]))
-    digests = InputDigests.of(_kept_inputs(store))
-    if store.attributes["observations_digest"]:
-        digests.of_settings["observations.file"] = f"data {store.attributes['observations_digest'][:12]}"
-    return digests
+    return InputDigests.of_format_1(store.attributes)
 
 
 def stored_inputs(store: Contents) -> Inputs:
@@ -174,8 +183,12 @@ def require_python_of(code: UserCode, store: Path) -> None:
 
 def stored_code(store: Contents) -> dict[str, UserCode]:
     """Return a store's functions by their names, without their declared files. None of them is run."""
+    return _code_in(store.attributes)
+
+
+def _code_in(attributes: Mapping[str, Any]) -> dict[str, UserCode]:
     codes = {}
-    for name, record in json.loads(store.attributes["models"]).items():
+    for name, record in json.loads(attributes["models"]).items():
         del record["keywords"]
         record["pickled"] = base64.b64decode(record["pickled"])
         codes[name] = UserCode(**record)

@@ -16,8 +16,8 @@ from nenkf_dask.studies.offline import OfflineFit
 from nenkf_dask.studies.paper_tables import comparison_tables
 from nenkf_dask.studies.search import Search
 from nenkf_dask.views.answer import TextTable
+from nenkf_dask.views.contents import contents_of
 from nenkf_dask.views.report import require_replaceable, write_page
-from nenkf_dask.views.report.contents import contents_of
 from nenkf_dask.views.report.page import Section, page_html
 
 _QUICK = {"cycles": 100, "spinup": 40, "repeats": 2, "truth.spinup_time": 10.0}

@@ -1,5 +1,6 @@
 """A store's runs, and the rows of ``--best-over``, as CSV."""
 
+import json
 import re
 from typing import Any
 
@@ -11,6 +12,7 @@ from nenkf_dask.experiment.sweep.axis import POINT
 from nenkf_dask.store.status import Status
 from nenkf_dask.views.declared_scores import elements_of, ranked, shown_scores
 from nenkf_dask.views.ranking import done, proposed_paths, swept_dimensions, values_along
+from nenkf_dask.views.settings import fixed_settings
 
 
 def spreadsheet_safe(value: Any) -> Any:
@@ -20,10 +22,21 @@ def spreadsheet_safe(value: Any) -> Any:
     return value
 
 
-def runs_csv(dataset: xr.Dataset) -> str:
+def runs_csv(dataset: xr.Dataset, with_settings: bool = False) -> str:
     """Write a row per run, with its point, status, scores and estimates. An offline fit has a row per distance."""
     if dataset.attrs.get("kind") == "offline":
         return dataset.drop_dims(["variable", "other_variable"]).to_dataframe().to_csv(lineterminator="\n")
+    return _runs(dataset, with_settings).to_csv(index=False, lineterminator="\n")
+
+
+def stores_csv(datasets: dict[str, xr.Dataset]) -> str:
+    """Write the runs of several stores, with each one's name and its fixed settings."""
+    tables = {spreadsheet_safe(name): _runs(dataset, with_settings=True) for name, dataset in datasets.items()}
+    table = pd.concat({name: table.astype(object) for name, table in tables.items()}, names=["store", "row"])
+    return table.droplevel("row").to_csv(lineterminator="\n")
+
+
+def _runs(dataset: xr.Dataset, with_settings: bool) -> pd.DataFrame:
     dataset = ranked(dataset)
     elements = elements_of(dataset)
     status = dataset["status"].values.ravel()
@@ -43,7 +56,9 @@ def runs_csv(dataset: xr.Dataset) -> str:
     columns["reason"] = [spreadsheet_safe(reason) for reason in dataset["reason"].values.ravel().tolist()]
     columns |= _by_parameter(dataset, "estimate_lower", "estimate_upper")  # Scripts rely on the columns' order.
     columns |= {name: done(dataset, name).values.ravel() for name in elements}
-    return pd.DataFrame(columns)[status != Status.SKIPPED].to_csv(index=False, lineterminator="\n")
+    for path, value in fixed_settings(dataset).items() if with_settings else ():
+        columns[path] = json.dumps(value) if isinstance(value, list | dict) else spreadsheet_safe(value)
+    return pd.DataFrame(columns)[status != Status.SKIPPED]
 
 
 def _by_parameter(dataset: xr.Dataset, *names: str) -> dict[str, np.ndarray]:

@@ -12,8 +12,8 @@ from nenkf_dask.store.layout import consolidate
 from nenkf_dask.store.reading import open_store
 from nenkf_dask.store.status import Status
 from nenkf_dask.views.answer import TextTable
+from nenkf_dask.views.contents import contents_of
 from nenkf_dask.views.report import write_page
-from nenkf_dask.views.report.contents import contents_of
 from nenkf_dask.views.report.page import Section, page_html
 
 HOSTILE = "<img src=x onerror=window.attacked=1>$$x$$"

@@ -25,7 +25,7 @@ def _runs(store: Path) -> str:
 
 
 def _report(store: Path) -> str:
-    from nenkf_dask.views.report.contents import contents_of
+    from nenkf_dask.views.contents import contents_of
     from nenkf_dask.views.report.page import Section, page_html
 
     return page_html([Section("", contents_of([store]))], "nenkf report")

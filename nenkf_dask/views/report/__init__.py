@@ -11,10 +11,11 @@ from nenkf_dask.errors import InputError, writing
 from nenkf_dask.store.files import write_whole
 from nenkf_dask.store.reading import losses_of
 from nenkf_dask.store.writer import require_writable
-from nenkf_dask.views.report.contents import Source, contents_of
+from nenkf_dask.views.contents import Content, Source, contents_of
 from nenkf_dask.views.report.figure_files import require_drawable, write_figures
 from nenkf_dask.views.report.page import Section, page_html
 from nenkf_dask.views.text import summary_text
+from nenkf_dask.views.two_stores import compare, comparison_tables
 
 # The start of every report has this line, by which a file is known to be one that may be replaced.
 _SIGNATURE = b'<meta name="generator" content="nenkf-dask report">'
@@ -66,10 +67,20 @@ def make_report(
         raise InputError(f"{out} cannot be both the report and a folder for the figures. Choose another --out.")
     contents = contents_of(sources, best_over, score)
     files, warning = write_figures(contents, figures, file_format) if figures and file_format else ([], "")
-    report = Report([Section("", contents)], title, files, warning)
+    report = Report([Section("", contents) if best_over else _with_comparison(contents)], title, files, warning)
     if out:
         write_page(report._html, out)
     return report
+
+
+def _with_comparison(contents: Sequence[Content]) -> Section:
+    """The page of two experiments begins with how they differ."""
+    if len(contents) != 2 or any(content.result.offline for content in contents):
+        return Section("", contents)
+    try:
+        return Section("", contents, tables=comparison_tables(compare(*contents)))
+    except InputError as error:
+        return Section("", contents, text=f"The two cannot be compared. {error}")
 
 
 def _is_report(path: Path) -> bool:

@@ -13,10 +13,10 @@ from bokeh.resources import Resources
 from nenkf_dask import __version__
 from nenkf_dask.views import html
 from nenkf_dask.views.answer import Answer, TextTable, answer_of
+from nenkf_dask.views.contents import Content
 from nenkf_dask.views.figures.drawing import plots_of
 from nenkf_dask.views.figures.panels import Figure
 from nenkf_dask.views.ranking import experiment_of
-from nenkf_dask.views.report.contents import Content
 from nenkf_dask.views.text import summary_text
 
 

@@ -29,8 +29,8 @@ from views.live.rig import (
 from nenkf_dask.scheduling.progress import Progress
 from nenkf_dask.store.status import Status
 from nenkf_dask.views import summary
+from nenkf_dask.views.contents import contents_of
 from nenkf_dask.views.live import install_page, show_service, snapshot
-from nenkf_dask.views.report.contents import contents_of
 
 RUNNING = Progress("running", fraction=0.25, runs=8, ended=2, rate=1234.0, seconds_left=65.0)
 FAILING = f"""

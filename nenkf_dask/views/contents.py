@@ -1,4 +1,4 @@
-"""Read the stores or datasets of a report, and work out the summary and the figures of each."""
+"""Read the stores or datasets of a report or a comparison, and work out the summary and the figures of each."""
 
 import os
 from collections.abc import Sequence
@@ -25,12 +25,15 @@ Source = Path | xr.Dataset
 
 @dataclass(frozen=True)
 class Content:
+    dataset: xr.Dataset  # with all the runs
     result: Result
     summary: dict[str, Any]
     figures: list[Figure]
 
 
-def contents_of(sources: Sequence[Source], best_over: Sequence[str] = (), score: str | None = None) -> list[Content]:
+def contents_of(
+    sources: Sequence[Source], best_over: Sequence[str] = (), score: str | None = None, with_figures: bool = True
+) -> list[Content]:
     """A store that is named twice is shown once. ``best_over`` applies to those that can be tuned over its paths."""
     distinct = {source.resolve() if isinstance(source, Path) else id(source): source for source in sources}
     sources = list(distinct.values())
@@ -50,7 +53,8 @@ def contents_of(sources: Sequence[Source], best_over: Sequence[str] = (), score:
         with _reading(source):
             is_running = isinstance(source, Path) and is_being_written(source)
             summary = summarize(dataset, result.best_over, is_running)
-            contents.append(Content(result, summary, list(figures_of(charts_of(result, results)))))
+            figures = list(figures_of(charts_of(result, results))) if with_figures else []
+            contents.append(Content(dataset, result, summary, figures))
     return contents
 
 
