@@ -72,6 +72,8 @@ class Setting:
     length: Callable[[int], int] | None = None  # of a list, given the model's size; with none it is one number
     one_for_all: bool = False  # One number may stand for the whole list.
     estimated_as_written: bool = False  # If it is written as one number, it is also estimated as one.
+    optional: bool = False  # It needs no default, and is passed on only if the experiment gives it.
+    among_fields: bool = False  # For a noise: ``length`` is given the number of fields, and not the model's size.
 
     def __post_init__(self) -> None:
         if not isinstance(self.valid, Interval):

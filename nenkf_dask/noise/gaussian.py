@@ -1,4 +1,6 @@
-"""Noise that is smooth in space: ``Σᵢⱼ = σᵢ σⱼ exp(-d² / 2 length²)``, at the distance d. Fields are independent.
+"""Noise that is smooth in space: ``Σᵢⱼ = σᵢ σⱼ exp(-d² / 2 length²)``, at the distance d.
+
+Two fields are independent, unless ``correlations`` gives that covariance a factor between them.
 
 On a grid this correlation is a product of one factor for each axis, so its root is applied axis by axis. Along a
 periodic axis that is an FFT. A length of more than about a sixth of the way round has no exact root there, and gets the
@@ -11,6 +13,7 @@ import numpy as np
 
 from nenkf_dask.arrays import Array
 from nenkf_dask.methods.declarations import NOT_NEGATIVE, POSITIVE, Setting
+from nenkf_dask.noise import between_fields
 from nenkf_dask.noise.dense import symmetric_root
 from nenkf_dask.noise.interface import Noise
 from nenkf_dask.space.grid import Grid
@@ -21,8 +24,9 @@ _LARGEST_MATRIX = 3000
 _CACHED_NUMBERS = 2**16  # Fields are smoothed a few at a time, so that they stay in the processor's cache.
 
 
-def colour(draws: Array, space: Space, sigma: Array, length: float) -> Array:
+def colour(draws: Array, space: Space, sigma: Array, length: float, correlations: Array | None = None) -> Array:
     """Return ``Σ^(1/2) z`` for each row z of ``draws`` (rows, size), with ``sigma`` (size,)."""
+    draws = between_fields.mixed(draws, space, correlations)
     if isinstance(space, Grid):
         white = draws.reshape(-1, *space.shape)
         field = np.empty(white.shape)
@@ -83,9 +87,11 @@ def space_fault(space: Space) -> str:
 GAUSSIAN = Noise(
     name="gaussian",
     colour=colour,
+    fault=between_fields.fault,
     space_fault=space_fault,
     settings=(
         Setting("sigma", NOT_NEGATIVE, length=lambda size: size, one_for_all=True, estimated_as_written=True),
         Setting("length", POSITIVE),
+        between_fields.CORRELATIONS,
     ),
 )

@@ -27,8 +27,8 @@ class Noise(Method):
     symmetric root is. It also has to exist for any settings within their valid intervals.
 
     ``fault(space, **keys)`` is for settings that are valid alone but not together. It returns what is wrong with them,
-    beginning with a key's name, or nothing. ``space_fault(space)`` says why the structure does not suit a space, in
-    words that follow its name, or nothing.
+    beginning with a key's name, or nothing. It is not called where an optional setting is left out.
+    ``space_fault(space)`` says why the structure does not suit a space, in words that follow its name, or nothing.
     """
 
     colour: Callable[..., Array]
@@ -51,6 +51,10 @@ class BoundNoise:
     space: Space
     active: Array | None = None  # (size,): the variables that get noise, or None for all
     is_exact: bool = False  # whether its draws are sampled exactly
+
+    def has(self, key: str) -> bool:
+        """Tell whether the structure is given this setting, which may be an optional one."""
+        return any(argument.name == key for argument in self.function.arguments)
 
     def colour(self, draws: Array, settings: Array) -> Array:
         """Return ``Σ^(1/2) z`` for each row z of ``draws`` (rows, size), with the Σ of a settings vector."""

@@ -124,9 +124,14 @@ class FilterRuns(WorkUnit):
         orders = []
         for (first, repeat, stream), own in sorted(batches.items(), key=lambda batch: batch[0][0] == 0):
             keys = runs.key[own]
-            states = FilterStates.concatenate([self.paused[key].states for key in keys.tolist()]) if first else None
+            states = self._paused_states(keys) if first else None
             orders.append(BatchOrder(keys, runs.row[own], repeat, stream, first, states))
         return orders
+
+    def _paused_states(self, keys: Array) -> FilterStates:
+        """Join the states of paused runs. The checkpoint of an earlier release may lack a score."""
+        system = self.system if self.wants_outputs else self.system.without_outputs()
+        return FilterStates.concatenate([self.paused[key].states.with_totals_of(system) for key in keys.tolist()])
 
     def _take_up(self, advance: Advance, natures: dict[int, NatureReport]) -> None:
         is_own = np.isin(self.runs.key, advance.keys)

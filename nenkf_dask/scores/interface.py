@@ -24,6 +24,7 @@ class Sizes:
     size: int
     observations: int
     cycles: int  # of the whole run
+    fields: int = 1
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,7 @@ class Cycles:
     own_log_likelihood: Array | float = np.nan  # (cycles,)
     own_predicted_variance: Array | float = np.nan  # (cycles, observations)
     own_analysis_variance: Array | float = np.nan  # (cycles, size)
+    fields: int = 1  # The variables come field after field, with as many of each.
 
     @cached_property
     def innovations(self) -> Array:
@@ -132,3 +134,8 @@ class Score(Method):
         require_one_of("needs", self.needs, ("truth", "observation file", "rejection", None))
         if not callable(self.total_shape):
             raise TypeError("total_shape should be a function, such as lambda sizes: (sizes.size,)")
+
+    @property
+    def is_by_field(self) -> bool:
+        """Tell whether it has a value for each field. For such a score, ``always`` means wherever there are several."""
+        return any("field" in output.dimensions for output in self.outputs)

@@ -37,6 +37,7 @@ def cycles_of(
         own_log_likelihood=snapshots.log_likelihood,
         own_predicted_variance=snapshots.predicted_variance,
         own_analysis_variance=snapshots.analysis_variance[:, scored],
+        fields=len(system.field_labels),
     )
 
 

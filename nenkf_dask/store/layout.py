@@ -106,6 +106,7 @@ def coordinates_of(plan: Plan, variants: Sequence[Variant]) -> dict[str, Coordin
         "generation": Coordinate(range(1, generations + 1), "generations of the sampler so far"),
         "cycle": Coordinate(range(max(system.cycles for system in systems)), "analysis cycle"),
         "variable": Coordinate(range(systems[0].model.size), "state variable"),
+        "field": Coordinate(systems[0].field_labels, "field of the state"),
     }
     with_distinct_sizes = {system.sizes: system for system in systems}.values()
     lengths = [entry for system in with_distinct_sizes for entry in score_dimensions(system).items()]

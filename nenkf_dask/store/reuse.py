@@ -195,6 +195,7 @@ class Reuse:
         places: dict[str, dict[str, list[int]]] = {}
         for name, output in layout.variables(self._variants).items():
             may_lack_it = is_earlier and (is_original or name in _NEW_IN_FORMAT_3)
+            may_lack_it |= "field" in output.dimensions and "field" not in store  # Those came within format 3.
             if name == "status" or (name not in store and may_lack_it):
                 continue
             places[name] = {}

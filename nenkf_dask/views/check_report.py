@@ -125,7 +125,8 @@ def _pairing(plan: Plan, data: Measurements) -> Iterator[tuple[str, str]]:
         if network.function or network.interpolation:
             parts.append(f"{'output' if network.function else 'location'} {number}")
         else:
-            parts.append(f"cell {number % space.cells}" + f" of field {number // space.cells}" * (space.fields > 1))
+            field, cell = divmod(number, space.cells)
+            parts.append(f"cell {cell}" + f" of field {system.field_labels[field]}" * (space.fields > 1))
         if network.locations is not None and ("space" in plan.written or not network.is_direct):
             axes = ["lon ", "lat "] if isinstance(space, Sphere) else [""] * network.locations.shape[1]
             place = ", ".join(f"{axis}{value:g}" for axis, value in zip(axes, network.locations[row], strict=True))

@@ -18,6 +18,7 @@ from nenkf_dask.views.declared_scores import shown_scores
 from nenkf_dask.views.estimate_warnings import estimate_warnings
 from nenkf_dask.views.estimates import estimates_at
 from nenkf_dask.views.failed_runs import failures_summary
+from nenkf_dask.views.fields import scores_by_field
 from nenkf_dask.views.gap import search_summary
 from nenkf_dask.views.importance import shares
 from nenkf_dask.views.ranking import Best, done, point_at
@@ -33,6 +34,7 @@ _MOST_GROUPS = 50  # The best points of at most this many groups are listed.
 
 def _scores(point: xr.Dataset) -> dict[str, Any]:
     scores = {name: statistics_of(done(point, name)) for name in shown_scores(point)}
+    scores |= {name: statistics_of(values) for name, values in scores_by_field(point).items()}
     return {name: statistics for name, statistics in scores.items() if statistics["repeats"]}
 
 

@@ -11,6 +11,7 @@ from nenkf_dask.store.logs import POINTER_TO_LOGS
 from nenkf_dask.store.status import Status
 from nenkf_dask.views.declared_scores import requested_scores
 from nenkf_dask.views.failed_runs import failed_filters
+from nenkf_dask.views.fields import mixed_scales_warnings
 from nenkf_dask.views.old_stores import old_index_warnings, old_inflation_warnings
 from nenkf_dask.views.ranking import done, setting_at
 
@@ -22,6 +23,7 @@ def summary_warnings(dataset: xr.Dataset, summary: dict[str, Any], is_running: b
     if pending and not is_running:
         warnings.append(f"The store is not finished: {pending:,} runs are pending.")
     warnings += [*_of_runs(dataset, summary), *_of_scores(dataset)]
+    warnings += mixed_scales_warnings(dataset, summary)
     if not (pending and is_running):  # While a grid fills in, its best point is mostly the newest.
         if "best_over" in summary:
             warnings += _of_tuning(summary)

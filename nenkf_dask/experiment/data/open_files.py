@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 from nenkf_dask.arrays import Array
 from nenkf_dask.experiment.data.joining import Names
 from nenkf_dask.experiment.document.faults import explained, fault_in
+from nenkf_dask.experiment.document.fields import field_count
 from nenkf_dask.experiment.document.paths import Document, lookup
 from nenkf_dask.locations import local_path
 
@@ -52,7 +53,7 @@ class OpenFiles:
         """
         dimensions = [dimension for dimension in dimensions if dimension.length > 1]
         self.dimensions[f"{path}: {name}"] = dimensions
-        fields = lookup(self.document, "space.fields") or 1
+        fields = field_count(self.document)
         grid = lookup(self.document, "space.shape") or [self.document["model"]["size"] // fields]
         for shape in (grid, [fields, *grid], [fields, math.prod(grid)]):
             wanted = [length for length in shape if length > 1]

@@ -18,6 +18,7 @@ from nenkf_dask.experiment.data.open_files import OpenFiles
 from nenkf_dask.experiment.data.pairing import columns_named, split_column
 from nenkf_dask.experiment.document.defaults import complete_model, require_basics, users_operator
 from nenkf_dask.experiment.document.faults import invalid, missing
+from nenkf_dask.experiment.document.fields import field_count
 from nenkf_dask.experiment.document.paths import SERIES_PATHS, Document, changed, lookup
 from nenkf_dask.experiment.document.validation import values_of
 from nenkf_dask.experiment.document.written import ROLES, Written
@@ -131,12 +132,19 @@ def _note_names(variable_of: dict[str, int], names_of_cells: Names, files: OpenF
 
 def _refuse_lists_of_errors(written: Document, columns: list[str]) -> None:
     """Where the files list their stations in different orders, nothing says which of those such a list follows."""
+
+    def is_by_field(value: object) -> bool:
+        return isinstance(value, list) and len(value) == field_count(written) != len(columns)
+
     varied = list(written.get("grid", {}))
     varied += [*(lookup(written, "sample.range") or {}), *(lookup(written, "estimate.prior") or {})]
     for path in ("observations.error_std", "observations.error_covariance", "filter.observation_std"):
         values = [*values_of(written, path), *(lookup(written, f"estimate.prior.{path}") or {}).values()]
-        differ = any(isinstance(value, list) and len(np.unique(value)) > 1 for value in values)
-        if differ or any(other.startswith(f"{path}[") for other in varied):
+        differ = any(
+            isinstance(value, list) and len(np.unique(value)) > 1 and not is_by_field(value) for value in values
+        )
+        indexed = lookup(written, path) or lookup(written, "observations.error_std")
+        if differ or (any(other.startswith(f"{path}[") for other in varied) and not is_by_field(indexed)):
             raise invalid(
                 path,
                 f"has a value for each column, but the files list the stations in different orders. Name the "

@@ -8,6 +8,7 @@ import numpy as np
 from nenkf_dask.arrays import Array
 from nenkf_dask.errors import InputError
 from nenkf_dask.experiment.document.faults import invalid, require_within
+from nenkf_dask.experiment.document.fields import field_count
 from nenkf_dask.experiment.document.paths import Document, lookup
 from nenkf_dask.experiment.document.validation import refuse_keys
 from nenkf_dask.methods.declarations import POSITIVE
@@ -27,13 +28,16 @@ def build_space(document: Document) -> Space:
         raise InputError(
             "[space] needs either a shape, for a grid, or coordinates, for scattered points. Give one.", key="space"
         )
-    space = _grid(table) if "shape" in table else _points(table)
+    fields = field_count(document)
+    space = _grid(table, fields) if "shape" in table else _points(table, fields)
     cells = math.prod(table["shape"]) if "shape" in table else space.cells
     if space.fields * cells != size:
         given = f"space.shape = {table['shape']}" if "shape" in table else "space.coordinates"
-        fix = f"Set space.fields = {size // cells}, or correct" if size % cells == 0 else "Correct"
+        has_names = isinstance(table.get("fields"), list)
+        fix = f"Set space.fields = {size // cells}, or correct" if size % cells == 0 and not has_names else "Correct"
+        stated = f"has {fields} names" if has_names else f"is {fields}"
         raise InputError(
-            f"{given} has {cells:,} cells, and space.fields is {space.fields}, but model.size is {size:,}, which "
+            f"{given} has {cells:,} cells, and space.fields {stated}, but model.size is {size:,}, which "
             f"should be their product. {fix} one of them.",
             key="space",
         )
@@ -76,7 +80,7 @@ def rows_of_coordinates(path: str, rows: list[Any]) -> Array:
     return locations
 
 
-def _grid(table: Document) -> Grid:
+def _grid(table: Document, fields: int) -> Grid:
     refuse_keys(table, "space", ["sphere"], "beside space.shape")
     shape = tuple(table["shape"])
 
@@ -90,18 +94,18 @@ def _grid(table: Document) -> Grid:
 
     spacing = tuple(map(float, per_axis("spacing", 1.0)))
     require_within(POSITIVE, "space.spacing", spacing)
-    return Grid(shape, spacing, per_axis("periodic", False), table.get("fields", 1))
+    return Grid(shape, spacing, per_axis("periodic", False), fields)
 
 
-def _points(table: Document) -> Points:
+def _points(table: Document, fields: int) -> Points:
     refuse_keys(table, "space", ["periodic", "spacing"], "beside space.coordinates")
     coordinates = rows_of_coordinates("space.coordinates", table["coordinates"])
     if not table.get("sphere"):
-        return Points(coordinates, table.get("fields", 1))
+        return Points(coordinates, fields)
     if coordinates.shape[1] != 2 or (abs(coordinates[:, 1]) > 90).any():
         raise InputError(
             "With space.sphere, each row of space.coordinates should be a longitude and then a latitude, in degrees. "
             "A latitude lies between -90 and 90.",
             key="space.coordinates",
         )
-    return Sphere(coordinates, table.get("fields", 1))
+    return Sphere(coordinates, fields)

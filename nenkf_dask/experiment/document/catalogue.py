@@ -23,7 +23,7 @@ Kind = TypeVar("Kind", bound=Method)
 _NAMES_OF_THE_STORE = {"status", "reason", "analysis_mean", "analysis_spread", "truth", "observations", "time", "date"}
 _NAMES_OF_THE_STORE |= {"elapsed", "column", "observed_variable", "repeat", "parameter", "outer_cycle", "member"}
 _NAMES_OF_THE_STORE |= {"cycle", "variable", "trajectory", "work", "draw", "generation", "observation"}
-_NAMES_OF_THE_STORE |= {"observation_errors", "location", "cell", "axis"}
+_NAMES_OF_THE_STORE |= {"observation_errors", "location", "cell", "axis", "field"}
 
 _files: dict[tuple[type, str], Path] = {}  # by the kind and the name of a method
 

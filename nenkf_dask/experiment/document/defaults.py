@@ -6,6 +6,7 @@ from typing import Any
 from nenkf_dask.errors import InputError
 from nenkf_dask.experiment.document.catalogue import ESTIMATE_METHODS, ESTIMATORS, FILTERS, MODELS, NOISES, OPERATORS
 from nenkf_dask.experiment.document.faults import missing, no_effect
+from nenkf_dask.experiment.document.fields import field_count
 from nenkf_dask.experiment.document.paths import Document, changed, lookup
 from nenkf_dask.experiment.document.schema import Root
 from nenkf_dask.experiment.document.validation import refuse_keys, validated, values_of
@@ -90,9 +91,18 @@ def truth_tables(written: Document, truth: Document) -> tuple[Document, Document
     overrides = truth.get("noise", {})
     inherited = {"phi": default_phi(written_model), **written["noise"]} if "noise" in written else {}
     if "structure" in overrides:
-        applicable = ("phi", *NOISES[overrides["structure"]].keys)
+        applicable = ("phi", *_inheritable_keys(inherited.get("structure", "isotropic"), overrides["structure"]))
         inherited = {key: value for key, value in inherited.items() if key in applicable}
     return model, complete_noise(inherited | overrides, model, "truth.noise" if overrides else "noise")
+
+
+def _inheritable_keys(written: str, of_truth: str) -> list[str]:
+    """Return the keys of the truth's structure, but for any that is among the fields in only one of the two."""
+    among_fields = [
+        {setting.name for setting in NOISES[structure].settings if setting.among_fields}
+        for structure in (written, of_truth)
+    ]
+    return [key for key in NOISES[of_truth].keys if (key in among_fields[0]) == (key in among_fields[1])]
 
 
 def _takes_noise(model: Document) -> bool:
@@ -194,7 +204,7 @@ def declared_names(table: Document) -> list[str]:
 
 def lists_by_field(document: Document) -> dict[str, list[float]]:
     """Return the lists that are written with a value for each field, by their paths."""
-    fields = lookup(document, "space.fields") or 1
+    fields = field_count(document)
     written = {path: lookup(document, path) for path in (*PER_VARIABLE, "initial.mean")}
     return {path: values for path, values in written.items() if isinstance(values, list) and 1 < len(values) == fields}
 

@@ -7,7 +7,7 @@ settings are checked by ``settings``, which sees swept and estimated values too.
 from collections.abc import Callable, Iterable
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, WrapValidator, create_model
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError, WrapValidator, create_model
 from pydantic_core import PydanticCustomError
 
 from nenkf_dask.estimators.distributions import FAMILIES
@@ -31,11 +31,18 @@ def _expects(what: str) -> WrapValidator:
     return WrapValidator(validate)
 
 
+def _distinct_names(names: list[str]) -> list[str]:
+    if len(set(names)) < len(names) or not all(name.strip() and name.isprintable() for name in names):
+        raise ValueError("The names should be distinct, and each a line of text.")
+    return names
+
+
 Number = Annotated[float, Field(allow_inf_nan=False)]
 Numbers = Annotated[Number | Annotated[list[Number], Field(min_length=1)], _expects("a number or a list of numbers")]
 NumberAsWritten = Annotated[int | Number, _expects("a number")]  # A whole one stays whole.
 Index = Annotated[int, Field(ge=0)]
 Count = Annotated[int, Field(ge=1)]
+Names = Annotated[list[str], Field(min_length=1), AfterValidator(_distinct_names)]
 NumbersOrFile = Annotated[Numbers | str, _expects("a number, a list of numbers or a file's name")]
 Limits = Annotated[float | list[float] | str, _expects("a number, a list of numbers or a file's name")]  # may be inf
 Locations = Annotated[
@@ -90,7 +97,7 @@ class SpaceTable(TomlTable):
     shape: Annotated[list[Count], Field(min_length=1, max_length=3)] | None = None
     periodic: Annotated[bool | list[bool], _expects("true, false or a list of them")] | None = None
     spacing: Numbers | None = None
-    fields: Count | None = None
+    fields: Annotated[Count | Names, _expects('a count, or distinct names such as ["temp", "salt"]')] | None = None
     coordinates: Locations | None = None
     sphere: bool | None = None
     mask: Annotated[list[Any] | str, _expects("a list with a number for each cell, or a file's name")] | None = None
@@ -144,7 +151,9 @@ class _ObservationsTable(_FileTable):
     every: Count | None = None
     variables: Annotated[list[Index], Field(min_length=1)] | None = None
     locations: Locations | None = None
-    field: Annotated[Index | list[Index], _expects("a field's number, or a list of them")] | None = None
+    field: (
+        Annotated[Index | str | list[Index | str], _expects("a field's name or number, or a list of them")] | None
+    ) = None
     reject: float | None = None  # may be inf
     columns: Annotated[dict[str, Index], Field(min_length=1)] | None = None
     error_columns: Annotated[dict[str, str], Field(min_length=1)] | None = None

@@ -31,7 +31,9 @@ _RELEASED = {
     "filters": "eakf enkf enkf_n etkf etkf_adaptive",
     "estimators": "etkf likelihood",
     "strategies": "posterior",
-    "scores": "crps innovations log_likelihood normalized_innovation rank_histogram rejected rmse spread wildest",
+    "scores": (
+        "by_field crps innovations log_likelihood normalized_innovation rank_histogram rejected rmse spread wildest"
+    ),
 }
 _TRIAL_CYCLES = 2
 _TRIAL_SECONDS = 1.0  # for a strategy's generations
@@ -150,7 +152,7 @@ def _try_strategy(strategy: BoundStrategy, score_names: list[str]) -> str:
 def _try_score(score: Score, system: System) -> str:
     size = system.model.size
     count = system.network.count
-    sizes = Sizes(_unlike(size, count), size, count, system.cycles)
+    sizes = Sizes(_unlike(size, count), size, count, system.cycles, fields=system.sizes.fields)
     cycles = Cycles(
         numbers=range(_TRIAL_CYCLES),
         forecast=_made_up(_TRIAL_CYCLES, sizes.members, size),
@@ -160,6 +162,7 @@ def _try_score(score: Score, system: System) -> str:
         observations=_made_up(_TRIAL_CYCLES, count),
         errors=replace(system.network.errors, std=_made_up(_TRIAL_CYCLES, count)),
         generator=np.random.default_rng,
+        fields=sizes.fields,
     )
     shape = score.total_shape(sizes)
     terms = score.terms(cycles)

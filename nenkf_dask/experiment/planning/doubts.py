@@ -8,10 +8,12 @@ import numpy as np
 from nenkf_dask.experiment.data.joining import doubts_about_grids
 from nenkf_dask.experiment.data.measurements import Measurements
 from nenkf_dask.experiment.data.pairing import split_column
+from nenkf_dask.experiment.document.validation import values_of
 from nenkf_dask.experiment.planning.plan import Plan, Variant
 from nenkf_dask.experiment.planning.trial_points import time_span
 from nenkf_dask.experiment.sweep.ranges import doubts_about_ranges
 from nenkf_dask.experiment.sweep.varied_paths import doubts_about_indices
+from nenkf_dask.experiment.systems.errors_by_field import ASSUMED_STD, ERROR_STD
 from nenkf_dask.filters.localization import Localization, Patches
 from nenkf_dask.space.sphere import Sphere
 
@@ -28,6 +30,7 @@ def doubts_about(plan: Plan) -> list[str]:
             f"{np.count_nonzero(~plan.valid):,} of the points are skipped, because the noise's settings there make no "
             "covariance matrix. To lose fewer, narrow the ranges."
         )
+    doubts += _ambiguous_errors(plan)
     if plan.inputs.record:
         doubts += _overlapping_arrays(plan.inputs.record)
     if not any(_reaches_a_cell(plan, variant) for variant in plan.variants):
@@ -50,6 +53,17 @@ def doubts_about(plan: Plan) -> list[str]:
             "keeps the version that it first imported. Put it beside your model, and import it without sys.path."
         )
     return doubts
+
+
+def _ambiguous_errors(plan: Plan) -> Iterator[str]:
+    networks = [variant.system.network for variant in plan.variants]
+    for path in (ERROR_STD, ASSUMED_STD):
+        lists = [std for std in values_of(plan.written, path) if isinstance(std, list)]
+        if any(network.fields.is_ambiguous(std) for network in networks for std in lists):
+            yield (
+                f"There are as many observations as fields, so {path} is read as a value for each observation. "
+                "If you meant a value for each field, write them in the order of the observations."
+            )
 
 
 def _gaps_in_inputs(plan: Plan) -> Iterator[str]:

@@ -15,7 +15,6 @@ from nenkf_dask.errors import InputError
 from nenkf_dask.experiment.data.inputs import Inputs
 from nenkf_dask.experiment.data.reading import read_inputs
 from nenkf_dask.experiment.document import limits
-from nenkf_dask.experiment.document.catalogue import NOISES
 from nenkf_dask.experiment.document.defaults import static_defaults, truth_tables
 from nenkf_dask.experiment.document.faults import explained, fault_in
 from nenkf_dask.experiment.document.paths import Document, changed, lookup
@@ -23,7 +22,7 @@ from nenkf_dask.experiment.document.written import read_document
 from nenkf_dask.experiment.planning import sizes
 from nenkf_dask.experiment.sweep.sweep import read_sweep
 from nenkf_dask.experiment.systems.assembly import count_outputs
-from nenkf_dask.experiment.systems.model_tables import noise_fault
+from nenkf_dask.experiment.systems.model_tables import fault_finder, noise_fault
 from nenkf_dask.experiment.systems.variants import Variant, build_variants
 
 _NUMBERS_AT_ONCE = 2**22  # when settings vectors are checked
@@ -138,7 +137,7 @@ class Plan:
 
     def _check_noise(self, variant: Variant, points: Array) -> Array:
         noise = variant.system.noise
-        if noise is None or NOISES[noise.structure].fault is None:
+        if noise is None or fault_finder(noise) is None:
             return np.ones(len(points), bool)
         values = self.settings_at(variant, points)[:, noise.function.places]
         distinct, row_of_point = np.unique(values, axis=0, return_inverse=True)

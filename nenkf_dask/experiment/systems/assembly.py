@@ -10,8 +10,10 @@ from nenkf_dask.experiment.data.space_table import active_variables, build_space
 from nenkf_dask.experiment.document.catalogue import ESTIMATORS, SCORES, STRATEGIES
 from nenkf_dask.experiment.document.defaults import users_operator
 from nenkf_dask.experiment.document.faults import invalid
+from nenkf_dask.experiment.document.fields import field_count, field_labels
 from nenkf_dask.experiment.document.paths import Document, lookup
 from nenkf_dask.experiment.systems import initial
+from nenkf_dask.experiment.systems.errors_by_field import filter_with_errors
 from nenkf_dask.experiment.systems.inner_filter import build_inner_filter
 from nenkf_dask.experiment.systems.model_tables import build_model, build_noise, with_resources
 from nenkf_dask.experiment.systems.network import ObservingNetwork, build_network
@@ -58,6 +60,7 @@ def build_system(document: Document, inputs: Inputs, settings: Settings, outputs
     space = build_space(document)
     active = active_variables(document, space)
     network = build_network(document, space, outputs, inputs.record, active)
+    document = document | {"filter": filter_with_errors(document, network.fields, settings)}
     inner_filter = build_inner_filter(document["filter"], space, network.errors.std, settings, inputs)
     if active is not None and inner_filter.bounds:
         inner_filter = replace(inner_filter, bounds=inner_filter.bounds.only_for(active))
@@ -89,9 +92,10 @@ def build_system(document: Document, inputs: Inputs, settings: Settings, outputs
         has_truth=has_truth,
         initial=first_ensemble,
         initial_spread=document["filter"].get("initial_spread"),
-        score_names=_score_names(document, has_truth),
+        score_names=_score_names(document, has_truth, inputs.edition),
         keeps_trajectory=document["output"]["trajectory"],
         active=active,
+        field_labels=field_labels(document),
         compiled=document["compiled"],
     )
     if inputs.series and inputs.measurements and first_ensemble:
@@ -130,14 +134,17 @@ def _require_localizable(model: BoundModel, network: ObservingNetwork) -> None:
         )
 
 
-def _score_names(document: Document, has_truth: bool) -> tuple[str, ...]:
+def _score_names(document: Document, has_truth: bool, edition: int) -> tuple[str, ...]:
     """Return the scores to store. Those that are always there are NaN where they need a truth and have none."""
     output = document["output"]
     lacking = {"observation file" if has_truth else "truth"}
     if "reject" not in document["observations"]:
         lacking.add("rejection")
+    scores_fields = field_count(document) > 1 and edition >= 3
     names = []
     for name, score in SCORES.items():
+        if score.always and score.is_by_field and not scores_fields:
+            continue
         if output.get(name) and score.needs in lacking:
             raise invalid(
                 f"output.{name}", f"cannot be computed, since this experiment has no {score.needs}. Remove it."

@@ -43,15 +43,24 @@ def checked_options(method: Method, table: Document, path: str) -> dict[str, Any
 
 
 def bind_declared(
-    function: Callable[..., Any], method: Method, table: Document, path: str, size: int, settings: Settings
+    function: Callable[..., Any],
+    method: Method,
+    table: Document,
+    path: str,
+    size: int,
+    settings: Settings,
+    fields: int = 1,
 ) -> BoundFunction:
     """Bind a built-in method's function to the table at ``path``. Its numbers lie in the order of its declaration."""
     start = len(settings.values)
     arguments = []
     constants = []
     for setting in method.settings:
+        if setting.optional and setting.name not in table:
+            continue
+        count = fields if setting.among_fields else size
         place = len(settings.values) - start
-        length = _add_setting(setting, table.get(setting.name), f"{path}.{setting.name}", size, settings)
+        length = _add_setting(setting, table.get(setting.name), f"{path}.{setting.name}", count, settings)
         if length is None:
             arguments.append(Argument(setting.name, "float", place))
         else:

@@ -1,5 +1,6 @@
 """Set up the model and the noise that a ``[model]`` and a ``[noise]`` table describe, for a filter or for a truth."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
@@ -144,17 +145,29 @@ def build_noise(table: Document | None, space: Space, settings: Settings, active
     for setting in structure.settings:
         if setting.length is None and isinstance(table.get(setting.name), list):
             raise invalid(f"{settings.prefix}noise.{setting.name}", f"should be one number.{_list_hint(setting.name)}")
+        if setting.among_fields and setting.name in table and space.fields == 1:
+            raise invalid(
+                f"{settings.prefix}noise.{setting.name}",
+                f'is between the fields with structure = "{structure.name}", and there is only one field. '
+                'Set space.fields, or choose "full" for correlations between single variables.',
+            )
     phi = settings.add("noise.phi", table["phi"], PHI.valid)
-    function = bind_declared(structure.colour, structure, table, "noise", space.size, settings)
+    function = bind_declared(structure.colour, structure, table, "noise", space.size, settings, space.fields)
     noise = BoundNoise(structure.name, function, phi.start, space, active, table.get("sampling") == "exact")
     if fault := noise_fault(noise, settings.values[function.places]):
         raise InputError(settings.prefix + fault)
     return noise
 
 
+def fault_finder(noise: BoundNoise) -> Callable[..., str] | None:
+    """Return the structure's ``fault``, if it has one and the experiment gives all of its settings."""
+    structure = NOISES[noise.structure]
+    return structure.fault if all(noise.has(setting.name) for setting in structure.settings) else None
+
+
 def noise_fault(noise: BoundNoise, values: Array) -> str:
     """Return what is wrong with the noise's part of a settings vector as a whole, or nothing."""
-    find_fault = NOISES[noise.structure].fault
+    find_fault = fault_finder(noise)
     fault = find_fault(noise.space, **noise.function.keywords(values)) if find_fault else ""
     return f"noise.{fault}" if fault else ""
 

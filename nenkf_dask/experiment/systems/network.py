@@ -12,8 +12,10 @@ from nenkf_dask.experiment.data.space_table import rows_of_coordinates
 from nenkf_dask.experiment.document.catalogue import OPERATORS
 from nenkf_dask.experiment.document.defaults import DEFAULT_OPERATOR, users_operator
 from nenkf_dask.experiment.document.faults import fault_in, invalid, missing, no_effect, require_within
+from nenkf_dask.experiment.document.fields import field_labels, field_number
 from nenkf_dask.experiment.document.paths import Document
 from nenkf_dask.experiment.systems.binding import checked_options
+from nenkf_dask.experiment.systems.errors_by_field import ObservedFields
 from nenkf_dask.experiment.systems.settings import per_item
 from nenkf_dask.methods.calls import BoundFunction
 from nenkf_dask.methods.declarations import POSITIVE, Interval
@@ -34,6 +36,7 @@ class ObservingNetwork:
     options: dict[str, Any]  # a declared operator's own
     sites: Array  # (observations,): the variable that each one measures, or the output of the operator
     locations: Array | None  # (observations, axes), or None if a user's operator has none
+    fields: ObservedFields
     errors: ObservationErrors  # A filter may assume other standard deviations, but it keeps the correlations.
     has_error_factors: bool  # whether each value has an error of its own, which those of ``errors`` multiply
     reject: float  # in predicted standard deviations; infinite if nothing is rejected
@@ -81,10 +84,11 @@ def build_network(
         raise invalid(path, f"names {fault}, numbered from 0.")
     if active is not None and "locations" not in table and not users_operator(document):
         sites = _unmasked(sites, active, table, record)
+    fields = _observed_fields(document, space, sites)
     if "error_covariance" in table:
         errors = _correlated_errors(table["error_covariance"], len(sites))
     else:
-        errors = _independent_errors(document, record.has_own_errors if record else np.zeros(len(sites), bool))
+        errors = _independent_errors(document, fields, record.has_own_errors if record else np.zeros(len(sites), bool))
     reject = table.get("reject", np.inf)
     require_within(_REJECT, "observations.reject", [reject])
 
@@ -94,12 +98,13 @@ def build_network(
         all_locations = _locations(table["locations"], space, outputs)
         locations = all_locations[sites]
         if not users_operator(document):
-            interpolation = _interpolation(table, space, all_locations, sites, active)
+            interpolation = _interpolation(space, locations, fields, active)
     return ObservingNetwork(
         operator=name,
         options=checked_options(OPERATORS[name], table, "observations") if name in OPERATORS else {},
         sites=sites,
         locations=locations,
+        fields=fields,
         errors=errors,
         has_error_factors=record is not None and record.errors is not None,
         reject=reject,
@@ -120,6 +125,28 @@ def _unmasked(sites: Array, active: Array, table: Document, record: Measurements
             "or check the mask."
         )
     return sites
+
+
+def _observed_fields(document: Document, space: Space, sites: Array) -> ObservedFields:
+    """An observation's field is that of its variable, or the one that is interpolated to its location."""
+    table = document["observations"]
+    if users_operator(document):
+        return ObservedFields(space.fields, len(sites), None)
+    if "locations" not in table:
+        return ObservedFields(space.fields, len(sites), sites // space.cells)
+    if table.get("operator", DEFAULT_OPERATOR) != DEFAULT_OPERATOR:
+        raise no_effect("observations.locations", f'with operator = "{table["operator"]}"')
+    path = "observations.field"
+    if space.fields > 1 and "field" not in table:
+        raise missing(path, "Say which field is observed at the locations, by its name or its number from 0.")
+    labels = field_labels(document)
+    written = table.get("field", 0)
+    if isinstance(written, list):
+        numbers: Any = [field_number(path, field, labels) for field in written]
+    else:
+        numbers = field_number(path, written, labels)
+    at_locations = per_item(path, numbers, len(table["locations"]), "location").astype(int)
+    return ObservedFields(space.fields, len(sites), at_locations[sites])
 
 
 def _locations(rows: list[Any], space: Space, outputs: int) -> Array:
@@ -151,16 +178,9 @@ def _outside(location: Array, space: Space) -> InputError:
     )
 
 
-def _interpolation(
-    table: Document, space: Space, locations: Array, sites: Array, active: Array | None
-) -> Interpolation:
-    if table.get("operator", DEFAULT_OPERATOR) != DEFAULT_OPERATOR:
-        raise no_effect("observations.locations", f'with operator = "{table["operator"]}"')
-    if space.fields > 1 and "field" not in table:
-        raise missing("observations.field", "Say which field is observed at the locations, from 0.")
-    fields = per_item("observations.field", table.get("field", 0), len(locations), "location").astype(int)
-    if fields.max() >= space.fields:
-        raise invalid("observations.field", f"names field {fields.max()}, but there are {space.fields}, from 0.")
+def _interpolation(space: Space, locations: Array, fields: ObservedFields, active: Array | None) -> Interpolation:
+    """Interpolate each observation's field to its row of ``locations`` (observations, axes)."""
+    assert fields.numbers is not None
     if len(np.unique(space.cell_locations, axis=0)) < space.cells:
         raise invalid(
             "observations.locations",
@@ -168,9 +188,9 @@ def _interpolation(
             "fields, list each point once and set space.fields.",
         )
     try:
-        stencil = space.stencil(locations[sites])
+        stencil = space.stencil(locations)
     except OutsideError as outside:
-        raise _outside(locations[sites[outside.row]], space) from None
+        raise _outside(locations[outside.row], space) from None
     weights = stencil.weights
     if active is not None:  # The cells that are left share the weight of the masked ones.
         weights = weights * active[stencil.cells]
@@ -178,14 +198,14 @@ def _interpolation(
         if is_ashore.any():
             raise fault_in(
                 "observations.locations",
-                f"{locations[sites][is_ashore][0].tolist()} lies among cells that space.mask "
+                f"{locations[is_ashore][0].tolist()} lies among cells that space.mask "
                 "leaves out. Correct it, or leave it out.",
             )
         weights = weights / weights.sum(axis=1, keepdims=True)
-    return Interpolation(stencil.cells + space.cells * fields[sites, None], weights)
+    return Interpolation(stencil.cells + space.cells * fields.numbers[:, None], weights)
 
 
-def _independent_errors(document: Document, has_own: Array) -> ObservationErrors:
+def _independent_errors(document: Document, fields: ObservedFields, has_own: Array) -> ObservationErrors:
     """A column that ``has_own`` errors gets a 1, by which those are multiplied."""
     if has_own.all():
         if "error_std" in document["observations"]:
@@ -204,7 +224,7 @@ def _independent_errors(document: Document, has_own: Array) -> ObservationErrors
     if np.any(np.equal(std, 0)):
         raise invalid(path, "should be greater than 0, not 0. For an exact value, a tiny error such as 1e-8 serves.")
     require_within(POSITIVE, path, np.ravel(std))
-    return ObservationErrors(np.where(has_own, 1.0, per_item(path, std, len(has_own), "observed variable")))
+    return ObservationErrors(np.where(has_own, 1.0, fields.per_observation(path, std)))
 
 
 def _correlated_errors(covariance: list[list[float]], count: int) -> ObservationErrors:

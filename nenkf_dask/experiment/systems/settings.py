@@ -55,6 +55,7 @@ class Settings:
     values: Array = field(default_factory=lambda: np.zeros(0))
     slots: dict[str, Slot] = field(default_factory=dict)  # of the continuous settings
     written_lengths: dict[str, int] = field(default_factory=dict)  # by path, of the lists that have been expanded
+    element_faults: dict[str, str] = field(default_factory=dict)  # by path, why a list's elements cannot be varied
 
     def add(
         self, path: str, value: Any, valid: Interval, length: int | None = None, *, estimated_apart: bool = True
@@ -81,6 +82,9 @@ class Settings:
         if name not in self.slots:
             raise InputError(f"{table}: {path} is not a continuous setting here. {suggest(path, self.slots)}", key=path)
         slot = self.slots[name]
+        is_taken_apart = bool(indices) or (table == "estimate.prior" and slot.estimated_apart)
+        if is_taken_apart and name in self.element_faults:
+            raise invalid(name, self.element_faults[name])
         if not indices:
             return slot
         if not slot.is_list:

@@ -7,6 +7,7 @@ import numpy as np
 
 from nenkf_dask.arrays import Array
 from nenkf_dask.experiment.document.catalogue import SCORES
+from nenkf_dask.experiment.document.fields import FieldLabels
 from nenkf_dask.experiment.systems.initial import FirstEnsemble
 from nenkf_dask.experiment.systems.inner_filter import InnerFilter
 from nenkf_dask.experiment.systems.model_tables import noise_fault
@@ -39,6 +40,7 @@ class System:
     score_names: tuple[str, ...]
     keeps_trajectory: bool
     active: Array | None  # (size,): which variables space.mask leaves to be updated and scored, or None for all
+    field_labels: FieldLabels
     compiled: bool  # whether kernels may run
 
     @property
@@ -67,7 +69,7 @@ class System:
     @property
     def sizes(self) -> Sizes:
         scored = self.model.size if self.active is None else int(self.active.sum())
-        return Sizes(self.members, scored, self.network.count, self.cycles)
+        return Sizes(self.members, scored, self.network.count, self.cycles, fields=len(self.field_labels))
 
     @property
     def scores(self) -> list[Score]:
@@ -81,7 +83,7 @@ class System:
         ]
 
     def without_outputs(self) -> "System":
-        needed = tuple(name for name in self.score_names if SCORES[name].always)
+        needed = tuple(score.name for score in self.scores if score.always and not score.is_by_field)
         return replace(self, score_names=needed, keeps_trajectory=False)
 
     def enlarged(self, factor: int) -> "System":

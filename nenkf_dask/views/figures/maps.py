@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from nenkf_dask.arrays import Array
+from nenkf_dask.experiment.document.fields import field_count, field_labels
 from nenkf_dask.experiment.document.paths import split_index
 from nenkf_dask.views.estimates import without_runaways
 from nenkf_dask.views.figures.chart import Chart, Layer, Scale, thinned
@@ -53,7 +54,7 @@ def analysis_maps(result: Result) -> Iterator[Chart]:
 
 
 def _cells(result: Result) -> int:
-    return result.experiment["model"]["size"] // result.experiment.get("space", {}).get("fields", 1)
+    return result.experiment["model"]["size"] // field_count(result.experiment)
 
 
 def _axes(result: Result) -> int:
@@ -67,7 +68,7 @@ def _comparison(
 ) -> Iterator[Chart]:
     by_field = [values.reshape(-1, _cells(result)) for values in (means, spreads, truths)]
     for number, (mean, spread, truth) in enumerate(zip(*(values[:_MOST_FIELDS] for values in by_field), strict=True)):
-        label = name if len(by_field[0]) == 1 else f"{name}, field {number}"
+        label = name if len(by_field[0]) == 1 else f"{name}, field {field_labels(result.experiment)[number]}"
         if _axes(result) == 1:
             yield _curve(result, f"{verb} {label} in space", label, mean, spread, truth, caption)
             continue
