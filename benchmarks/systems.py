@@ -1,4 +1,4 @@
-"""Systems in space: maps of noise, how a localized cycle grows, and an ocean model beside DAPPER.
+"""Systems in space: maps of noise, two fields, how a localized cycle grows, and an ocean model beside DAPPER.
 
 The stores are kept in ``results/systems``, so a stopped run goes on.
 """
@@ -7,6 +7,7 @@ import tracemalloc
 from pathlib import Path
 from typing import Any
 
+import exact_fields
 import numpy as np
 import xarray as xr
 from harness import SWEEPS, averaged, main, medians, plan_of, table, timed
@@ -75,6 +76,21 @@ def plane() -> None:
     table("Fixed filters on another truth", ("Noise", "`rmse`"), rows)
 
 
+def fields() -> None:
+    """The preset two-fields on three records, beside the exact posterior of each."""
+    rows = []
+    for seed in (1, 2, 3):
+        observations = exact_fields.simulate(seed, cycles=200)
+        means, stds = exact_fields.exact_posterior(observations, points=60)
+        settings = exact_fields.as_settings(observations) | {"seed": seed}
+        result = _run(f"fields-{seed}", SWEEPS / "two-fields.toml", settings).isel(repeat=0)
+        found = zip(*(result[name].values for name in ("parameter", "estimate", "estimate_std")), strict=True)
+        for (path, estimate, spread), mean, std in zip(found, means, stds, strict=True):
+            ours = f"{estimate:.4g} ± {spread:.2g}"
+            rows.append((seed, f"`{path}`", f"{mean:.4g} ± {std:.2g}", ours, f"{(estimate - mean) / std:.2f}"))
+    table("Two fields", ("Seed", "Setting", "Exact", "Ours", "Difference in standard deviations"), rows)
+
+
 def growth() -> None:
     """One outer cycle of two analyses, with 4 inner filters and a map, on planes of 100², 316² and 320² cells.
 
@@ -109,4 +125,4 @@ def _forget_neighbours() -> None:
 
 if __name__ == "__main__":
     with threadpool_limits(1):
-        main([ring, plane, growth, ocean])
+        main([ring, plane, fields, growth, ocean])
