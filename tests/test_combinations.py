@@ -62,6 +62,7 @@ FEATURES = {
     "space": [
         {},
         {"space": {"shape": [2], "fields": 2}},
+        {"space": {"shape": [2], "fields": ["temp", "salt"]}, "observations.error_std": [1.0, 0.5]},
         {"space": {"shape": [2, 2], "periodic": True}},
         {"space": {"shape": [2, 2], "mask": [1, 0, 1, 1]}},
     ],
@@ -78,6 +79,11 @@ FEATURES = {
         {"noise.sampling": "exact"},
         {"noise.sampling": "exact", "noise.phi": 0.6, "filter.members": 14, "filter.update_noise": True},
         {"noise": {"structure": "gaussian", "sigma": 0.5, "length": 1.0, "sampling": "exact"}},
+        {
+            "space": {"shape": [2], "fields": ["temp", "salt"]},
+            "noise": {"structure": "diagonal", "sigma": [0.5, 0.1], "correlations": [0.6]},
+            "filter.observation_std": [1.0, 0.7],
+        },
     ],
     "resources": [{}, {}, {"resources.cores": 2}, {"resources.timeout": 600}],
     "sweep": [

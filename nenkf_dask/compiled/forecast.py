@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nenkf_dask.arrays import Array
+from nenkf_dask.compiled.between_fields import Mixing, correlation_root, mix
 from nenkf_dask.compiled.exact_sampling import ExactSampling, find_shift
 from nenkf_dask.compiled.jit import helper, inlined, kernel
 from nenkf_dask.compiled.layout import aligned_zeros, kernel_ready, padded
@@ -64,6 +65,8 @@ class Dynamics(NamedTuple):
     roots: Array  # (filters, size): each filter's Σ^(1/2)
     is_exact: bool
     exact: ExactSampling
+    is_mixed: bool  # whether the fields are correlated
+    mixing: Mixing
     spectrum: Array  # This and the next two are scratch.
     draws: Array
     work: Array
@@ -79,6 +82,7 @@ class Dynamics(NamedTuple):
         steps_at_once = max(1, _DRAWS_AT_ONCE // (size * width))
         inputs = model.inputs or InputSeries(np.zeros(0), np.zeros((0, 0)), np.zeros(0))
         is_exact = noise is not None and noise.is_exact
+        mixed_fields = noise.space.fields if noise and noise.has("correlations") else 0
         return cls(
             step=Callee.of(step),
             size=size,
@@ -97,6 +101,8 @@ class Dynamics(NamedTuple):
             roots=np.zeros((filters, size)),
             is_exact=is_exact,
             exact=ExactSampling.allocate(model.variables, size if is_exact else 0, members, filters),
+            is_mixed=mixed_fields > 0,
+            mixing=Mixing.allocate(mixed_fields, size, width, filters),
             spectrum=np.zeros(size),
             draws=aligned_zeros(size * steps_at_once, width),
             work=aligned_zeros(WORK_ARRAYS, model.variables, width),
@@ -115,6 +121,8 @@ def prepare_noise(model: Dynamics, ensembles: Array, settings: Array, key: Array
     for f in range(len(ensembles)):
         values = settings[f][model.noise_place :]
         covariance_root(model.roots[f], model.structure, values, model.cosines, model.spectrum)
+        if model.is_mixed:  # The correlations follow each variable's sigma.
+            correlation_root(model.mixing.roots[f], values[model.size :], model.mixing.matrices)
         if is_first_cycle:
             if model.is_exact:
                 find_shift(model.exact.shifts[f], model.exact, 1, ensembles[f][: model.variables], model.members)
@@ -154,6 +162,9 @@ def _advance_own_noise(model: Dynamics, noise: Array, f: int, phi: float, step: 
     if model.is_exact:
         combine(model.exact.draws, 1.0, z, 1.0, model.exact.shifts[f], model.size, z.shape[1])
         z = model.exact.draws
+    if model.is_mixed:
+        mix(model.mixing.draws, model.mixing.roots[f], z)
+        z = model.mixing.draws
     advance_noise(noise, model.structure, model.roots[f], phi, z)
 
 

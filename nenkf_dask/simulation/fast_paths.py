@@ -37,9 +37,7 @@ _FEWEST_FOR_STACKED_OPERATOR = 6  # filters. With fewer, taking turns with the k
 
 def has_compiled_noise(noise: BoundNoise | None) -> bool:
     """Tell whether the whole forecast is compiled. Any model can be called from it."""
-    if noise is None:
-        return True
-    return noise.structure in STRUCTURES and noise.active is None and not noise.has("correlations")
+    return noise is None or (noise.structure in STRUCTURES and noise.active is None)
 
 
 def has_compiled_cycle(system: System) -> bool:

@@ -72,6 +72,18 @@ def test_grid_points(run, stopped, calls):
     assert not list(store.glob("work/[rn]*.npz"))
 
 
+def test_a_checkpoint_that_lacks_a_later_score(run, stopped, calls, monkeypatch):
+    experiment = small(LONG | {"space": {"shape": [4], "fields": 2}})
+    with monkeypatch.context() as patch:
+        patch.setattr("nenkf_dask.experiment.systems.assembly.field_count", lambda document: 1)
+        store = stopped(experiment, lambda work: list(work.glob("run-*.npz")))
+    calls.clear()
+    continued = run(experiment, store)
+    assert min(first_cycles(calls)) > 0
+    assert continued["rmse_by_field"].isnull().all()
+    xr.testing.assert_equal(continued.drop_dims("field"), run(experiment).drop_dims("field"))
+
+
 def test_a_nature_run(run, stopped, calls):
     experiment = small(LONG | {"cycles": 600})
     store = stopped(experiment, lambda work: len(list(work.glob("nature-*.npz"))) > 2)

@@ -13,7 +13,13 @@ OUTPUT = {"output": {"trajectory": True, "crps": True, "rank_histogram": True}}
 NESTED = PRIOR | {"repeats": 3, "cycles": 22, "estimate.filters": 5}
 POSTERIOR = PRIOR | {"repeats": 2, "cycles": 12, "estimate.method": "posterior", "estimate.draws": 100}
 EVERY_FILTER = {"grid.filter.method": list(FILTERS), "filter.rotate": True, "filter.inflation": 1.02}
+FIELDS = {
+    "space": {"shape": [4], "fields": ["u", "v"]},
+    "noise": {"structure": "diagonal", "sigma": [2.0, 1.0], "correlations": [0.6]},
+    "observations.error_std": [1.0, 0.5],
+}
 EXPERIMENTS = {
+    "fields": FIELDS | {"repeats": 2, "cycles": 14, "grid.noise.correlations[0]": [-0.5, 0.6]},
     "grid": {"repeats": 3, "grid.noise.sigma": [1.0, 2.0, 3.0, 1e9], "grid.filter.members": [7, 30]} | OUTPUT,
     "nested": NESTED | OUTPUT,
     "likelihood": NESTED | {"estimate.method": "likelihood", "estimate.shared_noise": False, "filter.rotate": True},
@@ -53,7 +59,7 @@ def test_a_task_for_each_draw(run):
 
 
 @pytest.mark.parametrize(
-    "name", ["likelihood", "every filter, nested", "grid", "every filter", "every filter, posterior"]
+    "name", ["likelihood", "every filter, nested", "grid", "fields", "every filter", "every filter, posterior"]
 )
 def test_checkpoints_do_not_show(run, monkeypatch, name):
     shorter = {"filter.initial_spread": 1.0, "output.innovations": True}

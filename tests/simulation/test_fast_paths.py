@@ -33,6 +33,10 @@ CASES = {
     "local": {"filter.localization": 0.9, "filter.inflation": 1.1, "observations.variables": [0, 1, 1]},
     "local, on a line": {"filter.localization": 2.0, "filter.periodic": False, "filter.update_noise": True},
     "gaussian noise": {"noise.structure": "gaussian", "noise.length": 1.0},
+    "correlated fields": {
+        "space": {"shape": [2], "fields": 4},
+        "noise": {"structure": "diagonal", "sigma": [2, 1, 0.5, 3], "correlations": [0.6, -0.3, 0.2, 0, 0.4, -0.5]},
+    },
     "bounded": {"filter.lower": 0.0, "filter.upper": 9.0, "filter.inflation": 1.1, "filter.rotate": True},
     "bounded, local": {"filter.lower": 0.0, "filter.localization": 2.0, "filter.update_noise": True},
     "interpolated": PRIOR | {"space": {"shape": [8], "periodic": True}, "observations.locations": [[0.5], [7.25]]},
