@@ -7,7 +7,7 @@ import numba
 import numpy as np
 import pytest
 import xarray as xr
-from support import ROOT, SWEEPS, batch_of, nenkf_here, own_model
+from support import ROOT, SWEEPS, batch_of, nenkf_here, own_model, small
 
 from nenkf_dask import Experiment, InputError
 from nenkf_dask.compiled.between_fields import correlation_root
@@ -131,6 +131,18 @@ def test_as_many_observations_as_fields_keep_their_own_errors_with_a_warning():
     assert doubts_about(plan_of(TWIN, {"observations.variables": [0, 5]})) == []
 
 
+def test_errors_by_field_need_no_order_of_the_stations(tmp_path):
+    (tmp_path / "sites.csv").write_text("name,x\nA,0.5\nB,1.5\nC,2.5\n")
+    (tmp_path / "record.csv").write_text("time,C,A,B\n0,1,1,1\n1,1,1,1\n")
+    files = {"observations.file": str(tmp_path / "record.csv"), "observations.locations": str(tmp_path / "sites.csv")}
+    settings = files | {"cycles": 2, "observations.field": ["temp", "temp", "salt"]}
+    network = plan_of(PRESET, settings).variants[0].system.network
+    errors = dict(zip(network.locations.ravel().tolist(), network.errors.std.tolist(), strict=True))
+    assert errors == {0.5: 1.0, 1.5: 1.0, 2.5: 0.005}
+    with pytest.raises(InputError, match="different orders"):
+        plan_of(PRESET, settings | {"observations.error_std": [1.0, 1.0, 0.005]})
+
+
 def test_the_truth_inherits_correlations_only_with_their_meaning():
     smooth = {"truth.noise": {"structure": "gaussian", "length": 1.0}}
     assert variant_of(smooth).true_value("noise.correlations[0]") == 0.6
@@ -174,11 +186,12 @@ def test_an_operators_outputs_have_no_field(tmp_path):
 
 
 def test_a_store_without_the_scores_by_field_is_continued_and_reused(run, tmp_path, monkeypatch):
+    experiment = small({"space": {"shape": [4], "fields": 2}, "filter.initial_spread": 1.0})
     with monkeypatch.context() as patch:
         patch.setattr(assembly, "field_count", lambda document: 1)
-        old = run(TWIN, tmp_path / "old.zarr").load()
+        old = run(experiment, tmp_path / "old.zarr").load()
     assert "field" not in old
-    more = run(TWIN, reuse=tmp_path / "old.zarr", settings={"repeats": 2})
+    more = run(experiment, reuse=tmp_path / "old.zarr", settings={"repeats": 2})
     assert more["rmse_by_field"].isnull().all("field").values.tolist() == [True, False]
     xr.testing.assert_equal(more[list(old)].sel(repeat=[0]), old)
-    xr.testing.assert_equal(run(TWIN, tmp_path / "old.zarr")[list(old)], old)
+    xr.testing.assert_equal(run(experiment, tmp_path / "old.zarr")[list(old)], old)

@@ -19,10 +19,10 @@ FIELDS = {
     "observations.error_std": [1.0, 0.5],
 }
 EXPERIMENTS = {
-    "fields": FIELDS | {"repeats": 2, "cycles": 14, "grid.noise.correlations[0]": [-0.5, 0.6]},
     "grid": {"repeats": 3, "grid.noise.sigma": [1.0, 2.0, 3.0, 1e9], "grid.filter.members": [7, 30]} | OUTPUT,
     "nested": NESTED | OUTPUT,
     "likelihood": NESTED | {"estimate.method": "likelihood", "estimate.shared_noise": False, "filter.rotate": True},
+    "fields": FIELDS | {"repeats": 2, "cycles": 14, "grid.noise.correlations[0]": [-0.5, 0.6]},
     "log-normal": NESTED | {"estimate.prior.noise.sigma.distribution": "lognormal", "estimate.warmup": 2},
     "grid of nested": NESTED | {"repeats": 1, "grid.estimate.filters": [3, 4], "filter.localization": 2.0},
     "posterior": POSTERIOR | OUTPUT | {"estimate.prior.noise.sigma.distribution": "lognormal"},
