@@ -8,8 +8,9 @@ import numpy as np
 
 from nenkf_dask.arrays import Array
 from nenkf_dask.errors import suggest
-from nenkf_dask.filters.interface import FilterState, Update
+from nenkf_dask.filters.interface import FilterState, Update, mean_and_anomalies
 from nenkf_dask.filters.localization import Localization, analyse_each_patch
+from nenkf_dask.filters.static import StaticStates
 from nenkf_dask.methods.calls import BoundFunction, Caller, NeedsSeedError, ReturnError, explain
 from nenkf_dask.methods.trial_site import raise_if_not_installed
 
@@ -27,6 +28,7 @@ class FilterCaller:
         self.has_state = callable(self._start) and self._caller.takes("state")
         self.may_draw = self._caller.may_draw
         self.localizes_itself = self._caller.takes("localization")
+        self.takes_static = function.user_code is None and self._caller.takes("static")
 
     def first_state(self, ensemble: Array, values: Array) -> FilterState:
         """Return the state before the first forecast of ``ensemble`` (members, size). Most filters have none."""
@@ -44,6 +46,7 @@ class FilterCaller:
         values: Array,
         seed: int,
         state: FilterState,
+        static: StaticStates | None = None,
     ) -> Update:
         """Make one analysis. ``values`` is the filter's part of a settings vector."""
 
@@ -51,6 +54,8 @@ class FilterCaller:
             def call(function: Callable[..., Any]) -> Any:
                 # The function gets copies, so that it may change them in place.
                 more: dict[str, Any] = {"localization": localization} if self.localizes_itself else {}
+                if self.takes_static:
+                    more["static"] = static
                 if self.has_state:
                     more["state"] = {name: array.copy() for name, array in state.items()}
                 return function(ensemble.copy(), predicted.copy(), observed.copy(), **more)
@@ -145,7 +150,9 @@ def first_analysis(function: BoundFunction, start: Callable[[Array], Any] | None
         ensemble: Array, predicted: Array, observed: Array, localization: Localization | None, values: Array, seed: int
     ) -> Array:
         state = caller.first_state(ensemble, values)
-        return caller(ensemble, predicted, observed, localization, values, seed, state).ensemble
+        _, anomalies = mean_and_anomalies(ensemble)
+        made_up = StaticStates(anomalies, lambda states: states[:, np.arange(len(observed)) % states.shape[1]])
+        return caller(ensemble, predicted, observed, localization, values, seed, state, made_up).ensemble
 
     return analyse
 

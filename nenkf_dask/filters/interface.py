@@ -14,7 +14,7 @@ FilterState = dict[str, Array]  # what a filter keeps beside its ensemble, from 
 
 @dataclass(frozen=True)
 class Update:
-    """What an analysis gives. The last three fields are for a filter whose members do not tell its uncertainty.
+    """What an analysis gives. The fields after ``state`` are for a filter whose members do not tell its uncertainty.
 
     The scores and the outer filter then use them in place of the members'. As in the analysis itself, the observations
     have been multiplied by R^(-1/2).
@@ -25,6 +25,7 @@ class Update:
     predicted_root: Array | None = None  # Y (rows, observations), such that the forecast's H P Hᵀ is Yᵀ Y
     log_likelihood: float | None = None  # of these observations under the forecast, if that is not the Gaussian one
     analysis_variance: Array | None = None  # (size,)
+    members_weight: float | None = None  # What inflation adds to the members' variance counts so much in that one.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,7 +42,10 @@ class Filter(Method):
     An argument named ``rng`` receives a seeded ``numpy.random.Generator``.
 
     With ``filter.localization``, each cell gets an analysis of its own from the observations near it. A filter
-    that has a better way names an argument ``localization``, and receives a :class:`Localization` or None.
+    that has a better way names an argument ``localization``, and receives a :class:`Localization` or None. Its patches
+    are single cells, unless it declares that it ``uses_patches``.
+
+    A filter with the option ``STATIC_STATES`` receives those states as ``static``.
 
     A filter with a state declares ``start(ensemble)``, which returns the first one. ``analyse`` then receives it as
     ``state``, also at a time with no observations. Each of the ``outputs`` stores a number of the last state.
@@ -50,6 +54,7 @@ class Filter(Method):
     analyse: Callable[..., Array | Update]
     start: Callable[[Array], dict[str, Any]] | None = None
     outputs: tuple[Output, ...] = ()
+    uses_patches: bool = False
 
 
 def mean_and_anomalies(ensemble: Array) -> tuple[Array, Array]:

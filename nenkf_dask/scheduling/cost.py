@@ -13,6 +13,7 @@ from nenkf_dask.errors import InputError
 from nenkf_dask.experiment.planning.plan import Plan, Variant
 from nenkf_dask.experiment.planning.trial_points import some, start_of, time_span
 from nenkf_dask.experiment.systems.nature import Nature, NatureError
+from nenkf_dask.experiment.systems.static_source import FreeRun
 from nenkf_dask.experiment.systems.system import System
 from nenkf_dask.failures import reason_of
 from nenkf_dask.filters.status import FAILED
@@ -257,6 +258,8 @@ def _time_variant(plan: Plan, variant: Variant, filters: int, timer: ModelTimer)
     cycles = max(2, _affordable(system.cycles, forecast_seconds))
     if cycles < system.cycles:
         system = replace(system, cycles=cycles, spinup=0)
+    if isinstance(run := system.static, FreeRun) and _affordable(run.cycles, forecast_seconds) < run.cycles:
+        system = replace(system, static=replace(run, count=run.members, spinup=1))  # The timing cannot wait for it.
     if nature:
         system = replace(system, cycles=min(system.cycles, len(true_states)), spinup=0, initial_spread=0.01)
         data = RepeatData.twin(system, nature, true_states, 0)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -14,11 +14,13 @@ from nenkf_dask.filters.inflation import inflate
 from nenkf_dask.filters.interface import FilterState, Update
 from nenkf_dask.filters.localization import Localization, Patches
 from nenkf_dask.filters.rotation import draw_rotation
+from nenkf_dask.filters.static import StaticStates
 from nenkf_dask.filters.status import DIVERGED, FAILED
 from nenkf_dask.methods.calls import ReturnError, failure_of
 from nenkf_dask.observations.errors import ObservationErrors
 from nenkf_dask.observations.rejection import is_rejected
 from nenkf_dask.simulation.state import BatchParts, FilterStates, Group, members_of
+from nenkf_dask.simulation.static_states import static_anomalies
 from nenkf_dask.streams import CyclePurpose
 
 # A faster stand-in for a localized analysis: (ensemble, predicted, observed, localization) -> the new ensemble or None.
@@ -33,6 +35,7 @@ class Comparison:
     observations: Array  # (observations,), and NaN where one is missing
     errors: ObservationErrors  # as the filter assumes them
     reject: float  # in predicted standard deviations
+    time: float
 
     @cached_property
     def used(self) -> Array:
@@ -52,6 +55,14 @@ class AnalysisDraws:
     rotation: Array | None  # (members, members)
 
 
+class _StaticStatesError(Exception):
+    """The operator could not observe the static states. This stops the filter with the given status."""
+
+    def __init__(self, status: int, reason: str) -> None:
+        self.status = status
+        self.reason = reason
+
+
 class Analyser:
     def __init__(self, parts: BatchParts, shortcut: Shortcut | None = None) -> None:
         system = parts.system
@@ -62,10 +73,11 @@ class Analyser:
         self._filter = FilterCaller(inner.function, inner.start)
         self._columns = system.model.variables + (system.model.size if inner.update_noise else 0)
         self._masked = np.zeros(0, int) if system.active is None else np.flatnonzero(~system.active)
+        self._observe = system.network.observer()
         self._patches = None
         if inner.localization:
             assert system.network.locations is not None
-            width = 1 if self._filter.localizes_itself else inner.patch
+            width = 1 if self._filter.localizes_itself and not inner.uses_patches else inner.patch
             self._patches = Patches.of(inner.space, width, self._columns, system.network.locations)
         if self._filter.has_state and not parts.states.own:
             self._start(parts.states, parts.settings)
@@ -93,8 +105,15 @@ class Analyser:
         system = self._system
         forecast = members_of(group.ensembles[f], system.members)  # (members, variables + size), with the noise last
         state = {name: array[f, ...] for name, array in group.own.items()}
+        static = None
+        if system.static:
+            observe = partial(self._observe_static, comparison, group.settings[f])
+            static = StaticStates(static_anomalies(system, group, f, self._columns), observe)
         try:
-            update = self._inflated_analysis(forecast, state, comparison, group.settings[f], draws.seed)
+            update = self._inflated_analysis(forecast, state, static, comparison, group.settings[f], draws.seed)
+        except _StaticStatesError as error:
+            group.stop(f, error.status, error.reason)
+            return None
         except (Exception, SystemExit) as error:
             group.stop(f, FAILED, failure_of(error, system.filter.function))
             return None
@@ -113,8 +132,31 @@ class Analyser:
             group.own[name][f] = array
         return update
 
+    def _observe_static(self, comparison: Comparison, settings: Array, states: Array) -> Array:
+        """Return what ``states`` (rows, columns) predict of the observations that are used, multiplied by R^(-1/2)."""
+        system = self._system
+        try:
+            predicted = self._observe(states[:, : system.model.size], comparison.time, settings)
+        except (Exception, SystemExit) as error:
+            cause = failure_of(error, system.network.function)
+            raise _StaticStatesError(FAILED, f"The operator failed on the static states: {cause}") from None
+        predicted = predicted[:, comparison.used]
+        if has_blown_up(predicted):
+            raise _StaticStatesError(
+                DIVERGED,
+                f"The operator gave NaN or infinity at time {comparison.time:.10g} for the static states, which are "
+                "centred on the forecast's mean. Lower filter.static_scale, or let the operator take any state.",
+            )
+        return comparison.errors.of(comparison.used).whiten(predicted)
+
     def _inflated_analysis(
-        self, ensemble: Array, state: FilterState, comparison: Comparison, settings: Array, seed: int
+        self,
+        ensemble: Array,
+        state: FilterState,
+        static: StaticStates | None,
+        comparison: Comparison,
+        settings: Array,
+        seed: int,
     ) -> Update | None:
         """The update's ensemble has all the columns, whichever of them the filter saw. None means that it blew up."""
         inner = self._system.filter
@@ -137,7 +179,7 @@ class Analyser:
         arguments = (ensemble[:, : self._columns], predicted, observed)
         quick = self._shortcut(*arguments, localization) if self._shortcut and localization else None
         if quick is None:
-            update = self._filter(*arguments, localization, settings[inner.function.places], seed, state)
+            update = self._filter(*arguments, localization, settings[inner.function.places], seed, state, static)
         else:
             update = Update(quick)
         self._require_usable(update, settings)
@@ -145,6 +187,10 @@ class Analyser:
         new = ensemble.copy()
         new[:, : self._columns] = update.ensemble
         new[:, :variables] = inflate(new[:, :variables], settings[inner.inflation.start], touched)
+        if update.members_weight and update.analysis_variance is not None:
+            added = new[:, : self._columns].var(axis=0, ddof=1) - update.ensemble.var(axis=0, ddof=1)
+            variance = np.maximum(update.analysis_variance + update.members_weight * added, 0.0)
+            update = replace(update, analysis_variance=variance)
         account = (update.predicted_root, update.log_likelihood, update.analysis_variance)
         if has_blown_up(new) or any(has_blown_up(np.asarray(part)) for part in account if part is not None):
             return None
@@ -162,7 +208,7 @@ class Analyser:
             raise ReturnError("observations.reject goes by the members, and this filter has a covariance of its own.")
         if update.analysis_variance is None:
             return
-        if settings[system.filter.inflation.start] != 1:
+        if settings[system.filter.inflation.start] != 1 and update.members_weight is None:
             raise ReturnError("filter.inflation acts on the members, and not on a filter's own analysis_variance.")
         if not self._filter.has_state and self._parts.data[0].has_empty_times:
             raise ReturnError(

@@ -19,6 +19,7 @@ from nenkf_dask.simulation.program_forecast import ProgramForecaster, plain_fore
 from nenkf_dask.simulation.recording import Snapshots
 from nenkf_dask.simulation.repeat_data import RepeatData
 from nenkf_dask.simulation.state import BatchParts, FilterStates, members_of
+from nenkf_dask.simulation.static_states import add_static_states
 from nenkf_dask.streams import Purpose
 
 _SNAPSHOT_NUMBERS = 2**20  # A long run is cut into pieces whose snapshots hold about this many.
@@ -68,6 +69,7 @@ class Batch:
         self._smallest_safe_errors = np.array([[_NEAR_ZERO * repeat.error_scale] for repeat in data.values()])
         if states is None:
             self._draw_first_ensembles(identities)
+            add_static_states(system, data, self.settings, self.states)
         else:
             self.states.own.update({name: np.empty(array.shape) for name, array in states.own.items()})
             self.states.extras.update({name: np.empty(array.shape) for name, array in states.extras.items()})

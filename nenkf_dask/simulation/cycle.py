@@ -61,7 +61,7 @@ class NumpyCycler:
                 group.stop(f, DIVERGED, OPERATOR_GAVE_NAN.format(cycle=cycle))
                 continue
             errors = system.assumed_errors(group.settings[f], data.error_factors_at(cycle))
-            comparison = Comparison(predicted, observations, errors, system.network.reject)
+            comparison = Comparison(predicted, observations, errors, system.network.reject, time)
             update = self._analyse(group, f, comparison, draws)
             record.comparison(f, cycle, comparison, update)
         record.analyses(group, cycle)

@@ -12,7 +12,7 @@ from nenkf_dask.experiment.data.joining import doubts_about_names, places_of_cel
 from nenkf_dask.experiment.data.location_files import CELLS, SITES, read_locations
 from nenkf_dask.experiment.data.open_files import OpenFiles
 from nenkf_dask.experiment.data.space_table import active_cells
-from nenkf_dask.experiment.document.defaults import PER_VARIABLE, lists_by_field
+from nenkf_dask.experiment.document.defaults import PER_VARIABLE, has_static_states, lists_by_field
 from nenkf_dask.experiment.document.faults import fault_in
 from nenkf_dask.experiment.document.paths import Document, changed, lookup
 from nenkf_dask.experiment.sweep.sweep import Sweep, errors_at
@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from nenkf_dask.readers.matrices import Matrix
 
 MASK = "space.mask"
+STATIC = "filter.static_states"
 
 # Bounds may be infinite, and among them a number such as -999 is an ordinary one.
 _BOUNDS = {"filter.lower": -np.inf, "filter.upper": np.inf}
@@ -32,7 +33,8 @@ _HUGE_FILL = 1e19
 
 def read_number_files(sweep: Sweep, files: OpenFiles) -> None:
     """Read each file that a variant or the truth names. The sites come last, since others may name a grid's axes."""
-    for path in (CELLS, MASK, *PER_VARIABLE, "initial.file", SITES):
+    static = [STATIC] if any(map(has_static_states, sweep.choices_of("filter.method"))) else []
+    for path in (CELLS, MASK, *PER_VARIABLE, "initial.file", *static, SITES):
         read = read_locations if path in (CELLS, SITES) else _read_numbers
         written = lookup(sweep.written, path)
         for name in (*sweep.choices_of(path), written if is_twin(sweep.written) else None):

@@ -9,6 +9,7 @@ from nenkf_dask.experiment.document.faults import missing, no_effect
 from nenkf_dask.experiment.document.paths import Document, changed, lookup
 from nenkf_dask.experiment.document.schema import Root
 from nenkf_dask.experiment.document.validation import refuse_keys, validated, values_of
+from nenkf_dask.filters.static import STATIC_STATES
 from nenkf_dask.methods.declarations import Method
 from nenkf_dask.strategies.posterior import POSTERIOR
 
@@ -151,6 +152,11 @@ def _complete_observations(document: Document, observation_times: int | None) ->
     declared = operator if operator in OPERATORS else DEFAULT_OPERATOR  # A user's operator takes the model's keys.
     table = _with_defaults_of(declared, OPERATORS, table, "observations", "operator")
     return _filled(document | {"observations": table}, defaults)
+
+
+def has_static_states(method: Any) -> bool:
+    """Return whether a ``filter.method`` is a built-in one with static states. A user's may have a key of that name."""
+    return isinstance(method, str) and method in FILTERS and STATIC_STATES in FILTERS[method].options
 
 
 def _complete_filter(document: Document) -> Document:

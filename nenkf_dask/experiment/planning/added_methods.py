@@ -28,7 +28,7 @@ _RELEASED = {
     "models": "kuramoto_sivashinsky lorenz63 lorenz96 lorenz96_truncated lorenz96_two_scale",
     "noise": "diagonal exponential full gaussian homogeneous isotropic",
     "observations": "direct",
-    "filters": "eakf enkf enkf_n etkf etkf_adaptive",
+    "filters": "eakf enkf enkf_n etkf etkf_adaptive hybrid",
     "estimators": "etkf likelihood",
     "strategies": "posterior",
     "scores": "crps innovations log_likelihood normalized_innovation rank_histogram rejected rmse spread wildest",

@@ -35,6 +35,7 @@ def doubts_about(plan: Plan) -> list[str]:
             "No cell lies within twice filter.localization of an observation, so nothing is assimilated. That "
             "half-width is in the space's units, which on the sphere are km."
         )
+    doubts += _scores_of_members(plan)
     undeclared = sorted({name for code in plan.inputs.code.values() for name in code.files_read})
     if undeclared:
         doubts.append(
@@ -50,6 +51,16 @@ def doubts_about(plan: Plan) -> list[str]:
             "keeps the version that it first imported. Put it beside your model, and import it without sys.path."
         )
     return doubts
+
+
+def _scores_of_members(plan: Plan) -> Iterator[str]:
+    """A static covariance is no part of the members, so a score of the members' distribution passes over it."""
+    names = {name for variant in plan.variants if variant.system.static for name in variant.system.score_names}
+    if affected := sorted(name for name in names if name.endswith(("crps", "rank_histogram"))):
+        yield (
+            f"The members alone give {' and '.join(affected)}, and they lack the static covariance. So the filter "
+            "looks surer there than it is, the more so the larger filter.static_weight. Go by rmse or log_likelihood."
+        )
 
 
 def _gaps_in_inputs(plan: Plan) -> Iterator[str]:

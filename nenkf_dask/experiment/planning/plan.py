@@ -163,6 +163,8 @@ class Plan:
             or_else = ", or set estimate.diagonal = true" if systems[0].estimator else ""
             if systems[0].strategy:
                 or_else = ", or estimate.draws"
+            if any(system.static for system in systems):
+                or_else = f", or filter.static_states{or_else}"
             raise InputError(
                 f"One run needs {limits.in_bytes(memory)} of memory, over the limit of "
                 f"{limits.in_bytes(limits.RUN_BYTES)}. Lower cycles, filter.members or model.size{or_else}."

@@ -3,10 +3,12 @@
 import math
 
 from nenkf_dask.compiled.layout import padded
+from nenkf_dask.experiment.systems.static_source import FreeRun
 from nenkf_dask.experiment.systems.system import System
 
 _FLOAT_BYTES = 8
 _COPIES_OF_A_STATE = 12  # A strategy's state is copied for its checkpoint, its messages and its arithmetic.
+_COPIES_OF_STATIC_STATES = 8  # that one analysis makes, of them and of their predicted observations
 
 
 def data_bytes(system: System) -> int:
@@ -16,7 +18,11 @@ def data_bytes(system: System) -> int:
 
 
 def ensemble_bytes(system: System) -> int:
-    return _FLOAT_BYTES * (system.model.variables + system.model.size) * padded(system.members)
+    """Return one filter's members, and the static states that it keeps beside them."""
+    numbers = (system.model.variables + system.model.size) * padded(system.members)
+    if isinstance(system.static, FreeRun):
+        numbers += system.static.count * system.model.variables
+    return _FLOAT_BYTES * numbers
 
 
 def filter_bytes(system: System) -> int:
@@ -54,6 +60,9 @@ def run_bytes(system: System) -> int:
     if system.filter.rotate:
         scratch_rows += 3 * width
     scratch = _FLOAT_BYTES * scratch_rows * width
+    if system.static:
+        columns = system.model.variables + observations + system.filter.update_noise * system.model.size
+        scratch += _FLOAT_BYTES * _COPIES_OF_STATIC_STATES * (system.static.count + system.members) * columns
     if strategy := system.strategy:
         numbers_per_run = len(strategy.parameters) + 2  # its θ, its score and its weight
         scratch += _FLOAT_BYTES * _COPIES_OF_A_STATE * strategy.budget.expected_runs * numbers_per_run

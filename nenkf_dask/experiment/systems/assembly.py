@@ -17,6 +17,7 @@ from nenkf_dask.experiment.systems.model_tables import build_model, build_noise,
 from nenkf_dask.experiment.systems.network import ObservingNetwork, build_network
 from nenkf_dask.experiment.systems.outer_filter import build_outer_filter
 from nenkf_dask.experiment.systems.settings import Settings
+from nenkf_dask.experiment.systems.static_source import build_static_source
 from nenkf_dask.experiment.systems.strategy import build_strategy
 from nenkf_dask.experiment.systems.system import System
 from nenkf_dask.isolation import CrashError
@@ -84,6 +85,7 @@ def build_system(document: Document, inputs: Inputs, settings: Settings, outputs
         noise=noise,
         network=network,
         filter=inner_filter,
+        static=build_static_source(document, model, first_ensemble, inputs),
         estimator=build_outer_filter(document, settings, space, network) if method in ESTIMATORS else None,
         strategy=strategy,
         has_truth=has_truth,

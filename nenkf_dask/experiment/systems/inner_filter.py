@@ -16,6 +16,7 @@ from nenkf_dask.experiment.document.written import FILTER
 from nenkf_dask.experiment.systems.binding import bind_declared, bind_users, require_parameters
 from nenkf_dask.experiment.systems.settings import Settings, Slot, per_item
 from nenkf_dask.filters.bounds import Bounds
+from nenkf_dask.filters.static import STATIC_STATES
 from nenkf_dask.methods.calls import BoundFunction
 from nenkf_dask.methods.declarations import FINITE, POSITIVE, Interval, Output
 from nenkf_dask.space.grid import Grid
@@ -44,6 +45,10 @@ class InnerFilter:
     def start(self) -> Callable[[Array], dict[str, Any]] | None:
         """A built-in filter with a state declares this function. A user's carries it as an attribute."""
         return FILTERS[self.method].start if self.method in FILTERS else None
+
+    @property
+    def uses_patches(self) -> bool:
+        return self.method in FILTERS and FILTERS[self.method].uses_patches
 
     @property
     def outputs(self) -> tuple[Output, ...]:
@@ -126,5 +131,6 @@ def _bind_method(table: Document, size: int, settings: Settings, inputs: Inputs)
         elif isinstance(value, float | list):  # It is another filter's, and a sweep of it needs a place here too.
             settings.add(f"filter.{key}", value, FINITE, len(value) if isinstance(value, list) else None)
     if method in FILTERS:
+        own.pop(STATIC_STATES.name, None)  # The function gets the states themselves.
         return bind_declared(FILTERS[method].analyse, FILTERS[method], own, "filter", size, settings)
     return bind_users(inputs.code[method], own, "filter", settings, inputs.edition)

@@ -12,6 +12,7 @@ from nenkf_dask.experiment.systems.inner_filter import InnerFilter
 from nenkf_dask.experiment.systems.model_tables import noise_fault
 from nenkf_dask.experiment.systems.network import ObservingNetwork
 from nenkf_dask.experiment.systems.outer_filter import OuterFilter
+from nenkf_dask.experiment.systems.static_source import FreeRun, GivenStates
 from nenkf_dask.experiment.systems.strategy import BoundStrategy
 from nenkf_dask.experiment.systems.unknowns import Unknowns
 from nenkf_dask.models.interface import BoundModel
@@ -31,6 +32,7 @@ class System:
     noise: BoundNoise | None
     network: ObservingNetwork
     filter: InnerFilter
+    static: GivenStates | FreeRun | None  # the source of the filter's static states, if it has any
     estimator: OuterFilter | None
     strategy: BoundStrategy | None
     has_truth: bool  # whether this is a twin experiment
