@@ -56,7 +56,11 @@ OTHER_PRIORS = [
 FEATURES = {
     "compiled": [{}, {"compiled": False}, {"grid.compiled": [True, False]}],
     "model": [{}, {"model.name": "mine.py:drawing"}, {"model.name": "mine.py:one"}, PROGRAM],
-    "filter": [{"filter.method": method} for method in (*FILTERS, "mine.py:analyse", "mine.py:learning")],
+    "filter": [
+        *({"filter.method": method} for method in (*FILTERS, "mine.py:analyse", "mine.py:learning")),
+        {"filter.method": "hybrid", "filter.static_weight": 1, "filter.static_scale": 0.5, "filter.static_states": 12},
+        {"filter.method": "hybrid", "filter.static_states": "static.csv"},
+    ],
     "localization": [{}, {"filter.localization": 1.5}],
     "operator": [{}, {}, {"observations.operator": "mine.py:observe"}],
     "space": [
@@ -98,6 +102,7 @@ def test_a_combination_keeps_its_bits_through_packing_damage_and_reuse(seed, run
         settings |= rng.choice(choices)
     if PRIOR.keys() <= settings.keys():
         settings["estimate.prior.filter.inflation"] = rng.choice([*PRIOR.values(), *OTHER_PRIORS])
+    (tmp_path / "static.csv").write_text("0.5,1.5,0.1,2.5\n1.5,0.2,0.7,1.1\n0.3,0.9,2.1,0.4\n")
     experiment = own_model(tmp_path, SOURCE, settings)
     try:
         expected = run(experiment, "a.zarr")

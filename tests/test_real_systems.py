@@ -156,7 +156,8 @@ TWIN = {
 
 def test_a_twin_on_a_files_pattern_has_its_gaps_and_errors_with_every_filter(run, catchment, tmp_path):
     file, _ = catchment
-    settings = TWIN | {"repeats": 6, "grid.filter.method": list(FILTERS), "output.innovations": True}
+    methods = [method for method in FILTERS if method != "hybrid"]  # That one refuses observations.reject at once.
+    settings = TWIN | {"repeats": 6, "grid.filter.method": methods, "output.innovations": True}
     result = run(file, tmp_path / "twin.zarr", settings=settings)
     assert "reject goes by the members" in str(result["reason"].sel(filter_method="etkf-adaptive").values[0])
     result = result.drop_sel(filter_method="etkf-adaptive")

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import xarray as xr
 
+from nenkf_dask.experiment.document.defaults import has_static_states
 from nenkf_dask.experiment.document.paths import lookup
 from nenkf_dask.store.status import Status
 from nenkf_dask.views.peaks import is_atypical
@@ -41,6 +42,12 @@ def _chance_limit(count: np.ndarray, deviations: float) -> np.ndarray:
     return (1 - variance + deviations * np.sqrt(variance)) ** 3
 
 
+def _of_static_covariance(runs: xr.Dataset) -> str:
+    if not has_static_states(setting_at(runs, "filter.method")):
+        return ""
+    return " Tune filter.static_scale and filter.static_weight first: near a weight of 1, the members hardly count."
+
+
 def _too_sure(runs: xr.Dataset) -> Iterator[str]:
     ratio = runs["normalized_innovation"].values
     rmse = runs["rmse"].values
@@ -60,7 +67,7 @@ def _too_sure(runs: xr.Dataset) -> Iterator[str]:
     yield (
         f"The filter is far too sure of itself{in_some_runs(surprised | lost)}: {evidence}. It may have lost the "
         "truth, and its scores and estimates should not be trusted. Try more noise, inflation or members, "
-        "localization, or a larger observation error."
+        f"localization, or a larger observation error.{_of_static_covariance(runs)}"
     )
 
 
@@ -71,7 +78,7 @@ def _too_unsure(runs: xr.Dataset) -> Iterator[str]:
         yield (
             f"The filter is far too unsure of itself{in_some_runs(unsure)}: its squared innovations are only "
             f"{ratio[unsure].mean():.2g} times as large as it predicts. Try less noise or inflation, or a smaller "
-            "observation error."
+            f"observation error.{_of_static_covariance(runs)}"
         )
 
 

@@ -76,6 +76,26 @@ def test_a_nested_estimate_learns_from_the_filters_own_covariance(run, with_gaps
     assert result["estimate"].item() == pytest.approx(peak, abs=0.1)
 
 
+def test_a_3d_var_has_the_likelihood_of_b_plus_r():
+    def three_d_var(ensemble, predicted, observed):
+        return {"ensemble": ensemble + 0.4 / 1.4 * (observed - predicted), "predicted_covariance": 0.4 * np.eye(2)}
+
+    data = linear_data(0, 30)
+    settings = {"filter.method": three_d_var, "noise": None, "compiled": False, "initial.std": 1e-12}
+    settings |= {"observations.error_covariance": None, "observations.error_std": 1.0}
+    forecast, innovations = np.zeros(2), []
+    for observed in data:
+        innovations.append(observed - forecast)
+        forecast = TRANSITION @ (forecast + 0.4 / 1.4 * innovations[-1])
+    expected = {
+        "log_likelihood": stats.norm(0, np.sqrt(1.4)).logpdf(innovations).sum(),
+        "normalized_innovation": np.mean(np.square(innovations)) / 1.4,
+    }
+    for score, value in expected.items():
+        f = nenkf_dask.objective(linear_experiment(data, 2, settings), ["filter.inflation"], score)
+        assert f([1.0]) == pytest.approx(value)
+
+
 @pytest.fixture
 def own(tmp_path):
     def own(returned, settings=None, more=""):
