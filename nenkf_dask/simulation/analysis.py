@@ -8,19 +8,19 @@ import numpy as np
 
 from nenkf_dask import streams
 from nenkf_dask.arrays import Array
+from nenkf_dask.experiment.systems.static_source import GivenStates
 from nenkf_dask.filters.calling import FilterCaller
 from nenkf_dask.filters.divergence import has_blown_up
 from nenkf_dask.filters.inflation import inflate
 from nenkf_dask.filters.interface import FilterState, Update
 from nenkf_dask.filters.localization import Localization, Patches
 from nenkf_dask.filters.rotation import draw_rotation
-from nenkf_dask.filters.static import StaticStates
+from nenkf_dask.filters.static import STATIC_STATES, StaticStates
 from nenkf_dask.filters.status import DIVERGED, FAILED
 from nenkf_dask.methods.calls import ReturnError, failure_of
 from nenkf_dask.observations.errors import ObservationErrors
 from nenkf_dask.observations.rejection import is_rejected
 from nenkf_dask.simulation.state import BatchParts, FilterStates, Group, members_of
-from nenkf_dask.simulation.static_states import static_anomalies
 from nenkf_dask.streams import CyclePurpose
 
 # A faster stand-in for a localized analysis: (ensemble, predicted, observed, localization) -> the new ensemble or None.
@@ -108,7 +108,7 @@ class Analyser:
         static = None
         if system.static:
             observe = partial(self._observe_static, comparison, group.settings[f])
-            static = StaticStates(static_anomalies(system, group, f, self._columns), observe)
+            static = StaticStates(self._static_anomalies(group, f), observe)
         try:
             update = self._inflated_analysis(forecast, state, static, comparison, group.settings[f], draws.seed)
         except _StaticStatesError as error:
@@ -131,6 +131,15 @@ class Analyser:
         for name, array in update.state.items():
             group.own[name][f] = array
         return update
+
+    def _static_anomalies(self, group: Group, f: int) -> Array:
+        """Return filter f's static anomalies (states, columns). They are 0 for the noise and for what is masked."""
+        source = self._system.static
+        states = source.states if isinstance(source, GivenStates) else group.extras[STATIC_STATES.name][f]
+        anomalies = np.zeros((len(states), self._columns))
+        anomalies[:, : states.shape[1]] = states - states.mean(axis=0)
+        anomalies[:, self._masked] = 0.0
+        return anomalies
 
     def _observe_static(self, comparison: Comparison, settings: Array, states: Array) -> Array:
         """Return what ``states`` (rows, columns) predict of the observations that are used, multiplied by R^(-1/2)."""

@@ -60,7 +60,8 @@ class FilterStates(ArrayRecord):
         plain = {name: array for name, array in arrays.items() if "." not in name}
         if "folders" not in plain:  # A checkpoint of format 1 has none.
             plain["folders"] = np.full(plain["status"].shape, b"", object)
-        return cls(**plain, **{name: named_under(f"{name}.", arrays) for name in ("totals", "own", "extras")})
+        totals, own, extras = (named_under(f"{name}.", arrays) for name in ("totals", "own", "extras"))
+        return cls(**plain, totals=totals, own=own, extras=extras)
 
 
 @dataclass(frozen=True)

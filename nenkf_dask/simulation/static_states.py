@@ -1,4 +1,4 @@
-"""The static states of a filter: make them by a free run, and hand their anomalies to each analysis."""
+"""Make a filter's static states by a free run of its model, before its first cycle."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -8,31 +8,21 @@ import numpy as np
 from nenkf_dask import streams
 from nenkf_dask.arrays import Array
 from nenkf_dask.compiled.layout import aligned_zeros, kernel_ready, padded
-from nenkf_dask.experiment.systems.static_source import FreeRun, GivenStates
+from nenkf_dask.experiment.systems.static_source import FreeRun
 from nenkf_dask.experiment.systems.system import System
 from nenkf_dask.filters.divergence import blown_up_variables, has_blown_up
+from nenkf_dask.filters.static import STATIC_STATES
 from nenkf_dask.filters.status import FAILED
 from nenkf_dask.simulation.forecast import Forecaster, NumpyForecaster
 from nenkf_dask.simulation.repeat_data import RepeatData
 from nenkf_dask.simulation.state import FilterStates, Group, members_of
 from nenkf_dask.streams import Purpose
 
-_EXTRA = "static_states"  # their name among a filter's extras
 _SETTLED = 1e-10  # States that differ by less than this share of their size have no covariance to speak of.
 
 
 class _FreeRunError(Exception):
     """The free run gave no states that could be used. The message goes on from "The free run"."""
-
-
-def static_anomalies(system: System, group: Group, f: int, columns: int) -> Array:
-    """Return filter f's static anomalies (states, columns). They are 0 for the noise and for what is masked."""
-    states = system.static.states if isinstance(system.static, GivenStates) else group.extras[_EXTRA][f]
-    anomalies = np.zeros((len(states), columns))
-    anomalies[:, : states.shape[1]] = states - states.mean(axis=0)
-    if system.active is not None:
-        anomalies[:, np.flatnonzero(~system.active)] = 0.0
-    return anomalies
 
 
 def add_static_states(system: System, data: Mapping[int, RepeatData], settings: Array, states: FilterStates) -> None:
@@ -44,7 +34,7 @@ def add_static_states(system: System, data: Mapping[int, RepeatData], settings: 
     if not isinstance(run, FreeRun):
         return
     system = replace(system, filter=replace(system.filter, members=run.members), initial=run.initial)
-    sampled = states.extras[_EXTRA] = np.zeros((*states.status.shape, run.count, system.model.variables))
+    sampled = states.extras[STATIC_STATES.name] = np.zeros((*states.status.shape, run.count, system.model.variables))
     for r, (repeat, repeat_data) in enumerate(data.items()):
         vectors, vector_of_filter = np.unique(_without_analysis(system, settings[r]), axis=0, return_inverse=True)
         for number, vector in enumerate(vectors):

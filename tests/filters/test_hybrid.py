@@ -135,7 +135,9 @@ def test_it_matches_a_textbook_version(on_files, tmp_path, settings, count, tape
 def test_a_weight_of_0_is_the_etkf(run):
     settings = {"filter.inflation": 1.05, "filter.update_noise": True, "filter.rotate": True, "noise.phi": 0.5}
     grid = {"filter.method": ["etkf", "hybrid"], "filter.static_weight": [0]}
-    result = run(linear_experiment(linear_data(0, 15), 5, HYBRID | settings | {"grid": grid, "output.trajectory": True}))
+    result = run(
+        linear_experiment(linear_data(0, 15), 5, HYBRID | settings | {"grid": grid, "output.trajectory": True})
+    )
     xr.testing.assert_allclose(*(result.isel(filter_method=i, drop=True) for i in range(2)), rtol=1e-8)
 
 
