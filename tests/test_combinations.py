@@ -56,12 +56,17 @@ OTHER_PRIORS = [
 FEATURES = {
     "compiled": [{}, {"compiled": False}, {"grid.compiled": [True, False]}],
     "model": [{}, {"model.name": "mine.py:drawing"}, {"model.name": "mine.py:one"}, PROGRAM],
-    "filter": [{"filter.method": method} for method in (*FILTERS, "mine.py:analyse", "mine.py:learning")],
+    "filter": [
+        *({"filter.method": method} for method in (*FILTERS, "mine.py:analyse", "mine.py:learning")),
+        {"filter.method": "hybrid", "filter.static_weight": 1, "filter.static_scale": 0.5, "filter.static_states": 12},
+        {"filter.method": "hybrid", "filter.static_states": "static.csv"},
+    ],
     "localization": [{}, {"filter.localization": 1.5}],
     "operator": [{}, {}, {"observations.operator": "mine.py:observe"}],
     "space": [
         {},
         {"space": {"shape": [2], "fields": 2}},
+        {"space": {"shape": [2], "fields": ["temp", "salt"]}, "observations.error_std": [1.0, 0.5]},
         {"space": {"shape": [2, 2], "periodic": True}},
         {"space": {"shape": [2, 2], "mask": [1, 0, 1, 1]}},
     ],
@@ -78,6 +83,11 @@ FEATURES = {
         {"noise.sampling": "exact"},
         {"noise.sampling": "exact", "noise.phi": 0.6, "filter.members": 14, "filter.update_noise": True},
         {"noise": {"structure": "gaussian", "sigma": 0.5, "length": 1.0, "sampling": "exact"}},
+        {
+            "space": {"shape": [2], "fields": ["temp", "salt"]},
+            "noise": {"structure": "diagonal", "sigma": [0.5, 0.1], "correlations": [0.6]},
+            "filter.observation_std": [1.0, 0.7],
+        },
     ],
     "resources": [{}, {}, {"resources.cores": 2}, {"resources.timeout": 600}],
     "scores": [
@@ -105,6 +115,7 @@ def test_a_combination_keeps_its_bits_through_packing_damage_and_reuse(seed, run
         settings |= rng.choice(choices)
     if PRIOR.keys() <= settings.keys():
         settings["estimate.prior.filter.inflation"] = rng.choice([*PRIOR.values(), *OTHER_PRIORS])
+    (tmp_path / "static.csv").write_text("0.5,1.5,0.1,2.5\n1.5,0.2,0.7,1.1\n0.3,0.9,2.1,0.4\n")
     experiment = own_model(tmp_path, SOURCE, settings)
     try:
         expected = run(experiment, "a.zarr")

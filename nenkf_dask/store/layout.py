@@ -111,6 +111,7 @@ def coordinates_of(plan: Plan, variants: Sequence[Variant]) -> dict[str, Coordin
         "cycle": Coordinate(range(max(system.cycles for system in systems)), "analysis cycle"),
         "variable": Coordinate(range(systems[0].model.size), "state variable"),
         "lead": Coordinate(systems[0].labels["lead"], "cycles from the analysis to the forecast's verification"),
+        "field": Coordinate(systems[0].field_labels, "field of the state"),
     }
     with_distinct_sizes = {system.sizes: system for system in systems}.values()
     lengths = [entry for system in with_distinct_sizes for entry in score_dimensions(system).items()]

@@ -28,11 +28,13 @@ _RELEASED = {
     "models": "kuramoto_sivashinsky lorenz63 lorenz96 lorenz96_truncated lorenz96_two_scale",
     "noise": "diagonal exponential full gaussian homogeneous isotropic",
     "observations": "direct",
-    "filters": "eakf enkf enkf_n etkf etkf_adaptive",
+    "filters": "eakf enkf enkf_n etkf etkf_adaptive hybrid",
     "estimators": "etkf likelihood",
     "strategies": "posterior",
-    "scores": "climate crps forecasts innovations log_likelihood normalized_innovation rank_histogram rejected rmse "
-    "spread wildest",
+    "scores": (
+        "by_field climate crps forecasts innovations log_likelihood normalized_innovation rank_histogram rejected "
+        "rmse spread wildest"
+    ),
 }
 _TRIAL_CYCLES = 2
 _TRIAL_SECONDS = 1.0  # for a strategy's generations
@@ -151,7 +153,7 @@ def _try_strategy(strategy: BoundStrategy, score_names: list[str]) -> str:
 def _try_score(score: Score, system: System) -> str:
     size = system.model.size
     count = system.network.count
-    sizes = Sizes(_unlike(size, count), size, count, system.cycles)
+    sizes = Sizes(_unlike(size, count), size, count, system.cycles, fields=system.sizes.fields)
     cycles = Cycles(
         numbers=range(_TRIAL_CYCLES),
         forecast=_made_up(_TRIAL_CYCLES, sizes.members, size),
@@ -161,6 +163,7 @@ def _try_score(score: Score, system: System) -> str:
         observations=_made_up(_TRIAL_CYCLES, count),
         errors=replace(system.network.errors, std=_made_up(_TRIAL_CYCLES, count)),
         generator=np.random.default_rng,
+        fields=sizes.fields,
     )
     shape = score.total_shape(sizes)
     if score.terms is None:

@@ -8,10 +8,12 @@ import numpy as np
 from nenkf_dask.experiment.data.joining import doubts_about_grids
 from nenkf_dask.experiment.data.measurements import Measurements
 from nenkf_dask.experiment.data.pairing import split_column
+from nenkf_dask.experiment.document.validation import values_of
 from nenkf_dask.experiment.planning.plan import Plan, Variant
 from nenkf_dask.experiment.planning.trial_points import time_span
 from nenkf_dask.experiment.sweep.ranges import doubts_about_ranges
 from nenkf_dask.experiment.sweep.varied_paths import doubts_about_indices
+from nenkf_dask.experiment.systems.errors_by_field import ASSUMED_STD, ERROR_STD
 from nenkf_dask.filters.localization import Localization, Patches
 from nenkf_dask.space.sphere import Sphere
 
@@ -28,6 +30,7 @@ def doubts_about(plan: Plan) -> list[str]:
             f"{np.count_nonzero(~plan.valid):,} of the points are skipped, because the noise's settings there make no "
             "covariance matrix. To lose fewer, narrow the ranges."
         )
+    doubts += _ambiguous_errors(plan)
     if plan.inputs.record:
         doubts += _overlapping_arrays(plan.inputs.record)
     if not any(_reaches_a_cell(plan, variant) for variant in plan.variants):
@@ -35,6 +38,7 @@ def doubts_about(plan: Plan) -> list[str]:
             "No cell lies within twice filter.localization of an observation, so nothing is assimilated. That "
             "half-width is in the space's units, which on the sphere are km."
         )
+    doubts += _scores_of_members(plan)
     undeclared = sorted({name for code in plan.inputs.code.values() for name in code.files_read})
     if undeclared:
         doubts.append(
@@ -50,6 +54,28 @@ def doubts_about(plan: Plan) -> list[str]:
             "keeps the version that it first imported. Put it beside your model, and import it without sys.path."
         )
     return doubts
+
+
+def _ambiguous_errors(plan: Plan) -> Iterator[str]:
+    networks = [variant.system.network for variant in plan.variants]
+    for path in (ERROR_STD, ASSUMED_STD):
+        lists = [std for std in values_of(plan.written, path) if isinstance(std, list)]
+        if any(network.fields.is_ambiguous(std) for network in networks for std in lists):
+            yield (
+                f"There are as many observations as fields, so {path} is read as a value for each observation. "
+                "If you meant a value for each field, write them in the order of the observations."
+            )
+
+
+def _scores_of_members(plan: Plan) -> Iterator[str]:
+    """A static covariance is no part of the members, so a score of the members' distribution passes over it."""
+    names = {name for variant in plan.variants if variant.system.static for name in variant.system.score_names}
+    if affected := sorted(names & {"crps", "rank_histogram", "leads"}):
+        affected = [name.replace("leads", "the forecasts' scores") for name in affected]
+        yield (
+            f"The members alone give {' and '.join(affected)}, and they lack the static covariance. So the filter "
+            "looks surer there than it is, the more so the larger filter.static_weight. Go by rmse or log_likelihood."
+        )
 
 
 def _gaps_in_inputs(plan: Plan) -> Iterator[str]:

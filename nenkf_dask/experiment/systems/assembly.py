@@ -10,13 +10,16 @@ from nenkf_dask.experiment.data.space_table import active_variables, build_space
 from nenkf_dask.experiment.document.catalogue import ESTIMATORS, SCORES, STRATEGIES
 from nenkf_dask.experiment.document.defaults import users_operator
 from nenkf_dask.experiment.document.faults import invalid
+from nenkf_dask.experiment.document.fields import field_count, field_labels
 from nenkf_dask.experiment.document.paths import Document, lookup
 from nenkf_dask.experiment.systems import initial
+from nenkf_dask.experiment.systems.errors_by_field import filter_with_errors
 from nenkf_dask.experiment.systems.inner_filter import build_inner_filter
 from nenkf_dask.experiment.systems.model_tables import build_model, build_noise, with_resources
 from nenkf_dask.experiment.systems.network import ObservingNetwork, build_network
 from nenkf_dask.experiment.systems.outer_filter import build_outer_filter
 from nenkf_dask.experiment.systems.settings import Settings
+from nenkf_dask.experiment.systems.static_source import build_static_source
 from nenkf_dask.experiment.systems.strategy import build_strategy
 from nenkf_dask.experiment.systems.system import System
 from nenkf_dask.isolation import CrashError
@@ -59,6 +62,7 @@ def build_system(document: Document, inputs: Inputs, settings: Settings, outputs
     space = build_space(document)
     active = active_variables(document, space)
     network = build_network(document, space, outputs, inputs.record, active)
+    document = document | {"filter": filter_with_errors(document, network.fields, settings)}
     inner_filter = build_inner_filter(document["filter"], space, network.errors.std, settings, inputs)
     if active is not None and inner_filter.bounds:
         inner_filter = replace(inner_filter, bounds=inner_filter.bounds.only_for(active))
@@ -85,14 +89,16 @@ def build_system(document: Document, inputs: Inputs, settings: Settings, outputs
         noise=noise,
         network=network,
         filter=inner_filter,
+        static=build_static_source(document, model, first_ensemble, inputs),
         estimator=build_outer_filter(document, settings, space, network) if method in ESTIMATORS else None,
         strategy=strategy,
         has_truth=has_truth,
         initial=first_ensemble,
         initial_spread=document["filter"].get("initial_spread"),
-        score_names=_score_names(document, has_truth),
+        score_names=_score_names(document, has_truth, inputs.edition),
         keeps_trajectory=document["output"]["trajectory"],
         active=active,
+        field_labels=field_labels(document),
         compiled=document["compiled"],
         leads=_leads(document),
     )
@@ -155,14 +161,17 @@ def _leads(document: Document) -> Leads | None:
     return Leads.within(tuple(written), scored_cycles)
 
 
-def _score_names(document: Document, has_truth: bool) -> tuple[str, ...]:
+def _score_names(document: Document, has_truth: bool, edition: int) -> tuple[str, ...]:
     """Return the scores to store. Those that are always there are NaN where they need a truth and have none."""
     output = document["output"]
     lacking = {"observation file" if has_truth else "truth"}
     if "reject" not in document["observations"]:
         lacking.add("rejection")
+    scores_fields = field_count(document) > 1 and edition >= 3
     names = []
     for name, score in SCORES.items():
+        if score.always and score.is_by_field and not scores_fields:
+            continue
         if output.get(name) and score.needs in lacking:
             raise invalid(
                 f"output.{name}", f"cannot be computed, since this experiment has no {score.needs}. Remove it."

@@ -1,17 +1,20 @@
 """A *system*: all that a worker needs to run an experiment's filters, but for the data and the settings vectors."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from nenkf_dask.arrays import Array
 from nenkf_dask.experiment.document.catalogue import SCORES
+from nenkf_dask.experiment.document.fields import FieldLabels
 from nenkf_dask.experiment.systems.initial import FirstEnsemble
 from nenkf_dask.experiment.systems.inner_filter import InnerFilter
 from nenkf_dask.experiment.systems.model_tables import noise_fault
 from nenkf_dask.experiment.systems.network import ObservingNetwork
 from nenkf_dask.experiment.systems.outer_filter import OuterFilter
+from nenkf_dask.experiment.systems.static_source import FreeRun, GivenStates
 from nenkf_dask.experiment.systems.strategy import BoundStrategy
 from nenkf_dask.experiment.systems.unknowns import Unknowns
 from nenkf_dask.models.interface import BoundModel
@@ -32,6 +35,7 @@ class System:
     noise: BoundNoise | None
     network: ObservingNetwork
     filter: InnerFilter
+    static: GivenStates | FreeRun | None  # the source of the filter's static states, if it has any
     estimator: OuterFilter | None
     strategy: BoundStrategy | None
     has_truth: bool  # whether this is a twin experiment
@@ -40,6 +44,7 @@ class System:
     score_names: tuple[str, ...]
     keeps_trajectory: bool
     active: Array | None  # (size,): which variables space.mask leaves to be updated and scored, or None for all
+    field_labels: FieldLabels
     compiled: bool  # whether kernels may run
     leads: Leads | None = None  # of the forecasts that are scored
 
@@ -70,7 +75,7 @@ class System:
     def sizes(self) -> Sizes:
         scored = self.model.size if self.active is None else int(self.active.sum())
         leads = len(self.leads.cycles) if self.leads else 0
-        return Sizes(self.members, scored, self.network.count, self.cycles, self.filter.space.fields, leads)
+        return Sizes(self.members, scored, self.network.count, self.cycles, len(self.field_labels), leads)
 
     @property
     def scored_variables(self) -> slice | Array:
@@ -88,9 +93,9 @@ class System:
         return outputs + [output.name for output in (self.strategy.outputs if self.strategy else ())]
 
     @property
-    def labels(self) -> dict[str, list[int] | list[str]]:
+    def labels(self) -> dict[str, Sequence[int | str]]:
         """These are the labels of the dimensions along which a score has elements."""
-        return {"lead": list(self.leads.cycles) if self.leads else [], "field": list(range(self.sizes.fields))}
+        return {"lead": list(self.leads.cycles) if self.leads else [], "field": self.field_labels}
 
     @property
     def plain_scores(self) -> list[str]:
@@ -100,7 +105,7 @@ class System:
         ]
 
     def without_outputs(self) -> "System":
-        needed = tuple(name for name in self.score_names if SCORES[name].always)
+        needed = tuple(score.name for score in self.scores if score.always and not score.is_by_field)
         return replace(self, score_names=needed, keeps_trajectory=False)
 
     def enlarged(self, factor: int) -> "System":
