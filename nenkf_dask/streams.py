@@ -39,6 +39,7 @@ class CyclePurpose(IntEnum):
     ROTATION = 2
     MODEL_SEED = 3
     ANALYSIS_SEED = 4
+    RESAMPLING = 5
 
 
 def generator(seed: int, repeat: int, purpose: Purpose, index: int = 0) -> np.random.Generator:

@@ -1,6 +1,6 @@
 """What a filter is: the analysis, which moves an ensemble toward one time's observations."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -28,6 +28,15 @@ class Update:
     members_weight: float | None = None  # What inflation adds to the members' variance counts so much in that one.
 
 
+@dataclass(frozen=True)
+class Resampling:
+    """What the analysis of a filter that resamples gives."""
+
+    ancestors: Array  # (members,): the old member of which each new one is a copy
+    log_likelihood: float  # of these observations under the forecast
+    state: Mapping[str, Any]
+
+
 @dataclass(frozen=True, kw_only=True)
 class Filter(Method):
     """A filter, which ``filter.method`` names. Its settings and options are keys of ``[filter]``.
@@ -49,9 +58,13 @@ class Filter(Method):
 
     A filter with a state declares ``start(ensemble)``, which returns the first one. ``analyse`` then receives it as
     ``state``, also at a time with no observations. Each of the ``outputs`` stores a number of the last state.
+
+    A filter that ``resamples`` is of another kind. Its ``analyse(log_weights, uniform, state)`` gets each member's
+    log-likelihood under any distribution, and returns a :class:`Resampling`.
     """
 
-    analyse: Callable[..., Array | Update]
+    analyse: Callable[..., Array | Update | Resampling]
+    resamples: bool = False
     start: Callable[[Array], dict[str, Any]] | None = None
     outputs: tuple[Output, ...] = ()
     uses_patches: bool = False

@@ -56,6 +56,7 @@ class BoundModel:
     inputs: InputSeries | None = None
     program: Program | None = None  # which takes the place of a function
     resources: Resources | None = None
+    reset: tuple[int, ...] = ()  # the variables that are set to 0 after each observation time
 
     @property
     def is_users(self) -> bool:

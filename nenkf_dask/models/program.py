@@ -79,6 +79,18 @@ class ProgramFolder:
         lending.run_members(members, len(x), may_lend=not self._program.coupled_members)
         return np.concatenate(members.new)
 
+    def copy_members(self, ancestors: list[int]) -> None:
+        """Replace each member's folder by a copy of its ancestor's, as that was before this call."""
+        folders = [_member_folder(self._root, member) for member in range(len(ancestors))]
+        if not folders[0].exists():  # The program has not run yet.
+            return
+        moved = {member: ancestor for member, ancestor in enumerate(ancestors) if member != ancestor}
+        for member, ancestor in moved.items():
+            shutil.copytree(folders[ancestor], folders[member].with_suffix(".new"), symlinks=True)
+        for member in moved:
+            janitor.remove_folder(folders[member])
+            folders[member].with_suffix(".new").rename(folders[member])
+
     def holds_its_own_path(self) -> bool:
         """Tell whether a file that would move with the folder says where the folder is now."""
         return os.fsencode(self._root) in self.archive()
@@ -103,6 +115,10 @@ class _Request:
         return cls(own_keys, x[rows], None if forcing is None else forcing[:, rows])
 
 
+def _member_folder(root: Path, member: int) -> Path:
+    return root / f"member-{member}"
+
+
 def _call(program: Program, folder: Path, request: _Request) -> Array:
     """Call the program in a folder, which is made if it is new. Return the new states (rows, size)."""
     if not folder.exists():
@@ -123,7 +139,7 @@ class _MemberCalls:
         self.elsewhere = partial(_call_elsewhere, program)
         self.new = [request.x for request in requests]
         self._program = program
-        self._folders = [root / f"member-{member}" for member in range(len(requests))]
+        self._folders = [_member_folder(root, member) for member in range(len(requests))]
         self._requests = requests
 
     def run(self, member: int) -> None:

@@ -7,12 +7,11 @@ import numpy as np
 
 from nenkf_dask.arrays import Array
 from nenkf_dask.scores.interface import Cycles, Score, ScoreOutput
-from nenkf_dask.scores.normalized_innovation import normalized_innovations
 
 
 def numbered_rows(cycles: Cycles) -> Array:
     """Return each cycle's number and then its innovations, as (cycles, 1 + observations)."""
-    return np.column_stack([cycles.numbers, normalized_innovations(cycles)])
+    return np.column_stack([cycles.numbers, cycles.normalized_innovations])
 
 
 def fill_in(table: Array, rows: Array) -> Array:

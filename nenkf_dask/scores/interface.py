@@ -47,6 +47,8 @@ class Cycles:
     own_analysis_variance: Array | float = np.nan  # (cycles, size)
     fields: int = 1  # The variables come field after field, with as many of each.
 
+    is_logarithmic: bool = False  # whether ``predicted`` and ``observations`` are the logarithms of those measured
+
     @cached_property
     def innovations(self) -> Array:
         return self.observations - self.predicted.mean(axis=1)
@@ -67,6 +69,17 @@ class Cycles:
         return is_rejected(self.innovations, self.variances, self.reject)
 
     @cached_property
+    def normalized_innovations(self) -> Array:
+        """These are standard normal if the model is right, and NaN where an observation is missing or was rejected."""
+        return np.where(self.rejected, np.nan, self.innovations / np.sqrt(self.variances))
+
+    @cached_property
+    def ranks(self) -> Array:
+        """Count the verified members below each value that came true, as (cycles, values)."""
+        ensemble, target = self.verified
+        return np.sum(ensemble < target[:, None, :], axis=1)
+
+    @cached_property
     def verified(self) -> tuple[Array, Array]:
         """Return an ensemble (cycles, members, values), and what came true (cycles, values), which may hold NaN.
 
@@ -77,7 +90,9 @@ class Cycles:
             return self.analysis, self.truth
         _, members, count = self.predicted.shape
         draws = np.stack([self.generator(number).standard_normal((count, members)).T for number in self.numbers])
-        return self.predicted + self.errors.std[:, None] * draws, np.where(self.rejected, np.nan, self.observations)
+        ensemble = self.predicted + self.errors.std[:, None] * draws
+        target = np.where(self.rejected, np.nan, self.observations)
+        return (np.exp(ensemble), np.exp(target)) if self.is_logarithmic else (ensemble, target)
 
 
 def own_or(own: Array | float, of_members: Array) -> Array:

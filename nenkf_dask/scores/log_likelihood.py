@@ -44,6 +44,8 @@ def terms(cycles: Cycles) -> Array:
             densities[k] += own[k]
         elif used.any():
             densities[k] += log_density(cycles.predicted[k][:, used], observed[used], cycles.errors.at(k).of(used))
+    if cycles.is_logarithmic:  # The Jacobian makes it the density of what was measured.
+        densities -= np.nansum(cycles.observations, axis=1)
     return densities
 
 
@@ -62,7 +64,7 @@ LOG_LIKELIHOOD = Score(
             "log_likelihood",
             "log-likelihood of the innovations",
             better="higher",
-            margin=DataMargin(likelihood_ratio_margin),
+            margin=DataMargin(likelihood_ratio_margin, "log_likelihood_error"),
             label="log-likelihood",
             is_sum=True,
             value=as_totalled,

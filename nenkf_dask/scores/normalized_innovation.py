@@ -1,7 +1,7 @@
 """Each innovation in units of its predicted standard deviation: ``z = (y - H x̄) / sqrt(diag(H P Hᵀ + R))``.
 
 A filter that judges its own errors rightly has a mean z² of 1. Only the diagonal is used, so that this holds with
-localization too.
+localization too. A particle filter has quantile residuals in their place, which are standard normal for any errors.
 """
 
 import numpy as np
@@ -10,14 +10,9 @@ from nenkf_dask.arrays import Array
 from nenkf_dask.scores.interface import Cycles, Score, ScoreOutput, mean_of_counted
 
 
-def normalized_innovations(cycles: Cycles) -> Array:
-    """z is (cycles, observations), and NaN where the observation is missing or was rejected."""
-    return np.where(cycles.rejected, np.nan, cycles.innovations / np.sqrt(cycles.variances))
-
-
 def sum_and_count(cycles: Cycles) -> Array:
     """Return the sum of z² and the number of its terms, as (cycles, 2)."""
-    z = normalized_innovations(cycles)
+    z = cycles.normalized_innovations
     return np.stack([np.nansum(z**2, axis=1), np.sum(~np.isnan(z), axis=1)], axis=1)
 
 

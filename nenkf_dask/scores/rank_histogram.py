@@ -9,10 +9,9 @@ from nenkf_dask.scores.interface import Cycles, Score, ScoreOutput, as_totalled
 def counts(cycles: Cycles) -> Array:
     """Count each rank, as (cycles, members + 1). Missing values are left out."""
     ensemble, target = cycles.verified
-    ranks = np.sum(ensemble < target[:, None, :], axis=1)
     cycle, value = np.nonzero(~np.isnan(target))
     histograms = np.zeros((len(ensemble), ensemble.shape[1] + 1))
-    np.add.at(histograms, (cycle, ranks[cycle, value]), 1)
+    np.add.at(histograms, (cycle, cycles.ranks[cycle, value]), 1)
     return histograms
 
 

@@ -6,7 +6,6 @@ import numpy as np
 
 from nenkf_dask.arrays import Array
 from nenkf_dask.scores.interface import Cycles, Score, ScoreOutput
-from nenkf_dask.scores.normalized_innovation import normalized_innovations
 
 KEPT = 3
 
@@ -18,7 +17,7 @@ COLUMN = 2
 
 def entries(cycles: Cycles) -> Array:
     """Make an entry for every observation, as (cycles, observations, 3)."""
-    z = np.nan_to_num(normalized_innovations(cycles))
+    z = np.nan_to_num(cycles.normalized_innovations)
     cycle, column = np.meshgrid(cycles.numbers, range(z.shape[1]), indexing="ij")
     return np.stack([z, cycle, column], axis=-1)
 

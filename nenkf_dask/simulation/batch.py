@@ -11,12 +11,14 @@ from nenkf_dask.arrays import Array, ArrayRecord
 from nenkf_dask.estimators.interface import Predictions
 from nenkf_dask.experiment.systems.system import System
 from nenkf_dask.filters.divergence import blown_up_variables
-from nenkf_dask.filters.status import DIVERGED, RUNNING
+from nenkf_dask.filters.status import DIVERGED, FAILED, RUNNING
+from nenkf_dask.observations.measuring import DistributionError
 from nenkf_dask.scores.interface import own_or
 from nenkf_dask.simulation import scoring
 from nenkf_dask.simulation.cycle import Cycler, NumpyCycler
 from nenkf_dask.simulation.forecast import Forecaster
-from nenkf_dask.simulation.program_forecast import ProgramForecaster, plain_forecaster
+from nenkf_dask.simulation.particle_cycle import ParticleCycler
+from nenkf_dask.simulation.program_forecast import plain_forecaster, program_of
 from nenkf_dask.simulation.recording import Snapshots
 from nenkf_dask.simulation.repeat_data import RepeatData
 from nenkf_dask.simulation.side_runs import SIDE_RUNS
@@ -94,8 +96,8 @@ class Batch:
 
     def saved_states(self) -> FilterStates:
         """Return the states, with all that they need in order to go on elsewhere."""
-        if isinstance(self._cycler.forecaster, ProgramForecaster):
-            self._cycler.forecaster.archive_folders()
+        if program := program_of(self._cycler.forecaster):
+            program.archive_folders()
         return self.states
 
     def advance(self, first: int, last: int) -> Window:
@@ -192,9 +194,13 @@ class Batch:
             for f in np.flatnonzero(self.states.status[r] == RUNNING):
                 own = snapshots[r, f, after_spinup]
                 cycles = scoring.cycles_of(system, repeat, data, self.settings[r, f], scored, own)
-                for score in self._other_scores:
-                    totals = self.states.totals[score.name]
-                    totals[r, f] = scoring.add_terms(score, totals[r, f, ...], cycles)
+                try:
+                    for score in self._other_scores:
+                        totals = self.states.totals[score.name]
+                        totals[r, f] = scoring.add_terms(score, totals[r, f, ...], cycles)
+                except DistributionError as error:
+                    self.states.status[r, f] = FAILED
+                    self.states.reason[r, f] = error.failure
 
     def _window(self, predictions: Predictions, mean: Array, spread: Array) -> Window:
         if self.states.status.any():
@@ -221,6 +227,8 @@ class Batch:
 
 
 def _cycler_of(parts: BatchParts, is_plain: bool) -> Cycler:
+    if parts.system.filter.resamples:
+        return ParticleCycler(parts, _forecaster_of(parts, is_plain))
     if is_plain:
         return NumpyCycler(parts, _forecaster_of(parts, is_plain))
     from nenkf_dask.simulation.fast_paths import fastest_cycler  # Only a worker should start numba.

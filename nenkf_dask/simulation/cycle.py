@@ -18,6 +18,10 @@ if TYPE_CHECKING:
     from nenkf_dask.compiled.models.referee import Referee
 
 OPERATOR_GAVE_NAN = "The operator gave NaN or infinity for a member's forecast at cycle {cycle}."
+_NO_LOGARITHM = (
+    "A member's prediction at cycle {cycle} is not a number above 0, so a Kalman filter cannot take its logarithm. "
+    "Let the model keep the logarithm and the operator take its exponential, or use particles."
+)
 
 
 class Cycler(Protocol):
@@ -58,7 +62,8 @@ class NumpyCycler:
         draws = self._analyse.draw(group, cycle)
         for f, predicted in self._operator.observe(group, time).items():
             if not _is_finite_where_observed(predicted, observations):
-                group.stop(f, DIVERGED, OPERATOR_GAVE_NAN.format(cycle=cycle))
+                cause = _NO_LOGARITHM if system.network.is_logarithmic else OPERATOR_GAVE_NAN
+                group.stop(f, DIVERGED, cause.format(cycle=cycle))
                 continue
             errors = system.assumed_errors(group.settings[f], data.error_factors_at(cycle))
             comparison = Comparison(predicted, observations, errors, system.network.reject, time)

@@ -27,6 +27,7 @@ from nenkf_dask.simulation.cycle import Cycler, NumpyCycler
 from nenkf_dask.simulation.detached_forecast import DetachedForecaster, is_detached
 from nenkf_dask.simulation.forecast import Forecaster
 from nenkf_dask.simulation.program_forecast import ProgramForecaster
+from nenkf_dask.simulation.resetting import with_resets
 from nenkf_dask.simulation.stacking import may_be_stacked
 from nenkf_dask.simulation.state import BatchParts
 from nenkf_dask.space.grid import Grid
@@ -44,12 +45,18 @@ def has_compiled_cycle(system: System) -> bool:
     inner = system.filter
     if inner.method != "etkf" or system.network.reject < np.inf or system.model.program or system.active is not None:
         return False
+    if system.network.is_logarithmic:
+        return False
     is_on_a_row = isinstance(inner.space, Grid) and inner.space.is_plain_row and inner.patch == 1
     return not inner.localization or (is_on_a_row and system.network.is_direct)
 
 
 def fastest_forecaster(model: BoundModel, noise: BoundNoise | None, members: int, settings: Array) -> Forecaster:
     """The forecaster serves groups like the one with these ``settings`` (filters, numbers)."""
+    return with_resets(_fastest_without_resets(model, noise, members, settings), model)
+
+
+def _fastest_without_resets(model: BoundModel, noise: BoundNoise | None, members: int, settings: Array) -> Forecaster:
     if model.program:
         return ProgramForecaster(model, noise, members)
     if _is_detached(model, members):
@@ -98,7 +105,7 @@ def fastest_cycler(parts: BatchParts) -> Cycler:
     is_compiled = has_compiled_cycle(system)
     if is_compiled and has_compiled_noise(system.noise) and not _is_detached(system.model, system.members):
         stacks = _stacking_may_pay(system.model, system.members, filters) or _stacking_operator_may_pay(system, filters)
-        if not stacks:
+        if not (stacks or system.model.reset):
             return CompiledCycler(parts)
     forecaster = fastest_forecaster(system.model, system.noise, system.members, parts.settings[0, :filters])
     if is_compiled:

@@ -11,7 +11,7 @@ from nenkf_dask.experiment.systems.nature import Nature, NatureError
 from nenkf_dask.filters.divergence import blown_up_variables
 from nenkf_dask.filters.status import FAILED
 from nenkf_dask.simulation.forecast import Forecaster
-from nenkf_dask.simulation.program_forecast import ProgramForecaster, plain_forecaster
+from nenkf_dask.simulation.program_forecast import plain_forecaster, program_of
 from nenkf_dask.simulation.state import Group
 from nenkf_dask.streams import Purpose
 
@@ -64,8 +64,8 @@ class NatureRun:
         return self._forecaster.referee.seconds if self._forecaster.referee else 0.0
 
     def saved(self) -> NatureState:
-        if isinstance(self._forecaster, ProgramForecaster):
-            self._forecaster.archive_folders()
+        if program := program_of(self._forecaster):
+            program.archive_folders()
         return NatureState(np.array(self.cycle), self._group.ensembles[0, :, 0].copy(), self._group.folders.copy())
 
 

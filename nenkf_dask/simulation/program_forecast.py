@@ -15,6 +15,7 @@ from nenkf_dask.noise.interface import BoundNoise, advance
 from nenkf_dask.simulation.cycle_noise import NoisePiece
 from nenkf_dask.simulation.detached_forecast import DetachedForecaster, is_detached
 from nenkf_dask.simulation.forecast import Forecaster, NumpyForecaster
+from nenkf_dask.simulation.resetting import ResettingForecaster, with_resets
 from nenkf_dask.simulation.state import Group, members_of
 from nenkf_dask.streams import CyclePurpose
 
@@ -48,6 +49,13 @@ class ProgramForecaster(NumpyForecaster):
         for folder, entry in self._folders.values():
             entry[0] = folder.archive()
 
+    def copy_folders(self, group: Group, f: int, ancestors: Array) -> None:
+        """Give each of filter f's members a copy of its ancestor's folder."""
+        try:
+            self._folder(group, f).copy_members(ancestors.tolist())
+        except OSError as error:
+            group.stop(f, FAILED, f"The members' folders could not be copied: {error}")
+
     def _forcing(self, noise: Array, pieces: Iterable[NoisePiece]) -> Array:
         """Return each step's noise, as (steps, members, size). ``noise`` (members, size) becomes the last of them."""
         forcing = []
@@ -65,8 +73,17 @@ class ProgramForecaster(NumpyForecaster):
         return self._folders[address][0]
 
 
+def program_of(forecaster: Forecaster | None) -> ProgramForecaster | None:
+    """Return the part of a forecaster that has a program's folders, if it has any."""
+    if isinstance(forecaster, ResettingForecaster):
+        forecaster = forecaster.inner
+    return forecaster if isinstance(forecaster, ProgramForecaster) else None
+
+
 def plain_forecaster(model: BoundModel, noise: BoundNoise | None, members: int) -> Forecaster:
     if model.program:
-        return ProgramForecaster(model, noise, members)
+        return with_resets(ProgramForecaster(model, noise, members), model)
     usual = partial(NumpyForecaster, noise=noise, members=members)
-    return DetachedForecaster(model, members, usual) if is_detached(model, members) else usual(model)
+    return with_resets(
+        DetachedForecaster(model, members, usual) if is_detached(model, members) else usual(model), model
+    )

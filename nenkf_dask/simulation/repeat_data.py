@@ -13,7 +13,9 @@ from nenkf_dask.experiment.systems.nature import Nature, NatureError
 from nenkf_dask.experiment.systems.system import System
 from nenkf_dask.methods.calls import explain
 from nenkf_dask.models.clock import time_before
+from nenkf_dask.models.input_series import with_inputs
 from nenkf_dask.noise.exact_sampling import made_exact
+from nenkf_dask.observations.measuring import Circumstances, DistributionError, Measuring
 from nenkf_dask.streams import Purpose
 
 
@@ -33,13 +35,14 @@ class RepeatData:
             steps[0] = system.initial.steps
         factors = None if measurements.errors is None else np.nan_to_num(measurements.errors[used], nan=1.0)
         times = time_before(system.model.clock, measurements.analysis_times[used], 0)
-        return cls(steps, times, measurements.values[used], None, factors)
+        return cls(steps, times, _as_the_filter_sees(system, measurements.values[used]), None, factors)
 
     @classmethod
     def twin(cls, system: System, nature: Nature, truth: Array, repeat: int) -> Self:
         """Observe a nature run, at even intervals or as its pattern says. An operator may raise NatureError."""
         if nature.pattern:
-            data = cls.measured(system, nature.pattern)
+            ones = np.where(np.isnan(nature.pattern.values), np.nan, 1.0)  # Only the file's gaps count.
+            data = cls.measured(system, replace(nature.pattern, values=ones))
         else:
             interval = nature.steps * nature.model.dt
             steps = np.full(system.cycles, round(interval / system.model.dt))
@@ -47,13 +50,16 @@ class RepeatData:
             times = time_before(system.model.clock, np.arange(system.cycles) * interval, 0)
             data = cls(steps, times, np.zeros((1, system.network.count)), None)
         rng = streams.generator(system.seed, repeat, Purpose.OBSERVATION_ERROR)
-        observations = system.network.errors.draw(rng, system.cycles)
-        if data.error_factors is not None:
-            observations *= data.error_factors
-        observations += _observed(system, nature, truth[: system.cycles, : system.model.size], data.times)
+        predicted = _observed(system, nature, truth[: system.cycles, : system.model.size], data.times)
+        if nature.distribution.name in ("gaussian", "lognormal"):
+            observations = _with_gaussian_errors(system, nature, data, predicted, rng)
+        else:
+            observations = _drawn(system, nature, data, predicted, rng)
+        observations = _as_the_filter_sees(system, observations)
         is_missing = np.isnan(data.observations)
         if not (np.isfinite(observations) | is_missing).all():
-            raise NatureError("The operator gave NaN or infinity for the nature run.")
+            or_else = ", or a value that is not above 0," * (nature.distribution.name == "lognormal")
+            raise NatureError(f"The operator gave NaN or infinity{or_else} for the nature run.")
         return replace(data, observations=np.where(is_missing, np.nan, observations), truth=truth)
 
     @cached_property
@@ -68,6 +74,12 @@ class RepeatData:
     def error_factors_at(self, cycles: int | slice) -> Array | float:
         """The errors that a filter assumes at some cycles are multiplied by these."""
         return 1.0 if self.error_factors is None else self.error_factors[cycles]
+
+    def circumstances(self, system: System, settings: Array, cycle: int) -> Circumstances:
+        """Return what the distribution of a cycle's observations depends on, for the filter with these settings."""
+        time = float(self.times[cycle])
+        scale = settings[system.filter.observation_std.places] * self.error_factors_at(cycle)
+        return Circumstances(time, with_inputs(settings, system.model.inputs, time), scale)
 
     def first_ensemble(self, system: System, repeat: int, inner_filter: int, settings: Array) -> Array:
         """Draw members for the ``settings`` (filters, numbers), as (filters or 1, members, variables)."""
@@ -84,6 +96,8 @@ class RepeatData:
             # One state from the later half of each of ``members`` equal stretches keeps them apart, and from the start.
             stretch = len(self.truth) // members
             ensembles = self.truth[None, np.arange(members) * stretch + rng.integers(stretch // 2, stretch, members)]
+        if system.initial is None:  # As in the truth, nothing has accumulated yet.
+            ensembles[..., list(model.reset)] = 0.0
         if system.filter.bounds:
             system.filter.bounds.clip(ensembles[..., : model.size])
         return ensembles
@@ -95,9 +109,43 @@ def _first_draws(system: System, rng: np.random.Generator) -> Array:
     return made_exact(draws) if system.has_exact_sampling else draws
 
 
+@np.errstate(all="ignore")  # A twin refuses what is not finite.
+def _as_the_filter_sees(system: System, observations: Array) -> Array:
+    return np.log(observations) if system.network.is_logarithmic else observations
+
+
+@np.errstate(all="ignore")
+def _with_gaussian_errors(
+    system: System, nature: Nature, data: RepeatData, predicted: Array, rng: np.random.Generator
+) -> Array:
+    """Add errors, which may be correlated, to ``predicted`` (cycles, observations) or else to its logarithm."""
+    errors = system.network.errors.draw(rng, system.cycles) * data.error_factors_at(slice(None))
+    observations = errors + predicted if nature.distribution.name == "gaussian" else np.exp(errors + np.log(predicted))
+    return Measuring(nature.distribution).as_reported(observations)
+
+
+@np.errstate(all="ignore")
+def _drawn(system: System, nature: Nature, data: RepeatData, predicted: Array, rng: np.random.Generator) -> Array:
+    """Draw the observations of each cycle from the truth's distribution. What is not finite stays so."""
+    measuring = Measuring(nature.distribution)
+    observations = np.empty(predicted.shape)
+    for cycle, time in enumerate(data.times.tolist()):
+        scale = system.network.errors.std * data.error_factors_at(cycle)
+        at = Circumstances(time, with_inputs(nature.settings.values, nature.model.inputs, time), scale)
+        is_finite = np.isfinite(predicted[cycle])
+        try:
+            (drawn,) = measuring.draw(np.where(is_finite, predicted[cycle], 1.0)[None], at, rng)
+        except DistributionError as error:
+            raise NatureError(f"The nature run could not be observed. {error.failure}") from None
+        observations[cycle] = np.where(is_finite, drawn, np.nan)
+    return observations
+
+
 def _observed(system: System, nature: Nature, truth: Array, times: Array) -> Array:
     """Return the truth (cycles, size) through the operator, which has the truth's parameters."""
-    observe = replace(system.network, function=nature.operator, inputs=nature.model.inputs).observer()
+    observe = replace(
+        system.network, function=nature.operator, inputs=nature.model.inputs, is_logarithmic=False
+    ).observer()
     if nature.operator is None:  # Only a user's operator depends on the time.
         return observe(truth, 0.0, nature.settings.values)
     try:

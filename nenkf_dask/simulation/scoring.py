@@ -8,7 +8,9 @@ from nenkf_dask import streams
 from nenkf_dask.arrays import Array
 from nenkf_dask.experiment.systems.system import System
 from nenkf_dask.filters.status import RUNNING
+from nenkf_dask.observations.measuring import Measuring
 from nenkf_dask.scores.interface import Cycles, Score
+from nenkf_dask.scores.particle_cycles import ParticleCycles
 from nenkf_dask.simulation.recording import Snapshots
 from nenkf_dask.simulation.repeat_data import RepeatData
 from nenkf_dask.simulation.state import FilterStates, members_of
@@ -24,7 +26,7 @@ def cycles_of(
     rows = slice(numbers.start, numbers.stop)
     factors = np.broadcast_to(data.error_factors_at(rows), data.observations[rows].shape)
     scored = system.scored_variables
-    return Cycles(
+    cycles = Cycles(
         numbers=numbers,
         forecast=_read_only(members_of(snapshots.forecasts[:, scored], system.members)),
         analysis=_read_only(members_of(snapshots.analyses[:, scored], system.members)),
@@ -38,7 +40,12 @@ def cycles_of(
         own_predicted_variance=snapshots.predicted_variance,
         own_analysis_variance=snapshots.analysis_variance[:, scored],
         fields=len(system.field_labels),
+        is_logarithmic=system.network.is_logarithmic,
     )
+    if not system.filter.resamples:
+        return cycles
+    at = partial(data.circumstances, system, settings)
+    return ParticleCycles(**vars(cycles), measuring=Measuring(system.distribution), at=at)
 
 
 def _read_only(array: Array) -> Array:

@@ -14,6 +14,7 @@ from nenkf_dask.arrays import Array
 from nenkf_dask.compiled.layout import aligned_zeros
 from nenkf_dask.filters.divergence import has_blown_up
 from nenkf_dask.filters.status import DIVERGED, FAILED, RUNNING
+from nenkf_dask.observations.measuring import DistributionError, Measuring
 from nenkf_dask.scores import climate, forecasts
 from nenkf_dask.scores.climate import CLIMATE, Bins
 from nenkf_dask.scores.forecasts import FORECASTS
@@ -71,6 +72,7 @@ class LeadForecasts:
         self._starts = system.leads.starts(system.spinup, system.cycles)
         self._forecaster = forecaster
         self._operator = StackedOperator(system)
+        self._measuring = Measuring(system.distribution)
         self._places = _places(parts, FORECASTS.name, keys_for(Purpose.LEAD_FORECASTS))
 
     def next_pause(self, cycle: int) -> int:
@@ -105,14 +107,28 @@ class LeadForecasts:
                 if not has_blown_up(ensemble):
                     sums[f] = forecasts.sums(ensemble, data.truth[cycle, system.scored_variables])
             return sums
-        rng = streams.cycle_generator(forecast.key, CyclePurpose.ANALYSIS_SEED, cycle)
-        draws = rng.standard_normal((system.members, system.network.count))
         observations = data.observations[cycle]
         for f, predicted in self._operator.observe(forecast, float(data.times[cycle])).items():
             if not has_blown_up(predicted[:, ~np.isnan(observations)]):
-                errors = system.assumed_errors(forecast.settings[f], data.error_factors_at(cycle))
-                sums[f] = forecasts.sums(predicted, observations, errors.std, draws)
+                try:
+                    sums[f] = self._against_observations(predicted, forecast, f, data, cycle)
+                except DistributionError as error:
+                    forecast.stop(f, FAILED, error.failure)
         return sums
+
+    def _against_observations(self, predicted: Array, forecast: Group, f: int, data: RepeatData, cycle: int) -> Array:
+        """Verify filter f's forecast. Errors that are not Gaussian are drawn for each member, for all the scores."""
+        system = self._system
+        observations = data.observations[cycle]
+        at = data.circumstances(system, forecast.settings[f], cycle)
+        rng = streams.cycle_generator(forecast.key, CyclePurpose.ANALYSIS_SEED, cycle)
+        if system.distribution.is_plain_gaussian:
+            return forecasts.sums(predicted, observations, at.scale, rng.standard_normal(predicted.shape))
+        if system.network.is_logarithmic:
+            predicted = np.exp(predicted)
+            observations = np.exp(observations)
+        ensemble = self._measuring.draw(np.where(np.isnan(observations), 1.0, predicted), at, rng)
+        return forecasts.sums(ensemble, self._measuring.as_reported(observations))
 
 
 class FreeRuns:

@@ -80,7 +80,7 @@ class Group:
 
     @property
     def running(self) -> list[int]:
-        return np.flatnonzero(self.status == RUNNING).tolist()
+        return [f for f, status in enumerate(self.status.tolist()) if status == RUNNING]
 
     def only(self, f: int) -> "Group":
         """View one of the filters as a group of its own."""

@@ -13,7 +13,8 @@ from nenkf_dask.experiment.systems.system import System
 from nenkf_dask.filters.divergence import blown_up_variables, has_blown_up
 from nenkf_dask.filters.static import STATIC_STATES
 from nenkf_dask.filters.status import FAILED
-from nenkf_dask.simulation.forecast import Forecaster, NumpyForecaster
+from nenkf_dask.simulation.forecast import Forecaster
+from nenkf_dask.simulation.program_forecast import plain_forecaster
 from nenkf_dask.simulation.repeat_data import RepeatData
 from nenkf_dask.simulation.state import FilterStates, Group, members_of
 from nenkf_dask.streams import Purpose
@@ -110,7 +111,7 @@ def _first_group(system: System, repeat: int, data: RepeatData, settings: Array)
 
 def _forecaster_of(system: System, settings: Array) -> Forecaster:
     if not system.compiled:
-        return NumpyForecaster(system.model, system.noise, system.members)
+        return plain_forecaster(system.model, system.noise, system.members)
     from nenkf_dask.simulation.fast_paths import fastest_forecaster  # Only a worker should start numba.
 
     return fastest_forecaster(system.model, system.noise, system.members, settings)

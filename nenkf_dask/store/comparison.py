@@ -9,7 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from nenkf_dask.experiment.data.inputs import Inputs
-from nenkf_dask.experiment.document.defaults import truth_tables
+from nenkf_dask.experiment.document.catalogue import DISTRIBUTIONS
+from nenkf_dask.experiment.document.defaults import DEFAULT_DISTRIBUTION, distribution_name, truth_tables, users_density
 from nenkf_dask.experiment.document.paths import Document, changed, leaves, lookup
 from nenkf_dask.experiment.document.sampling import prefers_exact_sampling
 from nenkf_dask.experiment.document.validation import values_of
@@ -42,8 +43,8 @@ from nenkf_dask.store.provenance import (
 
 # The tables whose keys go to a user's functions, each with the paths that name those functions.
 _FUNCTIONS_OF_TABLE = {
-    "model": ("model.name", "observations.operator"),
-    "truth.model": ("truth.model.name", "observations.operator"),
+    "model": ("model.name", "observations.operator", "observations.distribution"),
+    "truth.model": ("truth.model.name", "observations.operator", "observations.distribution"),
     "filter": ("filter.method",),
 }
 
@@ -97,7 +98,7 @@ class Setup:
     def _truth(self, document: Document) -> dict[str, Any]:
         written = self.document
         model, noise = truth_tables(written, document.get("truth", {}))
-        if any(":" in str(name) for name in values_of(written, "observations.operator")):
+        if any(":" in str(name) for name in values_of(written, "observations.operator")) or users_density(written):
             model = written["model"] | model  # Even a truth of another name observes with these parameters.
         start = dict(written.get("initial", {}))
         for key in ("mean", "std"):  # One that is swept and not written is taken from the middle of the sweep.
@@ -106,7 +107,11 @@ class Setup:
                     start.setdefault(key, axis.values[len(axis.values) // 2])
             if f"initial.{key}" in self.digests.of_settings.get(SAMPLE_PATHS, ()):
                 start.setdefault(key, self.digests.of_settings[SAMPLE_POINTS])
-        return {"truth.model": model, "truth.noise": noise, "truth.initial": start or None}
+        name = distribution_name(written)
+        keys = DISTRIBUTIONS[name].keys if name in DISTRIBUTIONS else []
+        measuring = {"distribution": name} | {key: written["observations"].get(key) for key in keys}
+        tables = {"model": model, "noise": noise, "initial": start or None, "observations": measuring}
+        return {f"truth.{name}": table for name, table in tables.items()}
 
     def settings(self, document: Document) -> dict[str, Any]:
         """List the settings outside the sweep that results depend on, by path. Code and data count by their content."""
@@ -117,6 +122,7 @@ class Setup:
             table = {"batch": DEFAULT_BATCH, "seed": 0} | self.document["sample"]
             settings |= {path: value for path, value in leaves({"sample": table}) if path != "sample.points"}
             settings |= {f"{key} (of an adaptive sample)": self.document.get(key) for key in ("repeats", "score")}
+        settings.setdefault("observations.distribution", DEFAULT_DISTRIBUTION)
         if not prefers_exact_sampling(document, self.edition):
             settings.setdefault("noise.sampling", "random")
         for table in ("model", "truth.model"):  # A longer timeout changes no result, and lets the failed runs go on.

@@ -109,7 +109,7 @@ def coordinates_of(plan: Plan, variants: Sequence[Variant]) -> dict[str, Coordin
         "draw": Coordinate(range(draws), "draw"),
         "generation": Coordinate(range(1, generations + 1), "generations of the sampler so far"),
         "cycle": Coordinate(range(max(system.cycles for system in systems)), "analysis cycle"),
-        "variable": Coordinate(range(systems[0].model.size), "state variable"),
+        "variable": Coordinate(systems[0].variable_names or range(systems[0].model.size), "state variable"),
         "lead": Coordinate(systems[0].labels["lead"], "cycles from the analysis to the forecast's verification"),
         "field": Coordinate(systems[0].field_labels, "field of the state"),
     }

@@ -68,7 +68,12 @@ def largest_shift(shifts: list[Array]) -> Array:
 
 
 def members_that_would_do(members: int, shift: float) -> int:
-    """Return the members at which a ``shift`` would be safely small, rounded up to two digits."""
-    needed = math.ceil(members * shift / _SAFE_SHIFT)
+    """Return the members at which a ``shift`` would be safely small."""
+    return rounded_up(members * shift / _SAFE_SHIFT)
+
+
+def rounded_up(members: float) -> int:
+    """Round up to two digits."""
+    needed = math.ceil(members)
     unit = 10 ** max(len(str(needed)) - 2, 0)
     return math.ceil(needed / unit) * unit

@@ -33,6 +33,7 @@ class Problem:
     options: dict[str, Any]
     seed: int = 0
     repeat: int = 0
+    is_unbiased: bool = False  # whether a run's likelihood is a random estimate whose mean is the exact one
 
     @property
     def parameters(self) -> int:

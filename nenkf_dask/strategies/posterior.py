@@ -36,10 +36,15 @@ def start(problem: Problem) -> Generations:
 
 
 def ask(problem: Problem, generations: Generations) -> Request:
-    """Ask for the last generation's runs, or the check's. All but the replicates have common random numbers."""
+    """Ask for the last generation's runs, or the check's.
+
+    All but the replicates have common random numbers, unless the likelihood is unbiased only without them.
+    """
     if generations.checked.size:
         return Request(problem.theta(generations.z[generations.checked]), enlargement=ensemble_size.ENLARGEMENT)
     z = generations.last_points
+    if problem.is_unbiased:
+        return Request(problem.theta(z), streams=generations.runs - np.arange(len(z)))
     streams = np.zeros(len(z), int)
     streams[:REPLICATES] = 1 + REPLICATES * (len(generations.sizes) - 1) + np.arange(REPLICATES)
     return Request(problem.theta(z), streams)
@@ -50,7 +55,7 @@ def tell(problem: Problem, generations: Generations, scores: Scores) -> Conclusi
     if generations.checked.size:
         return _conclusion(problem, generations, scores["log_likelihood"])
     generations.record(scores["log_likelihood"])
-    weighing = sampler.weigh(generations)
+    weighing = sampler.weigh(generations, problem.is_unbiased)
     if weighing is None:
         return Conclusion()
     count = len(generations.sizes)
@@ -69,6 +74,8 @@ def tell(problem: Problem, generations: Generations, scores: Scores) -> Conclusi
         return replace(_conclusion(problem, generations, np.zeros(0)), history=history)
     if runs_left >= sampler.ROUND and generations_left > 0 and not weighing.has_converged(draws):
         return Conclusion(state=sampler.extend(generations, weighing, draws, runs_left, rng), history=history)
+    if problem.is_unbiased:  # More members would not move the mean.
+        return replace(_conclusion(problem, generations, np.zeros(0)), history=history)
     rows = np.flatnonzero(np.isfinite(generations.log_likelihoods))  # of the draws that have a weight
     checked = np.unique(rows[importance.resample(weighing.weights, rng, _checking_runs(problem))])
     return Conclusion(state=replace(generations, checked=checked), history=history)
@@ -76,7 +83,7 @@ def tell(problem: Problem, generations: Generations, scores: Scores) -> Conclusi
 
 def _conclusion(problem: Problem, generations: Generations, with_more_members: Array) -> Conclusion:
     """Answer, given the log-likelihoods (checked draws,) of the larger ensemble."""
-    weighing = sampler.weigh(generations)
+    weighing = sampler.weigh(generations, problem.is_unbiased)
     assert weighing is not None
     theta = problem.theta(weighing.z)
     mean, covariance = importance.mean_and_covariance(theta, weighing.weights)
@@ -101,7 +108,7 @@ def _conclusion(problem: Problem, generations: Generations, with_more_members: A
     answer = _description(problem, weighing, theta, peak, is_mean_off, rng)
     answer["estimate"] = mean
     answer["estimate_std"] = np.sqrt(np.diag(covariance))
-    answer["ensemble_shift"] = ensemble_size.largest_shift(shifts)
+    answer["ensemble_shift"] = np.zeros(len(mean)) if problem.is_unbiased else ensemble_size.largest_shift(shifts)
     answer["log_evidence_error"] = math.hypot(weighing.log_evidence_error, np.nan_to_num(effect.evidence_error))
     answer["filter_runs"] = generations.runs + len(changes) + 1  # The last one gives the store's scores.
     return Conclusion(answer=answer, scored_at=answer.get("best_draw"))
@@ -154,6 +161,8 @@ def most_runs(problem: Problem) -> int:
 
 
 def _checking_runs(problem: Problem) -> int:
+    if problem.is_unbiased:
+        return 0
     return min(ensemble_size.draws_to_check(problem.parameters), int(_MOST_FOR_THE_CHECK * most_runs(problem)))
 
 

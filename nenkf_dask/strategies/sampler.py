@@ -18,6 +18,9 @@ effective sample size. Their sum is then the evidence.
 
 If log L has a :mod:`roughness <nenkf_dask.strategies.roughness>` r over 2, β stops at 2 / r. Differences of log L
 that are smaller than its Monte Carlo error then count for little, and the posterior is about 1 / √β times as wide.
+
+A particle filter's L is noisy too, but unbiased. If each run has a random stream of its own, the weights are right on
+average, and so the sampler is exact with no such limit on β (Tran, Scharth, Pitt and Kohn 2013, arXiv:1309.3339).
 """
 
 import math
@@ -149,7 +152,7 @@ def first_generation(parameters: int, most_runs: int, rng: np.random.Generator) 
     return _generation(proposal, centre, rng, follows_ceiling=False)
 
 
-def weigh(generations: Generations) -> Weighing | None:
+def weigh(generations: Generations, is_unbiased: bool = False) -> Weighing | None:
     """This is step 2. There is nothing to weigh if every draw was lost."""
     has_ended = np.isfinite(generations.log_likelihoods)
     if not has_ended.any():
@@ -160,8 +163,11 @@ def weigh(generations: Generations) -> Weighing | None:
 
     # The first generations cover a far wider region than the posterior's, so only the later half measures roughness.
     later = generations.trial_log_likelihoods[len(generations.sizes) // 2 :]
-    error = roughness(later[:, REPLICATES:], later[:, :REPLICATES])
-    is_rough = error > TOLERATED_ROUGHNESS
+    transects = (
+        later[:, :0] if is_unbiased else later[:, REPLICATES:]
+    )  # Without common random numbers they add nothing.
+    error = roughness(transects, later[:, :REPLICATES])
+    is_rough = error > TOLERATED_ROUGHNESS and not is_unbiased
     ceiling = TOLERATED_ROUGHNESS / error if is_rough else 1.0
     least_sample_size = _LEAST_SHARE * min(generations.sizes[-1], _MOST_GROWTH * usual_runs(z.shape[1]))
     for tempering in ceiling * _TEMPERINGS:

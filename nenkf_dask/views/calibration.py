@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import xarray as xr
 
-from nenkf_dask.experiment.document.defaults import has_static_states
+from nenkf_dask.experiment.document.defaults import has_static_states, resamples
 from nenkf_dask.experiment.document.paths import lookup
 from nenkf_dask.store.status import Status
 from nenkf_dask.views.peaks import is_atypical
@@ -42,6 +42,10 @@ def _chance_limit(count: np.ndarray, deviations: float) -> np.ndarray:
     return (1 - variance + deviations * np.sqrt(variance)) ** 3
 
 
+def _has_particles(runs: xr.Dataset) -> bool:
+    return resamples(setting_at(runs, "filter.method"))
+
+
 def _of_static_covariance(runs: xr.Dataset) -> str:
     if not has_static_states(setting_at(runs, "filter.method")):
         return ""
@@ -64,10 +68,12 @@ def _too_sure(runs: xr.Dataset) -> Iterator[str]:
         return
     if (spread < _COLLAPSED * rmse).any():
         evidence += ". If it keeps its covariance apart from its members, as 3D-Var does, it has to return that too"
+    remedy = "Try more noise, inflation or members, localization, or a larger observation error."
+    if _has_particles(runs):
+        remedy = "Try more noise or particles, or a distribution that scatters more."
     yield (
         f"The filter is far too sure of itself{in_some_runs(surprised | lost)}: {evidence}. It may have lost the "
-        "truth, and its scores and estimates should not be trusted. Try more noise, inflation or members, "
-        f"localization, or a larger observation error.{_of_static_covariance(runs)}"
+        f"truth, and its scores and estimates should not be trusted. {remedy}{_of_static_covariance(runs)}"
     )
 
 
@@ -75,10 +81,13 @@ def _too_unsure(runs: xr.Dataset) -> Iterator[str]:
     ratio = runs["normalized_innovation"].values
     unsure = ratio < np.minimum(_TOO_UNSURE, _chance_limit(runs["observation_count"].values, -_CHANCE))
     if unsure.any():
+        remedy = "less noise or inflation, or a smaller observation error"
+        if _has_particles(runs):
+            remedy = "less noise, or a distribution that scatters less"
         yield (
             f"The filter is far too unsure of itself{in_some_runs(unsure)}: its squared innovations are only "
-            f"{ratio[unsure].mean():.2g} times as large as it predicts. Try less noise or inflation, or a smaller "
-            f"observation error.{_of_static_covariance(runs)}"
+            f"{ratio[unsure].mean():.2g} times as large as it predicts. Try {remedy}."
+            f"{_of_static_covariance(runs)}"
         )
 
 
@@ -144,10 +153,13 @@ def _wild_values(runs: xr.Dataset) -> Iterator[str]:
         named.setdefault(place, f"{_observation(runs, *place)} ({abs(innovations[entry]):.3g})")
     if not named:
         return
+    others = "observations.reject leaves out the others."
+    if _has_particles(runs):
+        others = 'The others call for heavier tails, such as those of "student" or "negative-binomial".'
     yield (
         "Some observations lie many predicted standard deviations from the forecast: "
         f"{'; '.join(list(named.values())[:_MOST_NAMED])}. They were assimilated, which also spoils the next "
-        "forecasts. If one is a fill value, add it to observations.missing. observations.reject leaves out the others."
+        f"forecasts. If one is a fill value, add it to observations.missing. {others}"
     )
 
 

@@ -49,6 +49,9 @@ def _code(plan: Plan, difference: str) -> Iterator[tuple[str, str]]:
     code = plan.inputs.code.get(system.network.operator)
     if code:
         yield "Operator", f"{code.module}:{code.function} observed trial states; it runs {_how_operator_runs(system)}"
+    code = plan.inputs.code.get(system.distribution.name)
+    if code:
+        yield "Distribution", f"{code.module}:{code.function} weighed trial values; it runs in Python"
     if difference:
         yield "Compiled", f"differs from Python, which runs instead. {difference}"
     if plan.inputs.files:
@@ -124,6 +127,8 @@ def _pairing(plan: Plan, data: Measurements) -> Iterator[tuple[str, str]]:
         parts = [f"{column} ({station})" if station and not column.endswith(f"[{station}]") else column, "->"]
         if network.function or network.interpolation:
             parts.append(f"{'output' if network.function else 'location'} {number}")
+        elif system.variable_names:
+            parts.append(system.variable_names[number])
         else:
             field, cell = divmod(number, space.cells)
             parts.append(f"cell {cell}" + f" of field {system.field_labels[field]}" * (space.fields > 1))
@@ -132,6 +137,9 @@ def _pairing(plan: Plan, data: Measurements) -> Iterator[tuple[str, str]]:
             place = ", ".join(f"{axis}{value:g}" for axis, value in zip(axes, network.locations[row], strict=True))
             parts.append(f"at ({place})")
         error = "its own errors" if data.has_own_errors[row] else f"error {errors[row]:g}"
+        declared = system.distribution.declared
+        if not system.distribution.is_plain_gaussian:
+            error = system.distribution.name + (f" with {error}" if declared and declared.has_scale else "")
         yield "Pairing", f"{' '.join(parts)}, {error}"
     if len(data.columns) > _MOST_PAIRS:
         yield "Pairing", f"and {len(data.columns) - _MOST_PAIRS:,} more columns"

@@ -9,7 +9,7 @@ from nenkf_dask.arrays import Array
 from nenkf_dask.experiment.document.paths import lookup
 from nenkf_dask.experiment.document.sampling import members_for_exact_sampling
 from nenkf_dask.strategies.ensemble_size import TOLERATED_SHIFT, members_that_would_do
-from nenkf_dask.views.ranking import experiment_of, varied_paths
+from nenkf_dask.views.ranking import experiment_of, setting_of_runs, varied_paths
 from nenkf_dask.views.recommendation import noise_advice
 from nenkf_dask.views.wording import in_some_runs
 
@@ -37,7 +37,7 @@ def ensemble_size_warnings(dataset: xr.Dataset, is_posterior: Array) -> Iterator
     is_shifted = largest >= TOLERATED_SHIFT
     if is_shifted.any():
         worst = largest.argmax()
-        members = _members(dataset)[is_posterior]
+        members = setting_of_runs(dataset, "filter.members")[is_posterior].astype(int)
         needed = max(map(members_that_would_do, members[is_shifted], largest[is_shifted]))
         yield (
             f"The ensemble has too few members{in_some_runs(is_shifted)}: four times its {members[worst]:,} move the "
@@ -49,14 +49,6 @@ def ensemble_size_warnings(dataset: xr.Dataset, is_posterior: Array) -> Iterator
 def _tunes_the_filter(path: str) -> bool:
     """The best inflation or localization is meant to depend on the members."""
     return path.startswith("filter.") and not path.startswith("filter.observation_std")
-
-
-def _members(dataset: xr.Dataset) -> Array:
-    """Return each run's members, in the shape of ``status``."""
-    status = dataset["status"]
-    if "filter_members" in dataset.coords:
-        return dataset["filter_members"].broadcast_like(status).transpose(*status.dims).values
-    return np.full(status.shape, experiment_of(dataset)["filter"]["members"])
 
 
 def _remedy(dataset: xr.Dataset, needed: int) -> str:

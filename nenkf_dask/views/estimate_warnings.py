@@ -13,8 +13,9 @@ from nenkf_dask.strategies.roughness import TOLERATED_ROUGHNESS
 from nenkf_dask.views.drift import keeps_moving
 from nenkf_dask.views.ensemble_size import ensemble_size_warnings
 from nenkf_dask.views.failed_runs import failed_filters
+from nenkf_dask.views.particles import has_particles, noisy_likelihood_warning
 from nenkf_dask.views.peaks import is_at_best_draw, is_atypical, peak_counts
-from nenkf_dask.views.ranking import experiment_of, is_twin, varied_paths
+from nenkf_dask.views.ranking import experiment_of, is_twin, setting_of_runs, varied_paths
 from nenkf_dask.views.recommendation import MANY_PARAMETERS, SHORT_RECORD, noise_advice
 from nenkf_dask.views.wording import in_some_runs
 
@@ -141,8 +142,7 @@ def _of_posteriors(dataset: xr.Dataset) -> Iterator[str]:
     yield from ensemble_size_warnings(dataset, is_posterior)
 
     experiment = experiment_of(dataset)
-    is_updated = dataset.coords.get("filter_update_noise", xr.DataArray(experiment["filter"]["update_noise"]))
-    is_left_out = ~is_updated.astype(bool).broadcast_like(dataset["status"]).transpose(*dataset["status"].dims).values
+    is_left_out = ~setting_of_runs(dataset, "filter.update_noise").astype(bool) & ~has_particles(dataset)
     without_update = changed(experiment, {"filter.update_noise": False})
     others = [path for path in varied_paths(dataset) if path != "filter.update_noise"]
     if is_left_out[is_posterior].any() and noise_advice(without_update, others):
@@ -153,7 +153,11 @@ def _of_posteriors(dataset: xr.Dataset) -> Iterator[str]:
         )
 
     roughness = values("roughness")
-    rough = roughness > TOLERATED_ROUGHNESS
+    is_unbiased = has_particles(dataset)[is_posterior]
+    particles = setting_of_runs(dataset, "filter.members")[is_posterior]
+    consequence = "so a few lucky runs make the posterior and its evidence"
+    yield from noisy_likelihood_warning(np.where(is_unbiased, roughness, 0.0), particles, consequence)
+    rough = (roughness > TOLERATED_ROUGHNESS) & ~is_unbiased
     if rough.any():
         typical = np.median(roughness[rough])
         yield (

@@ -94,6 +94,15 @@ def done(dataset: xr.Dataset, name: str) -> xr.DataArray:
     return dataset[name].where(dataset["status"] == Status.DONE)
 
 
+def setting_of_runs(dataset: xr.Dataset, path: str) -> Array:
+    """Return a setting's value in each run, in the shape of ``status``."""
+    status = dataset["status"]
+    for array in (*dataset.coords.values(), *dataset.data_vars.values()):
+        if path in (array.attrs.get("path"), array.attrs.get("proposed")):
+            return array.broadcast_like(status).transpose(*status.dims).values
+    return np.full(status.shape, lookup(experiment_of(dataset), path))
+
+
 def setting_at(point: xr.Dataset, path: str) -> Any:
     """Return a setting's value at one point of a store, whether it is swept or not. It is None if it is not set."""
     for coordinate in point.coords.values():

@@ -3,8 +3,10 @@
 from collections.abc import Collection
 
 from nenkf_dask.experiment.document import limits
+from nenkf_dask.experiment.document.defaults import resamples
 from nenkf_dask.experiment.document.paths import Document, lookup
 from nenkf_dask.experiment.document.sampling import has_correlated_noise, has_noise, members_for_exact_sampling
+from nenkf_dask.experiment.document.validation import values_of
 from nenkf_dask.experiment.planning.plan import Plan
 from nenkf_dask.strategies.posterior import POSTERIOR
 
@@ -46,6 +48,8 @@ def noise_advice(experiment: Document, varied: Collection[str]) -> list[str]:
     is_fitted = any(path.startswith(_FITTED) and path not in wanted for path in varied)
     has_model = "model" in experiment  # A dataset may have lost its attributes.
     if not (has_model and is_fitted and has_noise(experiment, varied) and has_correlated_noise(experiment, varied)):
+        return []
+    if all(map(resamples, values_of(experiment, "filter.method"))):  # A particle takes its noise with it.
         return []
     lacking = [path for path, (value, _) in wanted.items() if path not in varied and lookup(experiment, path) != value]
     needed = members_for_exact_sampling(experiment, varied)

@@ -31,7 +31,7 @@ Settings = dict[str, Any]
 
 _LONGEST_VALUE = 70
 _OF_THE_DATA = ("cycles", "spinup", "observations.file")
-_OF_THE_TRUTH = ("seed", "compiled", "truth.", "space.", "inputs.file", "the file ")
+_OF_THE_TRUTH = ("seed", "compiled", "truth.", "space.", "state.reset", "inputs.file", "the file ")
 
 
 def compare(*contents: Content) -> dict[str, Any]:
@@ -43,13 +43,14 @@ def compare(*contents: Content) -> dict[str, Any]:
             raise InputError(f"{result.name} is an offline fit, which has no runs to compare. Show it alone.")
     settings = [settings_at(result.point) for result in results]
     paths = [path for path in sorted(settings[0] | settings[1]) if settings[0].get(path) != settings[1].get(path)]
+    differing = {path: [own.get(path) for own in settings] for path in paths}
     unpaired = _why_unpaired(results, settings, paths)
 
     scores = {}
     for name in (name for name in shown_scores(first.point) if name in second.point):
         values = [done(result.point, name) for result in results]
         if all(own.count() for own in values):
-            is_paired = not (unpaired or _is_of_other_observations(name, paths, is_twin(first.dataset)))
+            is_paired = not (unpaired or _is_of_other_observations(name, differing, is_twin(first.dataset)))
             difference = _difference(values[1] - values[0]) if is_paired else None
             scores[name] = {"values": [statistics_of(own) for own in values], "difference": difference}
 
@@ -58,7 +59,7 @@ def compare(*contents: Content) -> dict[str, Any]:
     return {
         "stores": [result.name for result in results],
         "points": [_point_of(result) for result in results],
-        "settings": {path: [own.get(path) for own in settings] for path in paths},
+        "settings": differing,
         "unpaired": unpaired,
         "scores": scores,
         "doubts": doubts,
@@ -87,9 +88,9 @@ def _why_unpaired(results: Sequence[Result], settings: Sequence[Settings], diffe
     return None
 
 
-def _is_of_other_observations(score: str, differing: list[str], are_twins: bool) -> bool:
+def _is_of_other_observations(score: str, differing: dict[str, list[Any]], are_twins: bool) -> bool:
     paths = [path for path in differing if path.startswith("observations.") and path != "observations.every"]
-    return any(why_incomparable({"score": score}, path, [], are_twins) for path in paths)
+    return any(why_incomparable({"score": score}, path, differing[path], are_twins) for path in paths)
 
 
 def _difference(differences: xr.DataArray) -> dict[str, Any] | None:

@@ -16,7 +16,7 @@ from nenkf_dask.experiment.data.measurements import measurements_of, pair_column
 from nenkf_dask.experiment.data.number_files import read_number_files, with_numbers
 from nenkf_dask.experiment.data.open_files import OpenFiles
 from nenkf_dask.experiment.data.pairing import columns_named, split_column
-from nenkf_dask.experiment.document.defaults import complete_model, require_basics, users_operator
+from nenkf_dask.experiment.document.defaults import complete_model, distribution_name, require_basics, users_operator
 from nenkf_dask.experiment.document.faults import invalid, missing
 from nenkf_dask.experiment.document.fields import field_count
 from nenkf_dask.experiment.document.paths import SERIES_PATHS, Document, changed, lookup
@@ -69,6 +69,11 @@ def _with_code(inputs: Inputs, written: Written, sweep: Sweep) -> Inputs:
         del names_at["truth.model.name"]
     elif None in names_at["truth.model.name"]:
         names_at["model.name"] = [*names_at["model.name"], lookup(sweep.written, "model.name")]
+    if is_twin(sweep.written):
+        names_at["observations.distribution"] = [
+            *names_at["observations.distribution"],
+            distribution_name(sweep.written),
+        ]
     for path, names in names_at.items():
         for name in names:
             if isinstance(name, str) and name not in ROLES[path].built_in:
@@ -96,7 +101,8 @@ def _with_observations(
     names = files.names_in(CELLS if observes_cells else SITES)
     driving = input_columns(document["inputs"]).values() if shares_observation_file(document) else ()
     observations = observations | {"file": source_of(observations, "observations", inputs.folder)}
-    pairing = pair_columns(table, observations, outputs, names, driving)
+    state_names = lookup(document, "state.names") if observes_cells and "columns" not in observations else None
+    pairing = pair_columns(table, observations, outputs, [state_names] if state_names else names, driving)
 
     keys = observations.get("columns", ())
     is_whole = not keys or any(len(columns_named(key, table.columns)) > 1 for key in keys)

@@ -13,6 +13,7 @@ from nenkf_dask.methods.declarations import Method, Output
 from nenkf_dask.methods.introspection import describe
 from nenkf_dask.models.interface import Model
 from nenkf_dask.noise.interface import Noise
+from nenkf_dask.observations.distributions import Distribution
 from nenkf_dask.observations.interface import Operator
 from nenkf_dask.scores.interface import Score
 from nenkf_dask.strategies.interface import Strategy
@@ -72,6 +73,7 @@ def _require_distinct_names() -> None:
 MODELS = _declared_in("models", Model)
 NOISES = _declared_in("noise", Noise)
 OPERATORS = _declared_in("observations", Operator)
+DISTRIBUTIONS = _declared_in("observations", Distribution)
 FILTERS = _declared_in("filters", Filter)
 ESTIMATORS = _declared_in("estimators", Estimator)
 STRATEGIES = _declared_in("strategies", Strategy)

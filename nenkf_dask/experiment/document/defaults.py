@@ -4,7 +4,15 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from nenkf_dask.errors import InputError
-from nenkf_dask.experiment.document.catalogue import ESTIMATE_METHODS, ESTIMATORS, FILTERS, MODELS, NOISES, OPERATORS
+from nenkf_dask.experiment.document.catalogue import (
+    DISTRIBUTIONS,
+    ESTIMATE_METHODS,
+    ESTIMATORS,
+    FILTERS,
+    MODELS,
+    NOISES,
+    OPERATORS,
+)
 from nenkf_dask.experiment.document.faults import missing, no_effect
 from nenkf_dask.experiment.document.fields import field_count
 from nenkf_dask.experiment.document.paths import Document, changed, lookup
@@ -15,6 +23,7 @@ from nenkf_dask.methods.declarations import Method
 from nenkf_dask.strategies.posterior import POSTERIOR
 
 DEFAULT_OPERATOR = "direct"
+DEFAULT_DISTRIBUTION = "gaussian"
 FILE_OPTIONS = ("time", "missing", "fill_check", "date_format", "day_first", "decimal", "encoding")
 PER_VARIABLE = ("noise.sigma", "truth.noise.sigma", "initial.std", "filter.lower", "filter.upper")
 
@@ -142,7 +151,7 @@ def _complete_observations(document: Document, observation_times: int | None) ->
     if observation_times is None:
         _refuse(document, _NEED_A_FILE if "inputs" in document else ["model.time_unit", *_NEED_A_FILE], _WITHOUT_FILE)
         defaults["observations.every"] = default_steps_between_observations(document["model"])
-        if "error_covariance" not in table:
+        if "error_covariance" not in table and has_scale(document):
             defaults["observations.error_std"] = 1.0
     else:
         _refuse(document, _GIVEN_BY_A_FILE, "with observations.file, which says what is observed and when")
@@ -200,6 +209,26 @@ def users_operator(document: Document) -> str | None:
     """Return the name of the experiment's operator, if that is a user's."""
     name = document["observations"].get("operator", DEFAULT_OPERATOR)
     return None if name in OPERATORS else name
+
+
+def distribution_name(document: Document) -> str:
+    return lookup(document, "observations.distribution") or DEFAULT_DISTRIBUTION
+
+
+def users_density(document: Document) -> str | None:
+    """Return the name of the observations' distribution, if that is a user's function."""
+    name = distribution_name(document)
+    return None if name in DISTRIBUTIONS else name
+
+
+def has_scale(document: Document) -> bool:
+    """Tell whether the observations' distribution takes an ``error_std``."""
+    return not users_density(document) and DISTRIBUTIONS[distribution_name(document)].has_scale
+
+
+def resamples(method: Any) -> bool:
+    """Tell whether a ``filter.method`` is a particle filter."""
+    return isinstance(method, str) and method in FILTERS and FILTERS[method].resamples
 
 
 def declared_names(table: Document) -> list[str]:

@@ -75,9 +75,9 @@ class Experiment:
 
     >>> Experiment(cycles=500, model={"name": "lorenz96"}, grid={"filter.inflation": [1.02, 1.05]})
 
-    From Python, ``model.name``, ``filter.method`` and ``observations.operator`` may be functions, and
-    ``observations.file`` and ``inputs.file`` xarray objects or DataFrames. Keys and types are checked here; how the
-    settings fit together is checked when the experiment is run.
+    From Python, ``model.name``, ``filter.method``, ``observations.operator`` and ``observations.distribution``
+    may be functions, and ``observations.file`` and ``inputs.file`` xarray objects or DataFrames. Keys and types are
+    checked here; how the settings fit together is checked when the experiment is run.
     """
 
     def __init__(self, /, **settings: Any) -> None:

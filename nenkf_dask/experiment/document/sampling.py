@@ -6,7 +6,7 @@
 from collections.abc import Collection
 
 from nenkf_dask.experiment.document.catalogue import MODELS
-from nenkf_dask.experiment.document.defaults import complete_model, default_phi
+from nenkf_dask.experiment.document.defaults import complete_model, default_phi, resamples
 from nenkf_dask.experiment.document.faults import invalid
 from nenkf_dask.experiment.document.paths import Document, changed, lookup
 from nenkf_dask.experiment.document.validation import values_of
@@ -41,6 +41,10 @@ def with_sampling(document: Document, varied: Collection[str], edition: int) -> 
     is_open = sampling is None and has_noise(document, varied) and prefers_exact_sampling(document, edition)
     if not (is_open or sampling == "exact"):
         return document
+    if resamples(document["filter"]["method"]):
+        if is_open:
+            return changed(document, {"noise.sampling": "random"})
+        raise invalid("noise.sampling", '= "exact" would bias the likelihood of a particle filter. Remove it.')
     needed = members_for_exact_sampling(document, varied)
     members = document["filter"]["members"]
     if is_open:

@@ -12,7 +12,7 @@ from pydantic_core import PydanticCustomError
 
 from nenkf_dask.estimators.distributions import FAMILIES
 from nenkf_dask.experiment.document import limits
-from nenkf_dask.experiment.document.catalogue import ESTIMATE_METHODS, NOISES, OPERATORS, SCORES
+from nenkf_dask.experiment.document.catalogue import DISTRIBUTIONS, ESTIMATE_METHODS, NOISES, OPERATORS, SCORES
 from nenkf_dask.methods.declarations import Method
 
 # The rules by which an experiment is read. A store keeps the edition that it was begun with, and is continued under it,
@@ -41,6 +41,7 @@ Number = Annotated[float, Field(allow_inf_nan=False)]
 Numbers = Annotated[Number | Annotated[list[Number], Field(min_length=1)], _expects("a number or a list of numbers")]
 NumberAsWritten = Annotated[int | Number, _expects("a number")]  # A whole one stays whole.
 Index = Annotated[int, Field(ge=0)]
+Variable = Annotated[Index | str, _expects("a variable's number from 0, or its name")]
 Count = Annotated[int, Field(ge=1)]
 Names = Annotated[list[str], Field(min_length=1), AfterValidator(_distinct_names)]
 NumbersOrFile = Annotated[Numbers | str, _expects("a number, a list of numbers or a file's name")]
@@ -103,6 +104,11 @@ class SpaceTable(TomlTable):
     mask: Annotated[list[Any] | str, _expects("a list with a number for each cell, or a file's name")] | None = None
 
 
+class StateTable(TomlTable):
+    names: Annotated[list[Annotated[str, Field(min_length=1)]], Field(min_length=1)] | None = None
+    reset: Annotated[list[Variable], Field(min_length=1)] | None = None
+
+
 class _NoiseTable(TomlTable):
     structure: NoiseName | None = None
     phi: Number | None = None
@@ -146,22 +152,27 @@ class InputsTable(_FileTable):
 
 class _ObservationsTable(_FileTable):
     operator: Annotated[str | Callable[..., Any], _expects('"direct", "file.py:observe" or a function')] | None = None
+    distribution: (
+        Annotated[str | Callable[..., Any], _expects('a distribution\'s name, "file.py:log_density" or a function')]
+        | None
+    ) = None
+    detection_limit: Annotated[float | list[float], _expects("a number or a list of numbers")] | None = None  # or -inf
     error_std: Numbers | None = None
     error_covariance: list[list[Number]] | None = None
     every: Count | None = None
-    variables: Annotated[list[Index], Field(min_length=1)] | None = None
+    variables: Annotated[list[Variable], Field(min_length=1)] | None = None
     locations: Locations | None = None
     field: (
         Annotated[Index | str | list[Index | str], _expects("a field's name or number, or a list of them")] | None
     ) = None
     reject: float | None = None  # may be inf
-    columns: Annotated[dict[str, Index], Field(min_length=1)] | None = None
+    columns: Annotated[dict[str, Variable], Field(min_length=1)] | None = None
     error_columns: Annotated[dict[str, str], Field(min_length=1)] | None = None
     station: str | None = None
     simulate: bool | None = None
 
 
-ObservationsTable = _with_keys_of(OPERATORS.values(), _ObservationsTable)
+ObservationsTable = _with_keys_of([*OPERATORS.values(), *DISTRIBUTIONS.values()], _ObservationsTable)
 
 
 class FilterTable(TomlTable):
@@ -261,6 +272,7 @@ class Root(TomlTable):
     score: str | None = None
     model: ModelTable
     noise: NoiseTable | None = None  # type: ignore[valid-type]
+    state: StateTable | None = None
     space: SpaceTable | None = None
     inputs: InputsTable | None = None
     truth: TruthTable | None = None

@@ -5,16 +5,17 @@ from dataclasses import dataclass
 from typing import Any
 
 from nenkf_dask.errors import InputError
-from nenkf_dask.experiment.document.catalogue import FILTERS, MODELS, OPERATORS
+from nenkf_dask.experiment.document.catalogue import DISTRIBUTIONS, FILTERS, MODELS, OPERATORS
 from nenkf_dask.experiment.document.defaults import static_defaults, with_checks_of_fit
 from nenkf_dask.experiment.document.paths import DATA_PATHS, Document, changed, lookup
+from nenkf_dask.experiment.document.state_names import with_numbered_variables
 from nenkf_dask.methods.user_code import UserCode
 from nenkf_dask.models import program
 
 
 @dataclass(frozen=True)
 class Role:
-    """A user's function can take the role of a model, a filter or an operator."""
+    """A user's function can take the role of a model, a filter, an operator or a distribution."""
 
     noun: str
     example: str
@@ -26,8 +27,15 @@ class Role:
 MODEL = Role("model", "file.py:step", ("x", "forcing", "t", "dt"), ("rng",), [*MODELS, program.NAME])
 FILTER = Role("filter", "file.py:analyse", ("ensemble", "predicted", "observed"), ("rng", "localization"), FILTERS)
 OPERATOR = Role("operator", "file.py:observe", ("x", "t"), (), OPERATORS)
+DENSITY = Role("distribution", "file.py:log_density", ("observed", "predicted", "t"), (), DISTRIBUTIONS)
 
-ROLES = {"filter.method": FILTER, "model.name": MODEL, "observations.operator": OPERATOR, "truth.model.name": MODEL}
+ROLES = {
+    "filter.method": FILTER,
+    "model.name": MODEL,
+    "observations.distribution": DENSITY,
+    "observations.operator": OPERATOR,
+    "truth.model.name": MODEL,
+}
 
 
 @dataclass(frozen=True)
@@ -62,4 +70,4 @@ def read_document(document: Document, known: Mapping[str, UserCode], edition: in
             document = changed(document, {f"grid.{path}": [named(value, path) for value in swept]})
     data = {path: lookup(document, path) for path in DATA_PATHS if not isinstance(lookup(document, path), str | None)}
     document = changed(document, dict.fromkeys(data, "<python>"))
-    return Written(static_defaults(with_checks_of_fit(document)), functions, data)
+    return Written(with_numbered_variables(static_defaults(with_checks_of_fit(document))), functions, data)

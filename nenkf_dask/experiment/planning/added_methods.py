@@ -27,8 +27,8 @@ from nenkf_dask.scores.interface import Cycles, Score, Sizes, add_in_order
 _RELEASED = {
     "models": "kuramoto_sivashinsky lorenz63 lorenz96 lorenz96_truncated lorenz96_two_scale",
     "noise": "diagonal exponential full gaussian homogeneous isotropic",
-    "observations": "direct",
-    "filters": "eakf enkf enkf_n etkf etkf_adaptive hybrid",
+    "observations": "direct gaussian lognormal negative_binomial poisson student",
+    "filters": "eakf enkf enkf_n etkf etkf_adaptive hybrid particle",
     "estimators": "etkf likelihood",
     "strategies": "posterior",
     "scores": (
@@ -50,6 +50,7 @@ def added_methods_of(plan: Plan) -> list[Method]:
     for variant in plan.variants:
         system = variant.system
         used += [FILTERS.get(system.filter.method), OPERATORS.get(system.network.operator), *system.scores]
+        used += [owner.distribution.declared for owner in (system, variant.nature) if owner]
         if system.estimator:
             used.append(ESTIMATORS[system.estimator.method_name])
         if system.strategy:

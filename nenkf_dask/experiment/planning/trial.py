@@ -17,7 +17,7 @@ from nenkf_dask.experiment.planning.added_methods import added_methods_of, try_a
 from nenkf_dask.experiment.planning.effects import require_effects
 from nenkf_dask.experiment.planning.plan import Plan, Variant
 from nenkf_dask.experiment.planning.repeatability import repeatability, untried_assignments
-from nenkf_dask.experiment.planning.trial_calls import trial_calls, trial_forecast
+from nenkf_dask.experiment.planning.trial_calls import trial_calls, trial_forecast, trial_observations
 from nenkf_dask.experiment.planning.trial_points import some, some_settings, start_of
 from nenkf_dask.experiment.sweep.ranges import doubts_about_ranges
 from nenkf_dask.experiment.systems.initial import InitialState
@@ -31,6 +31,7 @@ from nenkf_dask.methods.trial_site import run_trial
 from nenkf_dask.models import program
 from nenkf_dask.models.interface import BoundModel, Model
 from nenkf_dask.models.trial import first_step_failure, mixed_members, require_installed, writes_down_its_path
+from nenkf_dask.observations.measuring import first_density_failure
 from nenkf_dask.observations.users_operator import OperatorError, try_operator
 
 _WHY_CRASHED = "Compiled code does that with STOP or exit; whatever it printed is above."
@@ -90,6 +91,14 @@ def _try_function(plan: Plan, name: str) -> None:
     ]
     as_operator = [_try_operator(nature, time) for nature in some(natures)]
     _refuse("observations.operator", "The operator fails with the truth's parameters.", as_operator)
+
+    variants = some([variant for variant in plan.variants if variant.system.distribution.name == name])
+    as_density = [_failure_at_all(partial(_try_density, plan, variant, None), plan, variant) for variant in variants]
+    _refuse("observations.distribution", "The distribution fails on trial values.", as_density)
+    for variant in some([each for each in plan.variants if each.nature and each.nature.distribution.name == name], 1):
+        assert variant.nature is not None
+        failure = _try_density(plan, variant, variant.nature, variant.nature.settings.values)
+        _refuse("observations.distribution", "The distribution fails for the truth.", [failure])
 
     variants = some([variant for variant in plan.variants if variant.system.filter.method == name])
     as_filter = [_failure_at_all(partial(_try_filter, variant.system), plan, variant) for variant in variants]
@@ -193,6 +202,15 @@ def _try_operator(nature: Nature, time: float) -> str:
     except OperatorError as error:
         return f"{error}. It takes them from [model] as written, or from [truth.model]."
     return ""
+
+
+def _try_density(plan: Plan, variant: Variant, nature: Nature | None, settings: Array) -> str:
+    """Try the distribution of a variant's filters, or else that of its ``nature``."""
+    system = variant.system
+    owner = nature or system
+    observed, at = trial_observations(plan, variant, owner.model, settings)
+    is_verified = not system.has_truth and not {"crps", "rank_histogram", "leads"}.isdisjoint(system.score_names)
+    return _failure_of(first_density_failure, owner.distribution, observed, at, nature is not None or is_verified)
 
 
 def _try_filter(system: System, settings: Array) -> str:

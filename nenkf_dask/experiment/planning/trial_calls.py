@@ -16,6 +16,7 @@ from nenkf_dask.filters.localization import Localization, Patches
 from nenkf_dask.models.input_series import with_inputs
 from nenkf_dask.models.interface import BoundModel
 from nenkf_dask.models.trial import states_near
+from nenkf_dask.observations.measuring import Circumstances, load_log_likelihoods
 from nenkf_dask.observations.users_operator import load_operator
 
 _CALLS = 3  # for each variant
@@ -44,6 +45,10 @@ def trial_calls(plan: Plan, name: str) -> Iterator[TrialCalls]:
                 for row, t in zip(vectors, times, strict=True)
             ]
             yield TrialCalls(system.network.function, load_operator, arguments)
+        if system.distribution.name == name:
+            cases = [trial_observations(plan, variant, system.model, settings) for settings in vectors]
+            calls = [(observed, rng.uniform(0.1, 0.9, (5, len(observed))), at) for observed, at in cases]
+            yield TrialCalls(system.distribution.function, partial(load_log_likelihoods, name), calls)
         if system.filter.method == name:
             yield _filter_calls(system, vectors, rng)
 
@@ -51,7 +56,7 @@ def trial_calls(plan: Plan, name: str) -> Iterator[TrialCalls]:
 def _names_in(variant: Variant) -> list[str]:
     system = variant.system
     truth = [variant.nature.model.name] if variant.nature else []
-    return [system.model.name, system.network.operator, system.filter.method, *truth]
+    return [system.model.name, system.network.operator, system.distribution.name, system.filter.method, *truth]
 
 
 def _model_calls(
@@ -73,6 +78,15 @@ def _filter_calls(system: System, vectors: Array, rng: np.random.Generator) -> T
         observed = predicted[0] + 3.0 * seed
         arguments.append((ensemble, predicted, observed, localization, settings[system.filter.function.places], seed))
     return TrialCalls(system.filter.function, first_analysis, arguments)
+
+
+def trial_observations(plan: Plan, variant: Variant, model: BoundModel, settings: Array) -> tuple[Array, Circumstances]:
+    """Return values (observations,) at which to try a distribution: a user's fullest row, or else ones."""
+    ones = np.ones(variant.system.network.count)
+    data = plan.inputs.measurements
+    observed = data.values[np.isnan(data.values).sum(axis=1).argmin()] if data else ones
+    time, _ = time_span(plan, variant)
+    return observed, Circumstances(time, with_inputs(settings, model.inputs, time), ones)
 
 
 def trial_forecast(

@@ -11,7 +11,7 @@ from nenkf_dask.experiment.document.paths import dimension
 POINT = "point"  # the dimension of a sample
 
 # These cannot be swept, because the shape of the store depends on them or they are read once for the whole grid.
-_FIXED = ("repeats", "score", "grid", "sample", "output", "space", "inputs")
+_FIXED = ("repeats", "score", "grid", "sample", "output", "state", "space", "inputs")
 _FIXED_OF_MODELS = ("model.size", "model.time_unit", "truth.model.size")
 _FIXED_OBSERVATIONS = ("file", "columns", "error_columns", "station", "simulate", *FILE_OPTIONS)
 

@@ -9,10 +9,18 @@ change neither, and so observing networks can be ranked, but not by a likelihood
 from collections.abc import Sequence
 from typing import Any
 
+from nenkf_dask.experiment.document.catalogue import DISTRIBUTIONS
 from nenkf_dask.experiment.document.defaults import complete_model, default_steps_between_observations
 from nenkf_dask.experiment.document.paths import Document, lookup
 
 _OTHER_TIMES = "the analyses are at different times"
+_LIKELIHOODS = ("log_likelihood", "log_evidence")
+# A twin's observations do not depend on the swept values of these.
+_OF_THE_FILTERS_ALONE = (
+    "observations.reject",
+    "observations.distribution",
+    *(f"observations.{key}" for distribution in DISTRIBUTIONS.values() for key in distribution.keys),
+)
 
 
 def why_incomparable(experiment: Document, path: str, values: Sequence[Any], is_twin: bool) -> str | None:
@@ -21,11 +29,15 @@ def why_incomparable(experiment: Document, path: str, values: Sequence[Any], is_
         return "the scores cover different cycles"
     if path == "seed":
         return "the scores differ only by their random draws"
+    is_by_likelihood = experiment.get("score", "rmse" if is_twin else "log_likelihood") in _LIKELIHOODS
+    if path == "observations.distribution" and is_by_likelihood and _mixes_counts_and_densities(values):
+        return "the probability of a count cannot be compared with a density"
     if not is_twin:
+        if path == "observations.detection_limit":
+            return "the scores are those of different observations"
         is_by_crps = experiment.get("score") == "crps"  # It leaves out what is rejected, and pays nothing for that.
         return "the scores cover different observations" if is_by_crps and path == "observations.reject" else None
-    is_by_likelihood = experiment.get("score") in ("log_likelihood", "log_evidence")
-    if is_by_likelihood and path.startswith("observations.") and path != "observations.reject":
+    if is_by_likelihood and path.startswith("observations.") and path not in _OF_THE_FILTERS_ALONE:
         return "the likelihoods are those of different observations"
     if path.startswith(("truth.", "initial.")):  # [initial] is where the nature run starts
         return "the scores are against different truths"
@@ -34,6 +46,11 @@ def why_incomparable(experiment: Document, path: str, values: Sequence[Any], is_
     if path == "model.name" and len({_analysis_interval(experiment, name) for name in values}) > 1:
         return _OTHER_TIMES
     return None
+
+
+def _mixes_counts_and_densities(names: Sequence[Any]) -> bool:
+    """Nothing is known of a user's distribution."""
+    return len({DISTRIBUTIONS[name].support == "a count" for name in names if name in DISTRIBUTIONS}) > 1
 
 
 def _analysis_interval(experiment: Document, model_name: str) -> float:

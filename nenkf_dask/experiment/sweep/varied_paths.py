@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator
 
 from nenkf_dask.errors import InputError, suggest
-from nenkf_dask.experiment.document.catalogue import FILTERS, MODELS, NOISES
+from nenkf_dask.experiment.document.catalogue import DISTRIBUTIONS, FILTERS, MODELS, NOISES
 from nenkf_dask.experiment.document.defaults import complete_model, lists_by_field
 from nenkf_dask.experiment.document.paths import Document, lookup, overlap, split_index, split_indices, with_indices
 from nenkf_dask.experiment.document.schema import FilterTable, ModelTable
@@ -19,6 +19,7 @@ _CONTINUOUS = {
     "initial.mean",
     "initial.std",
     *(f"noise.{setting.name}" for structure in NOISES.values() for setting in structure.settings),
+    *(f"observations.{setting.name}" for each in DISTRIBUTIONS.values() for setting in each.settings),
     "filter.inflation",
     "filter.localization",
     "filter.observation_std",

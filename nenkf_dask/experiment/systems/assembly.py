@@ -8,11 +8,13 @@ from nenkf_dask.errors import InputError, NotInstalledError
 from nenkf_dask.experiment.data.inputs import Inputs
 from nenkf_dask.experiment.data.space_table import active_variables, build_space
 from nenkf_dask.experiment.document.catalogue import ESTIMATORS, SCORES, STRATEGIES
-from nenkf_dask.experiment.document.defaults import users_operator
+from nenkf_dask.experiment.document.defaults import users_density, users_operator
 from nenkf_dask.experiment.document.faults import invalid
 from nenkf_dask.experiment.document.fields import field_count, field_labels
 from nenkf_dask.experiment.document.paths import Document, lookup
+from nenkf_dask.experiment.document.state_names import checked_state
 from nenkf_dask.experiment.systems import initial
+from nenkf_dask.experiment.systems.distribution import build_distribution, require_possible_values
 from nenkf_dask.experiment.systems.errors_by_field import filter_with_errors
 from nenkf_dask.experiment.systems.inner_filter import build_inner_filter
 from nenkf_dask.experiment.systems.model_tables import build_model, build_noise, with_resources
@@ -41,7 +43,7 @@ def count_outputs(document: Document, inputs: Inputs, known: dict[str, int] | No
         return len(table["locations"]) if "locations" in table else document["model"]["size"]
     known = {} if known is None else known
     settings = Settings()
-    model, function = build_model(document["model"], settings, inputs, name)
+    model, (function, _) = build_model(document["model"], settings, inputs, [name, users_density(document)])
     assert function is not None
     constants = [argument.entries(settings.values) for argument in function.arguments if argument.kind == "int"]
     identity = repr((function.identity, constants))
@@ -67,9 +69,15 @@ def build_system(document: Document, inputs: Inputs, settings: Settings, outputs
     if active is not None and inner_filter.bounds:
         inner_filter = replace(inner_filter, bounds=inner_filter.bounds.only_for(active))
     noise = build_noise(document.get("noise"), space if "space" in document else ring(space.size), settings, active)
-    model, operator = build_model(document["model"], settings, inputs, users_operator(document), noise is not None)
-    model = with_resources(model, document.get("resources"))
-    network = replace(network, function=operator, inputs=model.inputs)
+    sharers = [users_operator(document), users_density(document)]
+    model, (operator, density) = build_model(document["model"], settings, inputs, sharers, noise is not None)
+    names, reset = checked_state(document)
+    model = replace(with_resources(model, document.get("resources")), reset=reset)
+    distribution = build_distribution(document["observations"], network.count, settings, density)
+    if inputs.measurements:
+        require_possible_values(distribution, inputs.measurements)
+    is_logarithmic = distribution.name == "lognormal" and not inner_filter.resamples
+    network = replace(network, function=operator, inputs=model.inputs, is_logarithmic=is_logarithmic)
     if inner_filter.localization:
         _require_localizable(model, network)
 
@@ -80,7 +88,9 @@ def build_system(document: Document, inputs: Inputs, settings: Settings, outputs
     method = lookup(document, "estimate.method")
     strategy = None
     if method in STRATEGIES:
-        strategy = build_strategy(document["estimate"], settings, document["seed"], inputs.edition)
+        strategy = build_strategy(
+            document["estimate"], settings, document["seed"], inputs.edition, inner_filter.resamples
+        )
     system = System(
         seed=document["seed"],
         cycles=document["cycles"],
@@ -88,6 +98,7 @@ def build_system(document: Document, inputs: Inputs, settings: Settings, outputs
         model=model,
         noise=noise,
         network=network,
+        distribution=distribution,
         filter=inner_filter,
         static=build_static_source(document, model, first_ensemble, inputs),
         estimator=build_outer_filter(document, settings, space, network) if method in ESTIMATORS else None,
@@ -101,6 +112,7 @@ def build_system(document: Document, inputs: Inputs, settings: Settings, outputs
         field_labels=field_labels(document),
         compiled=document["compiled"],
         leads=_leads(document),
+        variable_names=names,
     )
     for score in system.scores:
         if score.terms is None and model.program:
@@ -118,9 +130,10 @@ def build_system(document: Document, inputs: Inputs, settings: Settings, outputs
 
 def last_input_time(system: System, last_observation: float) -> float:
     """The model takes its last step before the last observation, but an operator may want the inputs at that time."""
-    operator = system.network.function
+    functions = [function for function in (system.network.function, system.distribution.function) if function]
+    places = [function.start + argument.start for function in functions for argument in function.arguments]
     series = system.model.inputs
-    if operator and series and any(argument.start in series.places for argument in operator.arguments):
+    if series and any(place in series.places for place in places):
         return last_observation
     return last_observation - system.model.dt
 

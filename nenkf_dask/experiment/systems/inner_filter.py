@@ -10,6 +10,7 @@ from nenkf_dask.arrays import Array
 from nenkf_dask.errors import InputError
 from nenkf_dask.experiment.data.inputs import Inputs
 from nenkf_dask.experiment.document.catalogue import FILTERS
+from nenkf_dask.experiment.document.defaults import resamples
 from nenkf_dask.experiment.document.paths import Document
 from nenkf_dask.experiment.document.schema import FilterTable
 from nenkf_dask.experiment.document.written import FILTER
@@ -49,6 +50,10 @@ class InnerFilter:
     @property
     def uses_patches(self) -> bool:
         return self.method in FILTERS and FILTERS[self.method].uses_patches
+
+    @property
+    def resamples(self) -> bool:
+        return resamples(self.method)
 
     @property
     def outputs(self) -> tuple[Output, ...]:

@@ -1,6 +1,6 @@
 """Set up the model and the noise that a ``[model]`` and a ``[noise]`` table describe, for a filter or for a truth."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -38,18 +38,17 @@ def parameters_of_model(table: Document) -> Document:
 
 
 def build_model(
-    table: Document, settings: Settings, inputs: Inputs, operator: str | None, has_noise: bool = False
-) -> tuple[BoundModel, BoundFunction | None]:
-    """Return the model of a complete table, and a user's ``operator``, which shares its parameters and its inputs.
+    table: Document, settings: Settings, inputs: Inputs, sharers: Sequence[str | None], has_noise: bool = False
+) -> tuple[BoundModel, list[BoundFunction | None]]:
+    """Return the model of a complete table, and the ``sharers``, such as an operator, each of which may be None.
 
-    Their numbers are added to ``settings``.
+    Those are a user's functions that share the model's parameters and its inputs. The numbers go into ``settings``.
     """
     name = table["name"]
     parameters = parameters_of_model(table)
     placeholders = inputs.series.placeholders() if inputs.series else {}
     taken = MODELS[name].keys if name in MODELS else inputs.keywords.get(name)  # None if it takes any
-    wanted = (inputs.keywords[operator] or []) if operator else []
-    known = None if taken is None else list(dict.fromkeys([*taken, *wanted]))
+    known = None if taken is None else list(dict.fromkeys([*taken, *shared_keywords(sharers, inputs)]))
     require_parameters(parameters, known, name, f"{settings.prefix}model", ModelTable.model_fields)
 
     parameters |= placeholders
@@ -57,16 +56,27 @@ def build_model(
     model = _bind_model(table, for_model, settings, inputs)
     if model.program:
         model = replace(model, program=replace(model.program, has_noise=has_noise))
-    function = None
-    if operator:
-        for_operator_alone = {key: value for key, value in parameters.items() if key in wanted and key not in for_model}
-        own = bind_users(inputs.code[operator], for_operator_alone, "model", settings, inputs.edition)
-        function = _sharing(own, model.function, inputs.keywords[operator])
+    unbound = {key: value for key, value in parameters.items() if key not in for_model}
+    earlier = [model.function]
+    functions: list[BoundFunction | None] = []
+    for sharer in sharers:
+        if sharer is None:
+            functions.append(None)
+            continue
+        wanted = inputs.keywords[sharer]
+        new = {key: unbound.pop(key) for key in wanted or () if key in unbound}
+        own = bind_users(inputs.code[sharer], new, "model", settings, inputs.edition)
+        functions.append(_sharing(own, earlier, wanted))
+        earlier.append(own)
     places_of = {path: slot.places for path, slot in settings.slots.items()}
     series = inputs.series.series(places_of, model.dt) if inputs.series else None
     if inputs.series and series and inputs.edition >= 3:
         inputs.series.require_on_steps(model.clock, model.dt)
-    return replace(model, inputs=series), function
+    return replace(model, inputs=series), functions
+
+
+def shared_keywords(sharers: Sequence[str | None], inputs: Inputs) -> list[str]:
+    return [key for sharer in sharers if sharer for key in inputs.keywords[sharer] or ()]
 
 
 def with_resources(model: BoundModel, table: Document | None) -> BoundModel:
@@ -101,14 +111,15 @@ def _bind_model(table: Document, parameters: Document, settings: Settings, input
     return BoundModel(name, function, size, variables, dt, clock)
 
 
-def _sharing(own: BoundFunction, model: BoundFunction, wanted: list[str] | None) -> BoundFunction:
-    """Give an operator the model's arguments that it names. Its places then count from the vector's start."""
+def _sharing(own: BoundFunction, others: Sequence[BoundFunction], wanted: list[str] | None) -> BoundFunction:
+    """Give a function those of the others' arguments that it names. Its places then count from the vector's start."""
     arguments = [replace(argument, start=own.start + argument.start) for argument in own.arguments]
-    for argument in model.arguments:
-        if wanted is None or argument.name in wanted:
-            arguments.append(replace(argument, start=model.start + argument.start))
-    constants = [(name, value) for name, value in model.constants if wanted is None or name in wanted]
-    return replace(own, arguments=tuple(arguments), constants=(*own.constants, *constants), start=0)
+    constants = list(own.constants)
+    for other in others:
+        named = [argument for argument in other.arguments if wanted is None or argument.name in wanted]
+        arguments += [replace(argument, start=other.start + argument.start) for argument in named]
+        constants += [(name, value) for name, value in other.constants if wanted is None or name in wanted]
+    return replace(own, arguments=tuple(arguments), constants=tuple(constants), start=0)
 
 
 def _program(table: Document, parameters: Document, inputs: Inputs, path: str) -> Program:

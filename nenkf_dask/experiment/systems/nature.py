@@ -1,7 +1,7 @@
 """The ``[truth]`` table: how to compute the nature run of a twin experiment."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,12 +11,25 @@ from nenkf_dask.experiment.data.inputs import Inputs
 from nenkf_dask.experiment.data.measurements import Measurements
 from nenkf_dask.experiment.document import limits
 from nenkf_dask.experiment.document.catalogue import MODELS
-from nenkf_dask.experiment.document.defaults import complete_model, require_basics, truth_tables, users_operator
+from nenkf_dask.experiment.document.defaults import (
+    complete_model,
+    require_basics,
+    truth_tables,
+    users_density,
+    users_operator,
+)
 from nenkf_dask.experiment.document.faults import missing, no_effect
-from nenkf_dask.experiment.document.paths import Document
+from nenkf_dask.experiment.document.paths import Document, changed, lookup
 from nenkf_dask.experiment.systems.assembly import last_input_time
+from nenkf_dask.experiment.systems.distribution import build_distribution, require_possible_twin
 from nenkf_dask.experiment.systems.initial import InitialState, initial_state, is_estimated
-from nenkf_dask.experiment.systems.model_tables import build_model, build_noise, parameters_of_model, with_resources
+from nenkf_dask.experiment.systems.model_tables import (
+    build_model,
+    build_noise,
+    parameters_of_model,
+    shared_keywords,
+    with_resources,
+)
 from nenkf_dask.experiment.systems.settings import Settings
 from nenkf_dask.experiment.systems.system import System
 from nenkf_dask.failures import LoggedError
@@ -24,6 +37,7 @@ from nenkf_dask.methods.calls import BoundFunction
 from nenkf_dask.methods.introspection import digest
 from nenkf_dask.models.interface import BoundModel
 from nenkf_dask.noise.interface import BoundNoise
+from nenkf_dask.observations.measuring import BoundDistribution
 from nenkf_dask.space.grid import ring
 
 _CYCLES_BETWEEN_MEMBERS = 10  # at least, where a first ensemble is drawn from the nature run
@@ -50,6 +64,7 @@ class Nature:
     seed: int
     shared: bool
     operator: BoundFunction | None  # a user's, with the truth's parameters
+    distribution: BoundDistribution  # of its observations, as it is written
     pattern: Measurements | None  # whose times take the place of even intervals
     compiled: bool  # whether kernels may run
 
@@ -68,7 +83,7 @@ class Nature:
         model = (self.model.function.identity, self.model.size, self.model.variables, self.model.dt)
         program = self.model.program.identity if self.model.program else None
         noise = self.noise.function.identity if self.noise else None
-        lengths = (self.spinup_steps, self.steps, self.cycles, self.kept)
+        lengths = (self.spinup_steps, self.steps, self.cycles, self.kept, *self.model.reset)
         draws = (self.seed, 0 if self.shared else repeat)
         arrays = (self.settings.values, self.start.mean, self.start.std)
         key = digest(repr((model, program, noise, lengths, draws)), *(array.tobytes() for array in arrays))[:20]
@@ -79,22 +94,26 @@ def build_nature(written: Document, document: Document, system: System, inputs: 
     """Return the nature run at one grid point's complete ``document``, of the experiment as ``written``."""
     table = document["truth"]
     forecast_model = system.model
-    operator_name = users_operator(document)
+    sharers = [users_operator(document), users_density(written)]
     model_table, noise_table = truth_tables(written, table)
-    if operator_name:  # A truth of another name inherits no parameters, but the operator still needs its own.
-        parameters = parameters_of_model(complete_model(written["model"]))
-        model_table = {
-            key: parameters[key] for key in inputs.keywords[operator_name] or () if key in parameters
-        } | model_table
+    # A truth of another name inherits no parameters, but the operator and the distribution still need theirs.
+    parameters = parameters_of_model(complete_model(written["model"]))
+    model_table = {key: parameters[key] for key in shared_keywords(sharers, inputs) if key in parameters} | model_table
     require_basics(model_table, "truth.model")
     size = model_table["size"]
     settings = Settings(prefix="truth." if "model" in table or "noise" in table else "")
     try:
         space = system.filter.space if "space" in document and size == forecast_model.size else ring(size)
         noise = build_noise(noise_table, space, settings, system.active if size == forecast_model.size else None)
-        model, operator = build_model(model_table, settings, inputs, operator_name, noise is not None)
+        # The filters' density is bound too, since its parameters may stand in [model].
+        sharers.append(users_density(document) if users_density(document) != users_density(written) else None)
+        model, (operator, density, _) = build_model(model_table, settings, inputs, sharers, noise is not None)
+        limit = {"detection_limit": lookup(document, "observations.detection_limit")}
+        distribution = build_distribution(
+            changed(written["observations"], limit), system.network.count, settings, density
+        )
     except MissingKeyError as error:
-        hint = "The nature run takes its values from [model] and [noise] as written, or from [truth]."
+        hint = "The nature run takes its values from [model], [noise] and [observations] as written, or from [truth]."
         raise MissingKeyError(f"{error} {hint}", key=error.key) from None
     if model.size != forecast_model.size or model.variables < forecast_model.variables:
         raise InputError(
@@ -104,6 +123,7 @@ def build_nature(written: Document, document: Document, system: System, inputs: 
             key="truth.model.size",
         )
 
+    require_possible_twin(system.distribution, distribution)
     if inputs.pattern:
         steps = math.ceil(inputs.pattern.steps(model.dt).mean())
     else:
@@ -116,7 +136,7 @@ def build_nature(written: Document, document: Document, system: System, inputs: 
             "Lower cycles, observations.every or truth.spinup_time, or raise dt."
         )
     nature = Nature(
-        model=with_resources(model, document.get("resources")),
+        model=replace(with_resources(model, document.get("resources")), reset=forecast_model.reset),
         noise=noise,
         settings=settings,
         start=_start(model, initial_state(document, inputs)),
@@ -127,6 +147,7 @@ def build_nature(written: Document, document: Document, system: System, inputs: 
         seed=document["seed"],
         shared=table["shared"],
         operator=operator,
+        distribution=distribution,
         pattern=inputs.pattern,
         compiled=system.compiled,
     )

@@ -1,6 +1,6 @@
 """The ``[observations]`` table: what is observed, where, and with what errors."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ from nenkf_dask.errors import InputError
 from nenkf_dask.experiment.data.measurements import Measurements
 from nenkf_dask.experiment.data.space_table import rows_of_coordinates
 from nenkf_dask.experiment.document.catalogue import OPERATORS
-from nenkf_dask.experiment.document.defaults import DEFAULT_OPERATOR, users_operator
+from nenkf_dask.experiment.document.defaults import DEFAULT_OPERATOR, has_scale, users_operator
 from nenkf_dask.experiment.document.faults import fault_in, invalid, missing, no_effect, require_within
 from nenkf_dask.experiment.document.fields import field_labels, field_number
 from nenkf_dask.experiment.document.paths import Document
@@ -43,6 +43,9 @@ class ObservingNetwork:
     interpolation: Interpolation | None = None
     function: BoundFunction | None = None  # a user's operator
     inputs: InputSeries | None = None  # which that may take
+    is_logarithmic: bool = (
+        False  # A Kalman filter sees the logarithms of log-normal observations and their predictions.
+    )
 
     @property
     def count(self) -> int:
@@ -55,6 +58,9 @@ class ObservingNetwork:
 
     def observer(self) -> Observer:
         """Return the operator, from states (rows, size) to (rows, observations). A user's is loaded now."""
+        if self.is_logarithmic:
+            in_own_units = replace(self, is_logarithmic=False).observer()
+            return lambda x, t, settings: np.log(in_own_units(x, t, settings))
         interpolation = self.interpolation
         if interpolation:
             return lambda x, t, settings: interpolation.observe(x)
@@ -219,6 +225,8 @@ def _independent_errors(document: Document, fields: ObservedFields, has_own: Arr
     elif "observation_std" in document["filter"]:
         path = "filter.observation_std"
         std = document["filter"]["observation_std"]
+    elif not has_scale(document):
+        return ObservationErrors(np.ones(len(has_own)))
     else:
         raise missing("observations.error_std", "Give the standard deviation of the errors.")
     if np.any(np.equal(std, 0)):

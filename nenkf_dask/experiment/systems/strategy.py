@@ -114,8 +114,8 @@ class BoundStrategy(Unknowns):
         return arrays
 
 
-def build_strategy(table: Document, settings: Settings, seed: int, edition: int) -> BoundStrategy:
-    """Set up the strategy of a complete ``[estimate]`` table."""
+def build_strategy(table: Document, settings: Settings, seed: int, edition: int, is_unbiased: bool) -> BoundStrategy:
+    """Set up the strategy of a complete ``[estimate]`` table, for a likelihood that may be a particle filter's."""
     strategy = STRATEGIES[table["method"]]
     if not table["shared_noise"]:
         raise InputError(
@@ -124,7 +124,7 @@ def build_strategy(table: Document, settings: Settings, seed: int, edition: int)
             key="estimate.shared_noise",
         )
     unknowns = build_unknowns(table["prior"], settings, keeps_mass=edition >= 3)
-    problem = Problem(unknowns.prior, checked_options(strategy, table, "estimate"), seed)
+    problem = Problem(unknowns.prior, checked_options(strategy, table, "estimate"), seed, is_unbiased=is_unbiased)
     budget = strategy.budget(problem)
     budget = replace(budget, expected_runs=budget.expected_runs or budget.runs_per_generation * budget.generations)
     return BoundStrategy(**vars(unknowns), method_name=strategy.name, problem=problem, budget=budget)

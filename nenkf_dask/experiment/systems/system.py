@@ -20,6 +20,7 @@ from nenkf_dask.experiment.systems.unknowns import Unknowns
 from nenkf_dask.models.interface import BoundModel
 from nenkf_dask.noise.interface import BoundNoise
 from nenkf_dask.observations.errors import ObservationErrors
+from nenkf_dask.observations.measuring import BoundDistribution
 from nenkf_dask.scores.forecasts import Leads
 from nenkf_dask.scores.interface import Score, Sizes
 
@@ -34,6 +35,7 @@ class System:
     model: BoundModel
     noise: BoundNoise | None
     network: ObservingNetwork
+    distribution: BoundDistribution
     filter: InnerFilter
     static: GivenStates | FreeRun | None  # the source of the filter's static states, if it has any
     estimator: OuterFilter | None
@@ -47,6 +49,7 @@ class System:
     field_labels: FieldLabels
     compiled: bool  # whether kernels may run
     leads: Leads | None = None  # of the forecasts that are scored
+    variable_names: tuple[str, ...] = ()
 
     @property
     def members(self) -> int:
@@ -100,12 +103,17 @@ class System:
     @property
     def plain_scores(self) -> list[str]:
         """These outputs are single numbers that every run has, and so are what a strategy is told."""
-        return [
-            output.name for score in self.scores if score.always for output in score.outputs if not output.dimensions
-        ]
+        return [output.name for score in self._always_scored for output in score.outputs if not output.dimensions]
+
+    @property
+    def _always_scored(self) -> list[Score]:
+        """A particle filter's other scores would take longer than the filter does."""
+        if self.filter.resamples:
+            return [SCORES["log_likelihood"]]
+        return [score for score in self.scores if score.always and not score.is_by_field]
 
     def without_outputs(self) -> "System":
-        needed = tuple(score.name for score in self.scores if score.always and not score.is_by_field)
+        needed = tuple(score.name for score in self._always_scored)
         return replace(self, score_names=needed, keeps_trajectory=False)
 
     def enlarged(self, factor: int) -> "System":

@@ -5,7 +5,13 @@ from dataclasses import dataclass, replace
 from nenkf_dask.errors import InputError
 from nenkf_dask.experiment.data.inputs import Inputs
 from nenkf_dask.experiment.data.number_files import with_numbers
-from nenkf_dask.experiment.document.defaults import complete, lists_by_field, require_basics
+from nenkf_dask.experiment.document.defaults import (
+    DEFAULT_DISTRIBUTION,
+    complete,
+    distribution_name,
+    lists_by_field,
+    require_basics,
+)
 from nenkf_dask.experiment.document.faults import fault_in
 from nenkf_dask.experiment.document.paths import Document, changed, leaves, lookup, split_index
 from nenkf_dask.experiment.document.prior_keys import naming_central_values
@@ -15,6 +21,7 @@ from nenkf_dask.experiment.sweep.axis import Axis
 from nenkf_dask.experiment.sweep.sweep import Sweep, errors_at
 from nenkf_dask.experiment.sweep.varied_paths import is_parameter
 from nenkf_dask.experiment.systems.assembly import build_system, count_outputs
+from nenkf_dask.experiment.systems.distribution import require_keys_taken, require_suitable_filter
 from nenkf_dask.experiment.systems.inner_filter import parameters_of, require_takers
 from nenkf_dask.experiment.systems.nature import Nature, build_nature
 from nenkf_dask.experiment.systems.settings import Settings
@@ -66,6 +73,10 @@ def build_variants(sweep: Sweep, inputs: Inputs) -> BuiltSweep:
     keys = [name.removeprefix("filter.") for name in varied if name.startswith("filter.") and is_parameter(name)]
     methods = [str(method) for method in sweep.choices_of("filter.method")]
     require_takers([*parameters_of(sweep.written["filter"]), *keys], methods, inputs)
+    distributions = [name or DEFAULT_DISTRIBUTION for name in sweep.choices_of("observations.distribution")]
+    of_truth = [] if inputs.measurements else [distribution_name(sweep.written)]
+    require_keys_taken(sweep.written, [*distributions, *of_truth], varied)
+    continuous = [*sweep.design.continuous_paths, *(lookup(sweep.written, "estimate.prior") or {})]
 
     variants: list[Variant] = []
     common: Document = {}
@@ -79,6 +90,7 @@ def build_variants(sweep: Sweep, inputs: Inputs) -> BuiltSweep:
             stand_ins = sweep.stand_ins(document)
             document = complete(changed(document, stand_ins), len(inputs.record.times) if inputs.record else None)
             require_basics(document["model"], "model")
+            require_suitable_filter(document, continuous)
             document = with_sampling(document, varied, inputs.edition)
             with naming_central_values(document, [path for path in stand_ins if not is_parameter(path)]):
                 variant = _build_variant(sweep.written, document, point, inputs, outputs)

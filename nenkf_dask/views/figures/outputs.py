@@ -44,7 +44,8 @@ def _states(run: xr.Dataset, caption: str) -> Iterator[Chart]:
     variables = list(dict.fromkeys([*measured, *range(run.sizes["variable"])]))
     for variable in variables[:_MOST_VARIABLES]:
         part = run.isel(variable=variable, cycle=shown)
-        label = f"variable {variable}"
+        name = part["variable"].item()
+        label = name if isinstance(name, str) else f"variable {name}"
         mean = part["analysis_mean"].values
         layers = [
             band(x, mean, 2 * part["analysis_spread"].values, "± 2 spreads"),
