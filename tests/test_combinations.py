@@ -46,6 +46,7 @@ learning.start = lambda ensemble: {"b": ensemble.var()}
 """
 PROGRAM = {"model.name": "command", "model.command": ["cp", "state.in", "state.out"], "noise": None}
 PRIOR = {"estimate.prior.filter.inflation": {"mean": 1.1, "std": 0.05, "lower": 1.0}}
+PARTICLES = {"filter.method": "particle", "filter.localization": None, "noise.sampling": None}
 OTHER_PRIORS = [
     {"distribution": "uniform", "lower": 1.0, "upper": 1.2},
     {"distribution": "loguniform", "lower": 0.9, "upper": 1.2},
@@ -89,6 +90,13 @@ FEATURES = {
             "filter.observation_std": [1.0, 0.7],
         },
     ],
+    "distribution": [
+        {},
+        {},
+        {"state": {"names": list("abcd"), "reset": ["b"]}},
+        PARTICLES | {"observations.distribution": "student", "observations.degrees": 4.0},
+        PARTICLES | {"observations.detection_limit": -0.5},
+    ],
     "resources": [{}, {}, {"resources.cores": 2}, {"resources.timeout": 600}],
     "scores": [
         {},
@@ -116,6 +124,8 @@ def test_a_combination_keeps_its_bits_through_packing_damage_and_reuse(seed, run
     if PRIOR.keys() <= settings.keys():
         settings["estimate.prior.filter.inflation"] = rng.choice([*PRIOR.values(), *OTHER_PRIORS])
     (tmp_path / "static.csv").write_text("0.5,1.5,0.1,2.5\n1.5,0.2,0.7,1.1\n0.3,0.9,2.1,0.4\n")
+    if settings["filter.method"] == "particle" and PRIOR.keys() <= settings.keys():  # Particles have no inflation.
+        settings["estimate.prior.noise.sigma"] = settings.pop("estimate.prior.filter.inflation")
     experiment = own_model(tmp_path, SOURCE, settings)
     try:
         expected = run(experiment, "a.zarr")

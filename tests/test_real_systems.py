@@ -156,7 +156,7 @@ TWIN = {
 
 def test_a_twin_on_a_files_pattern_has_its_gaps_and_errors_with_every_filter(run, catchment, tmp_path):
     file, _ = catchment
-    methods = [method for method in FILTERS if method != "hybrid"]  # That one refuses observations.reject at once.
+    methods = [method for method in FILTERS if method not in ("hybrid", "particle")]  # They refuse observations.reject.
     settings = TWIN | {"repeats": 6, "grid.filter.method": methods, "output.innovations": True}
     result = run(file, tmp_path / "twin.zarr", settings=settings)
     assert "reject goes by the members" in str(result["reason"].sel(filter_method="etkf-adaptive").values[0])

@@ -12,7 +12,11 @@ from nenkf_dask.scheduling.work_unit import WorkUnit
 OUTPUT = {"output": {"trajectory": True, "crps": True, "rank_histogram": True}}
 NESTED = PRIOR | {"repeats": 3, "cycles": 22, "estimate.filters": 5}
 POSTERIOR = PRIOR | {"repeats": 2, "cycles": 12, "estimate.method": "posterior", "estimate.draws": 100}
-EVERY_FILTER = {"grid.filter.method": list(FILTERS), "filter.rotate": True, "filter.inflation": 1.02}
+EVERY_FILTER = {
+    "grid.filter.method": [name for name in FILTERS if name != "particle"],
+    "filter.rotate": True,
+    "filter.inflation": 1.02,
+}
 FIELDS = {
     "space": {"shape": [4], "fields": ["u", "v"]},
     "noise": {"structure": "diagonal", "sigma": [2.0, 1.0], "correlations": [0.6]},

@@ -145,8 +145,9 @@ def test_a_linear_model_with_six_parameters(run, rate, scale):
     assert_is_exact(run(experiment), exact_posterior(coupled_log_likelihood, priors, [0.8, 0.4, 1, 1.5, 0.8, 0.8]))
 
 
-def test_the_influenza_agrees_with_a_particle_filter(run):
-    result = run(SWEEPS / "influenza.toml")
+def test_the_influenza_with_gaussian_errors_agrees_with_a_particle_markov_chain(run):
+    gaussian = {"observations.distribution": None, "observations.dispersion": None, "observations.error_std": 15.0}
+    result = run(SWEEPS / "influenza.toml", settings=gaussian | {"filter": {"members": 500}})
     assert (abs(result["estimate"].values - [1.77, 0.458]) < [0.13, 0.023]).all()
     np.testing.assert_allclose(result["estimate_std"][0], [0.13, 0.023], rtol=0.2)
     assert summarize(result)["warnings"] == []
