@@ -63,7 +63,8 @@ def _sample(system: System, run: FreeRun, repeat: int, data: RepeatData, setting
     model = system.model
     group = _first_group(system, repeat, data, settings)
     x, forcing = np.hsplit(members_of(group.ensembles[0], run.members), [model.variables])
-    magnitude = abs(x).max()
+    analysed = slice(None) if system.active is None else system.scored_variables  # The land keeps its spread.
+    magnitude = abs(x[:, analysed]).max()
     forecaster = _forecaster_of(system, group.settings)
     forecaster.prepare(group, is_first_cycle=True)
     taken = []
@@ -85,7 +86,8 @@ def _sample(system: System, run: FreeRun, repeat: int, data: RepeatData, setting
         forecaster.referee.check(x, forcing, settings, float(model.step_times(1, data.times[row])[0]))
 
     states = np.concatenate(taken)[: run.count]
-    if np.ptp(states, axis=0).max() <= _SETTLED * max(magnitude, abs(states).max()):
+    values = states[:, analysed]
+    if np.ptp(values, axis=0).max() <= _SETTLED * max(magnitude, abs(values).max()):
         raise _FreeRunError("came to rest, so its covariance is 0. Give the model noise, or name a file of states.")
     return states
 

@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 from filters.linear import TRANSITION, linear, linear_data, linear_experiment
 from scipy import linalg, stats
-from support import batch_of, small
+from support import batch_of, own_model, small
 from trial_process import one_trial_process  # noqa: F401
 
 from nenkf_dask import Experiment, InputError, RunError
@@ -211,6 +211,13 @@ def test_a_free_run_that_goes_wrong_says_so(tmp_path, model, reason):
     batch = free_run_of({}, tmp_path, model)
     assert batch.advance(0, 5).status.item() == FAILED
     assert f"The free run for filter.static_states {reason}" in batch.states.reason.item()
+
+
+def test_a_free_run_is_at_rest_although_the_land_keeps_its_spread(tmp_path):
+    source = "def step(x, forcing, t, dt):\n    return x * np.array([0.5, 1.0])\n"
+    settings = {"space": {"shape": [2], "mask": [1, 0]}, "filter.method": "hybrid", "noise": None, "compiled": False}
+    batch = batch_of(plan_of(own_model(tmp_path, source, settings | {"filter.static_states": 10}), tmp_path))
+    assert "came to rest" in batch.states.reason.item()
 
 
 def test_an_operator_that_cannot_take_the_static_states_says_so(on_files, tmp_path):
