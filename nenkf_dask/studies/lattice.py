@@ -20,7 +20,7 @@ from nenkf_dask.store.reading import losses_of, open_store
 from nenkf_dask.store.stored_plans import stored_plan, with_settings
 from nenkf_dask.views.declared_scores import SAMPLER_SCORES, ranked
 from nenkf_dask.views.estimates import without_runaways
-from nenkf_dask.views.ranking import best_point, swept_dimensions
+from nenkf_dask.views.ranking import best_point, setting_at, swept_dimensions
 
 # The lattice's spacing: one for all the estimated parameters, one for each in their order, or some of them by path.
 Steps = float | Sequence[float] | Mapping[str, float]
@@ -39,6 +39,7 @@ class Lattice:
     # The values of the other estimated parameters, and of the settings that the estimate's experiment swept. Each is
     # given as an axis with one value. Written into the document, it would change the nature run too.
     held: dict[str, Any]
+    has_drifted: bool = False  # whether the centre is only the last value of an estimate that was let drift
 
     def plan(self, low: Array, high: Array) -> Plan:
         """Return the grid of all k from ``low`` to ``high``, both included. They are (searched parameters,).
@@ -53,7 +54,10 @@ class Lattice:
             searched[path] = [float(centre + k * step) for k in range(first, last + 1)]
         held = {path: [value] for path, value in self.held.items()}
         document = changed(self.document, {"grid": searched | held, "sample": None})
-        plan = Plan(document, self.inputs, search={"estimate": self.centre, "steps": self.steps})
+        search: Document = {"estimate": self.centre, "steps": self.steps}
+        if self.has_drifted:
+            search["has_drifted"] = True
+        plan = Plan(document, self.inputs, search=search)
 
         indices = np.unravel_index(np.arange(plan.points), plan.shape)
         for axis, values in enumerate(searched.values()):
@@ -147,4 +151,5 @@ def lattice_around(store: Path, step: Steps, settings: Mapping[str, Any]) -> Lat
         lower=unknowns.prior.natural_lower[searched],
         upper=unknowns.prior.natural_upper[searched],
         held=held,
+        has_drifted=bool(setting_at(dataset.isel(best_index), "estimate.drift")),
     )

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from nenkf_dask.estimators.diagnostics import WORDINGS, Diagnosis
-from nenkf_dask.experiment.document.paths import changed
+from nenkf_dask.experiment.document.paths import changed, lookup
 from nenkf_dask.store.status import Status
 from nenkf_dask.strategies.roughness import TOLERATED_ROUGHNESS
 from nenkf_dask.views.drift import keeps_moving
@@ -40,9 +40,12 @@ def estimate_warnings(dataset: xr.Dataset, entries: Entries) -> list[str]:
     return warnings
 
 
-def _pointer_to_posterior(parameters: int) -> str:
-    """This ends a warning about the nested filters. A map has too many values for the posterior."""
-    return "" if parameters > MANY_PARAMETERS else ' estimate.method = "posterior" does not have this fault.'
+def _pointer_to_posterior(dataset: xr.Dataset, parameters: int) -> str:
+    """This ends a warning about the nested filters. The posterior takes neither a map nor parameters that drift."""
+    drifts = lookup(experiment_of(dataset), "estimate.drift") or "estimate.drift" in varied_paths(dataset)
+    if drifts or parameters > MANY_PARAMETERS:
+        return ""
+    return ' estimate.method = "posterior" does not have this fault.'
 
 
 def _listed(names: list[str]) -> str:
@@ -68,7 +71,7 @@ def _of_diagnostics(dataset: xr.Dataset, entries: Entries) -> Iterator[str]:
                 named.append(f"{path} ({flagged} of {runs} runs)")
         is_chance = flag != Diagnosis.RUNAWAY and len(named) <= _CHANCE_IN_A_MAP * parameters
         if named and not is_chance:
-            pointer = _pointer_to_posterior(parameters) if wording.is_cured_by_posterior else ""
+            pointer = _pointer_to_posterior(dataset, parameters) if wording.is_cured_by_posterior else ""
             is_changing = flag == Diagnosis.DRIFTING and "theta" in dataset and keeps_moving(dataset)
             advice = _TO_FOLLOW_A_CHANGE if is_changing else wording.advice + pointer
             yield f"{wording.words.capitalize()}: {_listed(named)}. {advice}"
@@ -95,7 +98,7 @@ def _of_disagreement(dataset: xr.Dataset, entries: Entries) -> Iterator[str]:
 def _of_nested_filters(dataset: xr.Dataset) -> Iterator[str]:
     experiment = experiment_of(dataset)
     cycles = int(dataset["cycles"].min()) if "cycles" in dataset.coords else experiment["cycles"]
-    pointer = _pointer_to_posterior(dataset.sizes["parameter"])
+    pointer = _pointer_to_posterior(dataset, dataset.sizes["parameter"])
     if cycles <= SHORT_RECORD:
         yield (
             f"The record is too short for the nested filters: one pass through {cycles:,} times leaves the estimate "
@@ -118,7 +121,7 @@ def _of_wide_probes(dataset: xr.Dataset) -> Iterator[str]:
         yield (
             f"The prior of {_listed(paths)} is so wide that it may bias the estimate by several of its standard "
             "deviations, since the inner filters stay a fixed part of that width apart. Run it again with a prior "
-            f"around this estimate, or with a smaller estimate.probe.{_pointer_to_posterior(len(paths))}"
+            f"around this estimate, or with a smaller estimate.probe.{_pointer_to_posterior(dataset, len(paths))}"
         )
 
 

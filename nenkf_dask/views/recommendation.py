@@ -28,10 +28,12 @@ def recommendation(plan: Plan) -> str:
             return f"{method} with localization, which suits a map"
         return f"{method}, but {len(plan.parameters):,} parameters are too many for it; see estimate.localization"
     cycles = min((system.cycles for system in nested), default=None)
+    drifts = any(system.estimator and system.estimator.drift for system in nested)
+    remedy = "" if drifts else '; set estimate.method = "posterior"'  # A posterior's parameters are constant.
     if cycles is not None and cycles <= SHORT_RECORD:
-        return f'{method}, but {cycles:,} times are too few for it; set estimate.method = "posterior"'
+        return f"{method}, but {cycles:,} times are too few for it{remedy}"
     if any(system.noise is None for system in nested):
-        return f'{method}, but without noise its intervals are too narrow; set estimate.method = "posterior"'
+        return f"{method}, but without noise its intervals are too narrow{remedy}"
     if method == "etkf" and not all(path.startswith("noise.") for path in plan.parameters):
         return 'etkf, which is made for the noise\'s parameters; for the others, set estimate.method = "likelihood"'
     return f"{method}, which suits this experiment"

@@ -10,6 +10,10 @@ from nenkf_dask.estimators.etkf import ETKF
 from nenkf_dask.estimators.interface import Belief, Predictions
 from nenkf_dask.estimators.likelihood import LIKELIHOOD
 from nenkf_dask.estimators.prior import Prior
+from nenkf_dask.experiment.planning.doubts import doubts_about
+from nenkf_dask.store.planning import plan_of
+from nenkf_dask.studies.lattice import lattice_around
+from nenkf_dask.views.recommendation import recommendation
 from nenkf_dask.views.summary import summarize
 from nenkf_dask.views.text import summary_text
 
@@ -86,6 +90,15 @@ def test_the_estimate_follows_a_jump_and_is_advised_to(run, tmp_path, method):
     assert "Run more cycles" not in text
     assert nenkf_here("report", tmp_path / "a.zarr", "--out", tmp_path / "a.html").returncode == 0
     assert "model.push as it drifts" in (tmp_path / "a.html").read_text()
+
+
+def test_an_estimate_that_drifts_is_not_taken_for_a_constant(run, tmp_path):
+    experiment = jump(tmp_path, {"cycles": 14, "estimate.drift": 0.05, "compiled": False})
+    warnings = " ".join(summarize(run(experiment, tmp_path / "a.zarr"))["warnings"])
+    assert "too short" in warnings
+    assert "posterior" not in warnings + recommendation(plan_of(experiment))
+    search = lattice_around(tmp_path / "a.zarr", 0.1, {}).plan(np.array([-1]), np.array([1]))
+    assert any("does not judge the estimate" in doubt for doubt in doubts_about(search))
 
 
 @pytest.mark.parametrize(

@@ -22,6 +22,11 @@ def doubts_about(plan: Plan) -> list[str]:
     doubts = [*dict.fromkeys(plan.inputs.doubts), *doubts_about_ranges(plan.written, plan.axes), *_gaps_in_inputs(plan)]
     if not plan.search:  # A search takes its paths from an estimate.
         doubts += doubts_about_indices(plan.written, plan.axes)
+    elif plan.search.get("has_drifted"):
+        doubts.append(
+            "With estimate.drift, the estimate is only the value at the record's end, and this search holds it fixed "
+            "through the whole record. Its distance from the best point therefore does not judge the estimate."
+        )
     space = plan.variants[0].system.filter.space
     if isinstance(space, Sphere):
         doubts += doubts_about_grids(plan.inputs.dimensions, space.cell_locations)
