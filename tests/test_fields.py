@@ -9,7 +9,7 @@ import pytest
 import xarray as xr
 from support import ROOT, SWEEPS, batch_of, nenkf_here, own_model, small
 
-from nenkf_dask import Experiment, InputError
+from nenkf_dask import Experiment, InputError, objective
 from nenkf_dask.compiled.between_fields import correlation_root
 from nenkf_dask.experiment.document.catalogue import NOISES
 from nenkf_dask.experiment.planning.doubts import doubts_about
@@ -17,6 +17,9 @@ from nenkf_dask.experiment.systems import assembly
 from nenkf_dask.noise.dense import correlation_matrix, symmetric_root
 from nenkf_dask.space.grid import Grid
 from nenkf_dask.store.planning import plan_of
+from nenkf_dask.views.declared_scores import ranked
+from nenkf_dask.views.fields import mixed_scales_warnings
+from nenkf_dask.views.summary import summarize
 
 EXACT = runpy.run_path(ROOT / "benchmarks" / "exact_fields.py")
 PRESET = Experiment.load(SWEEPS / "two-fields.toml")
@@ -98,6 +101,43 @@ def test_a_ranking_by_mixed_scales_warns_and_names_a_better_score(run, tmp_path)
     scores, warnings = summary("alike", THREE | {"noise.correlations": 0.3, "grid.filter.inflation": [1.0, 1.1]})
     assert ("spread_by_field[2]" in scores, warnings) == (True, [])
     assert summary("unswept", {})[1] == []
+
+
+@pytest.mark.parametrize(
+    ("network", "warns"),
+    [
+        ({"columns": {"y": 3}}, True),
+        ({"columns": {"y": 4}}, False),
+        ({"locations": [0.5, 1.5], "field": [1, "temp"]}, True),
+    ],
+)
+def test_without_a_truth_the_observed_fields_spreads_are_their_scales(run, network, warns):
+    file = xr.DataArray(np.zeros((6, 2)), dims=("time", "x"), coords={"time": np.arange(6.0)}, name="y")
+    own = {"estimate": None, "cycles": 6, "observations": {"file": file, "error_std": 0.5} | network}
+    sweep = {"output.leads": [1], "score": "forecast_crps", "grid.noise.sigma[1]": [0.001, 0.005], "compiled": False}
+    warnings = summarize(run(PRESET, settings=own | sweep))["warnings"]
+    assert any('salt, which hardly counts in the ranking. Set score = "log_lik' in each for each in warnings) == warns
+
+
+def test_a_sample_of_the_errors_is_not_ranked_by_their_likelihoods_and_an_adaptive_one_warns_of_scales(run):
+    ranges = {"observations.error_std[1]": {"lower": 0.005, "upper": 0.01}}
+    results = run(TWIN, settings={"sample": {"points": 2, "range": ranges}, "compiled": False})
+    with pytest.raises(InputError, match="likelihoods are those of different observations"):
+        ranked(results, "log_likelihood")
+    proposed = results["rmse"].assign_attrs(proposed="noise.sigma[1]")  # An adaptive sample keeps its values so.
+    adaptive = results.drop_vars(name for name in results.coords if "error_std" in name).assign(sigma=proposed)
+    assert len(list(mixed_scales_warnings(adaptive, {"score": "rmse"}))) == 1
+
+
+def test_an_objective_takes_the_element_of_a_field_or_a_lead(run):
+    experiment = TWIN.with_settings({"output.leads": [1, 3], "compiled": False})
+    results = run(experiment).squeeze("repeat")
+    for score, expected in {
+        "rmse_by_field[salt]": results["rmse_by_field"].sel(field="salt"),
+        "forecast_crps[1]": results["forecast_crps"].sel(lead=1),
+        "forecast_crps": results["forecast_crps"].sel(lead=3),
+    }.items():
+        assert objective(experiment, ["noise.sigma[1]"], score)([0.005]) == expected.item()
 
 
 @pytest.mark.parametrize(

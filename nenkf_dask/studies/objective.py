@@ -19,9 +19,11 @@ from nenkf_dask.experiment.document.paths import Document, lookup, split_index
 from nenkf_dask.experiment.document.prior_keys import central_value
 from nenkf_dask.experiment.document.sampling import with_sampling
 from nenkf_dask.experiment.document.schema import EDITION
+from nenkf_dask.experiment.document.score_names import element_name, has_elements
 from nenkf_dask.experiment.planning.doubts import doubts_about
 from nenkf_dask.experiment.planning.plan import Plan
 from nenkf_dask.experiment.systems.nature import NatureError
+from nenkf_dask.experiment.systems.system import System
 from nenkf_dask.failures import reason_of
 from nenkf_dask.scheduling.filter_tasks import BatchOrder, run_filters
 from nenkf_dask.scheduling.tasks import RunInputs, Truth, measured_inputs, twin_inputs
@@ -39,10 +41,7 @@ class Objective:
     def __init__(self, plan: Plan, paths: Sequence[str], score: str) -> None:
         _require_paths_alone(plan, paths)
         (variant,) = plan.variants
-        system = variant.system
-        scores = [each for each in system.scores if system.has_truth or each.needs != "truth"]
-        outputs = [*(output for each in scores for output in each.outputs), *system.filter.outputs]
-        names = [output.name for output in outputs if not output.dimensions]
+        names = _single_numbers(variant.system)
         if score not in names:
             raise InputError(
                 f"This experiment has no score {score!r} that is a single number. {suggest(score, names)} "
@@ -50,6 +49,7 @@ class Objective:
             )
         self.paths = tuple(paths)
         self.score = score
+        self._output, self._element = names[score]
         self._plan = plan
         self._slots = [variant.settings.slot_of(path, "objective") for path in paths]
         self._inputs: RunInputs | None = None
@@ -95,12 +95,28 @@ class Objective:
 
     def _run(self, settings: Array, order: BatchOrder) -> Array:
         self._inputs = self._inputs or _inputs_of(self._plan)
-        wants_outputs = self.score not in self._inputs.system.plain_scores
+        wants_outputs = self._output not in self._inputs.system.plain_scores
         (advance,), seconds = run_filters(self._inputs, settings, [order], wants_outputs, math.inf, self._cycle_seconds)
         self._cycle_seconds = seconds / (len(order.keys) * len(advance.cycles))
         for reason in advance.values["reason"][advance.values["status"] == Status.FAILED][:1]:
             warnings.warn(f"A run failed, and its score is NaN. {reason_of(reason)}", stacklevel=4)
-        return advance.values[self.score]
+        return advance.values[self._output].reshape(len(order.keys), -1)[:, self._element]
+
+
+def _single_numbers(system: System) -> dict[str, tuple[str, int]]:
+    """Map the name of each plain score and each element to its output, and to its place in that output."""
+    scores = [each for each in system.scores if system.has_truth or each.needs != "truth"]
+    numbers = {}
+    for output in (*(output for each in scores for output in each.outputs), *system.filter.outputs):
+        if not output.dimensions:
+            numbers[output.name] = (output.name, 0)
+        elif has_elements(output):
+            (dimension,) = output.dimensions
+            if dimension == "lead":  # Without a label, it is the longest.
+                numbers[output.name] = (output.name, -1)
+            for place, label in enumerate(system.labels[dimension]):
+                numbers[element_name(output.name, label)] = (output.name, place)
+    return numbers
 
 
 def as_sweep(experiment: Experiment, paths: Sequence[str]) -> Experiment:

@@ -15,7 +15,10 @@ from nenkf_dask.experiment.document.score_names import (
     ranking_score,
     split_element,
 )
+from nenkf_dask.experiment.sweep.axis import POINT
+from nenkf_dask.experiment.sweep.comparability import why_incomparable
 from nenkf_dask.methods.declarations import DataMargin, PairedMargin
+from nenkf_dask.views.ranking import experiment_of, values_along
 
 _FIRST = ("rmse", "rmse_pooled", "spread", "log_evidence", "log_likelihood", "crps")
 
@@ -51,7 +54,19 @@ def ranked(dataset: xr.Dataset, score: str | None = None) -> xr.Dataset:
             f"--score: this adaptive sample has searched by {searched_by}, and has scored only that best point again. "
             "Its summary has the other scores there, and --csv has them at every point."
         )
+    _require_comparable_sample(dataset, score, has_truth)
     return dataset.assign(elements).assign_attrs(score=score)
+
+
+def _require_comparable_sample(dataset: xr.Dataset, score: str, has_truth: bool) -> None:
+    """Refuse a score that the sample's points have of different data. Unlike a grid, it cannot fall into groups."""
+    experiment = experiment_of(dataset) | {"score": score}
+    for path, values in values_along(dataset, POINT).items():
+        if reason := why_incomparable(experiment, path, values.tolist(), has_truth):
+            raise InputError(
+                f"--score: {score} cannot rank this sample of {path}, since {reason}. Choose another score, or sweep "
+                "that setting in [grid]."
+            )
 
 
 def margin_of(score: str, is_twin: bool) -> PairedMargin | DataMargin | None:

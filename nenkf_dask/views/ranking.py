@@ -177,7 +177,7 @@ def _lowest_loss(dataset: xr.Dataset, losses: Array, group: Mapping[str, int]) -
         for path, values in values_along(dataset, name).items():
             if path in unranked:
                 continue
-            tie = _tie(values, line)
+            tie = _tie(values, line, dataset.attrs["score"])
             if tie:
                 unranked[path] = tie
                 continue
@@ -233,14 +233,14 @@ def _losses(dataset: xr.Dataset, candidates: Array) -> Array:
     return np.where(candidates & ~np.isnan(means), loss_sign(score) * means, np.inf)
 
 
-def _tie(values: Array, losses: Array) -> str | None:
+def _tie(values: Array, losses: Array, score: str) -> str | None:
     """Say which values along a line through the best point share its score, unless it stands alone."""
     is_tied = np.isclose(losses, losses.min(), rtol=_ROUNDING, atol=0)
     tied = list(dict.fromkeys(values[is_tied].tolist()))  # A sample may have a value at several points.
     if len(tied) == 1:
         return None
     if is_tied.all():
-        return "the scores are identical at all of its values, so it has no effect here"
+        return f"the scores are identical at all of its values, so it has no effect on {score}"
     named = [json.dumps(value, ensure_ascii=False) for value in tied[:_MOST_TIED]]
     if len(tied) > _MOST_TIED:
         named.append(f"{len(tied) - _MOST_TIED:,} more")

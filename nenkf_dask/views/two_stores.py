@@ -49,7 +49,8 @@ def compare(*contents: Content) -> dict[str, Any]:
     for name in (name for name in shown_scores(first.point) if name in second.point):
         values = [done(result.point, name) for result in results]
         if all(own.count() for own in values):
-            is_paired = not (unpaired or _is_of_other_observations(name, paths, is_twin(first.dataset)))
+            is_of_other_data = _is_of_other_observations(name, paths, is_twin(first.dataset))
+            is_paired = not (unpaired or is_of_other_data or _is_of_other_forecasts(name, results))
             difference = _difference(values[1] - values[0]) if is_paired else None
             scores[name] = {"values": [statistics_of(own) for own in values], "difference": difference}
 
@@ -90,6 +91,13 @@ def _why_unpaired(results: Sequence[Result], settings: Sequence[Settings], diffe
 def _is_of_other_observations(score: str, differing: list[str], are_twins: bool) -> bool:
     paths = [path for path in differing if path.startswith("observations.") and path != "observations.every"]
     return any(why_incomparable({"score": score}, path, [], are_twins) for path in paths)
+
+
+def _is_of_other_forecasts(score: str, results: Sequence[Result]) -> bool:
+    """The longest lead decides where the forecasts start. On a user's observations, no repeat shows that chance."""
+    if declaration(score).dimensions != ("lead",) or is_twin(results[0].dataset):
+        return False
+    return len({max(ranking.experiment_of(result.dataset)["output"]["leads"]) for result in results}) > 1
 
 
 def _difference(differences: xr.DataArray) -> dict[str, Any] | None:

@@ -79,3 +79,14 @@ def test_the_stores_of_earlier_releases_can_be_compared(tmp_path):
     for store in stores[1:]:
         shown = nenkf_here("show", stores[0], store)
         assert shown.stdout.startswith("Settings that differ"), shown.stderr
+
+
+def test_forecasts_of_different_stretches_of_a_record_have_no_difference(compared, tmp_path):
+    (tmp_path / "y.csv").write_text("time,a,b\n" + "".join(f"{t},{t % 3},{t % 2}\n" for t in range(12)))
+    observations = {"file": str(tmp_path / "y.csv"), "error_std": 1.0}
+    own = {"truth": None, "filter.initial_spread": None, "observations": observations, "cycles": 12, "compiled": False}
+    experiment = own_model(tmp_path, "def step(x, forcing, t, dt):\n    return x + forcing\n", own)
+    scores = compared(*(experiment.with_settings({"output.leads": [1, longest]}) for longest in (2, 6)))["scores"]
+    assert scores["forecast_rmse[1]"]["values"][0] != scores["forecast_rmse[1]"]["values"][1]
+    assert scores["forecast_rmse[1]"]["difference"] is None
+    assert scores["log_likelihood"]["difference"]["mean"] == 0
