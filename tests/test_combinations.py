@@ -37,6 +37,13 @@ def analyse(ensemble, predicted, observed):
     gain = np.linalg.solve(Y.T @ Y + (len(X) - 1) * np.eye(len(observed)), Y.T @ X)
     return ensemble + (observed + stats.norm.rvs(size=Y.shape) - predicted) @ gain
 
+def stacking(ensemble, predicted, observed, rng):
+    X, Y = ensemble - ensemble.mean(-2, keepdims=True), predicted - predicted.mean(-2, keepdims=True)
+    gain = np.linalg.solve(Y.mT @ Y + (X.shape[-2] - 1) * np.eye(Y.shape[-1]), Y.mT @ X)
+    return ensemble + (observed[..., None, :] + rng.normal(size=Y.shape[-2:]) - predicted) @ gain
+
+stacking.stacked = True
+
 def learning(ensemble, predicted, observed, state, localization):
     b = 0.9 * state["b"] + 0.1 * np.mean((observed - predicted) ** 2)
     new = ensemble + b / (1 + b) * (observed - predicted).mean(axis=1, keepdims=True)
@@ -57,7 +64,10 @@ FEATURES = {
     "compiled": [{}, {"compiled": False}, {"grid.compiled": [True, False]}],
     "model": [{}, {"model.name": "mine.py:drawing"}, {"model.name": "mine.py:one"}, PROGRAM],
     "filter": [
-        *({"filter.method": method} for method in (*FILTERS, "mine.py:analyse", "mine.py:learning")),
+        *(
+            {"filter.method": method}
+            for method in (*FILTERS, "mine.py:analyse", "mine.py:stacking", "mine.py:learning")
+        ),
         {"filter.method": "hybrid", "filter.static_weight": 1, "filter.static_scale": 0.5, "filter.static_states": 12},
         {"filter.method": "hybrid", "filter.static_states": "static.csv"},
     ],

@@ -10,6 +10,7 @@ from nenkf_dask.arrays import Array
 from nenkf_dask.errors import suggest
 from nenkf_dask.filters.interface import FilterState, Update, mean_and_anomalies
 from nenkf_dask.filters.localization import Localization, analyse_each_patch
+from nenkf_dask.filters.stacks import require_same
 from nenkf_dask.filters.static import StaticStates
 from nenkf_dask.methods.calls import BoundFunction, Caller, NeedsSeedError, ReturnError, explain
 from nenkf_dask.methods.trial_site import raise_if_not_installed
@@ -20,11 +21,15 @@ _ROUNDING = 1e-8  # of a covariance matrix's entries, as a share of the largest
 
 
 class FilterCaller:
-    """A filter's function, ready to be called. A user's function has its ``start`` as an attribute."""
+    """A filter's function, ready to be called. A user's function has its ``start`` and ``stacked`` as attributes."""
 
-    def __init__(self, function: BoundFunction, start: Callable[[Array], Any] | None = None) -> None:
+    def __init__(
+        self, function: BoundFunction, start: Callable[[Array], Any] | None = None, stacked: bool = False
+    ) -> None:
         self._caller = Caller(function)
         self._start = start or getattr(self._caller.function, "start", None)
+        self.stacked = stacked or bool(getattr(self._caller.function, "stacked", False))
+        self._is_users = function.user_code is not None
         self.has_state = callable(self._start) and self._caller.takes("state")
         self.may_draw = self._caller.may_draw
         self.localizes_itself = self._caller.takes("localization")
@@ -71,17 +76,26 @@ class FilterCaller:
                 )
             return self._checked_ensemble(result, ensemble)
 
+        def analyse_stack(own_seed: int | None, *stack: Array) -> Array:
+            new = analyse_patch(own_seed, *stack)
+            if self._is_users:  # The trial cannot take every branch of a function, so a patch is compared each time.
+                patch = seed % len(new)
+                require_same(new[patch], analyse_patch(own_seed, *(array[patch] for array in stack)))
+            return new
+
         arrays = (ensemble, predicted, observed)
         if self.localizes_itself or localization is None:
             return self._checked(analyse(seed, *arrays), ensemble, len(observed), state)
+        local = analyse_stack if self.stacked else analyse_patch
         try:
-            new = analyse_each_patch(partial(analyse_patch, None), *arrays, localization, keep_far_observations=False)
-        except NeedsSeedError:
-            new = analyse_each_patch(partial(analyse_patch, seed), *arrays, localization, keep_far_observations=True)
+            new = analyse_each_patch(partial(local, None), *arrays, localization, False, self.stacked)
+        except NeedsSeedError:  # A filter that draws keeps the far observations.
+            new = analyse_each_patch(partial(local, seed), *arrays, localization, True, self.stacked)
         return Update(new)
 
     def _checked_ensemble(self, result: Any, forecast: Array) -> Array:
-        return self._caller.checked(result, forecast.shape, "the new ensemble: real numbers of shape (members, size)")
+        axes = "(members, size)" if forecast.ndim == 2 else "(patches, members, size)"
+        return self._caller.checked(result, forecast.shape, f"the new ensemble: real numbers of shape {axes}")
 
     def _checked(self, result: Any, forecast: Array, observations: int, state: FilterState) -> Update:
         if isinstance(result, Mapping):
@@ -155,6 +169,29 @@ def first_analysis(function: BoundFunction, start: Callable[[Array], Any] | None
         return caller(ensemble, predicted, observed, localization, values, seed, state, made_up).ensemble
 
     return analyse
+
+
+def stacking_failure(
+    function: BoundFunction, stacked: bool, ensemble: Array, predicted: Array, localization: Localization, values: Array
+) -> str:
+    """Say why a filter that claims to take stacks fails with them, or nothing. Other trials find its other faults."""
+    # The innovations run from small to large, so that the patches differ in whatever a filter might respond to.
+    observed = predicted[0] + np.geomspace(0.01, 10.0, predicted.shape[1])
+    arguments = (ensemble, predicted, observed, localization, values)
+    try:
+        caller = FilterCaller(function, stacked=stacked)
+        if not caller.stacked or caller.localizes_itself:
+            return ""
+        caller.stacked = False
+        alone = caller(*arguments, seed=0, state={}).ensemble
+    except (Exception, SystemExit):
+        return ""
+    caller.stacked = True
+    try:
+        require_same(caller(*arguments, seed=0, state={}).ensemble, alone)
+    except (Exception, SystemExit) as error:
+        return explain(error, function)
+    return ""
 
 
 def first_analysis_failure(

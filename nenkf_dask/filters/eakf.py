@@ -9,6 +9,8 @@ The predictions of the later observations are updated as variables too. With loc
 distance between the observation and x. Otherwise it is 1.
 """
 
+import math
+
 import numpy as np
 
 from nenkf_dask.arrays import Array
@@ -20,26 +22,19 @@ def analyse(ensemble: Array, predicted: Array, observed: Array, localization: Lo
     """Return the new ensemble (members, size), from ``predicted`` (members, observations) and ``observed``."""
     N, size = ensemble.shape
     mean, anomalies = mean_and_anomalies(np.hstack([ensemble, predicted]))
-    for i, y in enumerate(observed):
+    tapers = localization.tapers_of_observations() if localization else np.ones(len(observed))
+    for i, (y, taper) in enumerate(zip(observed, tapers, strict=True)):
         h_anomalies = anomalies[:, size + i]
-        covariances = h_anomalies @ anomalies / (N - 1)
-        variance = covariances[size + i]
+        products = h_anomalies @ anomalies  # N - 1 times the covariances with h
+        variance = products[size + i] / (N - 1)
         if variance == 0:  # The members agree, so the observation cannot tell them apart.
             continue
         shift = variance * (y - mean[size + i]) / (1 + variance)
-        shrinkage = 1 / np.sqrt(1 + variance) - 1
-        regression = _taper(localization, i) * covariances / variance
+        shrinkage = 1 / math.sqrt(1 + variance) - 1
+        regression = taper * products / products[size + i]
         mean += shift * regression
-        anomalies += np.outer(shrinkage * h_anomalies, regression)
+        anomalies += (shrinkage * h_anomalies)[:, None] * regression
     return mean[:size] + anomalies[:, :size]
-
-
-def _taper(localization: Localization | None, observation: int) -> Array | float:
-    """Return the taper from one observation to each variable, and then to each observation."""
-    if localization is None:
-        return 1.0
-    locations = np.concatenate([localization.column_locations, localization.observation_locations])
-    return localization.weights(localization.observation_locations[observation], locations)
 
 
 EAKF = Filter(name="eakf", analyse=analyse)

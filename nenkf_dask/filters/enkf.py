@@ -5,27 +5,41 @@ covariances. Without those errors, the new ensemble's spread would be too small.
 
     x ← x + K (y + ε - H x)            K = Xᵀ Y (Yᵀ Y + (N - 1) I)⁻¹
 
-The rows of X and Y are the N members' anomalies, of the state and of the predicted observations. With the singular
-value decomposition ``Y = U diag(s) Vᵀ``, the gain is ``K = Xᵀ U diag(s / (s² + N - 1)) Vᵀ``, and no large matrix is
-inverted.
+The rows of X and Y are the N members' anomalies, of the state and of the predicted observations. With fewer members
+than observations, the same gain comes from a smaller system: ``K = Xᵀ (Y Yᵀ + (N - 1) I)⁻¹ Y``.
+
+Both systems square Y, and so lose digits where the observations are far more precise than the forecast. There the
+slower singular value decomposition ``Y = U diag(s) Vᵀ`` gives ``K = Xᵀ U diag(s / (s² + N - 1)) Vᵀ``.
 """
 
 import numpy as np
 
 from nenkf_dask.arrays import Array
-from nenkf_dask.filters.interface import Filter, mean_and_anomalies
+from nenkf_dask.filters.interface import Filter, as_row, mean_and_anomalies
+
+_LARGEST_CONDITION = 1e5  # A system with this condition number keeps 11 of the 16 digits.
 
 
 def analyse(ensemble: Array, predicted: Array, observed: Array, rng: np.random.Generator) -> Array:
-    """Return the new ensemble (members, size), from ``predicted`` (members, observations) and ``observed``."""
-    N = len(ensemble)
+    """Return the new ensemble (..., members, size), from ``predicted`` (..., members, observations)."""
     _, X = mean_and_anomalies(ensemble)
     _, Y = mean_and_anomalies(predicted)
-    _, errors = mean_and_anomalies(rng.standard_normal(predicted.shape))  # Centred, they leave the mean alone.
-    innovations = observed + errors - predicted
-
-    U, s, Vt = np.linalg.svd(Y, full_matrices=False)
-    return ensemble + (innovations @ Vt.T * (s / (s**2 + N - 1))) @ (U.T @ X)
+    _, errors = mean_and_anomalies(rng.standard_normal(Y.shape[-2:]))  # Centred, they leave the mean alone.
+    innovations = as_row(observed) + errors - predicted
+    return ensemble + increments(X, Y, innovations)
 
 
-ENKF = Filter(name="enkf", analyse=analyse)
+def increments(X: Array, Y: Array, innovations: Array) -> Array:
+    """Apply the gain to each member's innovation (..., members, observations), and return (..., members, size)."""
+    N, count = Y.shape[-2:]
+    gram = Y.mT @ Y if count <= N else Y @ Y.mT
+    if np.linalg.trace(gram).max() > _LARGEST_CONDITION * (N - 1):
+        U, s, Vt = np.linalg.svd(Y, full_matrices=False)
+        return (innovations @ Vt.mT * as_row(s / (s**2 + N - 1))) @ (U.mT @ X)
+    system = gram + (N - 1) * np.eye(min(N, count))
+    if count <= N:
+        return innovations @ np.linalg.solve(system, Y.mT @ X)
+    return innovations @ Y.mT @ np.linalg.solve(system, X)
+
+
+ENKF = Filter(name="enkf", analyse=analyse, stacked=True)

@@ -12,21 +12,22 @@ members: A has the eigenvalues ``N - 1 + s²`` along the columns of U, and ``N -
 import numpy as np
 
 from nenkf_dask.arrays import Array
-from nenkf_dask.filters.interface import Filter, mean_and_anomalies
+from nenkf_dask.filters.interface import Filter, as_row, mean_and_anomalies
 
 
 def analyse(ensemble: Array, predicted: Array, observed: Array) -> Array:
-    """Return the new ensemble (members, size), from ``predicted`` (members, observations) and ``observed``."""
-    N = len(ensemble)
+    """Return the new ensemble (..., members, size), from ``predicted`` (..., members, observations)."""
+    N = ensemble.shape[-2]
     mean, X = mean_and_anomalies(ensemble)
     predicted_mean, Y = mean_and_anomalies(predicted)
-    innovation = observed - predicted_mean
+    innovation = as_row(observed - predicted_mean)
 
     U, s, Vt = np.linalg.svd(Y, full_matrices=False)
+    s = as_row(s)
     eigenvalues = N - 1 + s**2
-    weights = U @ (s / eigenvalues * (Vt @ innovation))
+    weights = (s / eigenvalues * (innovation @ Vt.mT)) @ U.mT
     shrinkage = 1 - np.sqrt((N - 1) / eigenvalues)  # T = I - U diag(shrinkage) Uᵀ
-    return mean + weights @ X + X - (U * shrinkage) @ (U.T @ X)
+    return as_row(mean) + weights @ X + X - (U * shrinkage) @ (U.mT @ X)
 
 
-ETKF = Filter(name="etkf", analyse=analyse)
+ETKF = Filter(name="etkf", analyse=analyse, stacked=True)

@@ -47,7 +47,9 @@ def analyse(
         new = etkf.analyse(inflate(ensemble, inflation, np.ones(size, bool)), inflated_predicted, observed)
     else:
         inflated = inflate(ensemble, inflation, localization.reached)
-        new = analyse_each_patch(etkf.analyse, inflated, inflated_predicted, observed, localization, False)
+        new = analyse_each_patch(
+            etkf.analyse, inflated, inflated_predicted, observed, localization, False, stacked=True
+        )
 
     factor = learn(inflation**2, observed - predicted_mean, np.sum(Y**2) / (N - 1), inflation_std**2)
     return Update(new, {"learned_inflation": np.sqrt(factor)}, predicted_root=inflation * Y / np.sqrt(N - 1))

@@ -69,7 +69,7 @@ def analyse(
         members = etkf.analyse(ensemble, predicted, observed)
     else:
         analysis = analyse_each_patch(kalman_update, forecast, W, d, localization, False)
-        members = analyse_each_patch(etkf.analyse, ensemble, predicted, observed, localization, False)
+        members = analyse_each_patch(etkf.analyse, ensemble, predicted, observed, localization, False, stacked=True)
     _, new_X = mean_and_anomalies(members)
     return Update(analysis[0] + new_X, predicted_root=W, analysis_variance=analysis[1], members_weight=1 - w)
 

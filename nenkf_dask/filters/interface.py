@@ -45,6 +45,9 @@ class Filter(Method):
     that has a better way names an argument ``localization``, and receives a :class:`Localization` or None. Its patches
     are single cells, unless it declares that it ``uses_patches``.
 
+    A filter that is ``stacked`` also takes its three arrays with a leading axis of patches, and gives each patch what a
+    call of its own would. So it draws for the last two axes alone. One call then serves many patches.
+
     A filter with the option ``STATIC_STATES`` receives those states as ``static``.
 
     A filter with a state declares ``start(ensemble)``, which returns the first one. ``analyse`` then receives it as
@@ -55,9 +58,15 @@ class Filter(Method):
     start: Callable[[Array], dict[str, Any]] | None = None
     outputs: tuple[Output, ...] = ()
     uses_patches: bool = False
+    stacked: bool = False
 
 
 def mean_and_anomalies(ensemble: Array) -> tuple[Array, Array]:
-    """Split (members, size) into its mean (size,) and each member's departure from it."""
-    mean = np.mean(ensemble, axis=0)
-    return mean, ensemble - mean
+    """Split (..., members, size) into its mean (..., size) and each member's departure from it."""
+    mean = np.mean(ensemble, axis=-2)
+    return mean, ensemble - as_row(mean)
+
+
+def as_row(vector: Array) -> Array:
+    """View (..., n) as (..., 1, n), which multiplies a stack of matrices as a single vector does a single matrix."""
+    return vector[..., None, :]

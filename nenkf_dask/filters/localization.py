@@ -1,15 +1,18 @@
 """Localization: a small ensemble shows chance correlations between far places, so far observations count for less."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
 from nenkf_dask.arrays import Array
+from nenkf_dask.filters.interface import as_row
 from nenkf_dask.space.interface import Space
 from nenkf_dask.space.neighbours import Geometry, SparseMatrix
 from nenkf_dask.space.taper import gaspari_cohn
+
+_NUMBERS_AT_ONCE = 2**16  # Stacks of patches and blocks of tapers are cut to about this size.
 
 
 @dataclass(frozen=True)
@@ -55,6 +58,15 @@ class Localization:
     def weights(self, location: Array, other_locations: Array) -> Array:
         return gaspari_cohn(self.patches.geometry.space.separation(location, other_locations), self.half_width)
 
+    def tapers_of_observations(self) -> Iterator[Array]:
+        """Yield the taper from each observation in turn to the columns and then to the observations."""
+        columns = len(self.patches.columns)
+        count = np.count_nonzero(self.present)
+        at_once = max(1, _NUMBERS_AT_ONCE // (columns + count))
+        for first in range(0, count, at_once):
+            rows = range(first, min(first + at_once, count))
+            yield from _tapers(self.patches.geometry, columns, self.half_width, self.present.tobytes(), rows)
+
     @cached_property
     def taper(self) -> SparseMatrix:
         """Return the weights that are over 0, as (patches, observations)."""
@@ -66,6 +78,14 @@ class Localization:
         return np.diff(self.taper.indptr)[self.patches.of_column] > 0
 
 
+@lru_cache(maxsize=16)
+def _tapers(geometry: Geometry, columns: int, half_width: float, presence: bytes, rows: range) -> Array:
+    """Return (rows, columns + observations) for some of the observations. A fixed network needs it in every cycle."""
+    observations = geometry.observations[np.frombuffer(presence, bool)]
+    locations = np.concatenate([geometry.space.location_of(np.arange(columns)), observations])
+    return gaspari_cohn(geometry.space.separation(observations[rows, None], locations), half_width)
+
+
 def analyse_each_patch(
     analyse: Callable[[Array, Array, Array], Array],
     ensemble: Array,
@@ -73,23 +93,50 @@ def analyse_each_patch(
     observed: Array,
     localization: Localization,
     keep_far_observations: bool,
+    stacked: bool = False,
 ) -> Array:
     """Give each patch an analysis of its own, in which the taper multiplies R⁻¹. Of an ETKF this makes the LETKF.
 
     The method is that of Hunt, Kostelich and Szunyogh (2007). A filter that draws a number for each observation has
     to draw the same one in every patch, so it must ``keep_far_observations``, at a weight of zero.
+
+    A ``stacked`` function gets many patches in one call, along a leading axis.
     """
     patches = localization.patches
     taper = localization.taper
     result = ensemble.copy()
-    for patch in np.flatnonzero(np.diff(taper.indptr)).tolist():
-        entries = slice(taper.indptr[patch], taper.indptr[patch + 1])
-        near = taper.indices[entries]
-        weights = taper.data[entries]
+    for stack in _stacks(localization, len(ensemble), keep_far_observations):
+        columns = patches.columns[_entries(patches.starts, stack)]  # (patches, columns)
         if keep_far_observations:
-            weights = np.bincount(near, weights, minlength=len(observed))
-            near = np.arange(len(observed))
-        scale = np.sqrt(weights)
-        columns = patches.columns[patches.starts[patch] : patches.starts[patch + 1]]
-        result[:, columns] = analyse(ensemble[:, columns], scale * predicted[:, near], scale * observed[near])
+            scale = np.sqrt(taper[stack].toarray())
+            near_predicted = predicted
+            near_observed = observed
+        else:
+            entries = _entries(taper.indptr, stack)  # (patches, observations)
+            scale = np.sqrt(taper.data[entries])
+            near_predicted = predicted[:, taper.indices[entries]].swapaxes(0, 1)
+            near_observed = observed[taper.indices[entries]]
+        local = (ensemble[:, columns].swapaxes(0, 1), as_row(scale) * near_predicted, scale * near_observed)
+        new = analyse(*local) if stacked else np.array(list(map(analyse, *local)))
+        result[:, columns] = new.swapaxes(0, 1)
     return result
+
+
+def _stacks(localization: Localization, members: int, keep_far_observations: bool) -> Iterator[Array]:
+    """Yield the patches that an observation reaches, in sets whose arrays have equal shapes and so need no padding."""
+    observations = np.diff(localization.taper.indptr)
+    columns = np.diff(localization.patches.starts)
+    if keep_far_observations:
+        observations = np.where(observations > 0, localization.taper.shape[1], 0)
+    for count in np.unique(observations[observations > 0]).tolist():
+        for width in np.unique(columns[observations == count]).tolist():
+            alike = np.flatnonzero((observations == count) & (columns == width))
+            at_once = max(1, _NUMBERS_AT_ONCE // (members * (count + width)))
+            for first in range(0, len(alike), at_once):
+                yield alike[first : first + at_once]
+
+
+def _entries(starts: Array, stack: Array) -> Array:
+    """Return ``range(starts[p], starts[p + 1])`` as a row for each patch p of a stack. The rows are equally long."""
+    length = starts[stack[0] + 1] - starts[stack[0]]
+    return starts[stack, None] + np.arange(length)

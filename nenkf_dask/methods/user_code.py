@@ -133,6 +133,8 @@ class UserCode:
         source = "\n\n".join(textwrap.dedent(definition.text) for definition in definitions if definition)
         attributes = _attributes_of(function)
         others = [*attributes, *map(repr, sorted(imported.texts.items()))]
+        if getattr(function, "stacked", False):  # A filter's stacked calls may round otherwise.
+            others.append("stacked")
         earlier_digest = digest(*map(fingerprint, used), *others)
         pickled, without_source = pickled_functions.dumps(function, used)
         return cls(

@@ -70,7 +70,7 @@ class Analyser:
         self._system = system
         self._parts = parts
         self._shortcut = shortcut
-        self._filter = FilterCaller(inner.function, inner.start)
+        self._filter = FilterCaller(inner.function, inner.start, inner.stacked)
         self._columns = system.model.variables + (system.model.size if inner.update_noise else 0)
         self._masked = np.zeros(0, int) if system.active is None else np.flatnonzero(~system.active)
         self._observe = system.network.observer()

@@ -23,7 +23,7 @@ from nenkf_dask.experiment.sweep.ranges import doubts_about_ranges
 from nenkf_dask.experiment.systems.initial import InitialState
 from nenkf_dask.experiment.systems.nature import Nature
 from nenkf_dask.experiment.systems.system import System
-from nenkf_dask.filters.calling import first_analysis_failure
+from nenkf_dask.filters.calling import first_analysis_failure, stacking_failure
 from nenkf_dask.filters.interface import Filter
 from nenkf_dask.isolation import CrashError, temporary_process
 from nenkf_dask.janitor import remove_folder
@@ -91,8 +91,10 @@ def _try_function(plan: Plan, name: str) -> None:
     as_operator = [_try_operator(nature, time) for nature in some(natures)]
     _refuse("observations.operator", "The operator fails with the truth's parameters.", as_operator)
 
-    variants = some([variant for variant in plan.variants if variant.system.filter.method == name])
-    as_filter = [_failure_at_all(partial(_try_filter, variant.system), plan, variant) for variant in variants]
+    variants = [variant for variant in plan.variants if variant.system.filter.method == name]
+    for variant in some([variant for variant in variants if variant.system.filter.localization]):
+        _require_stacking(variant.system, some_settings(plan, variant))
+    as_filter = [_failure_at_all(partial(_try_filter, variant.system), plan, variant) for variant in some(variants)]
     _refuse("filter.method", "The filter fails at its first analysis.", as_filter)
 
 
@@ -193,6 +195,21 @@ def _try_operator(nature: Nature, time: float) -> str:
     except OperatorError as error:
         return f"{error}. It takes them from [model] as written, or from [truth.model]."
     return ""
+
+
+def _require_stacking(system: System, vectors: Array) -> None:
+    """Refuse a filter that claims to take stacks, if at any of these settings they change its analysis."""
+    inner = system.filter
+    for settings in vectors:
+        ensemble, predicted, localization = trial_forecast(system, settings, np.random.default_rng(0))
+        values = settings[inner.function.places]
+        try:
+            failure = run_trial(
+                stacking_failure, inner.function, inner.stacked, ensemble, predicted, localization, values
+            )
+        except (CrashError, NotInstalledError):  # The trial of the first analysis reports these.
+            return
+        _refuse("filter.method", "The filter is declared stacked, but fails with a stack of patches.", [failure])
 
 
 def _try_filter(system: System, settings: Array) -> str:

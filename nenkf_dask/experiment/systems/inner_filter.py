@@ -51,6 +51,11 @@ class InnerFilter:
         return self.method in FILTERS and FILTERS[self.method].uses_patches
 
     @property
+    def stacked(self) -> bool:
+        """A built-in filter declares this. A user's carries it as an attribute."""
+        return self.method in FILTERS and FILTERS[self.method].stacked
+
+    @property
     def outputs(self) -> tuple[Output, ...]:
         return FILTERS[self.method].outputs if self.method in FILTERS else ()
 
