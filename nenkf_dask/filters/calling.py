@@ -1,6 +1,7 @@
 """Call a filter's function, for the whole state or patch by patch, and check what it returns."""
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -87,10 +88,11 @@ class FilterCaller:
         if self.localizes_itself or localization is None:
             return self._checked(analyse(seed, *arrays), ensemble, len(observed), state)
         local = analyse_stack if self.stacked else analyse_patch
-        try:
-            new = analyse_each_patch(partial(local, None), *arrays, localization, False, self.stacked)
-        except NeedsSeedError:  # A filter that draws keeps the far observations.
-            new = analyse_each_patch(partial(local, seed), *arrays, localization, True, self.stacked)
+        if not self._caller.takes("rng"):
+            with suppress(NeedsSeedError):
+                return Update(analyse_each_patch(partial(local, None), *arrays, localization, False, self.stacked))
+        # A filter that draws keeps the far observations.
+        new = analyse_each_patch(partial(local, seed), *arrays, localization, True, self.stacked)
         return Update(new)
 
     def _checked_ensemble(self, result: Any, forecast: Array) -> Array:

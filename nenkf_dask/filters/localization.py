@@ -12,7 +12,7 @@ from nenkf_dask.space.interface import Space
 from nenkf_dask.space.neighbours import Geometry, SparseMatrix
 from nenkf_dask.space.taper import gaspari_cohn
 
-_NUMBERS_AT_ONCE = 2**16  # Stacks of patches and blocks of tapers are cut to about this size.
+_NUMBERS_AT_ONCE = 2**17  # Stacks of patches and blocks of tapers are cut to about this size.
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,7 @@ class Localization:
     def tapers_of_observations(self) -> Iterator[Array]:
         """Yield the taper from each observation in turn to the columns and then to the observations."""
         columns = len(self.patches.columns)
-        count = np.count_nonzero(self.present)
+        count = int(self.present.sum())
         at_once = max(1, _NUMBERS_AT_ONCE // (columns + count))
         for first in range(0, count, at_once):
             rows = range(first, min(first + at_once, count))
@@ -78,7 +78,7 @@ class Localization:
         return np.diff(self.taper.indptr)[self.patches.of_column] > 0
 
 
-@lru_cache(maxsize=16)
+@lru_cache(maxsize=4)
 def _tapers(geometry: Geometry, columns: int, half_width: float, presence: bytes, rows: range) -> Array:
     """Return (rows, columns + observations) for some of the observations. A fixed network needs it in every cycle."""
     observations = geometry.observations[np.frombuffer(presence, bool)]
@@ -108,7 +108,7 @@ def analyse_each_patch(
     for stack in _stacks(localization, len(ensemble), keep_far_observations):
         columns = patches.columns[_entries(patches.starts, stack)]  # (patches, columns)
         if keep_far_observations:
-            scale = np.sqrt(taper[stack].toarray())
+            scale = np.sqrt(_dense_rows(taper, stack))
             near_predicted = predicted
             near_observed = observed
         else:
@@ -128,12 +128,19 @@ def _stacks(localization: Localization, members: int, keep_far_observations: boo
     columns = np.diff(localization.patches.starts)
     if keep_far_observations:
         observations = np.where(observations > 0, localization.taper.shape[1], 0)
-    for count in np.unique(observations[observations > 0]).tolist():
-        for width in np.unique(columns[observations == count]).tolist():
-            alike = np.flatnonzero((observations == count) & (columns == width))
-            at_once = max(1, _NUMBERS_AT_ONCE // (members * (count + width)))
-            for first in range(0, len(alike), at_once):
-                yield alike[first : first + at_once]
+    for count, width in sorted(set(zip(observations.tolist(), columns.tolist(), strict=True))):
+        if count == 0:
+            continue
+        alike = np.flatnonzero((observations == count) & (columns == width))
+        at_once = max(1, _NUMBERS_AT_ONCE // (members * (count + width)))
+        for first in range(0, len(alike), at_once):
+            yield alike[first : first + at_once]
+
+
+def _dense_rows(taper: SparseMatrix, stack: Array) -> Array:
+    """Return the weights (patches, all observations) of a stack, with their zeros."""
+    is_small = taper.shape[0] * taper.shape[1] <= _NUMBERS_AT_ONCE
+    return taper.toarray()[stack] if is_small else taper[stack].toarray()  # To select sparse rows is slow.
 
 
 def _entries(starts: Array, stack: Array) -> Array:

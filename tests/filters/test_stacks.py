@@ -37,7 +37,7 @@ def stacked_analysis(method, arrays, width=1):
     return caller(*arrays, localization, np.zeros(0), 5, {}).ensemble
 
 
-@pytest.mark.parametrize("numbers", [2**16, 150], ids=["whole", "in pieces"])
+@pytest.mark.parametrize("numbers", [2**17, 150], ids=["whole", "in pieces"])
 @pytest.mark.parametrize("members", [4, 15])
 def test_the_localized_enkf_is_the_textbooks_with_one_perturbation_for_all_cells(members, numbers, monkeypatch):
     monkeypatch.setattr(localizing, "_NUMBERS_AT_ONCE", numbers)
