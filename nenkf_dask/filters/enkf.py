@@ -10,21 +10,37 @@ than observations, the same gain comes from a smaller system: ``K = Xᵀ (Y Yᵀ
 
 Both systems square Y, and so lose digits where the observations are far more precise than the forecast. There the
 slower singular value decomposition ``Y = U diag(s) Vᵀ`` gives ``K = Xᵀ U diag(s / (s² + N - 1)) Vᵀ``.
+
+With localization, each patch has a gain of its own, and all of them use the same ε.
 """
 
 import numpy as np
 
 from nenkf_dask.arrays import Array
 from nenkf_dask.filters.interface import Filter, as_row, mean_and_anomalies
+from nenkf_dask.filters.localization import Localization, analyse_each_patch
 
 _LARGEST_CONDITION = 1e5  # A system with this condition number keeps 11 of the 16 digits.
 
 
-def analyse(ensemble: Array, predicted: Array, observed: Array, rng: np.random.Generator) -> Array:
-    """Return the new ensemble (..., members, size), from ``predicted`` (..., members, observations)."""
+def analyse(
+    ensemble: Array,
+    predicted: Array,
+    observed: Array,
+    rng: np.random.Generator,
+    localization: Localization | None = None,
+) -> Array:
+    """Return the new ensemble (members, size), from ``predicted`` (members, observations) and ``observed``."""
+    _, errors = mean_and_anomalies(rng.standard_normal(predicted.shape))  # Centred, they leave the mean alone.
+    if localization is None or localization.half_width == np.inf:  # One gain serves all the patches.
+        return update(ensemble, predicted, observed, errors)
+    return analyse_each_patch(update, ensemble, predicted, observed, localization, False, stacked=True, errors=errors)
+
+
+def update(ensemble: Array, predicted: Array, observed: Array, errors: Array) -> Array:
+    """Return the new ensemble (..., members, size), given the ``errors`` ε (..., members, observations)."""
     _, X = mean_and_anomalies(ensemble)
     _, Y = mean_and_anomalies(predicted)
-    _, errors = mean_and_anomalies(rng.standard_normal(Y.shape[-2:]))  # Centred, they leave the mean alone.
     innovations = as_row(observed) + errors - predicted
     return ensemble + increments(X, Y, innovations)
 
@@ -42,4 +58,4 @@ def increments(X: Array, Y: Array, innovations: Array) -> Array:
     return innovations @ Y.mT @ np.linalg.solve(system, X)
 
 
-ENKF = Filter(name="enkf", analyse=analyse, stacked=True)
+ENKF = Filter(name="enkf", analyse=analyse, uses_patches=True)

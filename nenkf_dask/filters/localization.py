@@ -87,20 +87,22 @@ def _tapers(geometry: Geometry, columns: int, half_width: float, presence: bytes
 
 
 def analyse_each_patch(
-    analyse: Callable[[Array, Array, Array], Array],
+    analyse: Callable[..., Array],
     ensemble: Array,
     predicted: Array,
     observed: Array,
     localization: Localization,
     keep_far_observations: bool,
     stacked: bool = False,
+    errors: Array | None = None,
 ) -> Array:
     """Give each patch an analysis of its own, in which the taper multiplies R⁻¹. Of an ETKF this makes the LETKF.
 
     The method is that of Hunt, Kostelich and Szunyogh (2007). A filter that draws a number for each observation has
     to draw the same one in every patch, so it must ``keep_far_observations``, at a weight of zero.
 
-    A ``stacked`` function gets many patches in one call, along a leading axis.
+    A ``stacked`` function gets many patches in one call, along a leading axis. A filter that has drawn its
+    ``errors`` (members, observations) beforehand gets each patch's part of them, untapered, as a fourth argument.
     """
     patches = localization.patches
     taper = localization.taper
@@ -108,15 +110,15 @@ def analyse_each_patch(
     for stack in _stacks(localization, len(ensemble), keep_far_observations):
         columns = patches.columns[_entries(patches.starts, stack)]  # (patches, columns)
         if keep_far_observations:
-            scale = np.sqrt(_dense_rows(taper, stack))
-            near_predicted = predicted
-            near_observed = observed
+            scale = np.sqrt(taper[stack].toarray())
+            near = np.broadcast_to(np.arange(len(observed)), scale.shape)
         else:
-            entries = _entries(taper.indptr, stack)  # (patches, observations)
-            scale = np.sqrt(taper.data[entries])
-            near_predicted = predicted[:, taper.indices[entries]].swapaxes(0, 1)
-            near_observed = observed[taper.indices[entries]]
-        local = (ensemble[:, columns].swapaxes(0, 1), as_row(scale) * near_predicted, scale * near_observed)
+            entries = _entries(taper.indptr, stack)
+            scale = np.sqrt(taper.data[entries])  # (patches, observations)
+            near = taper.indices[entries]
+        local = [_select(ensemble, columns), as_row(scale) * _select(predicted, near), scale * observed[near]]
+        if errors is not None:
+            local.append(_select(errors, near))
         new = analyse(*local) if stacked else np.array(list(map(analyse, *local)))
         result[:, columns] = new.swapaxes(0, 1)
     return result
@@ -137,10 +139,9 @@ def _stacks(localization: Localization, members: int, keep_far_observations: boo
             yield alike[first : first + at_once]
 
 
-def _dense_rows(taper: SparseMatrix, stack: Array) -> Array:
-    """Return the weights (patches, all observations) of a stack, with their zeros."""
-    is_small = taper.shape[0] * taper.shape[1] <= _NUMBERS_AT_ONCE
-    return taper.toarray()[stack] if is_small else taper[stack].toarray()  # To select sparse rows is slow.
+def _select(array: Array, columns: Array) -> Array:
+    """Take each patch's ``columns`` (patches, n) of an array (members, all columns), as (patches, members, n)."""
+    return array[:, columns].swapaxes(0, 1)
 
 
 def _entries(starts: Array, stack: Array) -> Array:

@@ -27,7 +27,7 @@ def test_it_follows_the_exact_kalman_filter(run):
 
 def test_every_variable_of_a_local_analysis_sees_the_same_perturbations(run):
     settings = {"filter.method": "enkf", "cycles": 12}
-    local = run(small(settings | {"filter.localization": np.inf}))
+    local = run(small(settings | {"filter.localization": 1e9}))
     assert local["rmse"].item() == pytest.approx(run(small(settings))["rmse"].item(), rel=1e-9)
 
 

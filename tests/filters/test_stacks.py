@@ -33,7 +33,6 @@ def uneven_problem(members):
 def stacked_analysis(method, arrays, width=1):
     localization = Localization(Patches.of(line(23), width, 23, SITES[:, None]), 2.0, np.ones(len(SITES), bool))
     caller = FilterCaller(BoundFunction(FILTERS[method].analyse), stacked=FILTERS[method].stacked)
-    assert caller.stacked
     return caller(*arrays, localization, np.zeros(0), 5, {}).ensemble
 
 
@@ -76,7 +75,7 @@ def test_the_enkf_takes_precise_observations_that_repeat_each_other(members, err
     ensemble = np.random.default_rng(0).normal(size=(members, 2))
     predicted = np.tile(ensemble, 3) / error
     observed = np.tile([0.3, -0.2], 3) / error
-    new = enkf.analyse(ensemble[None], predicted[None], observed[None], np.random.default_rng(1))[0]
+    new = enkf.analyse(ensemble, predicted, observed, np.random.default_rng(1))
     P = np.cov(ensemble.T)
     mean = ensemble.mean(axis=0)
     expected = mean + P @ np.linalg.solve(P + error**2 / 3 * np.eye(2), [0.3, -0.2] - mean)
