@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 import tempfile
+import time
 from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
@@ -12,6 +13,7 @@ from typing import Any
 import numba
 import numpy as np
 from harness import NENKF, SWEEPS, averaged, batch_maker, cycle_timer, main, medians, plan_of, run_command, table, timed
+from threadpoolctl import threadpool_limits
 
 from nenkf_dask.arrays import Array
 from nenkf_dask.compiled.lanes import fma, load, total
@@ -37,6 +39,16 @@ WORKLOADS = {
         LORENZ | {"filter.inflation": 1.06, "filter.localization": 25.0},
     ),
 }
+# Each filter that DAPPER has too, as (method, members, inflation, half-width). It has no localized `enkf`.
+FILTERS = [
+    ("etkf", 24, 1.04, None),
+    ("etkf", 7, 1.04, 7.28),
+    ("enkf", 40, 1.08, None),
+    ("eakf", 24, 1.04, None),
+    ("eakf", 7, 1.07, 7.28),
+    ("enkf-n", 24, 1.0, None),
+    ("enkf-n", 7, 1.0, 7.28),
+]
 PEERS = {
     "JAX": ("batched.py", "jax"),
     "NumPy, shared draws": ("batched.py", "numpy"),
@@ -52,10 +64,10 @@ PAPER_OPERATIONS = 30 * 8 * 10 * 40 + 11 * 2 * 8**3 + 2 * 2 * 8 * 8 * 30
 class Peer:
     """A contender in a process of its own, which does the work each time that it is asked."""
 
-    def __init__(self, stack: ExitStack, name: str, work: Path, core: int = 0) -> None:
+    def __init__(self, stack: ExitStack, name: str, work: Path, core: int = 0, clock: str = "perf_counter") -> None:
         script, mode = PEERS[name]
         one_thread = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-        own = {"CORE": str(core), "DAPPER_DATA_ROOT": str(work.parent), "DAPPER_LIVEPLOTTING": "no"}
+        own = {"CORE": str(core), "CLOCK": clock, "DAPPER_DATA_ROOT": str(work.parent), "DAPPER_LIVEPLOTTING": "no"}
         command, pipes = (
             [PEERS_PYTHON, HERE / "peers" / script, work, mode],
             dict.fromkeys(("stdin", "stdout"), subprocess.PIPE),
@@ -101,6 +113,7 @@ def write_workload(file: Path, preset: str, settings: dict[str, Any]) -> float:
         steps=data.steps[1],
         spinup=system.spinup - 1,
         inflation=document["filter"]["inflation"],
+        method=system.filter.method,
         half_width=document["filter"].get("localization", 0.0),
         rotate=system.filter.rotate,
     )
@@ -158,6 +171,31 @@ def per_core() -> None:
             raise SystemExit("The contenders do not reach the same RMSE.")
         if paper:
             print(f"\nThat is {PAPER_OPERATIONS * peak / best:.0%} of the core's peak, {1e-9 / peak:.1f} GFLOP/s.")
+
+
+def _beside_dapper(method: str, members: int, inflation: float, half_width: float | None) -> tuple[object, ...]:
+    preset = "lorenz96-localization"
+    own = {"method": method, "members": members, "inflation": inflation, "localization": half_width}
+    settings = LORENZ | {f"filter.{key}": value for key, value in own.items()}
+    with ExitStack() as stack:
+        work = Path(stack.enter_context(tempfile.TemporaryDirectory()), "work.npz")
+        rmse = write_workload(work, preset, settings)
+        dapper = Peer(stack, "DAPPER, fewest statistics", work, clock="process_time")
+        ours = averaged(cycle_timer(plan_of(preset, settings), clock=time.process_time), 0.3)
+        seconds = medians({"ours": ours, "DAPPER": dapper}, 3)
+    # DAPPER's localized EnKF-N finds its inflation before it tapers the observations, and ours after.
+    is_same_method = method != "enkf-n" or half_width is None
+    if is_same_method and not abs(dapper.rmse / rmse - 1) < SAME_RMSE:
+        raise SystemExit(f"With {own}, our RMSE is {rmse:.3f} and DAPPER's is {dapper.rmse:.3f}.")
+    ratio = seconds["DAPPER"] / seconds["ours"]
+    return f"`{method}`", members, half_width or "none", 1e6 * seconds["ours"], ratio, rmse, dapper.rmse
+
+
+def filters() -> None:
+    """Each filter beside DAPPER's, on Lorenz-96 with 40 variables, in CPU time."""
+    header = ("", "Members", "Half-width", "µs per cycle", "DAPPER takes", "RMSE", "DAPPER's RMSE")
+    with threadpool_limits(1):
+        table("One filter, on one core", header, (_beside_dapper(*row) for row in FILTERS))
 
 
 def own_models() -> None:
@@ -266,4 +304,4 @@ def whole_commands() -> None:
 
 
 if __name__ == "__main__":
-    main([per_core, own_models, python_model, own_operators, first_run, whole_commands])
+    main([per_core, filters, own_models, python_model, own_operators, first_run, whole_commands])

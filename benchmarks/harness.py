@@ -31,6 +31,8 @@ from nenkf_dask.simulation.repeat_data import RepeatData
 SWEEPS = Path(__file__).parent.parent / "sweeps"
 NENKF = [sys.executable, "-m", "nenkf_dask"]
 
+Clock = Callable[[], float]
+
 
 def plan_of(preset: str, settings: Mapping[str, Any] | None = None) -> Plan:
     """A preset under some settings."""
@@ -45,22 +47,23 @@ def batch_maker(plan: Plan, filters: int | None = None) -> tuple[Callable[[], Ba
     return lambda: Batch(variant.system, {0: data}, plan.settings_at(variant, points)), data
 
 
-def cycle_timer(plan: Plan, filters: int | None = None) -> Callable[[], float]:
+def cycle_timer(plan: Plan, filters: int | None = None, clock: Clock = time.perf_counter) -> Callable[[], float]:
     """A function that measures the seconds of one filter cycle in such a batch."""
     make, _ = batch_maker(plan, filters)
 
     def measure() -> float:
         batch = make()
-        return timed(lambda: batch.advance(0, batch.system.cycles)) / (batch.system.cycles * batch.states.status.size)
+        seconds = timed(lambda: batch.advance(0, batch.system.cycles), clock)
+        return seconds / (batch.system.cycles * batch.states.status.size)
 
     return measure
 
 
-def timed(work: Callable[[], object]) -> float:
+def timed(work: Callable[[], object], clock: Clock = time.perf_counter) -> float:
     """Seconds."""
-    started = time.perf_counter()
+    started = clock()
     work()
-    return time.perf_counter() - started
+    return clock() - started
 
 
 def averaged(measure: Callable[[], float], seconds: float) -> Callable[[], float]:

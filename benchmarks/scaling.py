@@ -1,5 +1,6 @@
 """How time and memory grow with members, variables, inner filters, points and cycles."""
 
+import time
 import tracemalloc
 
 from harness import averaged, batch_maker, cycle_timer, main, medians, plan_of, run_command, table
@@ -25,7 +26,7 @@ def numpy_filters() -> None:
     for method in FILTERS:
         for column, set_up in enumerate(set_ups):
             plan = plan_of("lorenz96-localization", common | set_up | {"filter.method": method})
-            timers[method, column] = averaged(cycle_timer(plan), 0.2)
+            timers[method, column] = averaged(cycle_timer(plan, clock=time.process_time), 0.2)
     seconds = medians(timers, 3)
     rows = [(f"`{method}`", *(seconds[method, i] / seconds["etkf", i] for i in (0, 1))) for method in FILTERS]
     table("A cycle's time, relative to the compiled ETKF's", ("", "24 members", "7 members, localized"), rows)

@@ -1,8 +1,10 @@
 """The middle filter of a workload in DAPPER, with its default statistics or with as few as it allows."""
 
+import os
 import sys
 import time
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from workload import Workload, serve
@@ -17,6 +19,7 @@ def prepare(work: Workload) -> Callable[[], tuple[float, int, float]]:
     from dapper.mods import KS, Lorenz96, integration
     from dapper.tools import localization, progressbar
 
+    clock = getattr(time, os.environ.get("CLOCK", "perf_counter"))
     progressbar.disable_progbar = True
     if sys.argv[2] == "fewest":
         dapper.rc.comps.error_only, dapper.rc.comps.max_spectral, dapper.rc.field_summaries = True, 0, ["rms"]
@@ -46,13 +49,20 @@ def prepare(work: Workload) -> Callable[[], tuple[float, int, float]]:
     def run() -> tuple[float, int, float]:
         dapper.set_seed(1)
         options = {"N": members, "infl": work.inflation, "rot": work.rotate}
-        if work.half_width:
-            method = da_methods.LETKF(loc_rad=work.half_width / _RADIUS_TO_HALF_WIDTH, **options)
-        else:
-            method = da_methods.EnKF("Sqrt", **options)
-        started = time.perf_counter()
+        local = {"loc_rad": work.half_width / _RADIUS_TO_HALF_WIDTH}
+        filters = {  # by our name, and whether it is localized
+            ("etkf", False): partial(da_methods.EnKF, "Sqrt"),
+            ("etkf", True): partial(da_methods.LETKF, **local),
+            ("enkf", False): partial(da_methods.EnKF, "PertObs"),
+            ("eakf", False): partial(da_methods.EnKF, "Serial"),
+            ("eakf", True): partial(da_methods.SL_EAKF, **local),
+            ("enkf-n", False): da_methods.EnKF_N,
+            ("enkf-n", True): partial(da_methods.LETKF, xN=1.0, **local),
+        }
+        method = filters[work.method, work.half_width > 0](**options)
+        started = clock()
         method.assimilate(model, truth, work.observations, liveplots=False)
-        return time.perf_counter() - started, cycles, float(method.stats.err.rms.a[work.spinup :].mean())
+        return clock() - started, cycles, float(method.stats.err.rms.a[work.spinup :].mean())
 
     return run
 

@@ -26,7 +26,8 @@ class Workload:
     steps: int
     spinup: int
     inflation: float
-    half_width: float  # 0 for the ETKF
+    method: str  # our name for the filter
+    half_width: float  # 0 without localization
     rotate: bool
 
 
