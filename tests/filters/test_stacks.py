@@ -70,17 +70,16 @@ def test_each_patch_of_a_stack_gets_its_own_analysis(method, width):
 
 @pytest.mark.parametrize("error", [1e-2, 1e-4, 1e-8])
 @pytest.mark.parametrize("members", [4, 15])
-def test_the_enkf_takes_precise_observations_that_repeat_each_other(members, error):
-    """Three observations of a variable are one of their mean, with a third of the variance."""
-    ensemble = np.random.default_rng(0).normal(size=(members, 2))
-    predicted = np.tile(ensemble, 3) / error
-    observed = np.tile([0.3, -0.2], 3) / error
-    new = enkf.analyse(ensemble, predicted, observed, np.random.default_rng(1))
+def test_the_enkf_takes_a_precise_observation_among_ordinary_ones(members, error):
+    rng = np.random.default_rng(0)
+    ensemble, observed = rng.normal(size=(members, 6)), rng.normal(size=6)
+    std = np.array([error, 1, 1, 1, 1, 1])
+    new = enkf.analyse(ensemble, ensemble / std, observed / std, rng)
     P = np.cov(ensemble.T)
     mean = ensemble.mean(axis=0)
-    expected = mean + P @ np.linalg.solve(P + error**2 / 3 * np.eye(2), [0.3, -0.2] - mean)
-    np.testing.assert_allclose(new.mean(axis=0), expected, rtol=0, atol=1e-3 * error)
-    assert (new.std(axis=0) < 2 * error).all()
+    expected = mean + P @ np.linalg.solve(P + np.diag(std**2), observed - mean)
+    np.testing.assert_allclose(new.mean(axis=0), expected, rtol=0, atol=1e-6)
+    assert abs(new[:, 0] - observed[0]).max() < 4 * error
 
 
 def test_the_eakfs_tapers_are_the_same_in_blocks_and_follow_the_gaps(monkeypatch):
