@@ -1,5 +1,6 @@
 """How time and memory grow with members, variables, inner filters, points and cycles."""
 
+import time
 import tracemalloc
 
 from harness import averaged, batch_maker, cycle_timer, main, medians, plan_of, run_command, table
@@ -21,13 +22,14 @@ def numpy_filters() -> None:
     """The filters that run in NumPy, beside the compiled ETKF, on Lorenz-96 with 40 variables."""
     common = {"grid": None, "cycles": 100, "spinup": 0, "filter.inflation": 1.04}
     set_ups = ({"filter.members": 24}, {"filter.members": 7, "filter.localization": 7.28})
+    methods = [name for name in FILTERS if not FILTERS[name].resamples]
     timers = {}
-    for method in FILTERS:
+    for method in methods:
         for column, set_up in enumerate(set_ups):
             plan = plan_of("lorenz96-localization", common | set_up | {"filter.method": method})
-            timers[method, column] = averaged(cycle_timer(plan), 0.2)
+            timers[method, column] = averaged(cycle_timer(plan, clock=time.process_time), 0.2)
     seconds = medians(timers, 3)
-    rows = [(f"`{method}`", *(seconds[method, i] / seconds["etkf", i] for i in (0, 1))) for method in FILTERS]
+    rows = [(f"`{method}`", *(seconds[method, i] / seconds["etkf", i] for i in (0, 1))) for method in methods]
     table("A cycle's time, relative to the compiled ETKF's", ("", "24 members", "7 members, localized"), rows)
 
 

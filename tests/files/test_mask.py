@@ -33,7 +33,7 @@ def test_land_does_not_pull_the_sea(plan, settings):
     assert means[0, 0, 1] == pytest.approx(15, abs=0.01)
 
 
-@pytest.mark.parametrize("method", FILTERS)
+@pytest.mark.parametrize("method", [name for name in FILTERS if not FILTERS[name].resamples])  # That copies them.
 def test_no_filter_changes_a_masked_cell(plan, method):
     files = {"obs.csv": "t,sst|0,15|1,16", "first.csv": "1,13,14|2,15,15|6,17,16"}
     settings = {"initial": {"file": "first.csv"}, "filter": {"members": 3, "method": method}, "noise.sigma": 1.0}

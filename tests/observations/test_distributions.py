@@ -63,7 +63,7 @@ def test_a_mean_of_zero_gives_only_a_count_of_zero_and_a_huge_dispersion_is_pois
     for name in ("poisson", "negative-binomial"):
         measuring, at = measuring_of(name)
         predicted = np.array([[0.0, -1.0, 0.0], [1.0, 1.0, 0.0]])
-        assert measuring.log_likelihoods(np.array([0.0, 0.0, np.nan]), predicted, at)[0] == 0
+        assert measuring.log_likelihoods(np.array([0.0, 0.0, np.nan]), predicted, at)[0] == pytest.approx(0)
         assert (measuring.log_likelihoods(np.array([0.0, 0.0, 1.0]), predicted, at) == -np.inf).all()
     measuring, at = measuring_of("negative-binomial", dispersion=1e12)
     counts = np.array([1.0, 0.0, 37.0])

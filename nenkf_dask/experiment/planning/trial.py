@@ -23,7 +23,7 @@ from nenkf_dask.experiment.sweep.ranges import doubts_about_ranges
 from nenkf_dask.experiment.systems.initial import InitialState
 from nenkf_dask.experiment.systems.nature import Nature
 from nenkf_dask.experiment.systems.system import System
-from nenkf_dask.filters.calling import first_analysis_failure
+from nenkf_dask.filters.calling import first_analysis_failure, stacking_failure
 from nenkf_dask.filters.interface import Filter
 from nenkf_dask.isolation import CrashError, temporary_process
 from nenkf_dask.janitor import remove_folder
@@ -100,8 +100,10 @@ def _try_function(plan: Plan, name: str) -> None:
         failure = _try_density(plan, variant, variant.nature, variant.nature.settings.values)
         _refuse("observations.distribution", "The distribution fails for the truth.", [failure])
 
-    variants = some([variant for variant in plan.variants if variant.system.filter.method == name])
-    as_filter = [_failure_at_all(partial(_try_filter, variant.system), plan, variant) for variant in variants]
+    variants = [variant for variant in plan.variants if variant.system.filter.method == name]
+    for variant in some([variant for variant in variants if variant.system.filter.localization]):
+        _require_stacking(variant.system, some_settings(plan, variant))
+    as_filter = [_failure_at_all(partial(_try_filter, variant.system), plan, variant) for variant in some(variants)]
     _refuse("filter.method", "The filter fails at its first analysis.", as_filter)
 
 
@@ -211,6 +213,21 @@ def _try_density(plan: Plan, variant: Variant, nature: Nature | None, settings: 
     observed, at = trial_observations(plan, variant, owner.model, settings)
     is_verified = not system.has_truth and not {"crps", "rank_histogram", "leads"}.isdisjoint(system.score_names)
     return _failure_of(first_density_failure, owner.distribution, observed, at, nature is not None or is_verified)
+
+
+def _require_stacking(system: System, vectors: Array) -> None:
+    """Refuse a filter that claims to take stacks, if at any of these settings they change its analysis."""
+    inner = system.filter
+    for settings in vectors:
+        ensemble, predicted, localization = trial_forecast(system, settings, np.random.default_rng(0))
+        values = settings[inner.function.places]
+        try:
+            failure = run_trial(
+                stacking_failure, inner.function, inner.stacked, ensemble, predicted, localization, values
+            )
+        except (CrashError, NotInstalledError):  # The trial of the first analysis reports these.
+            return
+        _refuse("filter.method", "The filter is declared stacked, but fails with a stack of patches.", [failure])
 
 
 def _try_filter(system: System, settings: Array) -> str:
