@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from bias import bias
+from counts import counts, thalamic
 from distributed import Client
 from harness import SWEEPS, cluster, main, plan_of, table
 from intervals import case1, chaos, coverage
@@ -160,4 +161,4 @@ def published() -> None:
 
 if __name__ == "__main__":
     with cluster(2) as client, client.as_current():
-        main([nile, influenza, coverage, case1, chaos, noise, bias, localization, published])
+        main([nile, influenza, counts, thalamic, coverage, case1, chaos, noise, bias, localization, published])

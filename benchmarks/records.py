@@ -1,7 +1,6 @@
 """Every method on the two real records of the presets, beside the competitors."""
 
 import json
-import runpy
 import subprocess
 import tempfile
 from pathlib import Path
@@ -21,7 +20,7 @@ HEADER = ("Filter runs", "Seconds")
 MEMBERS = 1000
 
 
-def _estimates(means: Any, spreads: Any) -> list[str]:
+def estimates(means: Any, spreads: Any) -> list[str]:
     return [f"{mean:.4g} ± {spread:.3g}" for mean, spread in zip(means, spreads, strict=True)]
 
 
@@ -34,12 +33,12 @@ def _ours(preset: str, method: str, *options: str) -> list[Any]:
         run = xr.open_zarr(store).isel(repeat=0).load()
     runs = int(run["filter_runs"]) if method == "posterior" else run.sizes["member"]
     name = f"`{method}`, `{' '.join(options)}`"
-    return [name, *_estimates(run["estimate"].values, run["estimate_std"].values), f"{runs:,}", seconds]
+    return [name, *estimates(run["estimate"].values, run["estimate_std"].values), f"{runs:,}", seconds]
 
 
-def _pmmh(record: str) -> list[Any]:
-    result = json.loads(subprocess.run([*PARTICLES, record], check=True, capture_output=True).stdout)
-    return ["PMMH of `particles`", *_estimates(result["mean"], result["std"]), f"{result['runs']:,}", result["seconds"]]
+def pmmh(model: str, record: Path) -> list[Any]:
+    result = json.loads(subprocess.run([*PARTICLES, model, record], check=True, capture_output=True).stdout)
+    return ["PMMH of `particles`", *estimates(result["mean"], result["std"]), f"{result['runs']:,}", result["seconds"]]
 
 
 def _log_normal(rng: np.random.Generator, mean: float, std: float) -> np.ndarray:
@@ -59,10 +58,10 @@ def nile() -> None:
     exact = exact_posterior(flows, 1.0, (1100, 300), [{"mean": 50, "std": 30}, {"mean": 100, "std": 50}])
     _ours("nile-posterior", "posterior", "--pack", "auto")  # This compiles the kernels, if they are not cached.
     rows = [
-        ["exact posterior", *_estimates(exact.mean, exact.std), "", ""],
+        ["exact posterior", *estimates(exact.mean, exact.std), "", ""],
         _ours("nile-posterior", "posterior", "--pack", "auto"),
         _ours("nile-posterior", "posterior", "--pack", "1"),
-        _pmmh("nile"),
+        pmmh("nile", SWEEPS / "nile.csv"),
         _ours("nile-posterior", "likelihood", "--pack", "auto"),
     ]
     found: list[float] = []
@@ -73,27 +72,12 @@ def nile() -> None:
         return states + sigma * rng.standard_normal(states.shape)
 
     sigma = augmentation(flows, start[:, None], _log_normal(rng, 50, 30)[:, None], forecast, error=exact.mean[1])
-    rows.append(["state augmentation", *_estimates([sigma.mean()], [sigma.std()]), "given", 1, ""])
+    rows.append(["state augmentation", *estimates([sigma.mean()], [sigma.std()]), "given", 1, ""])
     table("The Nile", ("Method", "Sigma", "Observation error", *HEADER), rows)
     print(f"\nPMMH takes {rows[3][-1] / rows[1][-1]:.0f} times as long as the packed command.")
 
 
 def influenza() -> None:
-    """Two rates of a nonlinear model. EM estimates variances, and has nothing to do here."""
-    rng = np.random.default_rng(2027)
-    step = runpy.run_path(str(SWEEPS / "sir.py"))["step"]
-
-    def forecast(states: np.ndarray, theta: np.ndarray) -> np.ndarray:
-        for _ in range(20):
-            states = step(states, rng.standard_normal(states.shape), 0.0, 0.05, *theta.T, population=763.0)
-        return states
-
-    prior = np.column_stack([_log_normal(rng, 2, 1), _log_normal(rng, 0.4, 0.3)])
-    theta = augmentation(_record("influenza"), np.tile([762.0, 1.0], (MEMBERS, 1)), prior, forecast, error=15.0)
-    rows = [
-        _ours("influenza", "posterior", "--pack", "auto"),
-        _pmmh("influenza"),
-        _ours("influenza", "likelihood", "--pack", "auto"),
-        ["state augmentation", *_estimates(theta.mean(axis=0), theta.std(axis=0)), 1, ""],
-    ]
+    """Two rates of a nonlinear model, from counts. The other methods need Gaussian errors."""
+    rows = [_ours("influenza", "posterior", "--pack", "auto"), pmmh("influenza", SWEEPS / "influenza.csv")]
     table("The influenza", ("Method", "Beta", "Gamma", *HEADER), rows)

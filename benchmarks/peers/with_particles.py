@@ -1,19 +1,18 @@
-"""Particle marginal Metropolis-Hastings from the ``particles`` package, on a preset's record and priors.
+"""Particle marginal Metropolis-Hastings from the ``particles`` package, with the same models and priors as ours.
 
-It runs in an environment of its own, since ``particles`` needs an older NumPy. The argument is ``nile`` or
-``influenza``, and the result is a line of JSON. Both models are those of the presets.
+It runs in an environment of its own, since ``particles`` needs an older NumPy. The arguments are the name of a
+model and a CSV file of its record, and the result is a line of JSON.
 """
 
 import json
 import sys
 import time
-from pathlib import Path
 
 import numpy as np
 from particles import distributions, mcmc
 from particles.state_space_models import StateSpaceModel
+from scipy import stats
 
-SWEEPS = Path(__file__).parents[2] / "sweeps"
 WANTED_DRAWS = 400
 BURN_IN = 300
 
@@ -25,10 +24,10 @@ class Level(StateSpaceModel):
         return distributions.Normal(loc=1100.0, scale=300.0)
 
     def PX(self, t: int, xp: np.ndarray) -> distributions.ProbDist:
-        return distributions.Normal(loc=xp, scale=np.exp(self.first))
+        return distributions.Normal(loc=xp, scale=np.exp(self.log_sigma))
 
     def PY(self, t: int, xp: np.ndarray, x: np.ndarray) -> distributions.ProbDist:
-        return distributions.Normal(loc=x, scale=np.exp(self.second))
+        return distributions.Normal(loc=x, scale=np.exp(self.log_error))
 
 
 class OneDay(distributions.ProbDist):
@@ -60,10 +59,33 @@ class Epidemic(StateSpaceModel):
         return self.PX(0, np.array([[762.0, 1.0]]))
 
     def PX(self, t: int, xp: np.ndarray) -> distributions.ProbDist:
-        return OneDay(xp, np.exp(self.first), np.exp(self.second))
+        return OneDay(xp, np.exp(self.log_beta), np.exp(self.log_gamma))
 
     def PY(self, t: int, xp: np.ndarray, x: np.ndarray) -> distributions.ProbDist:
-        return distributions.Normal(loc=x[:, 1], scale=15.0)
+        return NegativeBinomial(np.maximum(x[:, 1], 0.0))
+
+
+class NegativeBinomial(distributions.ProbDist):
+    """Counts with these means, and a dispersion of 10."""
+
+    def __init__(self, means: np.ndarray) -> None:
+        self.means = means
+
+    def logpdf(self, x: float) -> np.ndarray:
+        return stats.nbinom.logpmf(x, 10, 10 / (10 + self.means))
+
+
+class Counts(StateSpaceModel):
+    """Poisson counts. The parameters are mu, phi and the logarithm of sigma."""
+
+    def PX0(self) -> distributions.ProbDist:
+        return distributions.Normal(scale=0.5)
+
+    def PX(self, t: int, xp: np.ndarray) -> distributions.ProbDist:
+        return distributions.Normal(loc=self.phi * xp, scale=np.exp(self.log_sigma))
+
+    def PY(self, t: int, xp: np.ndarray, x: np.ndarray) -> distributions.ProbDist:
+        return distributions.Poisson(rate=np.exp(self.mu + x))
 
 
 def log_normal(mean: float, std: float) -> distributions.ProbDist:
@@ -81,23 +103,40 @@ def effective_draws(chain: np.ndarray) -> float:
     return len(chain) / (2 * pairs[:first_negative].sum() - 1)
 
 
-def main(record: str) -> None:
-    """Extend the chain until both parameters have enough effective draws. The time is that of its steps alone."""
+MODELS = {
+    "nile": (Level, {"log_sigma": log_normal(50, 30), "log_error": log_normal(100, 50)}),
+    "influenza": (Epidemic, {"log_beta": log_normal(2, 1), "log_gamma": log_normal(0.4, 0.3)}),
+    "counts": (
+        Counts,
+        {
+            "mu": distributions.Normal(),
+            "phi": distributions.TruncNormal(0.5, 0.4, -0.999, 0.999),
+            "log_sigma": log_normal(0.4, 0.4),
+        },
+    ),
+}
+
+
+def main(name: str, record: str) -> None:
+    """Extend the chain until every parameter has enough effective draws. It counts the processor time of its steps."""
     np.random.seed(2027)
-    model, moments = {"nile": (Level, [(50, 30), (100, 50)]), "influenza": (Epidemic, [(2, 1), (0.4, 0.3)])}[record]
-    data = np.genfromtxt(SWEEPS / f"{record}.csv", delimiter=",", skip_header=1)[:, 1]
-    prior = distributions.StructDist({"first": log_normal(*moments[0]), "second": log_normal(*moments[1])})
-    start = np.array([tuple(np.log([mean for mean, _ in moments]))], dtype=prior.dtype)
+    model, priors = MODELS[name]
+    data = np.genfromtxt(record, delimiter=",", skip_header=1)[:, 1]
+    prior = distributions.StructDist(priors)
+    start = np.zeros(1, dtype=prior.dtype)
+    for key, distribution in priors.items():
+        start[key] = distribution.ppf(0.5)
     # With 200 particles the log-likelihood scatters by about 1 or less, as the theory of PMMH advises.
     sampler = mcmc.PMMH(ssm_cls=model, prior=prior, data=data[np.isfinite(data)], Nx=200, niter=100_000, theta0=start)
     sampler.step0()
     seconds = 0.0
     for step in range(1, sampler.niter):
-        started = time.perf_counter()
+        started = time.process_time()
         sampler.step(step)
-        seconds += time.perf_counter() - started
+        seconds += time.process_time() - started
         if step > 1000 and step % 250 == 0:
-            draws = np.exp([sampler.chain.theta[name][BURN_IN:step] for name in ("first", "second")])
+            chain = sampler.chain.theta[BURN_IN:step]
+            draws = np.array([np.exp(chain[key]) if key.startswith("log_") else chain[key] for key in priors])
             if min(map(effective_draws, draws)) >= WANTED_DRAWS:
                 break
     result = {"mean": draws.mean(axis=1).tolist(), "std": draws.std(axis=1).tolist(), "runs": step, "seconds": seconds}
@@ -105,4 +144,4 @@ def main(record: str) -> None:
 
 
 if __name__ == "__main__":
-    main(sys.argv[1])
+    main(*sys.argv[1:])
