@@ -1,4 +1,4 @@
-"""The particle filter on counts: a posterior beside that of the ``particles`` package, and a likelihood by quadrature."""
+"""The particle filter on counts: a posterior beside that of the ``particles`` package, and an exact likelihood."""
 
 import resource
 import subprocess
