@@ -1,6 +1,5 @@
 """The particle filter on counts: a posterior beside that of the ``particles`` package, and an exact likelihood."""
 
-import resource
 import subprocess
 import tempfile
 from pathlib import Path
@@ -44,12 +43,6 @@ prior."noise.sigma" = { mean = 0.4, std = 0.4, distribution = "lognormal" }
 """
 
 
-def _processor_seconds() -> float:
-    """Those of all the child processes that have ended."""
-    usage = resource.getrusage(resource.RUSAGE_CHILDREN)
-    return usage.ru_utime + usage.ru_stime
-
-
 def counts() -> None:
     """200 Poisson counts, whose mean is exp(-0.5 + x), and x an autoregression with phi 0.8 and sigma 0.5."""
     rng = np.random.default_rng(2027)
@@ -63,14 +56,12 @@ def counts() -> None:
         (folder / "model.py").write_text(MODEL)
         (folder / "counts.toml").write_text(EXPERIMENT)
         command = [*NENKF, "run", folder / "counts.toml", "--pack", "auto", "--out", folder / "out.zarr"]
-        before = _processor_seconds()
         seconds = timed(lambda: subprocess.run(command, check=True, capture_output=True))
-        processor = _processor_seconds() - before
         run = xr.open_zarr(folder / "out.zarr").isel(repeat=0).load()
         theirs = pmmh("counts", folder / "counts.csv")
     ours = ["`posterior`", *estimates(run["estimate"].values, run["estimate_std"].values), int(run["filter_runs"])]
     table("Counts", ("Method", "Mu", "Phi", "Sigma", "Filter runs", "Seconds"), [[*ours, seconds], theirs])
-    print(f"\nOurs has {run['effective_draws'].item():.0f} effective draws, from {processor:.0f} s of processor time.")
+    print(f"\nOurs has {run['effective_draws'].item():.0f} effective draws.")
     print(f"PMMH takes {theirs[-1] / seconds:.1f} times as long.")
 
 

@@ -123,6 +123,7 @@ class Caller:
         self.function = bound.load()
         self._bound = bound
         self._parameters = inspect.signature(self.function).parameters
+        self._array_names = [argument.name for argument in bound.arguments if argument.kind == "array"]
         self._takes_rng = self.takes("rng")
         self.may_draw = self._takes_rng or bound.user_code is not None
         used = used_by(self.function) if bound.user_code else []
@@ -163,7 +164,7 @@ class Caller:
         keywords = self._bound.keywords(values)
         if self._takes_rng:
             keywords["rng"] = np.random.default_rng(seed)
-        arrays = [argument.name for argument in self._bound.arguments if argument.kind == "array"]
+        arrays = self._array_names
         if not arrays:
             return work(partial(self.function, **keywords))
 

@@ -52,6 +52,7 @@ class Measuring:
         self._bound = distribution
         self._declared = distribution.declared
         self._limit = distribution.detection_limit
+        self._places = distribution.function.places
         self._caller = None if self._declared else Caller(distribution.function)
 
     def has(self, name: str) -> bool:
@@ -109,7 +110,7 @@ class Measuring:
 
     def _result(self, name: str, at: Circumstances, arrays: tuple[Array, ...], more: dict[str, Any]) -> Array:
         function = self._bound.function
-        values = at.settings[function.places]
+        values = at.settings[self._places]
         caller = self._caller
         if caller is None:
             if self._declared and self._declared.has_scale:

@@ -21,6 +21,7 @@ def load_operator(function: BoundFunction) -> Observer:
     """Return the function, which is loaded now. What it returns is checked. A single output may come as (rows,)."""
     caller = Caller(function)
     per_member = function.user_code is not None and function.user_code.per_member
+    places = function.places
 
     def observe(x: Array, t: float, settings: Array) -> Array:
         def observe_rows(operator: Callable[..., Any]) -> Any:
@@ -28,7 +29,7 @@ def load_operator(function: BoundFunction) -> Observer:
                 return np.array([operator(state.copy(), t) for state in x])
             return operator(x.copy(), t)
 
-        outputs = caller.run(observe_rows, settings[function.places], seed=0)
+        outputs = caller.run(observe_rows, settings[places], seed=0)
         if np.shape(outputs) == (len(x),):
             outputs = np.reshape(outputs, (-1, 1))
         count = np.shape(outputs)[1] if np.ndim(outputs) == 2 and len(outputs) == len(x) else "outputs"
