@@ -17,17 +17,27 @@ from nenkf_dask.views.ranking import experiment_of, is_twin, proposed_values, va
 
 
 def fixed_settings(dataset: xr.Dataset) -> dict[str, Any]:
-    """Return the settings that are neither swept nor estimated, as the experiment has them."""
+    """Return the settings that are neither swept nor estimated, as the experiment has them.
+
+    A list stays as it is written if only some of its elements vary. What a twin's truth keeps of a setting that varies
+    comes under the truth's path.
+    """
     document = changed(experiment_of(dataset), {"grid": None, "sample": None})
     varied = varied_paths(dataset)
-    return {path: value for path, value in leaves(document) if not any(overlap(path, other) for other in varied)}
+    settings = dict(leaves(document))
+    of_truth = [f"truth.{path}" for path in varied if path.startswith(("model.", "noise."))]
+    if of_truth and is_twin(dataset):
+        for path, value in _setup_of(dataset).as_it_runs({}).items():
+            if any(overlap(path, other) for other in of_truth):
+                settings.setdefault(path, value)
+    return {path: value for path, value in settings.items() if path not in varied}
 
 
 def settings_at(point: xr.Dataset) -> dict[str, Any]:
     """Return the settings of the runs at one point, with all that the truth inherits."""
-    document = as_written_today(experiment_of(point))
-    edition = edition_in(point.attrs)
-    setup = Setup(document, _digests(point), read_grid(document, edition), edition)
+    setup = _setup_of(point)
+    document = setup.document
+    edition = setup.edition
     swept = {array.attrs["path"]: array.item() for array in point.coords.values() if "path" in array.attrs}
     swept |= proposed_values(point)
     for axis in setup.grid:  # A coordinate has a list as its text.
@@ -45,6 +55,12 @@ def settings_at(point: xr.Dataset) -> dict[str, Any]:
     settings |= dict.fromkeys(lookup(document, "estimate.prior") or {}, "estimated")
     of_the_search = ("sample", "estimate.prior (", "repeats (", "score (")
     return {path: value for path, value in settings.items() if not path.startswith(of_the_search)}
+
+
+def _setup_of(dataset: xr.Dataset) -> Setup:
+    document = as_written_today(experiment_of(dataset))
+    edition = edition_in(dataset.attrs)
+    return Setup(document, _digests(dataset), read_grid(document, edition), edition)
 
 
 def _of_table(table: str, settings: dict[str, Any]) -> dict[str, Any]:

@@ -11,6 +11,7 @@ from support import PRIOR, ROOT, nenkf_here, own_model, small
 
 from nenkf_dask import report
 from nenkf_dask.store.reading import open_store
+from nenkf_dask.views.csv_files import runs_csv
 
 BASE = {"repeats": 4, "filter.members": 20}
 
@@ -41,6 +42,7 @@ def test_the_difference_is_a_paired_t_test_at_the_best_point(compared, tmp_path)
     assert table.groupby("store")["filter.inflation"].agg(["max", "size"]).values.tolist() == [[2, 4], [1, 8]]
     alone = pd.read_csv(io.StringIO(nenkf_here("show", stores[1], "--csv", "--settings").stdout))
     assert (set(alone["noise.sigma"]), set(alone["filter.members"])) == ({2.5, 30.0}, {20})
+    assert set(alone["truth.noise.sigma"]) == {2.0}
 
 
 @pytest.mark.parametrize(
@@ -65,6 +67,14 @@ def test_likelihoods_of_other_observations_get_no_difference(compared):
     assert found["scores"]["log_likelihood"]["difference"] is None
 
 
+def test_the_csv_keeps_a_list_of_which_one_element_is_swept(run):
+    sigma = [2.0] * 7 + [3.0]
+    results = run(small({"noise": {"structure": "diagonal", "sigma": sigma}, "grid": {"noise.sigma[0]": [1.0]}}))
+    row = pd.read_csv(io.StringIO(runs_csv(results, with_settings=True))).iloc[0]
+    assert row["noise.sigma[0]"] == 1.0
+    assert json.loads(row["noise.sigma"]) == json.loads(row["truth.noise.sigma"]) == sigma
+
+
 def test_a_function_counts_by_its_code_and_not_by_its_name(compared, run, tmp_path):
     source = "def step(x, forcing, t, dt):\n    return 0.5 * x + forcing\n"
     assert compared(own_model(tmp_path, source), own_model(tmp_path, source, name="copy"))["settings"] == {}
@@ -79,6 +89,7 @@ def test_the_stores_of_earlier_releases_can_be_compared(tmp_path):
     for store in stores[1:]:
         shown = nenkf_here("show", stores[0], store)
         assert shown.stdout.startswith("Settings that differ"), shown.stderr
+        assert runs_csv(open_store(store), with_settings=True)
 
 
 def test_forecasts_of_different_stretches_of_a_record_have_no_difference(compared, tmp_path):
