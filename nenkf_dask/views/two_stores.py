@@ -86,6 +86,9 @@ def _why_unpaired(results: Sequence[Result], settings: Sequence[Settings], diffe
         return f"their {'truths' if are_twins[0] else 'data'} or the scored cycles differ, by {', '.join(causes)}"
     if not np.isin(results[0].point["repeat"], results[1].point["repeat"]).any():
         return "they have no repeat of the same number"
+    for result in results:
+        if not done(result.point, "status").count():
+            return f"{result.name} has no run that is done at its point"
     return None
 
 

@@ -60,6 +60,11 @@ def test_scores_of_other_truths_are_not_paired(compared, change, cause):
     assert found["scores"]["rmse"]["difference"] is None
 
 
+def test_a_store_whose_runs_all_diverged_is_not_paired(compared):
+    found = compared(small(), small({"grid": {"model.a0": [1e200, 1e201]}}))
+    assert (found["unpaired"], found["doubts"]) == ("b has no run that is done at its point", [])
+
+
 def test_likelihoods_of_other_observations_get_no_difference(compared):
     found = compared(small(), small(PRIOR | {"estimate.filters": 3, "observations.error_std": 0.5}))
     assert found["settings"]["noise.sigma"] == [2.0, "estimated"]
