@@ -123,7 +123,8 @@ class Measuring:
             return getattr(caller.function, name)(*copies, at.time, **more, **function.keywords(values))
 
         meaning = f"its {name} of each member and observation: real numbers of shape (members, observations)"
-        return caller.checked(caller.run(call, values, seed=0), arrays[-1].shape, meaning)
+        seed = int(more["rng"].integers(2**63)) if name == "draw" else 0  # It may use the global generators instead.
+        return caller.checked(caller.run(call, values, seed), arrays[-1].shape, meaning)
 
 
 def load_log_likelihoods(name: str, function: BoundFunction) -> Callable[[Array, Array, Circumstances], Array]:

@@ -12,6 +12,7 @@ from support import batch_of
 from nenkf_dask import Experiment, InputError, report
 from nenkf_dask.filters import particle
 from nenkf_dask.simulation.batch import Batch
+from nenkf_dask.simulation.repeat_data import RepeatData
 from nenkf_dask.simulation.scoring import scores_of_filters
 from nenkf_dask.store.planning import plan_of
 from nenkf_dask.views.summary import summarize
@@ -32,6 +33,11 @@ def counts(observed, predicted, t, mu):
 def scaled(observed, predicted, t, mu):
     return stats.poisson.logpmf(observed, np.exp(mu) * predicted)
 
+def normal(observed, predicted, t):
+    return stats.norm.logpdf(observed, predicted)
+
+normal.draw = lambda predicted, t, rng: stats.norm.rvs(predicted)
+
 def summed(observed, predicted, t):
     return -((observed - predicted) ** 2).sum(axis=1)
 
@@ -46,6 +52,7 @@ GAUSSIAN = np.where(np.arange(25) == 9, np.nan, STATES + 0.6 * RNG.standard_norm
 COUNTS = RNG.poisson(np.exp(0.5 + STATES)).astype(float)
 POISSON = {"observations.distribution": "poisson", "observations.operator": "ar.py:rate", "model.mu": 0.5}
 GRID = np.linspace(-5, 5, 201)
+TWIN = {"observations": {}, "compiled": False, "truth.spinup_time": 0.0, "filter.initial_spread": 0.1}
 
 
 @pytest.fixture(autouse=True)
@@ -69,6 +76,12 @@ def scores_of(experiment):
     batch = batch_of(plan_of(experiment))
     window = batch.advance(0, batch.system.cycles)
     return scores_of_filters(batch.system, batch.states[0]) | {"mean": window.analysis_mean[0, 0]}
+
+
+def errors_of_twin(settings):
+    """Return the observations (cycles, 1) of a truth that stays at 0, for each variant."""
+    variants = plan_of(experiment(COUNTS, TWIN | {"cycles": 200} | settings)).variants
+    return [RepeatData.twin(each.system, each.nature, np.zeros((200, 1)), 0).observations for each in variants]
 
 
 def by_quadrature(densities):
@@ -216,6 +229,12 @@ def test_a_variable_that_is_reset_holds_what_has_accumulated_since_the_last_time
     assert results["observed_variable"].item() == 1
     twin = {"observations": {"every": 4, "variables": ["cases"]}, "cycles": 3, "truth.spinup_time": 5.0}
     assert run(experiment(COUNTS, common | twin))["truth"].sel(variable="cases").values.tolist() == [[0, 6, 6]]
+
+
+def test_a_draw_from_the_global_generator_differs_from_time_to_time_and_repeats():
+    (errors,) = errors_of_twin({"observations.distribution": "ar.py:normal"})
+    assert errors.std() == pytest.approx(1, abs=0.2)
+    np.testing.assert_array_equal([errors], errors_of_twin({"observations.distribution": "ar.py:normal"}))
 
 
 @pytest.mark.parametrize(
