@@ -237,6 +237,15 @@ def test_a_draw_from_the_global_generator_differs_from_time_to_time_and_repeats(
     np.testing.assert_array_equal([errors], errors_of_twin({"observations.distribution": "ar.py:normal"}))
 
 
+def test_all_the_distributions_of_a_grid_see_the_observations_that_are_written():
+    sweep = {"grid": {"observations.distribution": ["gaussian", "ar.py:normal"]}, "filter.observation_std": 0.3}
+    np.testing.assert_array_equal(*errors_of_twin(sweep))
+    student = {"distribution": "student", "degrees": 4.0, "error_covariance": [[1.0, 0.9], [0.9, 1.0]]}
+    kalman = {"model.size": 2, "filter.method": "etkf", "grid": {"observations.distribution": ["gaussian"]}}
+    with pytest.raises(InputError, match="errors are independent"):
+        errors_of_twin(kalman | {"observations": student})
+
+
 @pytest.mark.parametrize(
     ("values", "settings", "message"),
     [

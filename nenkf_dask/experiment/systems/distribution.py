@@ -12,6 +12,7 @@ from nenkf_dask.experiment.document.faults import fault_in, invalid, no_effect
 from nenkf_dask.experiment.document.paths import Document, lookup, split_index
 from nenkf_dask.experiment.systems.binding import bind_declared
 from nenkf_dask.experiment.systems.settings import Settings, per_item
+from nenkf_dask.experiment.systems.system import System
 from nenkf_dask.methods.calls import BoundFunction
 from nenkf_dask.models import program
 from nenkf_dask.observations.distributions import is_outside
@@ -120,8 +121,14 @@ def require_possible_values(distribution: BoundDistribution, record: Measurement
     )
 
 
-def require_possible_twin(of_filter: BoundDistribution, of_truth: BoundDistribution) -> None:
-    """Refuse a twin whose observations the filter's distribution might never give."""
+def require_possible_twin(system: System, of_truth: BoundDistribution) -> None:
+    """Refuse a twin whose observations cannot be drawn, or which the filter's distribution might never give."""
+    if system.network.errors.correlation is not None and of_truth.name not in _FOR_KALMAN_FILTERS:
+        raise invalid(
+            "observations.error_covariance",
+            f'has correlations, but the truth\'s "{of_truth.name}" errors are independent. Give error_std instead.',
+        )
+    of_filter = system.distribution
     if of_filter.declared is None or of_filter.declared.support == "any number":
         return
     if of_truth.declared is None or of_truth.declared.support != of_filter.declared.support:

@@ -123,7 +123,7 @@ def build_nature(written: Document, document: Document, system: System, inputs: 
             key="truth.model.size",
         )
 
-    require_possible_twin(system.distribution, distribution)
+    require_possible_twin(system, distribution)
     if inputs.pattern:
         steps = math.ceil(inputs.pattern.steps(model.dt).mean())
     else:

@@ -222,6 +222,8 @@ def _independent_errors(document: Document, fields: ObservedFields, has_own: Arr
     if "error_std" in document["observations"]:
         path = "observations.error_std"
         std = document["observations"]["error_std"]
+    elif not (has_scale(document) or "file" in document["observations"]):  # A twin's truth may have a scale.
+        return ObservationErrors(np.ones(len(has_own)))
     elif "observation_std" in document["filter"]:
         path = "filter.observation_std"
         std = document["filter"]["observation_std"]
