@@ -56,9 +56,15 @@ class RepeatData:
         else:
             observations = _drawn(system, nature, data, predicted, rng)
         observations = _as_the_filter_sees(system, observations)
-        is_missing = np.isnan(data.observations)
-        if not (np.isfinite(observations) | is_missing).all():
-            or_else = ", or a value that is not above 0," * (nature.distribution.name == "lognormal")
+        is_missing = np.broadcast_to(np.isnan(data.observations), observations.shape).copy()
+        is_usable = np.isfinite(observations)
+        is_lognormal = nature.distribution.name == "lognormal"
+        if is_lognormal and nature.distribution.detection_limit is None:
+            is_usable &= predicted > 0
+            if system.model.reset:  # Nothing has accumulated by the first time, and 0 has no logarithm.
+                is_missing[0] |= predicted[0] == 0
+        if not (is_usable | is_missing).all():
+            or_else = ", or a value that is not above 0," * is_lognormal
             raise NatureError(f"The operator gave NaN or infinity{or_else} for the nature run.")
         return replace(data, observations=np.where(is_missing, np.nan, observations), truth=truth)
 
@@ -96,7 +102,7 @@ class RepeatData:
             # One state from the later half of each of ``members`` equal stretches keeps them apart, and from the start.
             stretch = len(self.truth) // members
             ensembles = self.truth[None, np.arange(members) * stretch + rng.integers(stretch // 2, stretch, members)]
-        if system.initial is None:  # As in the truth, nothing has accumulated yet.
+        if system.has_truth:  # As in the truth, nothing has accumulated yet.
             ensembles[..., list(model.reset)] = 0.0
         if system.filter.bounds:
             system.filter.bounds.clip(ensembles[..., : model.size])

@@ -32,12 +32,12 @@ class ResettingForecaster:
         self.inner.forecast(group, cycle, steps, end_time)
 
     def free_run(self, group: Group, first_cycle: int, steps: Array, times: Array, out: Array) -> None:
-        """What a truth accumulates during its spin-up belongs to no observation, and is dropped."""
+        """What a truth starts with, or accumulates during its spin-up, belongs to no observation and is dropped."""
         for k, cycle in enumerate(range(first_cycle, first_cycle + len(steps))):
             if cycle > 0:
                 group.ensembles[0, self._variables] = 0.0
             self.inner.free_run(group, cycle, steps[k : k + 1], times[k : k + 1], out[k : k + 1])
-            if cycle == 0 and steps[k] > 0:
+            if cycle == 0:
                 out[k, self._variables] = 0.0
 
 

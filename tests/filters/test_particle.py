@@ -52,6 +52,13 @@ GAUSSIAN = np.where(np.arange(25) == 9, np.nan, STATES + 0.6 * RNG.standard_norm
 COUNTS = RNG.poisson(np.exp(0.5 + STATES)).astype(float)
 POISSON = {"observations.distribution": "poisson", "observations.operator": "ar.py:rate", "model.mu": 0.5}
 GRID = np.linspace(-5, 5, 201)
+COUNTING = {
+    "model": {"name": "ar.py:accumulate", "size": 2, "dt": 1.0},
+    "state": {"names": ["rate", "cases"], "reset": ["cases"]},
+    "initial": {"mean": [3.0, 0.0], "std": 0.0},
+    "noise": None,
+    "filter.members": 20,
+}
 TWIN = {"observations": {}, "compiled": False, "truth.spinup_time": 0.0, "filter.initial_spread": 0.1}
 
 
@@ -244,6 +251,16 @@ def test_all_the_distributions_of_a_grid_see_the_observations_that_are_written()
     kalman = {"model.size": 2, "filter.method": "etkf", "grid": {"observations.distribution": ["gaussian"]}}
     with pytest.raises(InputError, match="errors are independent"):
         errors_of_twin(kalman | {"observations": student})
+
+
+@pytest.mark.parametrize("method", ["etkf", "particle"])
+def test_a_twin_starts_with_nothing_accumulated_and_takes_no_logarithm_of_that(method):
+    observations = {"observations": {"variables": ["cases"], "distribution": "lognormal"}}
+    settings = TWIN | COUNTING | observations | {"initial": {"mean": 3.0, "std": 0.0}, "filter.method": method}
+    batch = batch_of(plan_of(experiment(COUNTS, settings | {"cycles": 3})))
+    assert batch.data[0].truth[:, 1].tolist() == [0, 3, 3]
+    assert np.isnan(batch.data[0].observations[:, 0]).tolist() == [True, False, False]
+    assert not batch.advance(0, 3).status.any()
 
 
 @pytest.mark.parametrize(
