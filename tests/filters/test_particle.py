@@ -10,6 +10,7 @@ from scipy import stats
 from support import batch_of
 
 from nenkf_dask import Experiment, InputError, report
+from nenkf_dask.experiment.planning.doubts import doubts_about
 from nenkf_dask.filters import particle
 from nenkf_dask.simulation.batch import Batch
 from nenkf_dask.simulation.repeat_data import RepeatData
@@ -261,6 +262,21 @@ def test_a_twin_starts_with_nothing_accumulated_and_takes_no_logarithm_of_that(m
     assert batch.data[0].truth[:, 1].tolist() == [0, 3, 3]
     assert np.isnan(batch.data[0].observations[:, 0]).tolist() == [True, False, False]
     assert not batch.advance(0, 3).status.any()
+
+
+@pytest.mark.parametrize(
+    ("values", "settings", "expected"),
+    [
+        ([np.nan, np.nan, 6, np.nan, 6, np.nan, 6], {}, ["Most values of y"]),
+        ([np.nan, 3, 3, np.nan, 3, 3], {}, []),
+        ([3, 3, 3], {}, ["The first value "]),
+        ([3, 3, 3], {"initial.time": -1.0}, []),
+    ],
+)
+def test_counts_that_cover_another_time_than_the_reset_variable_get_a_warning(values, settings, expected):
+    observations = {"observations.columns": {"y": "cases"}, "observations.distribution": "poisson"}
+    doubts = doubts_about(plan_of(experiment(values, COUNTING | observations | settings)))
+    assert [doubt[:16] for doubt in doubts] == expected
 
 
 @pytest.mark.parametrize(

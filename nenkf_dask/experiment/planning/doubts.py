@@ -38,6 +38,7 @@ def doubts_about(plan: Plan) -> list[str]:
     doubts += _ambiguous_errors(plan)
     if plan.inputs.record:
         doubts += _overlapping_arrays(plan.inputs.record)
+        doubts += _counts_of_other_intervals(plan.variants[0], plan.inputs.record)
     if not any(_reaches_a_cell(plan, variant) for variant in plan.variants):
         doubts.append(
             "No cell lies within twice filter.localization of an observation, so nothing is assimilated. That "
@@ -118,6 +119,33 @@ def _overlapping_arrays(record: Measurements) -> Iterator[str]:
                 f"{name} measures the variables {span.start} to {span[-1]}, and {other} {other_span.start} to "
                 f"{other_span[-1]}. A number in observations.columns is that of the first variable, not of the field, "
                 f"so the field after {name} begins at {span.stop}."
+            )
+
+
+def _counts_of_other_intervals(variant: Variant, record: Measurements) -> Iterator[str]:
+    """A variable that is reset covers the time since the row before. Any output of an operator may depend on one."""
+    system = variant.system
+    reset = list(system.model.reset)
+    if not reset:
+        return
+    columns = np.array(record.columns)
+    may_count = np.isin(record.variables, reset) | (not system.network.is_direct)
+    is_present = ~np.isnan(record.values)
+    after_gaps = (is_present[2:] & ~is_present[1:-1]).sum(axis=0)
+    is_sparse = may_count & (2 * after_gaps > is_present[1:].sum(axis=0))
+    if is_sparse.any():
+        yield (
+            f"Most values of {columns[is_sparse][0]} follow a row that has none, and state.reset acts at every row. "
+            "So each is compared with what has accumulated since that row, and not since the last value. If they "
+            "cover the longer time, remove the rows between them, and give any inputs a file of their own."
+        )
+    initial = system.initial
+    if initial and initial.steps == 0 and not initial.moments(variant.settings.values).mean[reset].any():
+        is_early = may_count & is_present[0] & (record.values[0] != 0)
+        if is_early.any():
+            yield (
+                f"The first value of {columns[is_early][0]} is at the time of [initial], when the variables of "
+                "state.reset are still 0. If it counts them, set initial.time to the start of the time that it covers."
             )
 
 
