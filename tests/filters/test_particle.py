@@ -279,6 +279,18 @@ def test_counts_that_cover_another_time_than_the_reset_variable_get_a_warning(va
     assert [doubt[:16] for doubt in doubts] == expected
 
 
+def test_stations_and_the_columns_of_a_file_of_states_go_by_the_variables_names(tmp_path):
+    (tmp_path / "first.csv").write_text("north,south\n1.0,2.0\n1.5,2.5\n")
+    frame = pd.DataFrame({"time": [0, 0, 1, 1], "site": ["north", "south"] * 2, "y": [1.0, 2.0, 1.0, 2.0]})
+    observations = {"observations": {"file": frame, "station": "site", "columns": {"y": 0}, "error_std": 1.0}}
+    state = {"model.size": 2, "state.names": ["south", "north"], "initial": {"file": "first.csv"}, "filter.members": 2}
+    plan = plan_of(experiment(COUNTS, observations | state))
+    assert plan.inputs.record.variables == [1, 0]
+    assert plan.variants[0].system.initial.given.tolist() == [[2.0, 1.0], [2.5, 1.5]]
+    with pytest.raises(InputError, match="detection_limit has a value for each column"):
+        plan_of(experiment(COUNTS, observations | state | {"observations.detection_limit": [0.5, 1.5]}))
+
+
 @pytest.mark.parametrize(
     ("values", "settings", "message"),
     [

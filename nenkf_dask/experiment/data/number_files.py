@@ -78,7 +78,8 @@ def _in_order_of_cells(matrix: "Matrix", origin: str, files: OpenFiles) -> tuple
     """Return the values and their dimensions, with members first and cells last where the file names them."""
     values = matrix.values
     dimensions = list(matrix.dimensions)
-    names = files.names_in(CELLS)
+    labels = [each.labels for each in dimensions if each.has_names]
+    names = files.names_in(CELLS) or files.state_names_for(*labels, *matrix.row_names)
     if matrix.first_row and len(values) > 1:
         header = replace(dimensions[1], labels=matrix.first_row, length=len(matrix.first_row), may_have_names=True)
         if header.length == values.shape[1] and places_of_cells(header, names, origin):

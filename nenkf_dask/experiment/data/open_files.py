@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from nenkf_dask.arrays import Array
-from nenkf_dask.experiment.data.joining import Names
+from nenkf_dask.experiment.data.joining import Names, places_among
 from nenkf_dask.experiment.document.faults import explained, fault_in
 from nenkf_dask.experiment.document.fields import field_count
 from nenkf_dask.experiment.document.paths import Document, lookup
@@ -45,6 +45,11 @@ class OpenFiles:
         """Return the columns of names in the file at ``path``. A list has none, nor has a file that a store keeps."""
         name = lookup(self.document, path)
         return self.matrix(path, name).row_names if isinstance(name, str) and self.folder else []
+
+    def state_names_for(self, *labels: Sequence[str]) -> Names:
+        """Return ``state.names`` as a column of names, if one of these lists of labels is made of them."""
+        names = lookup(self.document, "state.names")
+        return [names] if names and any(places_among(own, [names]) for own in labels) else []
 
     def note_dimensions(self, dimensions: Sequence["Dimension"], path: str, name: str) -> None:
         """Check the dimensions of an array with a value for each variable or cell, and keep them for comparison.

@@ -101,8 +101,12 @@ def _with_observations(
     names = files.names_in(CELLS if observes_cells else SITES)
     driving = input_columns(document["inputs"]).values() if shares_observation_file(document) else ()
     observations = observations | {"file": source_of(observations, "observations", inputs.folder)}
-    state_names = lookup(document, "state.names") if observes_cells and "columns" not in observations else None
-    pairing = pair_columns(table, observations, outputs, [state_names] if state_names else names, driving)
+    targets = names
+    if observes_cells and "columns" not in observations and lookup(document, "state.names"):
+        targets = [document["state"]["names"]]
+    elif observes_cells and not names:
+        targets = files.state_names_for(list(dict.fromkeys(table.stations.values())))
+    pairing = pair_columns(table, observations, outputs, targets, driving)
 
     keys = observations.get("columns", ())
     is_whole = not keys or any(len(columns_named(key, table.columns)) > 1 for key in keys)
@@ -144,7 +148,8 @@ def _refuse_lists_of_errors(written: Document, columns: list[str]) -> None:
 
     varied = list(written.get("grid", {}))
     varied += [*(lookup(written, "sample.range") or {}), *(lookup(written, "estimate.prior") or {})]
-    for path in ("observations.error_std", "observations.error_covariance", "filter.observation_std"):
+    keys = ("error_std", "error_covariance", "detection_limit")
+    for path in (*(f"observations.{key}" for key in keys), "filter.observation_std"):
         values = [*values_of(written, path), *(lookup(written, f"estimate.prior.{path}") or {}).values()]
         differ = any(
             isinstance(value, list) and len(np.unique(value)) > 1 and not is_by_field(value) for value in values
