@@ -75,6 +75,9 @@ class ParticleCycler:
             snapshots.log_likelihood[f, row] = resampling.log_likelihood
             for name, value in resampling.state.items() if cycle >= system.spinup else ():
                 group.own[name][f] = value
+        if system.filter.bounds:  # As with a Kalman filter, they hold at a time with no observations too.
+            for f in group.running:
+                system.filter.bounds.clip(members_of(group.ensembles[f, : system.model.size], system.members))
         snapshots.analyses[:, row] = group.ensembles[:, : system.model.size]
 
     def _log_weights(self, group: Group, f: int, data: RepeatData, cycle: int, predicted: Array) -> Array | None:
@@ -108,8 +111,6 @@ class ParticleCycler:
         system = self._system
         particles = group.ensembles[f, :, : system.members]
         particles[...] = particles.take(ancestors, axis=1)
-        if system.filter.bounds:
-            system.filter.bounds.clip(members_of(particles[: system.model.size], system.members))
         if program := program_of(self._forecaster):
             program.copy_folders(group, f, ancestors)
 

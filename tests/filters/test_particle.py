@@ -291,6 +291,11 @@ def test_stations_and_the_columns_of_a_file_of_states_go_by_the_variables_names(
         plan_of(experiment(COUNTS, observations | state | {"observations.detection_limit": [0.5, 1.5]}))
 
 
+def test_the_bounds_hold_at_times_with_no_observations():
+    settings = {"observations.error_std": 1.0, "filter.lower": 1.0, "output.trajectory": True, "compiled": False}
+    assert scores_of(experiment([1.0, np.nan, np.nan, 1.0], settings))["mean"].min() >= 1
+
+
 @pytest.mark.parametrize(
     ("values", "settings", "message"),
     [
