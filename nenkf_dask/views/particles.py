@@ -17,6 +17,7 @@ _TOLERATED_ERROR = 1.5  # of the log-likelihood; beyond it a few lucky runs make
 _SAFE_ERROR = 1.0
 _FEWEST_EFFECTIVE = 3.0
 _SAFE_EFFECTIVE = 10.0
+_COPIES = 1e-9  # A last spread under this share of the mean spread is only rounding.
 _FEWEST_REPEATS = 4  # Fewer say too little about their own standard deviation.
 
 
@@ -52,6 +53,13 @@ def particle_warnings(point: xr.Dataset) -> Iterator[str]:
             f"{particles[0]:,} had all the weight, so the scores cannot be trusted. It takes at least {needed:,}, and "
             "perhaps far more. An outlier does that, and so do many or precise observations at one time, for which "
             "a Kalman filter is the better choice."
+        )
+    are_copies = (runs["final_spread"].values < _COPIES * runs["spread"].values) & (effective < particles - 1)
+    if are_copies.any() and not has_collapsed.any():
+        yield (
+            f"The particles ended as copies of one{in_some_runs(are_copies)}. Resampling does that to a model without "
+            "noise, whose scores and spread then cannot be trusted, though the weights look even. If yours has none, "
+            "give it some, or set initial.std = 0 and estimate initial.mean."
         )
     is_by_likelihood = not is_twin(point) or point.attrs["score"] == "log_likelihood"
     if is_by_likelihood and "posterior" not in point and not has_collapsed.any():

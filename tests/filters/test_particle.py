@@ -205,6 +205,8 @@ def test_too_few_particles_and_an_impossible_time_are_named(run):
     assert "The particles collapsed" in summarize(run(precise))["warnings"][0]
     long = experiment(np.resize(COUNTS, 1500), POISSON | {"filter.members": 150})
     assert any("Raise filter.members to about" in warning for warning in summarize(run(long))["warnings"])
+    still = COUNTING | {"initial.std": 1.0, "observations.columns": {"y": "rate"}, "observations.error_std": 3.0}
+    assert "copies of one" in "".join(summarize(run(experiment(np.full(200, 6.0), still)))["warnings"])
     negative = experiment([0, 0, 3], {"observations.distribution": "poisson", "initial.mean": -50.0})
     assert "weight of 0 at cycle 2 (time 2)" in run(negative)["reason"].item()
 
