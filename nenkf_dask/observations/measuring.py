@@ -124,7 +124,11 @@ class Measuring:
 
         meaning = f"its {name} of each member and observation: real numbers of shape (members, observations)"
         seed = int(more["rng"].integers(2**63)) if name == "draw" else 0  # It may use the global generators instead.
-        return caller.checked(caller.run(call, values, seed), arrays[-1].shape, meaning)
+        result = caller.run(call, values, seed)
+        shape = arrays[-1].shape
+        if result is not None and shape[0] == 1 and np.size(result) == shape[1]:  # SciPy's rvs drops a lone row's axis.
+            result = np.reshape(result, shape)
+        return caller.checked(result, shape, meaning)
 
 
 def load_log_likelihoods(name: str, function: BoundFunction) -> Callable[[Array, Array, Circumstances], Array]:
