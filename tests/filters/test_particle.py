@@ -187,7 +187,7 @@ def test_the_posterior_is_exact_with_few_particles_and_keeps_its_bits_when_packe
     assert results["estimate_std"].item() == pytest.approx(std, rel=0.2)
     assert results["log_evidence"].item() == pytest.approx(np.log(density.sum()), abs=0.3)
     xr.testing.assert_equal(run(posterior, pack=50), results)
-    assert "Histogram of the innovations" in report(results)._html
+    assert "quantile in its forecast" in report(results)._html
 
 
 def test_a_run_keeps_its_bits_through_cuts():

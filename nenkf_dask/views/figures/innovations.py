@@ -6,11 +6,13 @@ import numpy as np
 import xarray as xr
 
 from nenkf_dask.arrays import Array
+from nenkf_dask.experiment.document.defaults import resamples
 from nenkf_dask.views.calibration import autocorrelation
 from nenkf_dask.views.figures.chart import Chart, Layer, Scale, thinned
 from nenkf_dask.views.figures.layers import band, histogram, whiskers
 from nenkf_dask.views.figures.outputs import time_axis
 from nenkf_dask.views.figures.result import Result
+from nenkf_dask.views.ranking import setting_at
 
 _MOST_DOTS = 1000  # of one observation over time
 _MOST_OBSERVATIONS = 3
@@ -42,8 +44,16 @@ def _over_time(run: xr.Dataset, innovations: Array, where: str) -> Chart:
         cycles = np.flatnonzero(np.isfinite(innovations[:, column]))
         cycles = cycles[thinned(len(cycles), _MOST_DOTS)]
         layers.append(Layer("dots", {"x": times[cycles], "y": innovations[cycles, column]}, label, series))
-    caption = "Each observation less its forecast, in predicted standard deviations. There should be no pattern."
+    caption = f"{_meaning(run)} There should be no pattern."
     return Chart("Innovations over time", scale, Scale(_LABEL), layers, caption + where)
+
+
+def _meaning(run: xr.Dataset) -> str:
+    if resamples(setting_at(run, "filter.method")):
+        return "Each observation's quantile in its forecast, as a standard normal number."
+    if setting_at(run, "observations.distribution") == "lognormal":
+        return "Each observation's logarithm less the forecast of that, in predicted standard deviations."
+    return "Each observation less its forecast, in predicted standard deviations."
 
 
 def _distribution(values: Array, where: str) -> Chart:
