@@ -10,8 +10,10 @@ from scipy import stats
 from support import batch_of
 
 from nenkf_dask import Experiment, InputError, report
+from nenkf_dask.experiment.planning.doubts import doubts_about
 from nenkf_dask.filters import particle
 from nenkf_dask.simulation.batch import Batch
+from nenkf_dask.simulation.repeat_data import RepeatData
 from nenkf_dask.simulation.scoring import scores_of_filters
 from nenkf_dask.store.planning import plan_of
 from nenkf_dask.views.summary import summarize
@@ -32,6 +34,11 @@ def counts(observed, predicted, t, mu):
 def scaled(observed, predicted, t, mu):
     return stats.poisson.logpmf(observed, np.exp(mu) * predicted)
 
+def normal(observed, predicted, t):
+    return stats.norm.logpdf(observed, predicted)
+
+normal.draw = lambda predicted, t, rng: stats.norm.rvs(predicted)
+
 def summed(observed, predicted, t):
     return -((observed - predicted) ** 2).sum(axis=1)
 
@@ -46,6 +53,14 @@ GAUSSIAN = np.where(np.arange(25) == 9, np.nan, STATES + 0.6 * RNG.standard_norm
 COUNTS = RNG.poisson(np.exp(0.5 + STATES)).astype(float)
 POISSON = {"observations.distribution": "poisson", "observations.operator": "ar.py:rate", "model.mu": 0.5}
 GRID = np.linspace(-5, 5, 201)
+COUNTING = {
+    "model": {"name": "ar.py:accumulate", "size": 2, "dt": 1.0},
+    "state": {"names": ["rate", "cases"], "reset": ["cases"]},
+    "initial": {"mean": [3.0, 0.0], "std": 0.0},
+    "noise": None,
+    "filter.members": 20,
+}
+TWIN = {"observations": {}, "compiled": False, "truth.spinup_time": 0.0, "filter.initial_spread": 0.1}
 
 
 @pytest.fixture(autouse=True)
@@ -69,6 +84,12 @@ def scores_of(experiment):
     batch = batch_of(plan_of(experiment))
     window = batch.advance(0, batch.system.cycles)
     return scores_of_filters(batch.system, batch.states[0]) | {"mean": window.analysis_mean[0, 0]}
+
+
+def errors_of_twin(settings):
+    """Return the observations (cycles, 1) of a truth that stays at 0, for each variant."""
+    variants = plan_of(experiment(COUNTS, TWIN | {"cycles": 200} | settings)).variants
+    return [RepeatData.twin(each.system, each.nature, np.zeros((200, 1)), 0).observations for each in variants]
 
 
 def by_quadrature(densities):
@@ -166,7 +187,7 @@ def test_the_posterior_is_exact_with_few_particles_and_keeps_its_bits_when_packe
     assert results["estimate_std"].item() == pytest.approx(std, rel=0.2)
     assert results["log_evidence"].item() == pytest.approx(np.log(density.sum()), abs=0.3)
     xr.testing.assert_equal(run(posterior, pack=50), results)
-    assert "Histogram of the innovations" in report(results)._html
+    assert "quantile in its forecast" in report(results)._html
 
 
 def test_a_run_keeps_its_bits_through_cuts():
@@ -184,6 +205,8 @@ def test_too_few_particles_and_an_impossible_time_are_named(run):
     assert "The particles collapsed" in summarize(run(precise))["warnings"][0]
     long = experiment(np.resize(COUNTS, 1500), POISSON | {"filter.members": 150})
     assert any("Raise filter.members to about" in warning for warning in summarize(run(long))["warnings"])
+    still = COUNTING | {"initial.std": 1.0, "observations.columns": {"y": "rate"}, "observations.error_std": 3.0}
+    assert "copies of one" in "".join(summarize(run(experiment(np.full(200, 6.0), still)))["warnings"])
     negative = experiment([0, 0, 3], {"observations.distribution": "poisson", "initial.mean": -50.0})
     assert "weight of 0 at cycle 2 (time 2)" in run(negative)["reason"].item()
 
@@ -216,6 +239,63 @@ def test_a_variable_that_is_reset_holds_what_has_accumulated_since_the_last_time
     assert results["observed_variable"].item() == 1
     twin = {"observations": {"every": 4, "variables": ["cases"]}, "cycles": 3, "truth.spinup_time": 5.0}
     assert run(experiment(COUNTS, common | twin))["truth"].sel(variable="cases").values.tolist() == [[0, 6, 6]]
+
+
+def test_a_draw_from_the_global_generator_differs_from_time_to_time_and_repeats():
+    (errors,) = errors_of_twin({"observations.distribution": "ar.py:normal"})
+    assert errors.std() == pytest.approx(1, abs=0.2)
+    np.testing.assert_array_equal([errors], errors_of_twin({"observations.distribution": "ar.py:normal"}))
+
+
+def test_all_the_distributions_of_a_grid_see_the_observations_that_are_written():
+    sweep = {"grid": {"observations.distribution": ["gaussian", "ar.py:normal"]}, "filter.observation_std": 0.3}
+    np.testing.assert_array_equal(*errors_of_twin(sweep))
+    student = {"distribution": "student", "degrees": 4.0, "error_covariance": [[1.0, 0.9], [0.9, 1.0]]}
+    kalman = {"model.size": 2, "filter.method": "etkf", "grid": {"observations.distribution": ["gaussian"]}}
+    with pytest.raises(InputError, match="errors are independent"):
+        errors_of_twin(kalman | {"observations": student})
+
+
+@pytest.mark.parametrize("method", ["etkf", "particle"])
+def test_a_twin_starts_with_nothing_accumulated_and_takes_no_logarithm_of_that(method):
+    observations = {"observations": {"variables": ["cases"], "distribution": "lognormal"}}
+    settings = TWIN | COUNTING | observations | {"initial": {"mean": 3.0, "std": 0.0}, "filter.method": method}
+    batch = batch_of(plan_of(experiment(COUNTS, settings | {"cycles": 3})))
+    assert batch.data[0].truth[:, 1].tolist() == [0, 3, 3]
+    assert np.isnan(batch.data[0].observations[:, 0]).tolist() == [True, False, False]
+    assert not batch.advance(0, 3).status.any()
+
+
+@pytest.mark.parametrize(
+    ("values", "settings", "expected"),
+    [
+        ([np.nan, np.nan, 6, np.nan, 6, np.nan, 6], {}, ["Most values of y"]),
+        ([np.nan, 3, 3, np.nan, 3, 3], {}, []),
+        ([3, 3, 3], {}, ["The first value "]),
+        ([3, 3, 3], {"initial.time": -1.0}, []),
+    ],
+)
+def test_counts_that_cover_another_time_than_the_reset_variable_get_a_warning(values, settings, expected):
+    observations = {"observations.columns": {"y": "cases"}, "observations.distribution": "poisson"}
+    doubts = doubts_about(plan_of(experiment(values, COUNTING | observations | settings)))
+    assert [doubt[:16] for doubt in doubts] == expected
+
+
+def test_stations_and_the_columns_of_a_file_of_states_go_by_the_variables_names(tmp_path):
+    (tmp_path / "first.csv").write_text("north,south\n1.0,2.0\n1.5,2.5\n")
+    frame = pd.DataFrame({"time": [0, 0, 1, 1], "site": ["north", "south"] * 2, "y": [1.0, 2.0, 1.0, 2.0]})
+    observations = {"observations": {"file": frame, "station": "site", "columns": {"y": 0}, "error_std": 1.0}}
+    state = {"model.size": 2, "state.names": ["south", "north"], "initial": {"file": "first.csv"}, "filter.members": 2}
+    plan = plan_of(experiment(COUNTS, observations | state))
+    assert plan.inputs.record.variables == [1, 0]
+    assert plan.variants[0].system.initial.given.tolist() == [[2.0, 1.0], [2.5, 1.5]]
+    with pytest.raises(InputError, match="detection_limit has a value for each column"):
+        plan_of(experiment(COUNTS, observations | state | {"observations.detection_limit": [0.5, 1.5]}))
+
+
+def test_the_bounds_hold_at_times_with_no_observations():
+    settings = {"observations.error_std": 1.0, "filter.lower": 1.0, "output.trajectory": True, "compiled": False}
+    assert scores_of(experiment([1.0, np.nan, np.nan, 1.0], settings))["mean"].min() >= 1
 
 
 @pytest.mark.parametrize(
