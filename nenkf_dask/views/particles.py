@@ -10,7 +10,7 @@ from nenkf_dask.experiment.document.catalogue import FILTERS
 from nenkf_dask.experiment.document.defaults import resamples
 from nenkf_dask.store.status import Status
 from nenkf_dask.strategies.ensemble_size import rounded_up
-from nenkf_dask.views.ranking import is_twin, setting_at, setting_of_runs
+from nenkf_dask.views.ranking import is_twin, setting_at, setting_of_runs, varied_paths
 from nenkf_dask.views.wording import in_some_runs
 
 _TOLERATED_ERROR = 1.5  # of the log-likelihood; beyond it a few lucky runs make a posterior
@@ -36,6 +36,21 @@ def noisy_likelihood_warning(errors: Array, particles: Array, consequence: str) 
             f"The particles are too few{in_some_runs(is_noisy)}: the log-likelihood has a Monte Carlo error of about "
             f"{errors[is_noisy].max():.2g}, {consequence}. Raise filter.members to about {needed:,}."
         )
+
+
+def unfair_comparison_warnings(dataset: xr.Dataset) -> Iterator[str]:
+    """Name a swept filter or distribution whose particles collapsed in all its runs, so that it could not win."""
+    if "fewest_effective_particles" not in dataset:
+        return
+    has_collapsed = dataset["fewest_effective_particles"].values < _FEWEST_EFFECTIVE
+    for path in (path for path in varied_paths(dataset) if path in ("filter.method", "observations.distribution")):
+        names = setting_of_runs(dataset, path)
+        for name in np.unique(names[has_particles(dataset)]):
+            if has_collapsed[has_particles(dataset) & (names == name)].all():
+                yield (
+                    f"The particles collapsed in every run with {path} = {name}. Its scores show that they are too "
+                    "few, and not how well it suits the data. Raise filter.members before you compare."
+                )
 
 
 def particle_warnings(point: xr.Dataset) -> Iterator[str]:

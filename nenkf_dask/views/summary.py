@@ -21,7 +21,7 @@ from nenkf_dask.views.estimates import estimates_at
 from nenkf_dask.views.failed_runs import failures_summary
 from nenkf_dask.views.gap import search_summary
 from nenkf_dask.views.importance import shares
-from nenkf_dask.views.particles import particle_warnings
+from nenkf_dask.views.particles import particle_warnings, unfair_comparison_warnings
 from nenkf_dask.views.ranking import Best, done, point_at
 from nenkf_dask.views.recommendation import noise_advice
 from nenkf_dask.views.rivals import as_good_as
@@ -139,5 +139,6 @@ def summarize(dataset: xr.Dataset, best_over: Sequence[str] = (), is_running: bo
         warnings += estimate_warnings(dataset, summary["estimates"])
     if point is not None and not best_over:  # With best_over, that point is not shown.
         warnings += [*particle_warnings(point), *calibration_warnings(point)]
+    warnings += unfair_comparison_warnings(dataset)
     advice = noise_advice(ranking.experiment_of(dataset), ranking.varied_paths(dataset))
     return summary | {"warnings": warnings, "advice": advice}

@@ -203,6 +203,8 @@ def test_a_run_keeps_its_bits_through_cuts():
 def test_too_few_particles_and_an_impossible_time_are_named(run):
     precise = experiment(GAUSSIAN, {"observations.error_std": 0.01, "filter.members": 50})
     assert "The particles collapsed" in summarize(run(precise))["warnings"][0]
+    rivals = precise.with_settings({"grid": {"filter.method": ["etkf", "particle"]}})
+    assert "in every run with filter.method = particle" in "".join(summarize(run(rivals))["warnings"])
     long = experiment(np.resize(COUNTS, 1500), POISSON | {"filter.members": 150})
     assert any("Raise filter.members to about" in warning for warning in summarize(run(long))["warnings"])
     still = COUNTING | {"initial.std": 1.0, "observations.columns": {"y": "rate"}, "observations.error_std": 3.0}
