@@ -65,9 +65,8 @@ def main() -> None:
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
         runs = {}
         for name, package in {options.commit: Path(folder), "This checkout": ROOT}.items():
-            run(
-                package, "cycles=2", "spinup=0", "repeats=1", "grid.filter.inflation=[1.01]"
-            )  # It compiles the kernels.
+            # A very short run compiles the kernels.
+            run(package, "cycles=2", "spinup=0", "repeats=1", "grid.filter.inflation=[1.01]")
             runs[name] = run(package, *lengths)
 
     then, now = runs.values()

@@ -149,9 +149,8 @@ def _drawn(system: System, nature: Nature, data: RepeatData, predicted: Array, r
 
 def _observed(system: System, nature: Nature, truth: Array, times: Array) -> Array:
     """Return the truth (cycles, size) through the operator, which has the truth's parameters."""
-    observe = replace(
-        system.network, function=nature.operator, inputs=nature.model.inputs, is_logarithmic=False
-    ).observer()
+    network = replace(system.network, function=nature.operator, inputs=nature.model.inputs, is_logarithmic=False)
+    observe = network.observer()
     if nature.operator is None:  # Only a user's operator depends on the time.
         return observe(truth, 0.0, nature.settings.values)
     try:

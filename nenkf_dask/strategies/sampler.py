@@ -163,9 +163,9 @@ def weigh(generations: Generations, is_unbiased: bool = False) -> Weighing | Non
 
     # The first generations cover a far wider region than the posterior's, so only the later half measures roughness.
     later = generations.trial_log_likelihoods[len(generations.sizes) // 2 :]
-    transects = (
-        later[:, :0] if is_unbiased else later[:, REPLICATES:]
-    )  # Without common random numbers they add nothing.
+    transects = later[:, REPLICATES:]
+    if is_unbiased:  # Without common random numbers they add nothing.
+        transects = transects[:, :0]
     error = roughness(transects, later[:, :REPLICATES])
     is_rough = error > TOLERATED_ROUGHNESS and not is_unbiased
     ceiling = TOLERATED_ROUGHNESS / error if is_rough else 1.0
