@@ -1,7 +1,8 @@
 """Make a filter's static states by a free run of its model, before its first cycle."""
 
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from nenkf_dask.experiment.systems.system import System
 from nenkf_dask.filters.divergence import blown_up_variables, has_blown_up
 from nenkf_dask.filters.static import STATIC_STATES
 from nenkf_dask.filters.status import FAILED
+from nenkf_dask.models.interface import BoundModel
 from nenkf_dask.simulation.forecast import Forecaster, NumpyForecaster
 from nenkf_dask.simulation.repeat_data import RepeatData
 from nenkf_dask.simulation.state import FilterStates, Group, members_of
@@ -23,6 +25,20 @@ _SETTLED = 1e-10  # States that differ by less than this share of their size hav
 
 class _FreeRunError(Exception):
     """The free run gave no states that could be used. The message goes on from "The free run"."""
+
+
+@dataclass(frozen=True)
+class _Sample:
+    """A free run's states, with all that they depend on beside the run itself."""
+
+    model: BoundModel
+    data: RepeatData
+    settings: Array
+    states: Array
+
+
+# The latest sample of each run and repeat in this process. An estimate starts filters in many tasks, all with one B.
+_latest: WeakKeyDictionary[FreeRun, dict[int, _Sample]] = WeakKeyDictionary()
 
 
 def add_static_states(system: System, data: Mapping[int, RepeatData], settings: Array, states: FilterStates) -> None:
@@ -40,7 +56,7 @@ def add_static_states(system: System, data: Mapping[int, RepeatData], settings: 
         for number, vector in enumerate(vectors):
             filters = vector_of_filter.ravel() == number
             try:
-                sampled[r, filters] = _sample(system, run, repeat, repeat_data, vector)
+                sampled[r, filters] = _kept_or_sampled(system, run, repeat, repeat_data, vector)
             except _FreeRunError as error:
                 states.status[r, filters] = FAILED
                 states.reason[r, filters] = f"The free run for filter.static_states {error}"
@@ -56,6 +72,15 @@ def _without_analysis(system: System, settings: Array) -> Array:
         if owner:
             settings[:, owner.places] = 0.0
     return settings
+
+
+def _kept_or_sampled(system: System, run: FreeRun, repeat: int, data: RepeatData, settings: Array) -> Array:
+    kept = _latest.get(run, {}).get(repeat)
+    if kept and kept.model is system.model and kept.data is data and np.array_equal(kept.settings, settings):
+        return kept.states
+    states = _sample(system, run, repeat, data, settings)
+    _latest.setdefault(run, {})[repeat] = _Sample(system.model, data, settings, states)
+    return states
 
 
 def _sample(system: System, run: FreeRun, repeat: int, data: RepeatData, settings: Array) -> Array:

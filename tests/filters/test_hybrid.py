@@ -1,6 +1,7 @@
 """The hybrid of the ETKF and 3D-Var, and its static states."""
 
 import tracemalloc
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -19,6 +20,7 @@ from nenkf_dask.filters.static import StaticStates
 from nenkf_dask.filters.status import DIVERGED, FAILED
 from nenkf_dask.scheduling import packing
 from nenkf_dask.scheduling.tracker import ProgressTracker
+from nenkf_dask.simulation import static_states
 from nenkf_dask.simulation.batch import Batch
 from nenkf_dask.simulation.scoring import scores_of_filters
 from nenkf_dask.space.taper import gaspari_cohn
@@ -187,8 +189,15 @@ def test_neither_an_estimated_parameter_nor_a_larger_ensemble_changes_the_free_r
     expected = free_run_of({"noise.sigma": 2.0}, tmp_path).states.extras["static_states"]
     estimate = {"method": "posterior", "prior": {"noise.sigma": {"mean": 2.0, "std": 0.1}}}
     batch = free_run_of({"estimate": estimate, "noise.sampling": "random"}, tmp_path)
-    larger = Batch(batch.system.enlarged(4), batch.data, batch.settings[0])
+    larger = Batch(batch.system.enlarged(4), {0: replace(batch.data[0])}, batch.settings[0])
     np.testing.assert_allclose(larger.states.extras["static_states"], expected, atol=1e-9)
+
+
+def test_later_filters_with_the_same_model_do_not_repeat_the_free_run(tmp_path, monkeypatch):
+    batch = free_run_of({"grid.filter.static_weight": [0.2, 0.7]}, tmp_path)
+    monkeypatch.delattr(static_states, "_sample")
+    later = Batch(batch.system, batch.data, batch.settings[0, 1:])
+    np.testing.assert_array_equal(later.states.extras["static_states"], batch.states.extras["static_states"][:, 1:])
 
 
 def test_a_free_run_stays_within_the_records_times(tmp_path):

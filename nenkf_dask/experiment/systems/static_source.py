@@ -27,7 +27,7 @@ class GivenStates:
         return len(self.states)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class FreeRun:
     """The static states come from the first ensemble, whose members run side by side with no analysis.
 
