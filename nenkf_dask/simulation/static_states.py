@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from weakref import WeakKeyDictionary
+from weakref import WeakKeyDictionary, ref
 
 import numpy as np
 
@@ -32,7 +32,7 @@ class _Sample:
     """A free run's states, with all that they depend on beside the run itself."""
 
     model: BoundModel
-    data: RepeatData
+    data: ref[RepeatData]  # A worker may drop a finished repeat's data.
     settings: Array
     states: Array
 
@@ -76,10 +76,10 @@ def _without_analysis(system: System, settings: Array) -> Array:
 
 def _kept_or_sampled(system: System, run: FreeRun, repeat: int, data: RepeatData, settings: Array) -> Array:
     kept = _latest.get(run, {}).get(repeat)
-    if kept and kept.model is system.model and kept.data is data and np.array_equal(kept.settings, settings):
+    if kept and kept.model is system.model and kept.data() is data and np.array_equal(kept.settings, settings):
         return kept.states
     states = _sample(system, run, repeat, data, settings)
-    _latest.setdefault(run, {})[repeat] = _Sample(system.model, data, settings, states)
+    _latest.setdefault(run, {})[repeat] = _Sample(system.model, ref(data), settings, states)
     return states
 
 
