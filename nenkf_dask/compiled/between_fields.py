@@ -82,12 +82,23 @@ def _rotate(C: Array, V: Array, p: int, q: int) -> None:
     tangent = (1.0 if tau >= 0 else -1.0) / (abs(tau) + math.sqrt(1 + tau * tau))
     c = 1 / math.sqrt(1 + tangent * tangent)
     s = tangent * c
-    for k in range(len(C)):
-        C[k, p], C[k, q] = c * C[k, p] - s * C[k, q], s * C[k, p] + c * C[k, q]
-        V[k, p], V[k, q] = c * V[k, p] - s * V[k, q], s * V[k, p] + c * V[k, q]
-    for k in range(len(C)):
-        C[p, k], C[q, k] = c * C[p, k] - s * C[q, k], s * C[p, k] + c * C[q, k]
-    C[p, q] = C[q, p] = 0.0
+    _rotate_columns(C, p, q, c, s)
+    _rotate_columns(V, p, q, c, s)
+    for k in range(len(C)):  # The same for the rows of C.
+        old = C[p, k]
+        C[p, k] = c * old - s * C[q, k]
+        C[q, k] = s * old + c * C[q, k]
+    C[p, q] = 0.0
+    C[q, p] = 0.0
+
+
+@helper
+def _rotate_columns(A: Array, p: int, q: int, c: float, s: float) -> None:
+    """Set ``A ← A J``, where J turns the columns p and q by the angle with the cosine c and the sine s."""
+    for k in range(len(A)):
+        old = A[k, p]
+        A[k, p] = c * old - s * A[k, q]
+        A[k, q] = s * old + c * A[k, q]
 
 
 @helper
