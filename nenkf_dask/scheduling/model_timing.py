@@ -12,7 +12,7 @@ import numpy as np
 
 from nenkf_dask import streams
 from nenkf_dask.arrays import Array
-from nenkf_dask.compiled.layout import aligned_zeros, kernel_ready, padded
+from nenkf_dask.compiled.layout import aligned_zeros, padded
 from nenkf_dask.models.interface import BoundModel
 from nenkf_dask.noise.interface import BoundNoise
 from nenkf_dask.simulation.program_forecast import plain_forecaster
@@ -128,12 +128,5 @@ def _group_at_start(timed: TimedModel, members: int) -> Group:
     model = timed.model
     ensembles = aligned_zeros(1, model.variables + model.size, padded(members))
     ensembles[0, : model.size] = timed.state[: model.size, None]
-    return Group(
-        key=streams.key(0, 0, streams.Purpose.TRUTH_NOISE),
-        ensembles=ensembles,
-        settings=kernel_ready(timed.settings[None].copy()),
-        status=np.zeros(1, np.int8),
-        reason=np.full(1, "", object),
-        last_cycle=np.zeros(1, np.intp),
-        folders=np.full(1, b"", object),
-    )
+    key = streams.key(0, 0, streams.Purpose.TRUTH_NOISE)
+    return Group.of_one(key, timed.settings, ensembles)

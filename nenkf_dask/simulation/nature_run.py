@@ -6,7 +6,7 @@ import numpy as np
 
 from nenkf_dask import streams
 from nenkf_dask.arrays import Array, ArrayRecord
-from nenkf_dask.compiled.layout import aligned_zeros, kernel_ready, padded
+from nenkf_dask.compiled.layout import aligned_zeros, padded
 from nenkf_dask.experiment.systems.nature import Nature, NatureError
 from nenkf_dask.filters.divergence import blown_up_variables
 from nenkf_dask.filters.status import FAILED
@@ -88,15 +88,8 @@ def _one_member(nature: Nature, repeat: int) -> Group:
     draws = streams.generator(nature.seed, repeat, Purpose.TRUTH_START).standard_normal(model.variables)
     ensembles = aligned_zeros(1, model.variables + model.size, padded(1))
     ensembles[0, : model.variables] = (nature.start.mean + nature.start.std * draws)[:, None]
-    return Group(
-        key=streams.key(nature.seed, repeat, Purpose.TRUTH_NOISE),
-        ensembles=ensembles,
-        settings=kernel_ready(nature.settings.values[None].copy()),
-        status=np.zeros(1, np.int8),
-        reason=np.full(1, "", object),
-        last_cycle=np.zeros(1, np.intp),
-        folders=np.full(1, b"", object),
-    )
+    key = streams.key(nature.seed, repeat, Purpose.TRUTH_NOISE)
+    return Group.of_one(key, nature.settings.values, ensembles)
 
 
 def _require_finite(truth: Array, cycles: Array) -> None:

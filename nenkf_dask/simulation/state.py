@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from nenkf_dask.arrays import Array, ArrayRecord, named_under, under
-from nenkf_dask.compiled.layout import aligned_zeros, padded
+from nenkf_dask.compiled.layout import aligned_zeros, kernel_ready, padded
 from nenkf_dask.experiment.systems.system import System
 from nenkf_dask.filters.status import RUNNING
 from nenkf_dask.simulation.repeat_data import RepeatData
@@ -77,6 +77,19 @@ class Group:
     folders: Array
     own: dict[str, Array] = field(default_factory=dict)
     extras: dict[str, Array] = field(default_factory=dict)
+
+    @classmethod
+    def of_one(cls, key: Array, settings: Array, ensembles: Array) -> "Group":
+        """Start one filter outside any batch, from its settings vector and ``ensembles`` (1, rows, width)."""
+        return cls(
+            key=key,
+            settings=kernel_ready(settings[None].copy()),
+            ensembles=ensembles,
+            status=np.zeros(1, np.int8),
+            reason=np.full(1, "", object),
+            last_cycle=np.zeros(1, np.intp),
+            folders=np.full(1, b"", object),
+        )
 
     @property
     def running(self) -> list[int]:

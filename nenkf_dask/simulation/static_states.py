@@ -8,7 +8,7 @@ import numpy as np
 
 from nenkf_dask import streams
 from nenkf_dask.arrays import Array
-from nenkf_dask.compiled.layout import aligned_zeros, kernel_ready, padded
+from nenkf_dask.compiled.layout import aligned_zeros, padded
 from nenkf_dask.experiment.systems.static_source import FreeRun
 from nenkf_dask.experiment.systems.system import System
 from nenkf_dask.filters.divergence import blown_up_variables, has_blown_up
@@ -125,15 +125,8 @@ def _first_group(system: System, repeat: int, data: RepeatData, settings: Array)
     width = padded(system.members)
     ensembles = aligned_zeros(1, model.variables + model.size, width)
     ensembles[0, : model.variables] = members[np.arange(width) % system.members].T
-    return Group(
-        key=streams.key(system.seed, repeat, Purpose.STATIC_STATES),
-        settings=kernel_ready(settings[None].copy()),
-        ensembles=ensembles,
-        status=np.zeros(1, np.int8),
-        reason=np.full(1, "", object),
-        last_cycle=np.zeros(1, np.intp),
-        folders=np.full(1, b"", object),
-    )
+    key = streams.key(system.seed, repeat, Purpose.STATIC_STATES)
+    return Group.of_one(key, settings, ensembles)
 
 
 def _forecaster_of(system: System, settings: Array) -> Forecaster:
