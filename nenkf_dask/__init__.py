@@ -7,7 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from nenkf_dask.api import fetch, jobs, objective, offline, refine, report, run, submit, wait
+    from nenkf_dask.api import fetch, jobs, objective, offline, predict, refine, report, run, submit, wait
     from nenkf_dask.errors import InputError, RunError
     from nenkf_dask.experiment.document.experiment import Experiment
 
@@ -20,6 +20,7 @@ __all__ = [
     "jobs",
     "objective",
     "offline",
+    "predict",
     "refine",
     "report",
     "run",

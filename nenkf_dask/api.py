@@ -18,6 +18,7 @@ from nenkf_dask.scheduling.packing import parse_pack
 from nenkf_dask.service import requests
 from nenkf_dask.service.names import require_name
 from nenkf_dask.session import Session
+from nenkf_dask.store import kept_inputs
 from nenkf_dask.store.planning import edition_for, plan_of
 from nenkf_dask.store.reading import open_store
 from nenkf_dask.studies.offline import OfflineFit
@@ -101,6 +102,49 @@ def refine(
         with _store_or_temporary(out) as path:
             Search(session, lattice, path).run()
             return _results(path, out)
+
+
+def predict(
+    store_or_dataset: "PathLike | xr.Dataset",
+    out: PathLike | None = None,
+    ahead: int = 0,
+    *,
+    paths: int = 0,
+    settings: Mapping[str, Any] | None = None,
+    observations: Any = None,
+    client: "Client | None" = None,
+    workers: int | None = None,
+    pack: int | Literal["auto"] = "auto",
+    overwrite: bool = False,
+    progress: bool = True,
+) -> "xr.Dataset":
+    """Smooth the state within a fit's record and forecast it beyond, as ``nenkf predict`` does.
+
+    A posterior's draws are mixed. Any other fit gives its best or final settings. This runs the model code that the fit
+    holds. The arguments that are not listed are those of :func:`run`.
+
+    Args:
+        store_or_dataset: The path of a finished store, or what :func:`run` or :func:`refine` returned.
+        ahead: The number of times to forecast, at the record's usual spacing.
+        paths: The number of whole trajectories to keep.
+        settings: A scenario: the model's parameters by their dotted paths, or ``inputs.file``, for the forecast alone.
+        observations: A longer record that begins as the fitted one does: a path, a DataFrame or an xarray object.
+    """
+    import xarray as xr
+
+    from nenkf_dask.studies.prediction import plan_prediction, require_other_store
+    from nenkf_dask.views.prediction import prediction_warnings
+
+    if not isinstance(store_or_dataset, str | os.PathLike | xr.Dataset):
+        raise InputError('predict takes a store or a whole dataset, as in predict("fit.zarr", ahead=10).')
+    source = store_or_dataset if isinstance(store_or_dataset, xr.Dataset) else local_path(store_or_dataset)
+    with _session(client, workers, pack, progress) as session, _store_or_temporary(out) as path:
+        require_other_store(source, path)
+        session.run(plan_prediction(source, ahead, paths, settings or {}, observations), path, overwrite=overwrite)
+        results = _results(path, out)
+        for warning in prediction_warnings(results):
+            session.warn(warning)
+        return results
 
 
 def objective(
@@ -265,6 +309,7 @@ def _session(client: "Client | None", workers: int | None, pack: object, progres
 def _results(path: Path, out: PathLike | None) -> "xr.Dataset":
     """Return the store's dataset. It is read into memory if it is small, or if the store is a temporary one."""
     dataset = open_store(path)
+    dataset.encoding[kept_inputs.IN_ENCODING] = kept_inputs.read(path)  # A prediction from it needs them.
     if out is None or dataset.nbytes < _LOADED_BYTES:
         return dataset.load()
     return dataset

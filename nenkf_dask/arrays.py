@@ -2,12 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+Value = TypeVar("Value")
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,7 @@ class ArrayRecord:
         return records[0].from_arrays({name: np.stack([part[name] for part in parts]) for name in parts[0]})
 
 
-def under(prefix: str, arrays: Mapping[str, Array]) -> dict[str, Array]:
+def under(prefix: str, arrays: Mapping[str, Value]) -> dict[str, Value]:
     """Put a prefix before each array's name, so that several groups of arrays can share one checkpoint."""
     return {prefix + name: array for name, array in arrays.items()}
 

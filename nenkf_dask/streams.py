@@ -40,6 +40,7 @@ class CyclePurpose(IntEnum):
     MODEL_SEED = 3
     ANALYSIS_SEED = 4
     RESAMPLING = 5
+    DESCRIPTION = 6
 
 
 def generator(seed: int, repeat: int, purpose: Purpose, index: int = 0) -> np.random.Generator:

@@ -52,6 +52,17 @@ def run(client):
     return run
 
 
+@pytest.fixture
+def predict(client):
+    """``nenkf_dask.predict`` on that cluster."""
+    import nenkf_dask
+
+    def predict(fit, out=None, ahead=0, **options):
+        return nenkf_dask.predict(fit, out, ahead, **{"client": client, "progress": False, **options})
+
+    return predict
+
+
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport():
     """With NENKF_NO_SKIP set, as in CI, a test that would be skipped fails."""

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from nenkf_dask import __version__
-from nenkf_dask.cli import experiments, results, service, studies, worker
+from nenkf_dask.cli import experiments, prediction, results, service, studies, worker
 from nenkf_dask.errors import InputError, RunError, StoppedError
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -19,6 +19,7 @@ _COMMANDS = (
     experiments.run,
     results.show,
     results.report,
+    prediction.predict,
     studies.refine,
     studies.offline,
     studies.paper,

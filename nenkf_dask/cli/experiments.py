@@ -8,6 +8,7 @@ from typer import Argument, Option
 
 from nenkf_dask.cli import options
 from nenkf_dask.clusters.options import ClusterOptions
+from nenkf_dask.errors import InputError
 
 if TYPE_CHECKING:
     from nenkf_dask.experiment.planning.plan import Plan
@@ -61,6 +62,8 @@ def check(
 
     with late_session(cluster, pack):
         plan = read_plan(file, assignments)
+        if plan.inputs.prediction:
+            raise InputError(f"{file} is a prediction, which nenkf predict has checked. Check the fit's experiment.")
         from nenkf_dask.scheduling.packing import parse_pack
         from nenkf_dask.views.check_report import timed_outlook
 

@@ -37,4 +37,4 @@ def analyse(ensemble: Array, predicted: Array, observed: Array, localization: Lo
     return mean[:size] + anomalies[:, :size]
 
 
-EAKF = Filter(name="eakf", analyse=analyse)
+EAKF = Filter(name="eakf", analyse=analyse, plain=True)

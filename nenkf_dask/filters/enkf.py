@@ -58,4 +58,4 @@ def increments(X: Array, Y: Array, innovations: Array) -> Array:
     return innovations @ Y.mT @ np.linalg.solve(system, X)
 
 
-ENKF = Filter(name="enkf", analyse=analyse, uses_patches=True)
+ENKF = Filter(name="enkf", analyse=analyse, uses_patches=True, plain=True)

@@ -30,4 +30,4 @@ def analyse(ensemble: Array, predicted: Array, observed: Array) -> Array:
     return as_row(mean) + weights @ X + X - (U * shrinkage) @ (U.mT @ X)
 
 
-ETKF = Filter(name="etkf", analyse=analyse, stacked=True)
+ETKF = Filter(name="etkf", analyse=analyse, stacked=True, plain=True)

@@ -34,7 +34,7 @@ class PackingAdviser:
         self._thread = threading.Thread(target=self._time_both_ways, args=(plan, pack), daemon=True)
         systems = [variant.system for variant in plan.variants]
         is_light = all(not s.model.program and s.members * s.model.variables <= _SMALL_ENSEMBLE for s in systems)
-        self._is_undecided = pack != "auto" and is_light
+        self._is_undecided = pack != "auto" and is_light and not plan.inputs.prediction
         self._start: tuple[float, float] | None = None  # the time and the fraction when it was first seen running
         self._advice = ""
 

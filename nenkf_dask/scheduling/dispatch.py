@@ -26,6 +26,7 @@ from nenkf_dask.scheduling.nested import NestedRuns
 from nenkf_dask.scheduling.nested_run import NestedRun
 from nenkf_dask.scheduling.points import GridPoints
 from nenkf_dask.scheduling.pool import SLOW_CYCLE_SECONDS, WorkLostError
+from nenkf_dask.scheduling.prediction_unit import PredictionUnit
 from nenkf_dask.scheduling.remote_inputs import NatureRunCache, RemoteInputs
 from nenkf_dask.scheduling.strategy_unit import StrategyUnit
 from nenkf_dask.scheduling.work_unit import Job, WorkUnit
@@ -269,7 +270,8 @@ class Dispatcher:
             self._count_estimates(repeats_per_unit=1)
             self._runs_left -= 1
             point = int(selection.points[row])
-            yield StrategyUnit(self._job, selection.remote_inputs, point, int(selection.repeats[column]))
+            kind = PredictionUnit if selection.remote_inputs.variant.system.prediction else StrategyUnit
+            yield kind(self._job, selection.remote_inputs, point, int(selection.repeats[column]))
 
     def _nested_units(self, selection: _RunSelection) -> Iterator[WorkUnit]:
         """Return a unit for each point, or several if the checkpoints of its repeats are at different outer cycles."""

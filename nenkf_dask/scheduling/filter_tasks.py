@@ -14,6 +14,7 @@ from nenkf_dask.experiment.systems.system import System
 from nenkf_dask.filters.status import FAILED
 from nenkf_dask.scheduling.tasks import OUTCOMES, RunInputs
 from nenkf_dask.simulation.batch import Batch
+from nenkf_dask.simulation.predicting_cycle import handed_on
 from nenkf_dask.simulation.repeat_data import RepeatData
 from nenkf_dask.simulation.scoring import scores_of_filters, trajectories
 from nenkf_dask.simulation.state import FilterStates
@@ -119,7 +120,7 @@ def _advance(
     failed_at = np.where(states.status == FAILED, states.last_cycle, np.inf)
     if last < system.cycles:
         return Advance(order.keys, cycles, values, batch.saved_states()[0], failed_at)
-    values |= scores_of_filters(system, states)
+    values |= handed_on(states) if system.prediction else scores_of_filters(system, states)
     values["status"] = np.array([OUTCOMES[status] for status in states.status], np.int8)
     values["reason"] = states.reason
     return Advance(order.keys, cycles, values, None, failed_at)

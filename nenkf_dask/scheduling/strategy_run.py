@@ -101,7 +101,9 @@ class StrategyRun:
     def note(self, rows: Array, scores: Scores, status: Array, reasons: Array) -> None:
         """Take up what became of some of the request's runs."""
         for name, values in scores.items():
-            self.scores.setdefault(name, np.full(len(self.pending), np.nan))[rows] = values
+            if name not in self.scores:
+                self.scores[name] = np.full((len(self.pending), *values.shape[1:]), np.nan)
+            self.scores[name][rows] = values
         self.pending[rows] = False
         self.failed[rows] = status == FAILED
         for i in np.flatnonzero(status != RUNNING):

@@ -34,6 +34,8 @@ _FILTER_STATUS = {int(outcome): status for status, outcome in tasks.OUTCOMES.ite
 class StrategyUnit(WorkUnit):
     """One repeat at one point. It goes on from its checkpoint, if it has one."""
 
+    all_lost = "Every draw from the prior was lost. The first:"
+
     def __init__(self, job: Job, remote_inputs: RemoteInputs, point: int, repeat: int) -> None:
         super().__init__(job, remote_inputs)
         assert self.system.strategy is not None
@@ -76,7 +78,7 @@ class StrategyUnit(WorkUnit):
             if self.current.pending.any():
                 await self._run_generation()
             else:
-                await self._conclude()
+                await self._conclude(inputs)
         except StrategyError as error:
             await self.give_up(str(error))
 
@@ -134,19 +136,19 @@ class StrategyUnit(WorkUnit):
                 task.cancel()
             await asyncio.gather(*under_way, return_exceptions=True)
 
-    async def _conclude(self) -> None:
+    async def _conclude(self, inputs: Future) -> None:
         """Tell the strategy a generation's scores. If it answers, run one more filter for the store's scores."""
         run = self.current
         if run.failed.any():
             self._save_fallback()
         scores = {name: run.scores.get(name, np.full(len(run.pending), np.nan)) for name in self.system.plain_scores}
         conclusion = Conclusion()
-        if run.generation > 0 or np.isfinite(scores["log_likelihood"]).any():
+        if run.generation > 0 or self._has_usable_run(scores):
             arguments = (run.repeat, run.state, scores, run.generation)
             conclusion = await self.job.pool.call(f"{self.strategy.method_name}-update", self.strategy.tell, *arguments)
         if conclusion.state is None and conclusion.answer is None:
             loss = run.first_failure or run.first_divergence or Loss(0, DIVERGED, "Its log-likelihood is not finite.")
-            reason = f"Every draw from the prior was lost. The first: {loss.reason}"
+            reason = f"{self.all_lost} {loss.reason}"
             self._end(tasks.OUTCOMES[loss.status], reason, {FAILED_FILTERS: np.array(run.failures)})
             return
         # An earlier release may have laid out the store for fewer generations. Its histories then end early.
@@ -157,8 +159,7 @@ class StrategyUnit(WorkUnit):
             self.save(history, run.generation)
             return
         assert conclusion.answer is not None
-        assert conclusion.scored_at is not None
-        at_estimate = await self._run_at(conclusion.scored_at)
+        at_estimate = await self._last_values(conclusion, inputs)
         has_failed = at_estimate.get("status") == Status.FAILED
         if has_failed:
             self._save_fallback()
@@ -179,14 +180,22 @@ class StrategyUnit(WorkUnit):
             fallbacks = {self._number: self.current.before_failures().checkpoint()}
             self.job.tracker.record(Results(np.array([self._number]), {}, fallbacks=fallbacks))
 
-    async def _run_at(self, estimate: Array) -> dict[str, Array]:
-        """Return the store's variables for one filter at an estimate (parameters,)."""
-        settings, (fault,) = self._settings_at(estimate[None])
+    def _has_usable_run(self, scores: Scores) -> bool:
+        return bool(np.isfinite(scores["log_likelihood"]).any())
+
+    async def _last_values(self, conclusion: Conclusion, inputs: Future) -> dict[str, Array]:
+        """Return the store's variables that an answer lacks, which are those of one filter at the estimate."""
+        assert conclusion.scored_at is not None
+        settings, (fault,) = self._settings_at(conclusion.scored_at[None])
         if fault:
             return {"reason": fault}
         unit = _RunAtEstimate(self, settings)
         await unit.run()
         return unit.values
+
+    def note_pause(self) -> None:
+        """Keep the runs that a task has left unfinished."""
+        self.save({}, 0)
 
     def save(self, pieces: dict[str, Array], start: int) -> None:
         """Queue a checkpoint for the store, behind these pieces of the run's variables, which begin at ``start``."""
@@ -234,7 +243,7 @@ class _RequestedRuns(FilterRuns):
     def record(self, advance: Advance) -> None:
         self.job.tracker.count_computed(len(advance.keys) * len(advance.cycles))
         if advance.states:
-            self._owner.save({}, 0)
+            self._owner.note_pause()
             return
         values = advance.values
         status = np.array([_FILTER_STATUS[outcome] for outcome in values["status"].tolist()])

@@ -36,11 +36,13 @@ def record_classes() -> dict[str, type]:
     from nenkf_dask.experiment.data.input_table import InputTable
     from nenkf_dask.experiment.data.inputs import Inputs
     from nenkf_dask.experiment.data.measurements import Measurements
+    from nenkf_dask.experiment.data.prediction_order import PredictionOrder
     from nenkf_dask.methods.declared_files import DeclaredFiles
     from nenkf_dask.methods.user_code import UserCode
     from nenkf_dask.readers.cells import Dimension
 
-    return {kind.__name__: kind for kind in (DeclaredFiles, Dimension, Inputs, InputTable, Measurements, UserCode)}
+    kinds = (DeclaredFiles, Dimension, Inputs, InputTable, Measurements, PredictionOrder, UserCode)
+    return {kind.__name__: kind for kind in kinds}
 
 
 def encode(value: Any) -> dict[str, Any]:

@@ -23,6 +23,7 @@ from nenkf_dask.errors import InputError, RunError
 from nenkf_dask.experiment.data.inputs import Inputs
 from nenkf_dask.experiment.document.schema import EDITION
 from nenkf_dask.experiment.planning.plan import Plan
+from nenkf_dask.experiment.planning.prediction_plan import plan_for
 from nenkf_dask.scheduling.packing import Pack, parse_pack
 from nenkf_dask.service import earlier_clients
 from nenkf_dask.service.job import ServiceJob
@@ -134,7 +135,7 @@ class Service:
             if earlier_job:
                 earlier_job.join()
             with trials_on_workers(partial(self._trial_cluster, caller)):
-                plan = Plan(document, replace(inputs, folder=None), text)
+                plan = plan_for(document, replace(inputs, folder=None), text)
                 submission = Submission(time.time(), parse_pack(pack), checked_priority(priority), limits_of(plan))
                 job = self._new_job(self._results / f"{name}.zarr", plan, submission)
             with self._lock:

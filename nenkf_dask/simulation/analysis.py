@@ -20,6 +20,7 @@ from nenkf_dask.filters.status import DIVERGED, FAILED
 from nenkf_dask.methods.calls import ReturnError, failure_of
 from nenkf_dask.observations.errors import ObservationErrors
 from nenkf_dask.observations.rejection import is_rejected
+from nenkf_dask.observations.users_operator import Observer
 from nenkf_dask.simulation.state import BatchParts, FilterStates, Group, members_of
 from nenkf_dask.streams import CyclePurpose
 
@@ -55,6 +56,13 @@ class AnalysisDraws:
     rotation: Array | None  # (members, members)
 
 
+@dataclass(frozen=True, kw_only=True)
+class Outcome(Update):
+    """Its ``ensemble`` is inflated, and has all of a member's columns."""
+
+    uninflated: Array  # (members, columns): those that the filter was given, as it returned them
+
+
 class _StaticStatesError(Exception):
     """The operator could not observe the static states. This stops the filter with the given status."""
 
@@ -71,16 +79,26 @@ class Analyser:
         self._parts = parts
         self._shortcut = shortcut
         self._filter = FilterCaller(inner.function, inner.start, inner.stacked)
-        self._columns = system.model.variables + (system.model.size if inner.update_noise else 0)
+        self._columns = system.analysed_columns
         self._masked = np.zeros(0, int) if system.active is None else np.flatnonzero(~system.active)
-        self._observe = system.network.observer()
-        self._patches = None
-        if inner.localization:
-            assert system.network.locations is not None
-            width = 1 if self._filter.localizes_itself and not inner.uses_patches else inner.patch
-            self._patches = Patches.of(inner.space, width, self._columns, system.network.locations)
+        self._patches: dict[int, Patches] = {}  # by the number of columns
         if self._filter.has_state and not parts.states.own:
             self._start(parts.states, parts.settings)
+
+    @cached_property
+    def _observe(self) -> Observer:
+        return self._system.network.observer()
+
+    def _patches_of(self, columns: int) -> Patches:
+        if columns not in self._patches:
+            inner = self._system.filter
+            locations = self._system.network.locations
+            assert locations is not None
+            width = 1 if self._filter.localizes_itself and not inner.uses_patches else inner.patch
+            patches = Patches.of(inner.space, width, columns, locations)
+            first = next(iter(self._patches.values()), patches)
+            self._patches[columns] = replace(patches, geometry=first.geometry)  # That one remembers its taper.
+        return self._patches[columns]
 
     def _start(self, states: FilterStates, settings: Array) -> None:
         """Give the filters their first states. ``settings`` is (repeats, filters, numbers)."""
@@ -100,17 +118,23 @@ class Analyser:
         rng = streams.cycle_generator(group.key, CyclePurpose.ROTATION, cycle)
         return AnalysisDraws(seed, draw_rotation(rng, self._system.members))
 
-    def __call__(self, group: Group, f: int, comparison: Comparison, draws: AnalysisDraws) -> Update | None:
-        """Turn filter f's forecast into its analysis. One that fails or blows up is stopped, and keeps its forecast."""
+    def __call__(
+        self, group: Group, f: int, comparison: Comparison, draws: AnalysisDraws, past: Array | None = None
+    ) -> Outcome | None:
+        """Turn filter f's forecast into its analysis. One that fails or blows up is stopped, and keeps its forecast.
+
+        A smoother's ``past`` (members, any) is analysed as further columns, which only the outcome has.
+        """
         system = self._system
         forecast = members_of(group.ensembles[f], system.members)  # (members, variables + size), with the noise last
         state = {name: array[f, ...] for name, array in group.own.items()}
+        given = forecast[:, : self._columns] if past is None else np.hstack([forecast[:, : self._columns], past])
         static = None
         if system.static:
             observe = partial(self._observe_static, comparison, group.settings[f])
-            static = StaticStates(self._static_anomalies(group, f), observe)
+            static = StaticStates(self._static_anomalies(group, f, given.shape[1]), observe)
         try:
-            update = self._inflated_analysis(forecast, state, static, comparison, group.settings[f], draws.seed)
+            update = self._inflated_analysis(forecast, given, state, static, comparison, group.settings[f], draws.seed)
         except _StaticStatesError as error:
             group.stop(f, error.status, error.reason)
             return None
@@ -132,11 +156,11 @@ class Analyser:
             group.own[name][f] = array
         return update
 
-    def _static_anomalies(self, group: Group, f: int) -> Array:
-        """Return filter f's static anomalies (states, columns). They are 0 for the noise and for what is masked."""
+    def _static_anomalies(self, group: Group, f: int, columns: int) -> Array:
+        """Return filter f's static anomalies (states, columns). They are 0 beyond the variables, and where masked."""
         source = self._system.static
         states = source.states if isinstance(source, GivenStates) else group.extras[STATIC_STATES.name][f]
-        anomalies = np.zeros((len(states), self._columns))
+        anomalies = np.zeros((len(states), columns))
         anomalies[:, : states.shape[1]] = states - states.mean(axis=0)
         anomalies[:, self._masked] = 0.0
         return anomalies
@@ -161,18 +185,19 @@ class Analyser:
     def _inflated_analysis(
         self,
         ensemble: Array,
+        given: Array,
         state: FilterState,
         static: StaticStates | None,
         comparison: Comparison,
         settings: Array,
         seed: int,
-    ) -> Update | None:
-        """The update's ensemble has all the columns, whichever of them the filter saw. None means that it blew up."""
+    ) -> Outcome | None:
+        """The filter sees the columns that it is ``given``, which begin as ``ensemble`` does. None is a blow-up."""
         inner = self._system.filter
         variables = self._system.model.variables
         used = comparison.used
         if not (used.any() or self._filter.has_state):
-            return Update(ensemble)
+            return Outcome(ensemble, uninflated=given.copy())
         errors = comparison.errors.of(used)
         predicted = errors.whiten(comparison.predicted[:, used])
         observed = errors.whiten(comparison.observations[used])
@@ -181,11 +206,11 @@ class Analyser:
 
         localization = None
         touched = np.full(variables, used.any())
-        if self._patches and inner.localization:
-            localization = Localization(self._patches, settings[inner.localization.start], used)
+        if inner.localization:
+            localization = Localization(self._patches_of(given.shape[1]), settings[inner.localization.start], used)
             touched = localization.reached[:variables]
 
-        arguments = (ensemble[:, : self._columns], predicted, observed)
+        arguments = (given, predicted, observed)
         quick = self._shortcut(*arguments, localization) if self._shortcut and localization else None
         if quick is None:
             update = self._filter(*arguments, localization, settings[inner.function.places], seed, state, static)
@@ -194,16 +219,16 @@ class Analyser:
         self._require_usable(update, settings)
 
         new = ensemble.copy()
-        new[:, : self._columns] = update.ensemble
+        new[:, : self._columns] = update.ensemble[:, : self._columns]
         new[:, :variables] = inflate(new[:, :variables], settings[inner.inflation.start], touched)
         if update.members_weight and update.analysis_variance is not None:
-            added = new[:, : self._columns].var(axis=0, ddof=1) - update.ensemble.var(axis=0, ddof=1)
-            variance = np.maximum(update.analysis_variance + update.members_weight * added, 0.0)
+            added = new[:, : self._columns].var(axis=0, ddof=1) - update.ensemble.var(axis=0, ddof=1)[: self._columns]
+            variance = np.maximum(update.analysis_variance[: self._columns] + update.members_weight * added, 0.0)
             update = replace(update, analysis_variance=variance)
         account = (update.predicted_root, update.log_likelihood, update.analysis_variance)
         if has_blown_up(new) or any(has_blown_up(np.asarray(part)) for part in account if part is not None):
             return None
-        return replace(update, ensemble=new)
+        return Outcome(**vars(replace(update, ensemble=new)), uninflated=update.ensemble)
 
     def _require_usable(self, update: Update, settings: Array) -> None:
         """Refuse what a filter says of its uncertainty, where the experiment would go by the members all the same."""

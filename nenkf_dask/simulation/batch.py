@@ -17,8 +17,10 @@ from nenkf_dask.scores.interface import own_or
 from nenkf_dask.simulation import scoring
 from nenkf_dask.simulation.cycle import Cycler, NumpyCycler
 from nenkf_dask.simulation.forecast import Forecaster
+from nenkf_dask.simulation.forecasters import forecaster_of
 from nenkf_dask.simulation.particle_cycle import ParticleCycler
-from nenkf_dask.simulation.program_forecast import plain_forecaster, program_of
+from nenkf_dask.simulation.predicting_cycle import PredictingCycler
+from nenkf_dask.simulation.program_forecast import program_of
 from nenkf_dask.simulation.recording import Snapshots
 from nenkf_dask.simulation.repeat_data import RepeatData
 from nenkf_dask.simulation.side_runs import SIDE_RUNS
@@ -227,6 +229,8 @@ class Batch:
 
 
 def _cycler_of(parts: BatchParts, is_plain: bool) -> Cycler:
+    if parts.system.prediction:
+        return PredictingCycler(parts, _forecaster_of(parts, is_plain))
     if parts.system.filter.resamples:
         return ParticleCycler(parts, _forecaster_of(parts, is_plain))
     if is_plain:
@@ -237,10 +241,5 @@ def _cycler_of(parts: BatchParts, is_plain: bool) -> Cycler:
 
 
 def _forecaster_of(parts: BatchParts, is_plain: bool) -> Forecaster:
-    system = parts.system
-    if is_plain:
-        return plain_forecaster(system.model, system.noise, system.members)
-    from nenkf_dask.simulation.fast_paths import fastest_forecaster
-
     _, group = next(parts.groups())
-    return fastest_forecaster(system.model, system.noise, system.members, group.settings)
+    return forecaster_of(parts.system, group.settings, is_plain)

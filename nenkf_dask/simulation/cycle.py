@@ -1,11 +1,13 @@
 """The filter cycle in NumPy: forecast, observe, and analyse. It serves every method, and defines them."""
 
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
 from nenkf_dask.arrays import Array
 from nenkf_dask.estimators.interface import Predictions
+from nenkf_dask.experiment.systems.system import System
 from nenkf_dask.filters.status import DIVERGED
 from nenkf_dask.simulation.analysis import Analyser, Comparison, Shortcut
 from nenkf_dask.simulation.forecast import Forecaster
@@ -51,22 +53,12 @@ class NumpyCycler:
 
     def _cycle(self, group: Group, data: RepeatData, cycle: int, record: Recorder) -> None:
         """Take each of a group's running filters through one forecast and one analysis."""
-        system = self._parts.system
-        time = float(data.times[cycle])
-        observations = data.observations[cycle]
-
-        self._forecaster.forecast(group, cycle, int(data.steps[cycle]), time)
+        self._forecaster.forecast(group, cycle, int(data.steps[cycle]), float(data.times[cycle]))
         group.last_cycle[group.running] = cycle
         record.forecasts(group, cycle)
 
         draws = self._analyse.draw(group, cycle)
-        for f, predicted in self._operator.observe(group, time).items():
-            if not _is_finite_where_observed(predicted, observations):
-                cause = _NO_LOGARITHM if system.network.is_logarithmic else OPERATOR_GAVE_NAN
-                group.stop(f, DIVERGED, cause.format(cycle=cycle))
-                continue
-            errors = system.assumed_errors(group.settings[f], data.error_factors_at(cycle))
-            comparison = Comparison(predicted, observations, errors, system.network.reject, time)
+        for f, comparison in comparisons(self._parts.system, self._operator, group, data, cycle):
             update = self._analyse(group, f, comparison, draws)
             record.comparison(f, cycle, comparison, update)
         record.analyses(group, cycle)
@@ -84,6 +76,21 @@ class NumpyCycler:
             for cycle in range(first, last):
                 self._cycle(group, self._parts.data[repeat], cycle, record)
         return predictions
+
+
+def comparisons(
+    system: System, operator: StackedOperator, group: Group, data: RepeatData, cycle: int
+) -> Iterator[tuple[int, Comparison]]:
+    """Observe each running filter's forecast. One whose prediction is not a number is stopped."""
+    time = float(data.times[cycle])
+    observations = data.observations[cycle]
+    for f, predicted in operator.observe(group, time).items():
+        if not _is_finite_where_observed(predicted, observations):
+            cause = _NO_LOGARITHM if system.network.is_logarithmic else OPERATOR_GAVE_NAN
+            group.stop(f, DIVERGED, cause.format(cycle=cycle))
+            continue
+        errors = system.assumed_errors(group.settings[f], data.error_factors_at(cycle))
+        yield f, Comparison(predicted, observations, errors, system.network.reject, time)
 
 
 def _is_finite_where_observed(predicted: Array, observations: Array) -> bool:

@@ -50,7 +50,7 @@ class ParticleCycler:
             repeat, _ = index
             own = snapshots[index]
             self._forecaster.prepare(group, is_first_cycle=first == 0)
-            for row, uniform in enumerate(_uniforms(group.key, first, last).tolist()):
+            for row, uniform in enumerate(uniforms(group.key, first, last).tolist()):
                 self._cycle(group, self._parts.data[repeat], first + row, uniform, own, row)
         no_cycles = np.zeros((*self._parts.states.status.shape, 0, self._system.network.count))
         return Predictions(no_cycles, no_cycles)
@@ -66,19 +66,26 @@ class ParticleCycler:
         snapshots.forecasts[:, row] = group.ensembles[:, : system.model.size]
         for f, predicted in self._operator.observe(group, time).items():
             snapshots.predicted[f, row, :, : system.members] = predicted.T
-            log_weights = self._log_weights(group, f, data, cycle, predicted)
-            if log_weights is None:
-                continue
-            resampling = self._filter.analyse(log_weights, uniform, {name: own[f] for name, own in group.own.items()})
-            assert isinstance(resampling, Resampling)
-            self._copy_ancestors(group, f, resampling.ancestors)
-            snapshots.log_likelihood[f, row] = resampling.log_likelihood
-            for name, value in resampling.state.items() if cycle >= system.spinup else ():
-                group.own[name][f] = value
+            if resampling := self.resample(group, f, data, cycle, predicted, uniform):
+                snapshots.log_likelihood[f, row] = resampling.log_likelihood
         if system.filter.bounds:  # As with a Kalman filter, they hold at a time with no observations too.
             for f in group.running:
                 system.filter.bounds.clip(members_of(group.ensembles[f, : system.model.size], system.members))
         snapshots.analyses[:, row] = group.ensembles[:, : system.model.size]
+
+    def resample(
+        self, group: Group, f: int, data: RepeatData, cycle: int, predicted: Array, uniform: float
+    ) -> Resampling | None:
+        """Replace filter f's particles by their copies. None means that nothing is observed, or that it has stopped."""
+        log_weights = self._log_weights(group, f, data, cycle, predicted)
+        if log_weights is None:
+            return None
+        resampling = self._filter.analyse(log_weights, uniform, {name: own[f] for name, own in group.own.items()})
+        assert isinstance(resampling, Resampling)
+        self._copy_ancestors(group, f, resampling.ancestors)
+        for name, value in resampling.state.items() if cycle >= self._system.spinup else ():
+            group.own[name][f] = value
+        return resampling
 
     def _log_weights(self, group: Group, f: int, data: RepeatData, cycle: int, predicted: Array) -> Array | None:
         """Return filter f's log-weights (members,), or None if nothing is observed or the filter has to stop."""
@@ -115,7 +122,7 @@ class ParticleCycler:
             program.copy_folders(group, f, ancestors)
 
 
-def _uniforms(key: Array, first: int, last: int) -> Array:
+def uniforms(key: Array, first: int, last: int) -> Array:
     """Return a uniform draw for each of the cycles ``range(first, last)``, which does not depend on the two ends."""
     numbers = range(first // _CYCLES_PER_STREAM, math.ceil(last / _CYCLES_PER_STREAM))
     generators = [streams.cycle_generator(key, CyclePurpose.RESAMPLING, number) for number in numbers]

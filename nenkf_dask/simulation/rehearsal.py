@@ -107,15 +107,12 @@ def _times(rehearsal: Rehearsal) -> list[float]:
 def with_stand_ins(plan: Plan, rule: StandInRule) -> Plan:
     """Return a copy of a plan whose models and operators have this rule for compiled code. The other kernels stay."""
 
-    def ruled(model: BoundModel) -> BoundModel:
-        return replace(model, function=replace(model.function, stand_in=rule))
-
     def changed(variant: Variant) -> Variant:
-        system = variant.system
-        operator = system.network.function and replace(system.network.function, stand_in=rule)
-        system = replace(system, model=ruled(system.model), network=replace(system.network, function=operator))
-        nature = variant.nature and replace(variant.nature, model=ruled(variant.nature.model))
-        return replace(variant, system=system, nature=nature)
+        nature = variant.nature
+        if nature:
+            function = replace(nature.model.function, stand_in=rule)
+            nature = replace(nature, model=replace(nature.model, function=function))
+        return replace(variant, system=variant.system.with_stand_ins(rule), nature=nature)
 
     new = copy.copy(plan)
     new.variants = [changed(variant) for variant in plan.variants]

@@ -26,6 +26,7 @@ class RepeatData:
     observations: Array  # (cycles, observations)
     truth: Array | None  # (cycles or more, variables), or None with a user's observations
     error_factors: Array | None = None  # (cycles, observations): each value's error over its column's, if they differ
+    fitted_cycles: int | None = None  # of the truth, if a prediction has made that longer
 
     @classmethod
     def measured(cls, system: System, measurements: Measurements) -> Self:
@@ -66,7 +67,8 @@ class RepeatData:
         if not (is_usable | is_missing).all():
             or_else = ", or a value that is not above 0," * is_lognormal
             raise NatureError(f"The operator gave NaN or infinity{or_else} for the nature run.")
-        return replace(data, observations=np.where(is_missing, np.nan, observations), truth=truth)
+        observations = np.where(is_missing, np.nan, observations)
+        return replace(data, observations=observations, truth=truth, fitted_cycles=nature.fitted_cycles)
 
     @cached_property
     def error_scale(self) -> float:
@@ -100,7 +102,7 @@ class RepeatData:
         else:
             assert self.truth is not None
             # One state from the later half of each of ``members`` equal stretches keeps them apart, and from the start.
-            stretch = len(self.truth) // members
+            stretch = (self.fitted_cycles or len(self.truth)) // members
             ensembles = self.truth[None, np.arange(members) * stretch + rng.integers(stretch // 2, stretch, members)]
         if system.has_truth:  # As in the truth, nothing has accumulated yet.
             ensembles[..., list(model.reset)] = 0.0

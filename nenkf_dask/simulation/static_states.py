@@ -15,8 +15,7 @@ from nenkf_dask.filters.divergence import blown_up_variables, has_blown_up
 from nenkf_dask.filters.static import STATIC_STATES
 from nenkf_dask.filters.status import FAILED
 from nenkf_dask.models.interface import BoundModel
-from nenkf_dask.simulation.forecast import Forecaster
-from nenkf_dask.simulation.program_forecast import plain_forecaster
+from nenkf_dask.simulation.forecasters import forecaster_of
 from nenkf_dask.simulation.repeat_data import RepeatData
 from nenkf_dask.simulation.state import FilterStates, Group, members_of
 from nenkf_dask.streams import Purpose
@@ -91,11 +90,11 @@ def _sample(system: System, run: FreeRun, repeat: int, data: RepeatData, setting
     x, forcing = np.hsplit(members_of(group.ensembles[0], run.members), [model.variables])
     analysed = slice(None) if system.active is None else system.scored_variables  # The land keeps its spread.
     magnitude = abs(x[:, analysed]).max()
-    forecaster = _forecaster_of(system, group.settings)
+    forecaster = forecaster_of(system, group.settings)
     forecaster.prepare(group, is_first_cycle=True)
     taken = []
     for cycle in range(1, run.cycles + 1):
-        row = 1 + (cycle - 1) % (len(data.times) - 1)
+        row = 1 + (cycle - 1) % (system.observed_cycles - 1)
         forecaster.forecast(group, cycle, int(data.steps[row]), float(data.times[row]))
         if group.status[0] == FAILED:
             raise _FreeRunError(f"failed at its cycle {cycle}: {group.reason[0]}")
@@ -127,11 +126,3 @@ def _first_group(system: System, repeat: int, data: RepeatData, settings: Array)
     ensembles[0, : model.variables] = members[np.arange(width) % system.members].T
     key = streams.key(system.seed, repeat, Purpose.STATIC_STATES)
     return Group.of_one(key, settings, ensembles)
-
-
-def _forecaster_of(system: System, settings: Array) -> Forecaster:
-    if not system.compiled:
-        return plain_forecaster(system.model, system.noise, system.members)
-    from nenkf_dask.simulation.fast_paths import fastest_forecaster  # Only a worker should start numba.
-
-    return fastest_forecaster(system.model, system.noise, system.members, settings)

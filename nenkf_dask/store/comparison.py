@@ -62,8 +62,7 @@ class Setup:
 
     @classmethod
     def of_plan(cls, plan: Plan) -> "Setup":
-        grid = [axis for axis in plan.axes if not axis.is_sampled]
-        return cls(plan.resolved, InputDigests.of(plan.inputs), grid, plan.inputs.edition)
+        return cls(plan.resolved, InputDigests.of(plan.inputs), plan.grid, plan.inputs.edition)
 
     @classmethod
     def of_store(cls, store: Contents, plan: Plan) -> "Setup":
@@ -203,9 +202,10 @@ def require_same_experiment(store: Contents, plan: Plan) -> None:
         lines = lines if differences(stored.as_it_runs(defaults), wanted.as_it_runs(defaults)) else []
     lines += differences(stored.sweep(), wanted.sweep())
     if lines:
+        reuse = "" if plan.inputs.prediction else f" (with --reuse {store.path} if only points or repeats grew)"
+        kind = "prediction" if plan.inputs.prediction and "prediction" in store.attributes else "experiment"
         raise OccupiedError(
-            "\n".join([f"{store.path} holds a different experiment:", *lines, ""]),
-            more=f" (with --reuse {store.path} if only points or repeats grew), or add --overwrite",
+            "\n".join([f"{store.path} holds a different {kind}:", *lines, ""]), more=f"{reuse}, or add --overwrite"
         )
     require_same_rules(store, plan)
 

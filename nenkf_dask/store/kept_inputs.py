@@ -1,7 +1,11 @@
-"""The inputs that a store keeps only in order to run again: declared files, tables of numbers, points and series."""
+"""The inputs that a store keeps only in order to run again: declared files, tables of numbers, points and series.
+
+A prediction also keeps the draws of the parameters that it was made from.
+"""
 
 import io
 import json
+from collections import defaultdict
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -11,12 +15,14 @@ import numpy as np
 from nenkf_dask.experiment.data.input_table import InputTable
 from nenkf_dask.experiment.data.inputs import Inputs
 from nenkf_dask.experiment.data.measurements import Measurements
+from nenkf_dask.experiment.data.prediction_order import PredictionOrder
 from nenkf_dask.methods.declared_files import DeclaredFiles
 from nenkf_dask.store.files import write_whole
 from nenkf_dask.store.status import WORK
 
 _FILE = "inputs.npz"
 KEPT_INPUTS = f"{WORK}/{_FILE}"
+IN_ENCODING = "kept_inputs"  # A dataset that a run returns has the file's bytes in its encoding, under this key.
 
 
 def save(inputs: Inputs, folder: Path) -> None:
@@ -28,6 +34,9 @@ def save(inputs: Inputs, folder: Path) -> None:
         "series": asdict(inputs.series) if inputs.series else {},
         "pattern": asdict(inputs.pattern) if inputs.pattern else {},
     }
+    if order := inputs.prediction:
+        parts["prediction"] = {"plain": json.dumps(order.plain()), "theta": order.theta}
+        parts["scenario"] = asdict(order.series) if order.series else {}
     entries = [(part, name, value) for part in parts for name, value in parts[part].items() if value is not None]
     if not entries:
         return
@@ -43,22 +52,36 @@ def size(store: Path) -> int:
     return file.stat().st_size if file.exists() else 0
 
 
-def load(folder: Path) -> Inputs:
-    """Return what :func:`save` wrote. No code of the user's is run."""
-    if not (folder / _FILE).exists():
+def read(store: Path) -> bytes:
+    """Return the file that :func:`save` wrote, or nothing if there is none."""
+    file = store / KEPT_INPUTS
+    return file.read_bytes() if file.exists() else b""
+
+
+def load(file: bytes) -> Inputs:
+    """Return the inputs in what :func:`read` gave. No code of the user's is run."""
+    if not file:
         return Inputs()
-    parts: dict[str, dict[str, Any]] = {"files": {}, "numbers": {}, "sample": {}, "series": {}, "pattern": {}}
-    with np.load(folder / _FILE, allow_pickle=False) as archive:
+    parts: dict[str, dict[str, Any]] = defaultdict(dict)
+    with np.load(io.BytesIO(file), allow_pickle=False) as archive:
         for position, (part, name) in enumerate(json.loads(str(archive["index"]))):
             parts[part][name] = archive[f"arr_{position}"]
     pattern = {"dates": None} | parts["pattern"]
+    order = None
+    if kept := parts["prediction"]:
+        order = PredictionOrder(**json.loads(str(kept["plain"])), theta=kept["theta"], series=_table(parts["scenario"]))
     return Inputs(
         files=DeclaredFiles({name: array.tobytes() for name, array in parts["files"].items()}),
         numbers=parts["numbers"],
         sample=_with_lists(parts["sample"], *parts["sample"]),
-        series=InputTable(**_with_lists(parts["series"], "names")) if parts["series"] else None,
+        series=_table(parts["series"]),
         pattern=Measurements(**_with_lists(pattern, "columns", "variables")) if parts["pattern"] else None,
+        prediction=order,
     )
+
+
+def _table(arrays: dict[str, Any]) -> InputTable | None:
+    return InputTable(**_with_lists(arrays, "names")) if arrays else None
 
 
 def _with_lists(arrays: dict[str, Any], *names: str) -> dict[str, Any]:

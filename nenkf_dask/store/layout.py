@@ -17,8 +17,10 @@ from nenkf_dask.errors import InputError
 from nenkf_dask.experiment.planning.added_methods import code_of_added_methods, is_added
 from nenkf_dask.experiment.planning.doubts import doubts_about
 from nenkf_dask.experiment.planning.plan import Plan, Variant
+from nenkf_dask.experiment.planning.prediction_plan import PredictionPlan
 from nenkf_dask.experiment.sweep.axis import POINT
 from nenkf_dask.methods.declarations import Output
+from nenkf_dask.prediction.mixture import QUANTILES
 from nenkf_dask.simulation.scoring import score_dimensions
 from nenkf_dask.space.points import Points
 from nenkf_dask.store import kept_inputs
@@ -47,6 +49,7 @@ _ANALYSIS = (
     Output("analysis_spread", "analysis spread", ("cycle", "variable")),
 )
 _TRUTH = Output("truth", "true state", ("cycle", "variable"))
+_OF_ANY_TIMELINE = ("observed_variable", "date")
 _DESCRIPTIONS = {
     "rank": "members below the verifying value",
     "bin": "bin of a climate's histogram",
@@ -74,7 +77,8 @@ def variables(variants: Sequence[Variant]) -> dict[str, Output]:
             attributes = output.attributes | ({"in_summary": 1} if is_shown else {})
             outputs.append(replace(output, description=description, attributes=attributes))
     for variant in variants:
-        outputs += variant.system.filter.outputs
+        if not variant.system.prediction:
+            outputs += variant.system.filter.outputs
         if variant.system.estimator:
             outputs += variant.system.estimator.method.outputs
         if variant.system.strategy:
@@ -113,11 +117,22 @@ def coordinates_of(plan: Plan, variants: Sequence[Variant]) -> dict[str, Coordin
         "lead": Coordinate(systems[0].labels["lead"], "cycles from the analysis to the forecast's verification"),
         "field": Coordinate(systems[0].field_labels, "field of the state"),
     }
+    if isinstance(plan, PredictionPlan):
+        coordinates |= _coordinates_of_prediction(plan)
     with_distinct_sizes = {system.sizes: system for system in systems}.values()
     lengths = [entry for system in with_distinct_sizes for entry in score_dimensions(system).items()]
     for dimension, length in sorted(lengths, reverse=True):
         coordinates.setdefault(dimension, Coordinate(range(length), _DESCRIPTIONS.get(dimension, dimension)))
     return coordinates
+
+
+def _coordinates_of_prediction(plan: PredictionPlan) -> dict[str, Coordinate]:
+    return {
+        "time": Coordinate(plan.timeline.times.tolist(), "model time"),
+        "column": Coordinate(plan.timeline.columns, "column of the observations"),
+        "quantile": Coordinate(QUANTILES, "probability of a value up to the quantile"),
+        "path": Coordinate(range(plan.order.paths), "whole trajectory"),
+    }
 
 
 def _chunks(shape: tuple[int, ...], dtype: Any) -> tuple[int, ...]:
@@ -206,6 +221,10 @@ def create(folder: Path, plan: Plan) -> None:
         attributes["refine"] = json.dumps(plan.search)
     if plan.adaptive:
         attributes["adaptive"] = json.dumps({"score": plan.ranking_score, "batch": plan.adaptive.batch})
+    if isinstance(plan, PredictionPlan):
+        attributes |= {"kind": "prediction", "prediction": json.dumps(plan.description())}
+        if plan.order.difference:
+            attributes["compiled_difference"] = plan.order.difference
     group = zarr.create_group(folder, attributes=attributes)
     _require_distinct_folders(folder, plan)
     group.create_group(WORK)
@@ -246,6 +265,7 @@ def add_missing_variables(group: zarr.Group, plan: Plan) -> None:
         stored: Any = group["generation"]
         lengths["generation"] = stored.shape[0]
     sampled = [axis.name for axis in plan.axes if axis.is_sampled and not plan.adaptive]
+    has_dates = isinstance(plan, PredictionPlan) and plan.timeline.dates is not None
     for output in missing:
         dimensions = (*plan.design.dimensions, "repeat", *output.dimensions)
         shape = tuple(lengths[dimension] for dimension in dimensions)
@@ -254,13 +274,20 @@ def add_missing_variables(group: zarr.Group, plan: Plan) -> None:
         attributes = {"long_name": output.description, **output.attributes}
         if sampled:
             attributes["coordinates"] = " ".join(sampled)  # That tells xarray which arrays describe the points.
+        if has_dates and "time" in dimensions:
+            attributes["coordinates"] = "date"
         add_array(group, output.name, dimensions, shape, output.dtype, empty, **attributes)
 
 
 def fixed_arrays(plan: Plan) -> dict[str, FixedArray]:
     """Return the arrays that no run changes: the coordinates, a user's observations and the cells' locations."""
     coordinates = coordinates_of(plan, plan.variants)
-    arrays = measurement_arrays(plan.inputs)
+    arrays = measurement_arrays(plan.inputs.measurements) if plan.inputs.measurements else []
+    if isinstance(plan, PredictionPlan):
+        if not arrays:  # A twin's observations belong to its repeats.
+            arrays = [array for array in measurement_arrays(plan.timeline) if array.name in _OF_ANY_TIMELINE]
+        is_forecast = np.arange(len(plan.timeline.times)) >= plan.observed_cycles
+        arrays.append(FixedArray("is_forecast", ("time",), is_forecast, "whether the time lies beyond the record"))
     for axis in plan.axes:
         if not (axis.is_sampled and plan.adaptive):
             arrays.append(FixedArray(axis.name, (axis.dimension,), axis.labels, axis.path, {"path": axis.path}))

@@ -7,10 +7,11 @@ import zipfile
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from nenkf_dask.arrays import Array
 from nenkf_dask.errors import InputError
 from nenkf_dask.experiment.data.inputs import Inputs
 from nenkf_dask.experiment.data.measurements import Measurements
@@ -25,7 +26,9 @@ from nenkf_dask.store.contents import Contents
 from nenkf_dask.store.editions import changed_meanings
 from nenkf_dask.store.kept_inputs import KEPT_INPUTS
 from nenkf_dask.store.metadata import edition_in
-from nenkf_dask.store.status import WORK
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 SAMPLE_PATHS = "sample (its paths)"
 SAMPLE_POINTS = "sample (its points)"
@@ -48,6 +51,26 @@ class FixedArray:
     values: Any
     description: str
     attributes: dict[str, str] = field(default_factory=dict)
+
+
+class LoadedResults:
+    """A dataset in the place of its store. ``kept`` is that store's file of inputs, if it is known."""
+
+    path = Path("This dataset")  # as a message names it
+
+    def __init__(self, dataset: "xr.Dataset", kept: bytes) -> None:
+        self.attributes = dataset.attrs
+        self.kept = kept
+        self._dataset = dataset
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._dataset.variables
+
+    def read(self, name: str) -> Array:
+        return self._dataset[name].values
+
+
+Origin = Contents | LoadedResults
 
 
 def code_label(function: str, code_digest: str) -> str:
@@ -77,6 +100,13 @@ class InputDigests:
             points = np.array([inputs.sample[path] for path in paths], float)
             of_settings[SAMPLE_PATHS] = paths
             of_settings[SAMPLE_POINTS] = f"{points.shape[1]} points, data {digest(points.tobytes())[:12]}"
+        if order := inputs.prediction:
+            fit = digest(json.dumps(order.best), str(order.theta.shape), order.theta.tobytes())
+            of_settings["the fit to predict from"] = f"data {fit[:12]}"
+            of_settings |= {"--ahead": order.ahead, "--paths": order.paths}
+            of_settings |= {f"--set {path}": value for path, value in order.scenario.items()}
+            if order.series:
+                of_settings["--set inputs.file"] = f"data {order.series.digest[:12]}"
         return cls(of_names, of_settings)
 
     @classmethod
@@ -106,11 +136,8 @@ def input_attributes(inputs: Inputs) -> dict[str, str]:
     }
 
 
-def measurement_arrays(inputs: Inputs) -> list[FixedArray]:
-    """Return the arrays that hold a user's observations. A twin experiment has none."""
-    data = inputs.measurements
-    if data is None:
-        return []
+def measurement_arrays(data: Measurements) -> list[FixedArray]:
+    """Return the arrays that hold a user's observations."""
     arrays = [
         FixedArray("observations", ("time", "column"), data.values, "observations"),
         FixedArray("time", ("time",), data.times, "model time of the observations"),
@@ -127,7 +154,7 @@ def measurement_arrays(inputs: Inputs) -> list[FixedArray]:
     return arrays
 
 
-def stored_measurements(store: Contents) -> Measurements:
+def stored_measurements(store: Origin) -> Measurements:
     return Measurements(
         columns=store.read("column").tolist(),
         variables=store.read("observed_variable").tolist(),
@@ -139,7 +166,7 @@ def stored_measurements(store: Contents) -> Measurements:
     )
 
 
-def stored_document(store: Contents) -> Document:
+def stored_document(store: Origin) -> Document:
     """Return a store's experiment, as this release would write it. Its writer may have known other keys or scores.
 
     A key that the store lacks gets today's default. So where that is not what earlier releases did, the key's earlier
@@ -155,13 +182,13 @@ def as_written_today(document: Document) -> Document:
     return static_defaults(document | {"output": asked_for})
 
 
-def stored_digests(store: Contents) -> InputDigests:
+def stored_digests(store: Origin) -> InputDigests:
     if "input_digests" in store.attributes:
         return InputDigests(**json.loads(store.attributes["input_digests"]))
     return InputDigests.of_format_1(store.attributes)
 
 
-def stored_inputs(store: Contents) -> Inputs:
+def stored_inputs(store: Origin) -> Inputs:
     """Return all that a store's experiment read, with its edition. No code of the user's is run."""
     inputs = _kept_inputs(store)
     if store.attributes["observations_digest"]:
@@ -181,7 +208,7 @@ def require_python_of(code: UserCode, store: Path) -> None:
         raise InputError(f"{store} needs another Python. {error}") from None
 
 
-def stored_code(store: Contents) -> dict[str, UserCode]:
+def stored_code(store: Origin) -> dict[str, UserCode]:
     """Return a store's functions by their names, without their declared files. None of them is run."""
     return _code_in(store.attributes)
 
@@ -195,14 +222,16 @@ def _code_in(attributes: Mapping[str, Any]) -> dict[str, UserCode]:
     return codes
 
 
-def _kept_inputs(store: Contents) -> Inputs:
+def _kept_inputs(store: Origin) -> Inputs:
     try:
-        inputs = kept_inputs.load(store.path / WORK)
+        file = store.kept if isinstance(store, LoadedResults) else kept_inputs.read(store.path)
+        inputs = kept_inputs.load(file)
     except (OSError, ValueError, EOFError, zipfile.BadZipFile):
         raise _lost_inputs(store.path) from None
     document = stored_document(store)
     are_needed = "sample" in document or "inputs" in document or lookup(document, "observations.simulate")
-    if (are_needed or declared_names(document["model"])) and not kept_inputs.size(store.path):
+    are_needed = are_needed or "prediction" in store.attributes
+    if (are_needed or declared_names(document["model"])) and not file:
         raise _lost_inputs(store.path)
     for name, record in json.loads(store.attributes["models"]).items():
         inputs.keywords[name] = record["keywords"]

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 _CHECKED_BYTES = 2**26
 
 # Our arrays have these dimensions in this order, after those of the runs and before any other.
-_LEADING_DIMENSIONS = ("outer_cycle", "generation", "draw", "cycle", "time", "cell", "member")
+_LEADING_DIMENSIONS = ("outer_cycle", "generation", "draw", "cycle", "quantile", "path", "time", "cell", "member")
 _DAMAGED = "The store is damaged:"
 _ADVICE = "Run its experiment again with the same --out"
 
@@ -68,6 +68,11 @@ def open_store(path: str | os.PathLike[str], *, is_checked: bool = False) -> "xr
         for name in ("doubts", "losses"):
             dataset.attrs[name] = json.dumps(losses + json.loads(dataset.attrs.get(name, "[]")))
     return _in_stored_form(dataset)
+
+
+def store_kind(dataset: "xr.Dataset") -> str:
+    """Say what a dataset holds, as in "a prediction", or nothing if it holds the runs of an experiment."""
+    return {"offline": "an offline fit", "prediction": "a prediction"}.get(dataset.attrs.get("kind", ""), "")
 
 
 def losses_of(dataset: "xr.Dataset") -> list[str]:

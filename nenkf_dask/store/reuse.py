@@ -123,6 +123,8 @@ def _settings_at(setup: Setup, choices: dict[str, Any], plan: Plan, defaults: De
 
 def sampled_like(old: Path, plan: Plan) -> Plan:
     """Return the plan with the random sampling of an earlier edition's posterior, unless it has chosen its own."""
+    if plan.inputs.prediction or "prediction" in Contents(old).attributes:
+        raise InputError("--reuse copies the runs of an experiment, and not those of a prediction. Leave it out.")
     is_exact = any(variant.system.has_exact_sampling for variant in plan.variants)
     if not is_exact or lookup(plan.written, "noise.sampling") or edition_in(Contents(old).attributes) >= 3:
         return plan

@@ -11,6 +11,7 @@ from nenkf_dask.experiment.data.inputs import Inputs
 from nenkf_dask.experiment.document.experiment import Experiment
 from nenkf_dask.experiment.document.paths import SERIES_PATHS, Document, changed, lookup
 from nenkf_dask.experiment.planning.plan import Plan
+from nenkf_dask.experiment.planning.prediction_plan import plan_for
 from nenkf_dask.isolation import temporary_process
 from nenkf_dask.store.contents import Contents
 from nenkf_dask.store.provenance import FORM_ONLY, stored_document, stored_inputs
@@ -36,7 +37,7 @@ def stored_plan(path: Path, limits: Document | None = None) -> Plan:
     document = changed(stored_document(store), limits or {})
     search = json.loads(store.attributes.get("refine", "null"))
     with temporary_process():  # An operator is tried in it.
-        return Plan(document, stored_inputs(store), store.attributes["experiment_file"], search=search)
+        return plan_for(document, stored_inputs(store), store.attributes["experiment_file"], search)
 
 
 def with_settings(document: Document, settings: Mapping[str, Any]) -> Document:
@@ -53,6 +54,10 @@ def stored_experiment(path: Path, settings: Mapping[str, Any]) -> tuple[Experime
     store = Contents(path)
     if "refine" in store.attributes:
         raise InputError(f"{path} is the store of a search. Continue it with nenkf refine.")
+    if settings and "prediction" in store.attributes:
+        raise InputError(
+            f"{path} is a prediction, whose settings are fixed. For a scenario, give --set to nenkf predict."
+        )
     stored = stored_document(store)
     if settings and "experiment_as_written" in store.attributes:  # Some defaults follow the settings that change.
         stored = json.loads(store.attributes["experiment_as_written"])

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from nenkf_dask.views import text, wording
+from nenkf_dask.views import prediction_text, text, wording
 from nenkf_dask.views.text import Summary
 
 _MOST_ROWS = 60
@@ -32,6 +32,8 @@ class Answer:
 def answer_of(summary: Summary) -> Answer:
     if summary.get("kind") == "offline":
         return Answer([_offline_fit(summary)])
+    if summary.get("kind") == "prediction":
+        return _of_prediction(summary)
     tables = [*_estimates(summary), *_over_time(summary), *_peaks(summary), *_estimate_so_far(summary)]
     notes = [f"{text.runs_line(summary)}."]
     if "best_over" in summary:
@@ -45,6 +47,14 @@ def answer_of(summary: Summary) -> Answer:
         notes += text.search_lines(summary["refine"], summary["score"])
     leading, others = text.split_warnings(summary)
     return Answer(tables, notes, others, summary["advice"], leading)
+
+
+def _of_prediction(summary: Summary) -> Answer:
+    rows = prediction_text.forecast_rows(summary)
+    tables = [_table(prediction_text.forecast_title(summary), rows)] if rows else []
+    notes = [f"{line}." for line in prediction_text.description_lines(summary)]
+    leading, others = text.split_warnings(summary)
+    return Answer(tables, notes, others, leading_warnings=leading)
 
 
 def _table(title: str, rows: list[dict[str, str]], notes: Sequence[str] = ()) -> TextTable:

@@ -12,7 +12,7 @@ import xarray as xr
 from nenkf_dask.errors import InputError
 from nenkf_dask.experiment.document.faults import explained
 from nenkf_dask.store.lock import is_being_written
-from nenkf_dask.store.reading import checked_dataset, open_store, reading
+from nenkf_dask.store.reading import checked_dataset, open_store, reading, store_kind
 from nenkf_dask.views.best_over import tuned_dimensions
 from nenkf_dask.views.declared_scores import ranked
 from nenkf_dask.views.figures.panels import Figure, figures_of
@@ -42,7 +42,7 @@ def contents_of(
         with _reading(source):
             dataset = open_store(source) if isinstance(source, Path) else checked_dataset(source)
             with explained(before=f"{source}: " if isinstance(source, Path) and len(sources) > 1 else ""):
-                datasets.append(ranked(dataset, score) if "status" in dataset else dataset)
+                datasets.append(ranked(dataset, score) if not store_kind(dataset) else dataset)
     are_tuned = [_can_be_tuned(dataset, best_over) for dataset in datasets]
     if not any(are_tuned):
         are_tuned = [True] * len(datasets)  # The first summary then says what is wrong.

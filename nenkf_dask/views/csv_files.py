@@ -8,9 +8,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from nenkf_dask.errors import InputError
 from nenkf_dask.experiment.sweep.axis import POINT
 from nenkf_dask.store.status import Status
 from nenkf_dask.views.declared_scores import elements_of, ranked, shown_scores
+from nenkf_dask.views.prediction import done_repeats, is_prediction
 from nenkf_dask.views.ranking import done, proposed_paths, swept_dimensions, values_along
 from nenkf_dask.views.settings import fixed_settings
 
@@ -26,7 +28,30 @@ def runs_csv(dataset: xr.Dataset, with_settings: bool = False) -> str:
     """Write a row per run, with its point, status, scores and estimates. An offline fit has a row per distance."""
     if dataset.attrs.get("kind") == "offline":
         return dataset.drop_dims(["variable", "other_variable"]).to_dataframe().to_csv(lineterminator="\n")
+    if is_prediction(dataset):
+        if with_settings:
+            raise InputError("--settings adds columns to a table of runs, and this is a prediction. Leave it out.")
+        return _predicted_values(dataset).to_csv(index=False, lineterminator="\n")
     return _runs(dataset, with_settings).to_csv(index=False, lineterminator="\n")
+
+
+def _predicted_values(dataset: xr.Dataset) -> pd.DataFrame:
+    """Make a row for each repeat that is done, each time, and each variable of the state or column of observations."""
+    dataset = done_repeats(dataset)
+    tables = []
+    for kind, dimension in (("state", "variable"), ("observed", "column")):
+        columns = {
+            "is_forecast": dataset["is_forecast"],
+            "mean": dataset[f"{kind}_mean"],
+            "std": dataset[f"{kind}_std"],
+        }
+        for quantile in dataset["quantile"].values.tolist():
+            columns[f"quantile:{quantile:g}"] = dataset[f"{kind}_quantile"].sel(quantile=quantile, drop=True)
+        table = xr.Dataset(columns).to_dataframe(["repeat", dimension, "time"]).reset_index()
+        table["name"] = table[dimension].map(spreadsheet_safe)
+        leading = ["repeat", "kind", "name", "time", *(["date"] if "date" in table else [])]
+        tables.append(table.assign(kind=kind)[[*leading, *columns]])
+    return pd.concat(tables)
 
 
 def stores_csv(datasets: dict[str, xr.Dataset]) -> str:

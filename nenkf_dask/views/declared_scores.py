@@ -18,6 +18,7 @@ from nenkf_dask.experiment.document.score_names import (
 from nenkf_dask.experiment.sweep.axis import POINT
 from nenkf_dask.experiment.sweep.comparability import why_incomparable
 from nenkf_dask.methods.declarations import DataMargin, PairedMargin
+from nenkf_dask.store.reading import store_kind
 from nenkf_dask.views.ranking import experiment_of, values_along
 
 _FIRST = ("rmse", "rmse_pooled", "spread", "log_evidence", "log_likelihood", "crps")
@@ -31,9 +32,9 @@ def ranked(dataset: xr.Dataset, score: str | None = None) -> xr.Dataset:
 
     The views rank by the attribute ``score``, which then names a variable with one number for each run.
     """
-    if "status" not in dataset:
+    if kind := store_kind(dataset):
         if score is not None:
-            raise InputError("--score ranks the runs of an experiment, and this is an offline fit. Leave it out.")
+            raise InputError(f"--score ranks the runs of an experiment, and this is {kind}. Leave it out.")
         return dataset
     stored = [name for name in SCORE_OUTPUTS if name in dataset]
     labels = {name: np.atleast_1d(dataset[name].values).tolist() for name in LABELLED_DIMENSIONS if name in dataset}

@@ -22,6 +22,7 @@ from nenkf_dask.views.failed_runs import failures_summary
 from nenkf_dask.views.gap import search_summary
 from nenkf_dask.views.importance import shares
 from nenkf_dask.views.particles import particle_warnings, unfair_comparison_warnings
+from nenkf_dask.views.prediction import is_prediction, prediction_summary
 from nenkf_dask.views.ranking import Best, done, point_at
 from nenkf_dask.views.recommendation import noise_advice
 from nenkf_dask.views.rivals import as_good_as
@@ -93,6 +94,8 @@ def summarize(dataset: xr.Dataset, best_over: Sequence[str] = (), is_running: bo
     """
     if best_over:
         tuned_dimensions(dataset, best_over)  # It refuses what cannot be tuned.
+    if is_prediction(dataset):
+        return prediction_summary(dataset, is_running)
     if dataset.attrs.get("kind") == "offline":
         fit = {str(name): array.values.tolist() for name, array in sorted(dataset.data_vars.items())}
         return {"kind": "offline", **json.loads(dataset.attrs["fit"]), **fit, "warnings": []}

@@ -8,6 +8,7 @@ from nenkf_dask.experiment.document.score_names import declaration
 from nenkf_dask.methods.declarations import PairedMargin
 from nenkf_dask.views.declared_scores import SAMPLER_SCORES, margin_of
 from nenkf_dask.views.importance import FEWEST_POINTS
+from nenkf_dask.views.prediction_text import prediction_lines
 from nenkf_dask.views.terminal import printable
 from nenkf_dask.views.wording import interval_text, plus_minus, point_text, score_text, split_off_maps, values_text
 
@@ -352,7 +353,14 @@ def summary_text(summary: Summary) -> str:
         return "\n".join(_offline_lines(summary))
     leading, others = split_warnings(summary)
     lines = [f"Warning: {warning}" for warning in leading]
-    lines.append(runs_line(summary))
+    lines += prediction_lines(summary) if summary.get("kind") == "prediction" else _experiment_lines(summary)
+    lines += [f"Warning: {warning}" for warning in others]
+    lines += [f"Advice: {advice}" for advice in summary.get("advice", [])]
+    return printable("\n".join(lines))
+
+
+def _experiment_lines(summary: Summary) -> list[str]:
+    lines = [runs_line(summary)]
     for entry in summary["estimates"]:
         lines += _estimate_lines(entry, repeats_std_name(summary))
     if summary.get("so_far"):
@@ -367,6 +375,4 @@ def summary_text(summary: Summary) -> str:
         lines += _search_lines(summary)
     if "refine" in summary:
         lines += search_lines(summary["refine"], summary["score"])
-    lines += [f"Warning: {warning}" for warning in others]
-    lines += [f"Advice: {advice}" for advice in summary.get("advice", [])]
-    return printable("\n".join(lines))
+    return lines

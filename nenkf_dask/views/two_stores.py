@@ -16,6 +16,7 @@ from scipy.special import stdtrit
 from nenkf_dask.errors import InputError
 from nenkf_dask.experiment.document.score_names import declaration
 from nenkf_dask.experiment.sweep.comparability import why_incomparable
+from nenkf_dask.store.reading import store_kind
 from nenkf_dask.views import ranking
 from nenkf_dask.views.answer import TextTable
 from nenkf_dask.views.contents import Content
@@ -39,8 +40,8 @@ def compare(*contents: Content) -> dict[str, Any]:
     results = [content.result for content in contents]
     first, second = results
     for result in results:
-        if result.offline:
-            raise InputError(f"{result.name} is an offline fit, which has no runs to compare. Show it alone.")
+        if kind := store_kind(result.dataset):
+            raise InputError(f"{result.name} is {kind}, which has no runs to compare. Show it alone.")
     settings = [settings_at(result.point) for result in results]
     paths = [path for path in sorted(settings[0] | settings[1]) if settings[0].get(path) != settings[1].get(path)]
     differing = {path: [own.get(path) for own in settings] for path in paths}

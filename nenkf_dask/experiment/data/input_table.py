@@ -77,10 +77,13 @@ class InputTable:
         is_long = intervals > usual * (_LONG_IN_REGULAR_SERIES if is_regular else _LONG_IN_OTHERS)
         return np.flatnonzero(is_long & (self.times[1:] > first) & (self.times[:-1] + usual < last))
 
+    def end(self, dt: float) -> float:
+        """Return the time until which the last row holds. It lasts as long as the one before."""
+        return float(self.times[-1] + (self.times[-1] - self.times[-2] if len(self.times) > 1 else dt))
+
     def require_covering(self, first: float, last: float, dt: float, advice: str) -> None:
-        """Refuse inputs that lack a time from ``first`` to ``last``. The last row lasts as long as the one before."""
-        end = self.times[-1] + (self.times[-1] - self.times[-2] if len(self.times) > 1 else dt)
-        if first < self.times[0] - _EARLY * dt or last > end - _EARLY * dt:
+        """Refuse inputs that lack a time from ``first`` to ``last``."""
+        if first < self.times[0] - _EARLY * dt or last > self.end(dt) - _EARLY * dt:
             raise InputError(
                 f"The inputs have rows from the model time {self.times[0]:.10g} to {self.times[-1]:.10g}, but the run "
                 f"needs them from {first:.10g} to {last:.10g}. Extend them{advice}.",

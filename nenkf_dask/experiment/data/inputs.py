@@ -9,6 +9,7 @@ from nenkf_dask.arrays import Array
 from nenkf_dask.experiment.data.code import inspected, read_code
 from nenkf_dask.experiment.data.input_table import InputTable
 from nenkf_dask.experiment.data.measurements import Measurements
+from nenkf_dask.experiment.data.prediction_order import PredictionOrder
 from nenkf_dask.experiment.document.schema import EDITION
 from nenkf_dask.experiment.document.written import Role
 from nenkf_dask.methods.declared_files import DeclaredFiles
@@ -38,6 +39,7 @@ class Inputs:
     sample: dict[str, list[float]] = field(default_factory=dict)  # the values of each sampled path at the points
     doubts: list[str] = field(default_factory=list)  # warnings that only reading or trying the inputs can give
     outputs: dict[str, int] = field(default_factory=dict)  # of each operator, by its identity
+    prediction: PredictionOrder | None = None  # if the experiment has been fitted, and a prediction is made of it
     edition: int = EDITION
     attempt: str = field(default_factory=lambda: secrets.token_hex(6))  # It names a program's failed folders.
 

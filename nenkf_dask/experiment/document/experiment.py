@@ -18,13 +18,14 @@ from nenkf_dask.readers.text import is_unicode, read_text
 _PARAMETER_PATH = re.compile(r"(truth\.)?model\.(?!name$).*|filter\.(?!method$).*")
 
 
-def _plain(value: Any, path: str = "") -> Any:
+def plain(value: Any, path: str = "") -> Any:
+    """Return the value of a setting as TOML would give it."""
     if path in DATA_PATHS:  # An xarray object or a DataFrame stays as it is.
         return os.fspath(value) if isinstance(value, os.PathLike) else value
     if isinstance(value, Mapping):
-        return {key: _plain(item, f"{path}.{key}".lstrip(".")) for key, item in value.items()}
+        return {key: plain(item, f"{path}.{key}".lstrip(".")) for key, item in value.items()}
     if isinstance(value, list | tuple | range):
-        return [_plain(item) for item in value]
+        return [plain(item) for item in value]
     if isinstance(value, os.PathLike):
         return os.fspath(value)
     return value.tolist() if hasattr(value, "tolist") else value
@@ -81,14 +82,14 @@ class Experiment:
     """
 
     def __init__(self, /, **settings: Any) -> None:
-        self._document = normalized(_plain(settings))
+        self._document = normalized(plain(settings))
         self._folder = Path.cwd()  # what relative paths start from
         self._text = ""  # the file as written, comments and all
         require_valid(self._document)
 
     @classmethod
     def load(cls, file: str | os.PathLike[str], settings: Mapping[str, Any] | None = None) -> "Experiment":
-        """Return what :func:`save` wrote. No code of the user's is run."""
+        """Read a TOML file, with these dotted paths set. Its relative paths start from the file's folder."""
         path = local_path(file)
         text, document = _read_toml(path)
         experiment = cls(**changed(document, settings or {}))
@@ -104,7 +105,7 @@ class Experiment:
 
     def to_dict(self) -> Document:
         """Return the settings as nested dictionaries."""
-        return _plain(self._document)
+        return plain(self._document)
 
     def __repr__(self) -> str:
         arguments = ", ".join(f"{key}={value!r}" for key, value in self._document.items())

@@ -53,7 +53,7 @@ def added_methods_of(plan: Plan) -> list[Method]:
         used += [owner.distribution.declared for owner in (system, variant.nature) if owner]
         if system.estimator:
             used.append(ESTIMATORS[system.estimator.method_name])
-        if system.strategy:
+        if system.strategy and not system.prediction:
             used.append(system.strategy.method)
         used += _model_and_noise(system)
         if variant.nature:
@@ -81,7 +81,7 @@ def try_added_methods(variant: Variant) -> None:
     if variant.nature and variant.nature.noise:
         noise = variant.nature.noise
         _attempt(NOISES[noise.structure], partial(_try_noise, noise, variant.nature.settings.values))
-    if system.strategy:
+    if system.strategy and not system.prediction:
         _attempt(system.strategy.method, partial(_try_strategy, system.strategy, system.plain_scores))
     for score in system.scores:
         _attempt(score, partial(_try_score, score, system))

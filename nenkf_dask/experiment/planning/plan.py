@@ -23,6 +23,7 @@ from nenkf_dask.experiment.document.score_names import ranking_score
 from nenkf_dask.experiment.document.written import read_document
 from nenkf_dask.experiment.planning import sizes
 from nenkf_dask.experiment.sweep.adaptive import AdaptiveSample, ProposedDesign, is_adaptive, new_repeats_of
+from nenkf_dask.experiment.sweep.axis import Axis
 from nenkf_dask.experiment.sweep.sweep import read_sweep
 from nenkf_dask.experiment.systems.assembly import count_outputs
 from nenkf_dask.experiment.systems.model_tables import fault_finder, noise_fault
@@ -58,7 +59,7 @@ class Plan:
         self.points = sweep.design.points
         self.inputs = replace(inputs, outputs=built.outputs)
         self.variants = built.variants
-        self._sweep = sweep
+        self.sweep = sweep
         self._common_values = built.common_values
 
         self.valid = self._check_points()
@@ -79,10 +80,15 @@ class Plan:
             filled = np.where(np.isnan(own), stand_ins[path], own)
             columns[path] = filled.astype(int if span.is_whole else float).tolist()
         plan = copy.copy(self)
-        plan.design = ProposedDesign(self._sweep.design, columns)
-        plan.variants = build_variants(replace(self._sweep, design=plan.design), self.inputs).variants
+        plan.design = ProposedDesign(self.sweep.design, columns)
+        plan.variants = build_variants(replace(self.sweep, design=plan.design), self.inputs).variants
         plan.valid = plan._check_points()
         return plan
+
+    @property
+    def grid(self) -> list[Axis]:
+        """These are the axes of the experiment's ``[grid]``."""
+        return [axis for axis in self.sweep.axes if not axis.is_sampled]
 
     @property
     def skipped(self) -> Array:

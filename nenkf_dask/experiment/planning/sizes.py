@@ -5,9 +5,11 @@ import math
 from nenkf_dask.compiled.layout import padded
 from nenkf_dask.experiment.systems.static_source import FreeRun
 from nenkf_dask.experiment.systems.system import System
+from nenkf_dask.prediction.mixture import QUANTILES
 
 _FLOAT_BYTES = 8
 _COPIES_OF_A_STATE = 12  # A strategy's state is copied for its checkpoint, its messages and its arithmetic.
+_COPIES_OF_A_PREDICTION = 3  # The same goes for what its runs keep and hand on.
 _COPIES_OF_STATIC_STATES = 8  # that one analysis makes, of them and of their predicted observations
 
 
@@ -18,10 +20,12 @@ def data_bytes(system: System) -> int:
 
 
 def ensemble_bytes(system: System) -> int:
-    """Return one filter's members, and the static states that it keeps beside them."""
+    """Return one filter's members, and the static states or the past states that it keeps beside them."""
     numbers = (system.model.variables + system.model.size) * padded(system.members)
     if isinstance(system.static, FreeRun):
         numbers += system.static.count * system.model.variables
+    if system.prediction:
+        numbers += system.prediction.numbers_of_smoother + system.prediction.numbers_handed_on
     return _FLOAT_BYTES * numbers
 
 
@@ -49,7 +53,11 @@ def stored_bytes(system: System) -> int:
     if estimator := system.estimator:
         theta = (estimator.outer_cycles + 1) * estimator.filters
         numbers += (theta + 2) * len(estimator.parameters)
-    if strategy := system.strategy:
+    if prediction := system.prediction:
+        extent = prediction.extent
+        per_time = (3 + len(QUANTILES)) * (extent.size + extent.columns) + extent.paths * extent.size
+        numbers += extent.times * per_time
+    elif strategy := system.strategy:
         numbers += 2 * (strategy.budget.draws + strategy.budget.generations + 2) * len(strategy.parameters)
     return _FLOAT_BYTES * numbers
 
@@ -64,7 +72,10 @@ def run_bytes(system: System) -> int:
     if system.static:
         columns = system.model.variables + observations + system.filter.update_noise * system.model.size
         scratch += _FLOAT_BYTES * _COPIES_OF_STATIC_STATES * (system.static.count + system.members) * columns
-    if strategy := system.strategy:
+    if prediction := system.prediction:
+        scratch += _FLOAT_BYTES * _COPIES_OF_A_PREDICTION * prediction.extent.runs * prediction.numbers_handed_on
+        scratch += _COPIES_OF_A_PREDICTION * ensemble_bytes(system)
+    elif strategy := system.strategy:
         numbers_per_run = len(strategy.parameters) + 2  # its θ, its score and its weight
         scratch += _FLOAT_BYTES * _COPIES_OF_A_STATE * strategy.budget.expected_runs * numbers_per_run
     return data_bytes(system) + system.filters * filter_bytes(system) + stored_bytes(system) + scratch

@@ -16,6 +16,7 @@ from nenkf_dask.experiment.document.faults import explained
 from nenkf_dask.experiment.planning.added_methods import added_methods_of, try_added_methods
 from nenkf_dask.experiment.planning.effects import require_effects
 from nenkf_dask.experiment.planning.plan import Plan, Variant
+from nenkf_dask.experiment.planning.prediction_plan import plan_for
 from nenkf_dask.experiment.planning.repeatability import repeatability, untried_assignments
 from nenkf_dask.experiment.planning.trial_calls import trial_calls, trial_forecast, trial_observations
 from nenkf_dask.experiment.planning.trial_points import some, some_settings, start_of
@@ -43,7 +44,7 @@ Trial = Callable[[Array], str]
 def checked_plan(experiment: Experiment, inputs: Inputs | None = None) -> Plan:
     """Read an experiment's inputs, check all of it, and try the user's functions. A store may supply ``inputs``."""
     with temporary_process():
-        plan = Plan(experiment.to_dict(), inputs or Inputs(experiment._folder), experiment._text)
+        plan = plan_for(experiment.to_dict(), inputs or Inputs(experiment._folder), experiment._text)
         require_effects(plan)
         for variant in some(plan.variants):
             try_added_methods(variant)

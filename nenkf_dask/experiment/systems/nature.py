@@ -67,6 +67,7 @@ class Nature:
     distribution: BoundDistribution  # of its observations, as it is written
     pattern: Measurements | None  # whose times take the place of even intervals
     compiled: bool  # whether kernels may run
+    fitted_cycles: int | None = None  # if a prediction has made it longer; the first ensemble is drawn from these
 
     def schedule(self, cycles: Array) -> tuple[Array, Array]:
         """Return the steps that lead to each of these cycles, and the cycles' times."""

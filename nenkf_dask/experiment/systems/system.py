@@ -14,9 +14,11 @@ from nenkf_dask.experiment.systems.inner_filter import InnerFilter
 from nenkf_dask.experiment.systems.model_tables import noise_fault
 from nenkf_dask.experiment.systems.network import ObservingNetwork
 from nenkf_dask.experiment.systems.outer_filter import OuterFilter
+from nenkf_dask.experiment.systems.prediction import BoundPrediction, Scenario
 from nenkf_dask.experiment.systems.static_source import FreeRun, GivenStates
 from nenkf_dask.experiment.systems.strategy import BoundStrategy
 from nenkf_dask.experiment.systems.unknowns import Unknowns
+from nenkf_dask.methods.calls import StandInRule
 from nenkf_dask.models.interface import BoundModel
 from nenkf_dask.noise.interface import BoundNoise
 from nenkf_dask.observations.errors import ObservationErrors
@@ -70,6 +72,20 @@ class System:
         return self.estimator or self.strategy
 
     @property
+    def prediction(self) -> BoundPrediction | None:
+        return self.strategy if isinstance(self.strategy, BoundPrediction) else None
+
+    @property
+    def observed_cycles(self) -> int:
+        """A prediction's further cycles have no analysis."""
+        return self.prediction.record.cycles if self.prediction else self.cycles
+
+    @property
+    def analysed_columns(self) -> int:
+        """An analysis updates so many of an ensemble's columns: the variables, and then perhaps their noise."""
+        return self.model.variables + (self.model.size if self.filter.update_noise else 0)
+
+    @property
     def filter_cycles(self) -> int:
         """This measures the work of one run. For a strategy it is only a guess."""
         return self.cycles * (self.strategy.budget.expected_runs if self.strategy else self.filters)
@@ -103,6 +119,8 @@ class System:
     @property
     def plain_scores(self) -> list[str]:
         """These outputs are single numbers that every run has, and so are what a strategy is told."""
+        if self.prediction:  # It has no scores, and is told arrays.
+            return list(self.prediction.extent.shapes())
         return [output.name for score in self._always_scored for output in score.outputs if not output.dimensions]
 
     @property
@@ -113,6 +131,8 @@ class System:
         return [score for score in self.scores if score.always and not score.is_by_field]
 
     def without_outputs(self) -> "System":
+        if self.prediction:
+            return self
         needed = tuple(score.name for score in self._always_scored)
         return replace(self, score_names=needed, keeps_trajectory=False)
 
@@ -124,6 +144,24 @@ class System:
             keeps_covariance = math.sqrt((factor * self.members - 1) / (factor * (self.members - 1)))
             initial = replace(initial, given=mean + keeps_covariance * np.tile(initial.given - mean, (factor, 1)))
         return replace(self, filter=replace(self.filter, members=factor * self.members), initial=initial)
+
+    def with_stand_ins(self, rule: StandInRule) -> "System":
+        """Return the same system with this rule for compiling its model and its operator."""
+        model = replace(self.model, function=replace(self.model.function, stand_in=rule))
+        operator = self.network.function and replace(self.network.function, stand_in=rule)
+        return replace(self, model=model, network=replace(self.network, function=operator))
+
+    def in_scenario(self, scenario: Scenario) -> "System":
+        """Return the system of a prediction's forecast."""
+        system = replace(
+            self,
+            model=scenario.model,
+            noise=scenario.noise,
+            network=scenario.network,
+            distribution=scenario.distribution,
+            filter=scenario.filter,
+        )
+        return system.with_stand_ins(self.model.function.stand_in)
 
     def noise_faults(self, settings: Array) -> list[str]:
         """Say for each row of ``settings`` (runs, numbers) why no covariance matrix has its noise, or else nothing."""

@@ -68,15 +68,13 @@ class BuiltSweep:
 
 
 def build_variants(sweep: Sweep, inputs: Inputs) -> BuiltSweep:
-    varied = [*(axis.path for axis in sweep.axes), *(lookup(sweep.written, "estimate.prior") or {})]
-    varied = [split_index(path)[0] for path in varied]
+    varied = _varied_names(sweep)
     keys = [name.removeprefix("filter.") for name in varied if name.startswith("filter.") and is_parameter(name)]
     methods = [str(method) for method in sweep.choices_of("filter.method")]
     require_takers([*parameters_of(sweep.written["filter"]), *keys], methods, inputs)
     distributions = [name or DEFAULT_DISTRIBUTION for name in sweep.choices_of("observations.distribution")]
     of_truth = [] if inputs.measurements else [distribution_name(sweep.written)]
     require_keys_taken(sweep.written, [*distributions, *of_truth], varied)
-    continuous = [*sweep.design.continuous_paths, *(lookup(sweep.written, "estimate.prior") or {})]
 
     variants: list[Variant] = []
     common: Document = {}
@@ -86,14 +84,9 @@ def build_variants(sweep: Sweep, inputs: Inputs) -> BuiltSweep:
     for point in sweep.design.first_points():
         chosen = sweep.design.choices_at(point)
         with errors_at(chosen):
-            document = sweep.document_at(point)
-            stand_ins = sweep.stand_ins(document)
-            document = complete(changed(document, stand_ins), len(inputs.record.times) if inputs.record else None)
-            require_basics(document["model"], "model")
-            require_suitable_filter(document, continuous)
-            document = with_sampling(document, varied, inputs.edition)
+            document, stand_ins = complete_document(sweep, point, inputs)
             with naming_central_values(document, [path for path in stand_ins if not is_parameter(path)]):
-                variant = _build_variant(sweep.written, document, point, inputs, outputs)
+                variant = build_variant(sweep.written, document, point, inputs, outputs)
         varying = {*chosen, *stand_ins, *(f"model.{name}" for name in driving)}
         values = {path: value for path, value in leaves(document) if path not in varying}
         common = {path: value for path, value in values.items() if not variants or common.get(path) == value}
@@ -102,7 +95,24 @@ def build_variants(sweep: Sweep, inputs: Inputs) -> BuiltSweep:
     return BuiltSweep(variants, common, outputs)
 
 
-def _build_variant(
+def _varied_names(sweep: Sweep) -> list[str]:
+    """Return the settings that are swept or estimated, whole or in an element."""
+    paths = [*(axis.path for axis in sweep.axes), *(lookup(sweep.written, "estimate.prior") or {})]
+    return [split_index(path)[0] for path in paths]
+
+
+def complete_document(sweep: Sweep, point: int, inputs: Inputs) -> tuple[Document, Document]:
+    """Return a point's document with all its defaults, and the stand-ins that it has for continuous settings."""
+    document = sweep.document_at(point)
+    stand_ins = sweep.stand_ins(document)
+    document = complete(changed(document, stand_ins), len(inputs.record.times) if inputs.record else None)
+    require_basics(document["model"], "model")
+    continuous = [*sweep.design.continuous_paths, *(lookup(sweep.written, "estimate.prior") or {})]
+    require_suitable_filter(document, continuous)
+    return with_sampling(document, _varied_names(sweep), inputs.edition), stand_ins
+
+
+def build_variant(
     written: Document, document: Document, point: int, inputs: Inputs, outputs: dict[str, int]
 ) -> Variant:
     size = document["model"]["size"]

@@ -7,16 +7,19 @@ from nenkf_dask.views.figures.chart import Layer
 
 
 def band(x: Array, middle: Array, half_width: Array, label: str) -> Layer:
-    """Shade the interval ``middle ± half_width`` along ``x``, with gaps where it is not known."""
-    known = np.flatnonzero(np.isfinite(middle + half_width))
+    """Shade the interval ``middle ± half_width`` along ``x``."""
+    return band_between(x, middle - half_width, middle + half_width, label)
+
+
+def band_between(x: Array, low: Array, high: Array, label: str, mark: str = "band") -> Layer:
+    """Shade the area between two curves along ``x``, with gaps where they are not known."""
+    known = np.flatnonzero(np.isfinite(low + high))
     after_gaps = np.flatnonzero(np.diff(known) > 1) + 1
     pieces = [piece for piece in np.split(known, after_gaps) if len(piece)]
-    low = middle - half_width
-    high = middle + half_width
     # Each outline runs along the lower edge and back along the upper one.
     xs = [np.concatenate([x[piece], x[piece][::-1]]) for piece in pieces]
     ys = [np.concatenate([low[piece], high[piece][::-1]]) for piece in pieces]
-    return Layer("band", {"xs": xs, "ys": ys}, label)
+    return Layer(mark, {"xs": xs, "ys": ys}, label)
 
 
 def whiskers(x: Array, low: Array, high: Array, label: str = "", series: int | None = None) -> Layer:

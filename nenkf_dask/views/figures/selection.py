@@ -6,6 +6,7 @@ from nenkf_dask.views.figures.bad_runs import divergence_charts
 from nenkf_dask.views.figures.box_plots import box_charts
 from nenkf_dask.views.figures.chart import Chart
 from nenkf_dask.views.figures.covariance import covariance_charts, offline_charts
+from nenkf_dask.views.figures.fans import fan_charts
 from nenkf_dask.views.figures.forecasts import forecast_charts
 from nenkf_dask.views.figures.histories import history_charts
 from nenkf_dask.views.figures.innovations import innovation_charts
@@ -19,6 +20,7 @@ from nenkf_dask.views.figures.samples import sample_charts
 from nenkf_dask.views.figures.scores import score_charts
 from nenkf_dask.views.figures.searches import search_charts
 from nenkf_dask.views.figures.tuned import tuned_charts
+from nenkf_dask.views.prediction import is_prediction
 
 
 def charts_of(result: Result, others: Sequence[Result] = ()) -> Iterator[Chart]:
@@ -26,7 +28,10 @@ def charts_of(result: Result, others: Sequence[Result] = ()) -> Iterator[Chart]:
 
     The most informative come first. Each is computed only when it is asked for, so taking the first few is cheap.
     """
-    result = with_overlays(result, others)
+    if is_prediction(result.dataset):
+        yield from fan_charts(result.dataset)
+        return
+    result = with_overlays(result, [other for other in others if not is_prediction(other.dataset)])
     if result.offline:
         yield from offline_charts(result)
         return

@@ -47,6 +47,7 @@ _STYLES = {
     "lines": Style("lines", opacity=0.7, width=1),
     "faint lines": Style("lines", "#777777", opacity=0.45, width=0.7),
     "band": Style("areas", opacity=0.2),
+    "dark band": Style("areas", opacity=0.35),
     "dots": Style("points", size=5),
     "faint dots": Style("points", opacity=0.4),
     "coloured dots": Style("points", size=7),

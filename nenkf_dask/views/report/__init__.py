@@ -9,7 +9,7 @@ from pathlib import Path
 
 from nenkf_dask.errors import InputError, writing
 from nenkf_dask.store.files import write_whole
-from nenkf_dask.store.reading import losses_of
+from nenkf_dask.store.reading import losses_of, store_kind
 from nenkf_dask.store.writer import require_writable
 from nenkf_dask.views.contents import Content, Source, contents_of
 from nenkf_dask.views.report.figure_files import require_drawable, write_figures
@@ -75,7 +75,7 @@ def make_report(
 
 def _with_comparison(contents: Sequence[Content]) -> Section:
     """The page of two experiments begins with how they differ."""
-    if len(contents) != 2 or any(content.result.offline for content in contents):
+    if len(contents) != 2 or any(store_kind(content.dataset) for content in contents):
         return Section("", contents)
     try:
         return Section("", contents, tables=comparison_tables(compare(*contents)))
