@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-from linear_cases import ERROR, SIGMA, assert_near, exact, kalman_smoother, linear, matrix, record
+from prediction.linear_cases import ERROR, SIGMA, assert_near, exact, kalman_smoother, linear, matrix, record
 from scipy import stats
 from support import SWEEPS
 

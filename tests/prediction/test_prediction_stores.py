@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from linear_cases import linear, record
+from prediction.linear_cases import linear, record
 from support import nenkf, nenkf_here, own_model
 
 import nenkf_dask
@@ -66,7 +66,7 @@ def test_bad_input_is_refused_and_nothing_is_written(options, message, fit, pred
 def test_an_unfinished_or_damaged_fit_is_refused(fit, predict, tmp_path):
     damaged = shutil.copytree(fit, tmp_path / "damaged.zarr")
     next((damaged / "posterior").glob("c.*")).unlink()
-    with pytest.raises(InputError, match="damaged.*posterior"):
+    with pytest.raises(InputError, match=r"damaged.*posterior"):
         predict(damaged, tmp_path / "out.zarr")
     results = xr.open_zarr(fit, chunks=None)
     with pytest.raises(InputError, match="not finished: 1 runs are pending"):
@@ -93,19 +93,16 @@ def test_a_point_is_found_by_its_labels(run, predict, tmp_path):
 
 
 def test_an_adaptive_sample_and_a_search_give_their_best_points(client, run, predict, tmp_path):
+    experiment = linear(tmp_path, TABLE, {"filter.members": 20})
     adaptive = {"design": "adaptive", "points": 17, "range": {"model.a": {"lower": -1.0, "upper": 1.0}}}
-    results = run(linear(tmp_path, TABLE, {"sample": adaptive, "filter.members": 20}))
+    results = run(experiment, settings={"sample": adaptive})
     best = results["model_a"].values[results["log_likelihood"].isel(repeat=0).values.argmax(), 0]
-    xr.testing.assert_equal(
-        predict(results), predict(run(linear(tmp_path, TABLE, {"model.a": best, "filter.members": 20})))
-    )
+    xr.testing.assert_equal(predict(results), predict(run(experiment, settings={"model.a": best})))
 
-    run(linear(tmp_path, TABLE, POSTERIOR | {"filter.members": 20}), tmp_path / "fit.zarr")
+    run(experiment, tmp_path / "fit.zarr", settings=POSTERIOR)
     search = nenkf_dask.refine(tmp_path / "fit.zarr", step=0.1, client=client, progress=False)
     best = search["log_likelihood"].where(search["status"] == 1).idxmax("model_a").item()
-    xr.testing.assert_equal(
-        predict(search), predict(run(linear(tmp_path, TABLE, {"model.a": best, "filter.members": 20})))
-    )
+    xr.testing.assert_equal(predict(search), predict(run(experiment, settings={"model.a": best})))
 
 
 SLOW = "import time\ndef step(x, forcing, t, dt, a):\n    time.sleep(0.02)\n    return a * np.roll(x, 1, axis=1) + forcing\n"
@@ -150,7 +147,7 @@ def test_a_store_holds_one_prediction_and_is_repaired(fit, run, predict, tmp_pat
     with pytest.raises(InputError, match=r"holds a different prediction:\n.*--paths: 0 in the store, 2 here"):
         predict(fit, out, ahead=1, paths=2)
     for refused in (lambda: run(fit, out), lambda: run(out, settings={"seed": 1}), lambda: run(fit, reuse=out)):
-        with pytest.raises(InputError, match="prediction|predict from"):
+        with pytest.raises(InputError, match=r"prediction|predict from"):
             refused()
     with pytest.raises(InputError, match="holds a prediction"):
         predict(out)
@@ -180,7 +177,7 @@ def test_draws_that_blow_up_are_counted_and_named(run, predict, tmp_path):
     assert prediction["state_quantile"].notnull().all()
     with pytest.warns(UserWarning, match=f"lost {lost} filter runs to failures.*too wet"):
         predict(results, ahead=4, settings={"model.fails": True})
-    with pytest.raises(RunError, match="Every run failed.*too wet"):
+    with pytest.raises(RunError, match=r"Every run failed.*too wet"):
         predict(results, ahead=4, settings={"model.fails": True, "model.a": 1})
 
 
