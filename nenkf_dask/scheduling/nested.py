@@ -28,7 +28,7 @@ from nenkf_dask.scheduling.tasks import NatureReport
 from nenkf_dask.scheduling.work_unit import Job, WorkUnit
 from nenkf_dask.simulation.outer_loop import OuterState
 from nenkf_dask.simulation.state import FilterStates
-from nenkf_dask.store.writer import Results
+from nenkf_dask.store.results import Results
 
 _TASKS_PER_SEGMENT = 3000
 _MOST_GROWTH = 16  # of the outer cycles from one segment to the next

@@ -8,7 +8,7 @@ from nenkf_dask.scheduling.filter_tasks import Advance
 from nenkf_dask.scheduling.remote_inputs import RemoteInputs
 from nenkf_dask.scheduling.work_unit import Job
 from nenkf_dask.simulation.scoring import TRAJECTORIES
-from nenkf_dask.store.writer import Results
+from nenkf_dask.store.results import Results
 
 
 class GridPoints(FilterRuns):

@@ -15,8 +15,9 @@ from nenkf_dask.experiment.document.score_names import declaration, loss_sign, s
 from nenkf_dask.experiment.planning.plan import Plan
 from nenkf_dask.experiment.sweep.sample import sobol
 from nenkf_dask.isolation import temporary_process
+from nenkf_dask.store.results import Results
 from nenkf_dask.store.status import FINISHED, Status
-from nenkf_dask.store.writer import Results, Writer
+from nenkf_dask.store.writer import Writer
 from nenkf_dask.strategies.adaptive import losses_of, propose
 
 _NO_COVARIANCE = "The noise's settings make no covariance matrix."

@@ -14,8 +14,9 @@ from nenkf_dask.experiment.planning.plan import Plan
 from nenkf_dask.failures import reason_of
 from nenkf_dask.scheduling.progress import Progress, State
 from nenkf_dask.store.logs import POINTER_TO_LOGS
+from nenkf_dask.store.results import Results
 from nenkf_dask.store.status import Status
-from nenkf_dask.store.writer import Results, Writer
+from nenkf_dask.store.writer import Writer
 
 _RATE_SECONDS = 30.0  # The rate is measured over this much of the recent past, since workers come and go.
 _FIRST_RESULT_SECONDS = 8.0  # A longer wait for the first result is explained to the user.

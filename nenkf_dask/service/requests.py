@@ -85,7 +85,8 @@ class ServiceClient:
     def fetch(self, name: str, out: Path, overwrite: bool) -> Listing:
         """Copy a job's store to ``out``, where it appears whole or not at all. Return the job as it was before."""
         from nenkf_dask.store.archives import unpack
-        from nenkf_dask.store.writer import LockedStore, is_free, require_writable
+        from nenkf_dask.store.files import is_free, require_writable
+        from nenkf_dask.store.locked_store import LockedStore
 
         job = self.request("job", name)
         require_writable(out)

@@ -32,10 +32,10 @@ from nenkf_dask.service.markers import JobMarkers, Submission
 from nenkf_dask.service.names import require_name
 from nenkf_dask.service.requests import Listing, checked_priority, no_such_job
 from nenkf_dask.store import archives
-from nenkf_dask.store.files import OccupiedError
+from nenkf_dask.store.files import OccupiedError, is_free
 from nenkf_dask.store.metadata import stored_edition
 from nenkf_dask.store.stored_plans import limits_of
-from nenkf_dask.store.writer import Writer, is_free
+from nenkf_dask.store.writer import Writer
 
 
 @dataclass(frozen=True)

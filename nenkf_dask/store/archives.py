@@ -8,23 +8,22 @@ import os
 import shutil
 import stat
 import tarfile
-import uuid
 from contextlib import AbstractContextManager, suppress
 from pathlib import Path, PurePosixPath
 from typing import IO
 
 from nenkf_dask import janitor
 from nenkf_dask.errors import InputError, RunError
-from nenkf_dask.store.files import files_of, whole_folder
+from nenkf_dask.store.files import draft_beside, files_of, whole_folder
+from nenkf_dask.store.locked_store import LockedStore
 from nenkf_dask.store.metadata import is_store
-from nenkf_dask.store.writer import LockedStore
 
 _MOST_PASSES = 20
 
 
 def pack(store: Path, file: IO[bytes], pause: AbstractContextManager[object]) -> None:
     """Write a store as a tar file, under its own name. ``pause`` holds its writer back while the links are made."""
-    copy = store.with_name(f".{uuid.uuid4().hex}.partial")
+    copy = draft_beside(store)
     with janitor.afterwards(janitor.remove_folder, str(copy)):
         with pause:
             _link_one_moment(store, copy)

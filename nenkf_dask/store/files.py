@@ -1,4 +1,4 @@
-"""Files that are whole or absent, even after a kill, a full disk or a power cut."""
+"""Files that are whole or absent, even after a kill, a full disk or a power cut, and the places that can take them."""
 
 import asyncio
 import os
@@ -35,6 +35,22 @@ class OccupiedError(InputError):
     def advising(self, flag: str) -> str:
         """Return the message for a command in which ``flag`` chooses the path."""
         return f"{self._cause}{self._choose} another {flag}."
+
+
+def is_free(path: Path) -> bool:
+    return not os.path.lexists(path) or (path.is_dir() and not any(path.iterdir()))
+
+
+def require_writable(path: Path) -> None:
+    """Refuse a place where no store can be made, without writing anything."""
+    folder = next(parent for parent in path.absolute().parents if os.path.lexists(parent))
+    if not (folder.is_dir() and os.access(folder, os.W_OK | os.X_OK)):
+        raise InputError(f"{path} cannot be written: {folder} is not a folder that you may write in.")
+
+
+def draft_beside(path: Path) -> Path:
+    """Return a new, hidden name in the same folder, which can take the place of ``path`` in one step."""
+    return path.with_name(f".{uuid.uuid4().hex}.partial")
 
 
 def write_whole(path: Path, data: bytes) -> None:
@@ -84,7 +100,7 @@ def _sync_folder(path: Path) -> None:
 def whole_folder(path: Path) -> Iterator[Path]:
     """Yield a draft to fill, which then is synced and becomes ``path``. It replaces nothing but an empty folder."""
     target = path.resolve()
-    draft = target.with_name(f".{uuid.uuid4().hex}.partial")
+    draft = draft_beside(target)
     try:
         yield draft
         for entry in (*draft.rglob("*"), draft):

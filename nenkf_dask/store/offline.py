@@ -10,10 +10,9 @@ from nenkf_dask.errors import writing
 from nenkf_dask.experiment.document.paths import Document
 from nenkf_dask.methods.declarations import Output
 from nenkf_dask.store import layout
-from nenkf_dask.store.files import OccupiedError, whole_folder
+from nenkf_dask.store.files import OccupiedError, is_free, require_writable, whole_folder
 from nenkf_dask.store.metadata import stored_attributes
 from nenkf_dask.store.status import FORMAT_VERSION
-from nenkf_dask.store.writer import is_free, require_writable
 
 _VARIABLES = (
     Output("a0", "intercept of the fitted forcing"),

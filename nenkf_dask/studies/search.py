@@ -18,13 +18,14 @@ import numpy as np
 from nenkf_dask.arrays import Array
 from nenkf_dask.errors import InputError, RunError, writing
 from nenkf_dask.session import Session
-from nenkf_dask.store.files import OccupiedError
+from nenkf_dask.store.files import OccupiedError, is_free, require_writable
 from nenkf_dask.store.layout import consolidate
 from nenkf_dask.store.metadata import stored_attributes, stored_edition
 from nenkf_dask.store.reading import open_store
+from nenkf_dask.store.results import Results
 from nenkf_dask.store.reuse import Reuse
 from nenkf_dask.store.status import Status
-from nenkf_dask.store.writer import Results, Writer, is_free, require_writable
+from nenkf_dask.store.writer import Writer
 from nenkf_dask.studies.lattice import Lattice
 from nenkf_dask.views.declared_scores import ranked
 from nenkf_dask.views.ranking import best_point, done

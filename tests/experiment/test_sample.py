@@ -14,9 +14,10 @@ import nenkf_dask
 from nenkf_dask import Experiment, InputError
 from nenkf_dask.experiment.planning.trial import checked_plan
 from nenkf_dask.experiment.sweep.sample import sobol
+from nenkf_dask.store.results import Results
 from nenkf_dask.store.status import Status
 from nenkf_dask.store.stored_plans import stored_plan
-from nenkf_dask.store.writer import Results, Writer
+from nenkf_dask.store.writer import Writer
 from nenkf_dask.views.summary import summarize
 
 SAMPLE = {

@@ -22,7 +22,8 @@ from nenkf_dask.store.checksums import checksums
 from nenkf_dask.store.contents import Contents
 from nenkf_dask.store.damage import lost_fixed_arrays, lost_runs
 from nenkf_dask.store.reading import open_store
-from nenkf_dask.store.writer import Results, Writer
+from nenkf_dask.store.results import Results
+from nenkf_dask.store.writer import Writer
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*damaged")
 

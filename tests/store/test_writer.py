@@ -15,7 +15,9 @@ import nenkf_dask
 from nenkf_dask import InputError
 from nenkf_dask.experiment.planning.trial import checked_plan
 from nenkf_dask.store.files import DurableStore
-from nenkf_dask.store.writer import LockedStore, Results, Writer
+from nenkf_dask.store.locked_store import LockedStore
+from nenkf_dask.store.results import Results
+from nenkf_dask.store.writer import Writer
 
 GRID = {"repeats": 2, "grid.noise.sigma": {"start": 2.05, "stop": 2.2, "step": 0.05}}
 

@@ -12,8 +12,9 @@ from trial_process import one_trial_process  # noqa: F401
 from nenkf_dask import InputError
 from nenkf_dask.experiment.planning.trial import checked_plan
 from nenkf_dask.store.reading import open_store
+from nenkf_dask.store.results import Results
 from nenkf_dask.store.status import Status
-from nenkf_dask.store.writer import Results, Writer
+from nenkf_dask.store.writer import Writer
 from nenkf_dask.views.answer import answer_of
 from nenkf_dask.views.best_over import held_out_losses
 from nenkf_dask.views.summary import summarize

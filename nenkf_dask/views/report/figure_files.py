@@ -9,8 +9,7 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from nenkf_dask.errors import InputError, writing
-from nenkf_dask.store.files import write_whole
-from nenkf_dask.store.writer import require_writable
+from nenkf_dask.store.files import require_writable, write_whole
 from nenkf_dask.views.contents import Content
 from nenkf_dask.views.csv_files import spreadsheet_safe
 from nenkf_dask.views.figures.figure_data import figure_csv

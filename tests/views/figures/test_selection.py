@@ -10,8 +10,9 @@ from support import small
 
 from nenkf_dask.experiment.planning.trial import checked_plan
 from nenkf_dask.store.reading import open_store
+from nenkf_dask.store.results import Results
 from nenkf_dask.store.status import Status
-from nenkf_dask.store.writer import Results, Writer
+from nenkf_dask.store.writer import Writer
 from nenkf_dask.views.figures.result import Result
 from nenkf_dask.views.figures.selection import charts_of
 
