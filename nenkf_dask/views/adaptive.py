@@ -96,10 +96,11 @@ def adaptive_summary(dataset: xr.Dataset, searches: Sequence[Search]) -> dict[st
             "flattered": json_number(loss_sign(score) * search.losses.min()),
         }
         rows.append(row | ({} if point else {"lost": 0}))
+    has_new_repeats = any(row["point"] for row in rows) or (dataset["status"] == Status.PENDING).any()
     return {
         "points": dataset.sizes[POINT],
         "batch": json.loads(dataset.attrs["adaptive"])["batch"],
-        "new_repeats": searches[0].at_best.sizes["repeat"],
+        "new_repeats": searches[0].at_best.sizes["repeat"] if has_new_repeats else 0,
         "rows": rows,
     }
 

@@ -126,6 +126,8 @@ def test_a_search_in_which_every_run_diverges_says_so_and_keeps_its_runs(run, tm
     summary = json.loads(nenkf_here("show", tmp_path / "a.zarr", "--json").stdout)
     assert (summary["runs"]["diverged"], summary["runs"]["pending"], summary["best"]) == (18, 0, None)
     assert any("has no best point" in warning for warning in summary["warnings"])
+    assert summary["adaptive"]["new_repeats"] == 0
+    assert "4 new repeats" not in nenkf_here("show", tmp_path / "a.zarr").stdout
     assert "has no best point" in report(tmp_path / "a.zarr")._html
 
 
