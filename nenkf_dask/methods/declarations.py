@@ -1,7 +1,8 @@
 """How a method declares its name, its keys in the experiment file, and what it stores.
 
-A *method* is a model, a noise, an observation operator, a filter, an estimator or a score. Each is one file of plain
-functions that ends with a declaration. The schema, the defaults, the store and the summary are built from those.
+A *method* is a model, a noise, an observation operator or distribution, a filter, an estimator, a strategy or a score.
+Each is one file of plain functions that ends with a declaration. The schema, the defaults, the store and the summary
+are built from those.
 """
 
 import math
@@ -154,12 +155,12 @@ class Method:
 
     @property
     def keys(self) -> list[str]:
-        return [key.name for key in self._declared]
+        return [key.name for key in self.declared_keys]
 
     @property
     def defaults(self) -> dict[str, Any]:
-        return {key.name: key.default for key in self._declared if key.default is not None}
+        return {key.name: key.default for key in self.declared_keys if key.default is not None}
 
     @property
-    def _declared(self) -> list[Setting | Option]:
+    def declared_keys(self) -> list[Setting | Option]:
         return [*self.settings, *self.options]

@@ -16,7 +16,8 @@ from nenkf_dask.views.declared_scores import requested_scores
 from nenkf_dask.views.failed_runs import failed_filters
 from nenkf_dask.views.fields import mixed_scales_warnings
 from nenkf_dask.views.old_stores import old_index_warnings, old_inflation_warnings
-from nenkf_dask.views.ranking import done, setting_at
+from nenkf_dask.views.ranking import done, experiment_of, setting_at
+from nenkf_dask.views.setting_limits import is_at_limit
 from nenkf_dask.views.text import is_swept
 
 
@@ -30,9 +31,9 @@ def summary_warnings(dataset: xr.Dataset, summary: dict[str, Any], is_running: b
     warnings += mixed_scales_warnings(dataset, summary)
     if not (pending and is_running):  # While a grid fills in, its best point is mostly the newest.
         if "best_over" in summary:
-            warnings += _of_tuning(summary)
+            warnings += _of_tuning(dataset, summary)
         else:
-            warnings += [*_of_edges(summary), *_of_sparseness(dataset, summary)]
+            warnings += [*_of_edges(dataset, summary), *_of_sparseness(dataset, summary)]
     if "adaptive" in summary:
         warnings += adaptive_warnings(summary)
     return [*warnings, *old_inflation_warnings(dataset), *old_index_warnings(dataset)]
@@ -85,9 +86,15 @@ def _of_scores(dataset: xr.Dataset, summary: dict[str, Any]) -> Iterator[str]:
         yield "crps leaves out the rejected observations, so it favours a filter that rejects many. Rank by another."
 
 
-def _of_edges(summary: dict[str, Any]) -> Iterator[str]:
+def _open_edges(dataset: xr.Dataset, best: dict[str, Any]) -> list[str]:
+    """Return the paths along which a best point is on an edge that a wider grid could pass."""
+    experiment = experiment_of(dataset)
+    return [path for path in best["edges"] if not is_at_limit(experiment, path, best["point"][path])]
+
+
+def _of_edges(dataset: xr.Dataset, summary: dict[str, Any]) -> Iterator[str]:
     best_points = [best for best in (summary["best"], *summary["groups"]) if best]
-    edges = [path for path in summary["grid"] if any(path in best["edges"] for best in best_points)]
+    edges = [path for path in summary["grid"] if any(path in _open_edges(dataset, best) for best in best_points)]
     if edges and "refine" not in summary:
         yield f"The best point is on the grid's edge in {', '.join(edges)}. Widen the grid; --reuse keeps what is done."
     sampled = summary["sample"]["paths"] if "sample" in summary else []
@@ -108,9 +115,9 @@ def _of_sparseness(dataset: xr.Dataset, summary: dict[str, Any]) -> Iterator[str
         )
 
 
-def _of_tuning(summary: dict[str, Any]) -> Iterator[str]:
+def _of_tuning(dataset: xr.Dataset, summary: dict[str, Any]) -> Iterator[str]:
     rows = summary["best_over"]["rows"]
-    edges = Counter(path for row in rows for path in row["edges"])
+    edges = Counter(path for row in rows for path in _open_edges(dataset, row))
     if edges:
         named = " and ".join(f"{path} ({count:,} of {len(rows):,} rows)" for path, count in edges.items())
         yield f"The best tuning is on the grid's edge in {named}. A wider grid may give those rows a better score."

@@ -175,3 +175,23 @@ def test_show_warns_of_an_unfinished_store_only_if_nothing_writes_it(tmp_path):
     with Writer.create(tmp_path / "a.zarr", checked_plan(small())):
         assert "Warning" not in nenkf_here("show", tmp_path / "a.zarr").stdout
     assert "Warning: The store is not finished" in nenkf_here("show", tmp_path / "a.zarr").stdout
+
+
+@pytest.mark.parametrize(
+    ("path", "values", "can_be_widened"),
+    [
+        ("filter.static_weight", [0.0, 0.5], False),
+        ("filter.static_weight", [1.0, 0.5], False),
+        ("filter.static_weight", [0.9, 0.0], True),
+        ("filter.static_scale", [1.0, 0.5], True),
+        ("filter.localization", [np.inf, 2.0], False),
+        ("noise.sigma", [0.0, 1.0], False),
+    ],
+)
+def test_no_wider_grid_is_advised_beyond_a_settings_own_limit(scored, path, values, can_be_widened):
+    settings = {"repeats": 2, "filter.method": "hybrid", f"grid.{path}": values}
+    dataset = scored(settings, lambda dataset: np.array([[1.0], [2.0]]))
+    summary = summarize(dataset)
+    assert summary["best"] == {"point": {path: values[0]}, "edges": [path]}
+    assert ("Widen the grid" in summary_text(summary)) == can_be_widened
+    assert ("A wider grid" in summary_text(summarize(dataset, [path]))) == can_be_widened
