@@ -20,6 +20,7 @@ from typing import TYPE_CHECKING, Any
 
 from nenkf_dask import __version__
 from nenkf_dask.clusters import portable
+from nenkf_dask.clusters.silence import Silences
 from nenkf_dask.errors import NotInstalledError, RunError, StoppedError
 from nenkf_dask.isolation import temporary_process
 from nenkf_dask.methods.trial_site import run_here, trial_runner
@@ -98,7 +99,7 @@ class TrialWorkers:
         self.chosen = chosen  # the address of the worker that makes the trials
         self._unfit: dict[str, str] = {}  # why a worker is not asked again, by its address
         self._lack = ""  # what was last found missing
-        self._heartbeats: dict[str, tuple[float, float]] = {}  # the last, on the scheduler's clock and on ours
+        self._silences = Silences()
         self._placeholder: object = None  # the future of the task with TRIAL_KEY
         self._last_said = ""
 
@@ -124,7 +125,7 @@ class TrialWorkers:
 
     def _wait_for_untried_workers(self) -> list[str]:
         """Return the workers that may yet be fit. There are none if all were found unfit."""
-        while not (workers := self._silences()):
+        while not (workers := self._look()):
             self._say(f"Waiting for a worker to try the model on, since this host cannot. {self._cluster.trouble()}")
             self._cluster.stop.wait(_POLL_SECONDS)
         return [worker for worker in workers if worker not in self._unfit]
@@ -137,7 +138,7 @@ class TrialWorkers:
         try:
             while asked:
                 futures.wait(asked, _POLL_SECONDS, futures.FIRST_COMPLETED)
-                silences = self._silences()
+                silences = self._look()
                 for answer, worker in list(asked.items()):
                     if answer.done():
                         if outcome := self._outcome_if_fit(worker, answer):
@@ -167,8 +168,8 @@ class TrialWorkers:
             self._say(f"The model is tried on the worker {worker}, since this host lacks a part of it.")
         return outcome
 
-    def _silences(self) -> dict[str, float]:
-        """Return the seconds since each worker was last seen to give a heartbeat, by its address."""
+    def _look(self) -> dict[str, float]:
+        """Ask the scheduler for its workers, and return the seconds for which each has been silent, by address."""
         cluster = self._cluster
         if cluster.stop.is_set():
             raise StoppedError("Stopped before the model had been tried.")
@@ -178,11 +179,8 @@ class TrialWorkers:
             workers = cluster.client.sync(cluster.client.scheduler.identity)["workers"]  # type: ignore[union-attr]
         except OSError:
             raise RunError("The connection to the scheduler was lost while the model was tried.") from None
-        now = time.monotonic()
-        for address, worker in workers.items():
-            if address not in self._heartbeats or self._heartbeats[address][0] != worker["last_seen"]:
-                self._heartbeats[address] = (worker["last_seen"], now)
-        return {address: now - self._heartbeats[address][1] for address in workers}
+        self._silences.update({address: worker["last_seen"] for address, worker in workers.items()}, time.monotonic())
+        return self._silences.seconds
 
     def _refusal(self) -> NotInstalledError:
         """Say what is missing, and where it was looked for."""

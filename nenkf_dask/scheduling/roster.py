@@ -11,11 +11,11 @@ from dataclasses import dataclass
 from enum import IntEnum
 
 from nenkf_dask.clusters.census import WorkerFacts
+from nenkf_dask.clusters.silence import Silences
 from nenkf_dask.failures import reason_of
 from nenkf_dask.scheduling.progress import duration
 
 _SILENT_SECONDS = 40.0  # after which a worker is given up
-_LONGEST_GAP_SECONDS = 3.0  # A longer time between two censuses is the driver's own absence, and no worker's silence.
 _BLOCKED_SECONDS = 3.0  # A worker also pauses for a moment as it starts, or while it spills to the disk.
 _RETURN_SECONDS = 15.0  # within which a nanny has replaced a worker that died
 _LEFT_OUT_SECONDS = 300.0  # The fault may pass, so a worker then gets another chance.
@@ -54,9 +54,8 @@ class Roster:
         self.blocked: set[str] = set()  # These have taken no new task for a while.
         self.warnings: list[str] = []
         self._clock = clock
-        self._counted = clock()
         self._expected: tuple[int, float] = (0, clock())  # how many workers there were before one left, and when
-        self._silence: dict[str, float] = {}  # in seconds
+        self._silences = Silences()
         self._since: dict[Hashable, float] = {}  # when each condition that still holds was first seen
         self._heartbeats_queued: Counter[str] = Counter()  # by the task's key
         self._standings: dict[str, Standing] = {}
@@ -66,24 +65,19 @@ class Roster:
 
     def update(self, facts: dict[str, WorkerFacts]) -> None:
         now = self._clock()
-        gap = min(now - self._counted, _LONGEST_GAP_SECONDS)
-        self._counted = now
         if len(facts) < len(self.facts):
             self._expected = (len(self.facts), now)
-        silence = {}
         heartbeats: Counter[str] = Counter()
         conditions: list[Hashable] = []
         for worker, new in facts.items():
             old = self.facts.get(worker)
-            if old and new.last_seen == old.last_seen:
-                silence[worker] = self._silence.get(worker, 0.0) + gap
             for key in new.queued:
                 heartbeats[key] = self._heartbeats_queued[key] + bool(old and new.heartbeat != old.heartbeat)
             if new.is_paused or new.is_occupied:
                 conditions.append(worker)
             conditions += [(Link(worker, holder), key) for key, holder in new.awaited]
         self.facts = facts
-        self._silence = silence
+        self._silences.update({worker: new.last_seen for worker, new in facts.items()}, now)
         self._heartbeats_queued = heartbeats
         self._since = {condition: self._since.get(condition, now) for condition in conditions}
         self.blocked = {worker for worker in facts if now - self._since.get(worker, now) > _BLOCKED_SECONDS}
@@ -146,7 +140,7 @@ class Roster:
 
         One that has neither a witness nor work of this job stays, since it may be busy with the user's own work.
         """
-        silent = [worker for worker, seconds in self._silence.items() if seconds > _SILENT_SECONDS]
+        silent = [worker for worker, seconds in self._silences.seconds.items() if seconds > _SILENT_SECONDS]
         for worker in silent:
             self._warn(
                 f"{self._name(worker)} has been silent for {duration(_SILENT_SECONDS)}, so its tasks go to other "
