@@ -321,7 +321,7 @@ def pass_over_error(task: asyncio.Future[Any]) -> None:
         task.exception()
 
 
-async def ends_within(task: asyncio.Future[Any], seconds: float | None) -> bool:
+async def ends_within(task: asyncio.Future[Any], seconds: float) -> bool:
     """Wait at most ``seconds`` for a task, without cancelling it, and return whether it has ended."""
     ended, _ = await asyncio.wait([task], timeout=seconds)
     return bool(ended)

@@ -78,13 +78,12 @@ class RemoteInputs:
 
     async def _submit(self) -> SubmittedInputs:
         pool = self._cache.pool
-        system = self.variant.system
-        repeats = self._repeats
-        if self.variant.nature is None:
-            observations = await self._cache.observations()
-            inputs = await pool.submit("observe", tasks.measured_inputs, system, repeats, observations)
-            return SubmittedInputs(inputs, dict.fromkeys(repeats, tasks.NatureReport()))
         nature = self.variant.nature
+        repeats = self._repeats
+        if nature is None:
+            observations = await self._cache.observations()
+            inputs = await pool.submit("observe", tasks.measured_inputs, self.variant.system, repeats, observations)
+            return SubmittedInputs(inputs, dict.fromkeys(repeats, tasks.NatureReport()))
         truths: Sequence[Future | tasks.Truth]
         if nature.model.is_users and len(repeats) * nature.cycles * nature.kept < _SMALL_TRUTHS:
             fetched = await _all_of([each.fetched() for each in self._natures])
@@ -92,14 +91,22 @@ class RemoteInputs:
             reports = tasks.report_natures(*fetched)
         else:
             truths, reports = await self._whole_truths()
-        arguments = (system, nature, repeats, *truths)
-        if system.network.function and system.network.function.user_code:  # It may fail on a bad node.
-            inputs = await pool.put("observed", await pool.call("observe", tasks.twin_inputs, *arguments))
-        elif system.model.is_users:
-            inputs = await pool.compute("observe", tasks.twin_inputs, *arguments)
-        else:
-            inputs = await pool.submit("observe", tasks.twin_inputs, *arguments)
-        return SubmittedInputs(inputs, dict(zip(repeats, reports, strict=True)))
+        return SubmittedInputs(await self._observe(truths), dict(zip(repeats, reports, strict=True)))
+
+    async def _observe(self, truths: Sequence[Future | tasks.Truth]) -> Future:
+        """Have a twin's observations made of its truths.
+
+        A user's operator may fail on a bad node, so it is tried until a failure counts, and its result passes through
+        the driver. A user's model may have long tasks, behind which this short one is not to wait.
+        """
+        pool = self._cache.pool
+        system = self.variant.system
+        arguments = (system, self.variant.nature, self._repeats, *truths)
+        if system.network.function and system.network.function.user_code:
+            return await pool.put("observed", await pool.call("observe", tasks.twin_inputs, *arguments))
+        if system.model.is_users:
+            return await pool.compute("observe", tasks.twin_inputs, *arguments)
+        return await pool.submit("observe", tasks.twin_inputs, *arguments)
 
     async def _whole_truths(self) -> tuple[list[Future], list[tasks.NatureReport]]:
         pool = self._cache.pool
