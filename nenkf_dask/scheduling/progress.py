@@ -1,9 +1,11 @@
 """The progress that a job reports to the terminal, the live page and ``nenkf jobs``."""
 
-from dataclasses import dataclass, field
-from typing import Literal
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any, Literal
 
 State = Literal["waiting", "running", "finished", "stopped", "cancelled", "failed"]
+ACTIVE_STATES = ("waiting", "running")
 
 
 @dataclass(frozen=True)
@@ -21,6 +23,15 @@ class Progress:
     message: str = ""  # what the job waits for, or why it failed; may hold a user's text
     # These are about the workers. The latest is also the message, if there is no other.
     warnings: list[str] = field(default_factory=list)
+
+    @property
+    def is_active(self) -> bool:
+        return self.state in ACTIVE_STATES
+
+
+def progress_of(listing: Mapping[str, Any]) -> Progress:
+    """Return the progress in a service's listing of a job. That of an earlier release may lack some fields."""
+    return Progress(**{each.name: listing[each.name] for each in fields(Progress) if each.name in listing})
 
 
 def duration(seconds: float) -> str:

@@ -34,7 +34,6 @@ from nenkf_dask.views.failed_runs import failure_warning
 from nenkf_dask.views.live import publishing
 
 _RETRY_SECONDS = 2.0
-_ACTIVE_STATES = ("waiting", "running")
 LOST_STORE = "Its store has been deleted or replaced. Submit it again, under another --name if the store is another's."
 _WAITING_IN_LINE = "Waiting in the line."
 
@@ -67,7 +66,7 @@ class ServiceJob:
 
     @property
     def active(self) -> bool:
-        return self.progress.state in _ACTIVE_STATES
+        return self.progress.is_active
 
     @property
     def has_its_store(self) -> bool:
@@ -242,7 +241,7 @@ class ServiceJob:
 
     def _watch_attempt(self, progress: Progress) -> None:
         """Pass on the driver's progress, except for how it ends: the job may yet make another attempt."""
-        if progress.state in _ACTIVE_STATES:
+        if progress.is_active:
             self._report(progress)
 
     def _wait(self, message: str) -> None:

@@ -8,7 +8,7 @@ import tempfile
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager
-from dataclasses import fields, replace
+from dataclasses import replace
 from numbers import Real
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, Any
 from nenkf_dask import __version__
 from nenkf_dask.clusters.options import ClusterOptions
 from nenkf_dask.errors import InputError, RunError, suggest, writing
-from nenkf_dask.scheduling.progress import Progress
+from nenkf_dask.scheduling.progress import ACTIVE_STATES, Progress, progress_of
 
 if TYPE_CHECKING:
     from nenkf_dask.experiment.planning.plan import Plan
@@ -38,10 +38,6 @@ def checked_priority(priority: Any) -> float:
     if isinstance(priority, bool) or not isinstance(priority, Real) or not lowest <= float(priority) <= highest:
         raise InputError(f"The priority should be a number from {lowest:g} to {highest:g}, not {priority!r}.")
     return float(priority)
-
-
-def progress_of(job: Listing) -> Progress:
-    return Progress(**{field.name: job[field.name] for field in fields(Progress) if field.name in job})
 
 
 class ServiceClient:
@@ -76,7 +72,7 @@ class ServiceClient:
         while True:
             job = self.request("job", name)
             watch(progress_of(job))
-            if job["state"] not in ("waiting", "running"):
+            if job["state"] not in ACTIVE_STATES:
                 return job
             if time.monotonic() >= deadline:
                 raise TimeoutError(f"The job {name!r} is still {job['state']}.")

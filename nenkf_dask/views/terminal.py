@@ -62,7 +62,7 @@ class Terminal:
             nonlocal last_kind, next_line_time
             now = time.monotonic()
             elapsed = now - started
-            has_ended = progress.state not in ("waiting", "running")
+            has_ended = not progress.is_active
             text = describe(progress)
             if has_ended:
                 text += f", in {duration(elapsed)}"

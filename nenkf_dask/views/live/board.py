@@ -20,10 +20,6 @@ def this_process() -> str:
     return f"{_INSTANCE}-{os.getpid()}"
 
 
-def is_active(progress: Progress) -> bool:
-    return progress.state in ("waiting", "running")
-
-
 @dataclass
 class Entry:
     """An entry is about one job. Its times, apart from ``submitted``, are those of ``time.monotonic``."""
@@ -43,7 +39,7 @@ class Entry:
     def progress(self) -> Progress:
         """Return the last report, unless the driver has fallen silent."""
         is_silent = time.monotonic() - self.reported_at > _SILENT_SECONDS
-        if is_active(self.reported) and not self.is_local and is_silent:
+        if self.reported.is_active and not self.is_local and is_silent:
             return replace(self.reported, state="stopped", seconds_left=None, message="Its driver no longer answers.")
         return self.reported
 
@@ -88,7 +84,7 @@ class Board:
         """Of the jobs that have ended, keep only those that reported last."""
         if len(self.entries) <= _MOST_ENDED:
             return
-        ended = [key for key, entry in self.entries.items() if not is_active(entry.progress)]
+        ended = [key for key, entry in self.entries.items() if not entry.progress.is_active]
         ended.sort(key=lambda key: self.entries[key].reported_at)
         for key in ended[:-_MOST_ENDED]:
             del self.entries[key]

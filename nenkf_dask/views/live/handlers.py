@@ -10,7 +10,6 @@ from tornado.web import HTTPError, RequestHandler
 
 from nenkf_dask.errors import InputError, RunError
 from nenkf_dask.views import html
-from nenkf_dask.views.live.board import is_active
 from nenkf_dask.views.live.jobs import JobService, ListedJob
 from nenkf_dask.views.live.site import PageSite
 
@@ -118,12 +117,12 @@ class StateHandler(SiteHandler):
                 workers = await asyncio.to_thread(job.service.workers_of, job.name)
             except InputError:  # Its store has been deleted since the jobs were listed.
                 return None
-        elif is_active(job.progress):
+        elif job.progress.is_active:
             workers = self.site.all_workers()
         return {
             "name": job.name,
             "priority": job.priority,
-            "is_active": is_active(job.progress),
+            "is_active": job.progress.is_active,
             "is_of_service": job.service is not None,
             "is_readable": job.is_readable,
             "version": self.site.shelf.watch(job).version,

@@ -4,14 +4,14 @@ import csv
 import io
 import os
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import IO, Any, Protocol
 
 from nenkf_dask.errors import InputError
-from nenkf_dask.scheduling.progress import Progress, duration
-from nenkf_dask.views.live.board import Entry, is_active
+from nenkf_dask.scheduling.progress import Progress, duration, progress_of
+from nenkf_dask.views.live.board import Entry
 
 _LONGEST_MESSAGE = 300  # in the table. The job's own part of the page has all of it.
 
@@ -95,7 +95,7 @@ def listed_jobs(service: JobService | None, entries: Sequence[Entry]) -> list[Li
         jobs = {listing["name"]: _of_service(service, listing) for listing in service.jobs()}
         entries = [entry for entry in entries if not entry.is_local]  # The local ones are the service's own.
     for entry in entries:
-        if entry.is_local and not is_active(entry.progress) and not os.path.exists(entry.store):
+        if entry.is_local and not entry.progress.is_active and not os.path.exists(entry.store):
             continue
         name = entry.name
         number = 1
@@ -111,7 +111,7 @@ def _of_service(service: JobService, listing: dict[str, Any]) -> ListedJob:
         name=listing["name"],
         store=listing["store"],
         submitted=listing["submitted"],
-        progress=Progress(**{field.name: listing[field.name] for field in fields(Progress)}),
+        progress=progress_of(listing),
         priority=listing["priority"],
         place=listing["place"],
         service=service,

@@ -15,7 +15,7 @@ from distributed import Client
 
 from nenkf_dask.scheduling.progress import Progress
 from nenkf_dask.views.live import dask_internals
-from nenkf_dask.views.live.board import is_active, this_process
+from nenkf_dask.views.live.board import this_process
 from nenkf_dask.views.live.snapshot import SnapshotTaker
 
 _FLUSH_SECONDS = 20.0
@@ -90,6 +90,6 @@ class Publisher:
         message = self._job | {"progress": fields}
         answer = dask_internals.update(self._client, **message, snapshot="")
         # At the end the figures are left with the scheduler, since this process may be gone when someone looks.
-        is_wanted = answer["watched"] or not is_active(progress)
+        is_wanted = answer["watched"] or not progress.is_active
         if answer["needed"] and is_wanted and self._taker.due(progress):
             dask_internals.update(self._client, **message, snapshot=self._taker.take(progress))

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from nenkf_dask.errors import InputError, RunError
-from nenkf_dask.views.live.board import WATCH_SECONDS, is_active
+from nenkf_dask.views.live.board import WATCH_SECONDS
 from nenkf_dask.views.live.jobs import ListedJob
 from nenkf_dask.views.live.snapshot import REST_FACTOR, SnapshotTaker, unreadable
 
@@ -35,7 +35,7 @@ class ShelvedResults:
         """Tell whether newer results can be had. Those of a job that has just ended do not wait."""
         if self.renewal and not self.renewal.done():
             return False
-        if is_active(job.progress) and time.monotonic() < self.resting_until:
+        if job.progress.is_active and time.monotonic() < self.resting_until:
             return False
         if job.entry and not job.is_readable:
             return job.entry.snapshot != self.snapshot

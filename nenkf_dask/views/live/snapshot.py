@@ -95,7 +95,7 @@ class SnapshotTaker:
             self._shown_since = started
         self._is_written = progress.state != "running" or started - self._shown_since > _WRITE_SECONDS
         try:
-            content = _snapshot(self._store, is_running=progress.state in ("waiting", "running"))
+            content = _snapshot(self._store, is_running=progress.is_active)
             snapshot = json.dumps(content, default=lambda array: array.tolist())
         except Exception as error:
             snapshot = unreadable(error if self._store.exists() else "it has been moved or deleted")
