@@ -14,7 +14,7 @@ from multiprocessing import forkserver, resource_tracker
 
 import psutil
 
-from nenkf_dask.environment import THREAD_VARIABLES, restoring_users_values
+from nenkf_dask.environment import restoring_users_values, thread_variables
 
 # What Dask needs to be told in order to fork its workers. It is empty until the template has been started.
 dask_settings: dict[str, str] = {}
@@ -26,7 +26,8 @@ def start_template(module: str) -> None:
         return
     with suppress(OSError):  # One cause is that the path of the fork server's socket is too long.
         _start_resource_tracker()  # This comes first, because starting it would unblock SIGINT.
-        with restoring_users_values(), _template_environment():
+        with restoring_users_values(), _blocking(signal.SIGINT):
+            _set_template_variables()
             forkserver.set_forkserver_preload([module])
             forkserver.ensure_running()
         dask_settings["distributed.worker.multiprocessing-method"] = "forkserver"
@@ -40,23 +41,24 @@ def end_template() -> None:
                 child.kill()
 
 
-def _start_resource_tracker() -> None:
-    """Start Python's tracker of semaphores so that it outlasts a SIGHUP. A second one would print tracebacks."""
-    original_mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGHUP})
-    try:
-        resource_tracker.ensure_running()
-    finally:
-        signal.pthread_sigmask(signal.SIG_SETMASK, original_mask)
-
-
 @contextmanager
-def _template_environment() -> Iterator[None]:
-    """Make a process that starts meanwhile use one thread, import nothing from the working folder and ignore Ctrl-C."""
-    os.environ.update(dict.fromkeys((*THREAD_VARIABLES, "NUMBA_NUM_THREADS"), "1"))
-    # Any value turns this on. By this value the template knows that the variable is ours, and removes it again.
-    os.environ.setdefault("PYTHONSAFEPATH", __name__)
-    original_mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+def _blocking(blocked: signal.Signals) -> Iterator[None]:
+    """Keep a signal from a process that starts meanwhile."""
+    original_mask = signal.pthread_sigmask(signal.SIG_BLOCK, {blocked})
     try:
         yield
     finally:
         signal.pthread_sigmask(signal.SIG_SETMASK, original_mask)
+
+
+def _start_resource_tracker() -> None:
+    """Start Python's tracker of semaphores so that it outlasts a SIGHUP. A second one would print tracebacks."""
+    with _blocking(signal.SIGHUP):
+        resource_tracker.ensure_running()
+
+
+def _set_template_variables() -> None:
+    """Make a process that starts from now on use one thread, and import nothing from the working folder."""
+    os.environ.update(thread_variables(1))
+    # Any value turns this on. By this value the template knows that the variable is ours, and removes it again.
+    os.environ.setdefault("PYTHONSAFEPATH", __name__)

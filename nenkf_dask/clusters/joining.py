@@ -44,8 +44,7 @@ async def open_connection(options: ClusterOptions) -> tuple[str, Comm]:
     """Return the scheduler's address, and a connection to it for messages of plain data."""
     security = tls.security_of(options)
     address = scheduler_address(options, security.require_encryption)
-    if address.startswith("tls://") and not security.get_tls_config_for_role("client")["cert"]:
-        raise InputError(f"{address} needs a certificate. Give --tls-ca-file, --tls-cert and --tls-key.")
+    tls.require_certificate(security, address, "client")
     with _advising(address):
         # Dask's own timeout does not cover a server that accepts a connection and stays silent, as the dashboard does.
         async with asyncio.timeout(_connect_seconds()):

@@ -43,8 +43,7 @@ class ServiceLink:
         self.uses_tls = self.address.startswith("tls://")
         if not self.address.startswith(("tcp://", "tls://")):
             raise InputError(f"{self.address} should begin with tcp:// or tls://.")
-        if self.uses_tls and not self.security.get_tls_config_for_role("worker")["cert"]:
-            raise InputError(f"{self.address} needs a certificate. Give --tls-ca-file, --tls-cert and --tls-key.")
+        tls.require_certificate(self.security, self.address, "worker")
 
     async def open(self, say: Callable[[str], None]) -> Comm:
         """Wait for the service, and say once what stands in the way. Raise InputError if waiting cannot help."""

@@ -34,6 +34,12 @@ def security_of(options: ClusterOptions) -> Security:
     return security
 
 
+def require_certificate(security: Security, address: str, role: str) -> None:
+    """Refuse an address with TLS, if there is no certificate to show there as a "client" or as a "worker"."""
+    if address.startswith("tls://") and not security.get_tls_config_for_role(role)["cert"]:
+        raise InputError(f"{address} needs a certificate. Give --tls-ca-file, --tls-cert and --tls-key.")
+
+
 @contextmanager
 def temporary_security(shared_folder: str | None) -> Iterator[Security]:
     """TLS with a certificate for this cluster alone.

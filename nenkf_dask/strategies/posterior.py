@@ -76,8 +76,7 @@ def tell(problem: Problem, generations: Generations, scores: Scores) -> Conclusi
         return Conclusion(state=sampler.extend(generations, weighing, draws, runs_left, rng), history=history)
     if problem.is_unbiased:  # More members would not move the mean.
         return replace(_conclusion(problem, generations, np.zeros(0)), history=history)
-    rows = np.flatnonzero(np.isfinite(generations.log_likelihoods))  # of the draws that have a weight
-    checked = np.unique(rows[importance.resample(weighing.weights, rng, _checking_runs(problem))])
+    checked = np.unique(generations.weighed_rows[importance.resample(weighing.weights, rng, _checking_runs(problem))])
     return Conclusion(state=replace(generations, checked=checked), history=history)
 
 
@@ -96,8 +95,7 @@ def _conclusion(problem: Problem, generations: Generations, with_more_members: A
     if not weighing.has_converged(problem.options["draws"]):
         peak[:] = 0
     shifts = [effect.shift]
-    rows = np.flatnonzero(np.isfinite(generations.log_likelihoods))  # of the draws that have a weight
-    checked_peak = peak[np.searchsorted(rows, generations.checked)]
+    checked_peak = peak[np.searchsorted(generations.weighed_rows, generations.checked)]
     for number in np.unique(checked_peak) if peak.any() else ():
         weights = weighing.weights * (peak == number)
         moments = importance.mean_and_covariance(theta, weights / weights.sum())

@@ -81,6 +81,11 @@ class Generations(ArrayRecord):
         """The last generation's z (runs, parameters) are its replicates, its transect and its draws, in this order."""
         return np.concatenate([self.trials[-1], self.z[-self.sizes[-1] :]])
 
+    @property
+    def weighed_rows(self) -> Array:
+        """These rows of z are the draws whose filters ran to the end, and so those of a :class:`Weighing`."""
+        return np.flatnonzero(np.isfinite(self.log_likelihoods))
+
     def record(self, log_likelihoods: Array) -> None:
         """Take up the log-likelihoods (runs,) at the last generation's points."""
         self.trial_log_likelihoods[-1] = log_likelihoods[:TRIALS]

@@ -9,6 +9,7 @@ import xarray as xr
 from nenkf_dask.experiment.document.paths import lookup
 from nenkf_dask.experiment.sweep.axis import Axis
 from nenkf_dask.experiment.sweep.varied_paths import indices_of_edition_2
+from nenkf_dask.store.metadata import edition_in
 from nenkf_dask.store.status import Status
 from nenkf_dask.views.calibration import inflates, is_varied
 from nenkf_dask.views.ranking import experiment_of, is_twin, swept_paths, values_along
@@ -44,7 +45,7 @@ def _may_have_unobserved(dataset: xr.Dataset) -> bool:
 
 def old_index_warnings(dataset: xr.Dataset) -> Iterator[str]:
     """Say what the store's indices counted, unless it has been continued since and says so among its own doubts."""
-    if dataset.attrs.get("edition", 2) >= 3 or "experiment" not in dataset.attrs:
+    if edition_in(dataset.attrs) >= 3 or "experiment" not in dataset.attrs:
         return
     axes = [Axis(path, values_along(dataset, name)[path].tolist()) for path, name in swept_paths(dataset).items()]
     sentence = indices_of_edition_2(experiment_of(dataset), axes)

@@ -16,7 +16,7 @@ import numpy as np
 
 from nenkf_dask.arrays import Array
 from nenkf_dask.errors import NotInstalledError
-from nenkf_dask.isolation import CrashError, temporary_process
+from nenkf_dask.isolation import CrashError, end_process
 from nenkf_dask.methods.calls import BoundFunction
 from nenkf_dask.methods.introspection import is_users_function, nested_code, used_by
 from nenkf_dask.methods.pickled_functions import used_indirectly
@@ -98,8 +98,7 @@ def _other_starts(trials: Sequence[TrialCalls]) -> list[int]:
 
 
 def _in_new_process(trials: Sequence[TrialCalls], rounds: int, start: int) -> list[list[Array | None]]:
-    with temporary_process():
-        pass  # This ends the process that the earlier trials ran in.
+    end_process()  # The earlier trials ran in it.
     return run_trial(_rounds, trials, rounds, start)
 
 

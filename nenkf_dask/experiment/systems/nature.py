@@ -129,7 +129,7 @@ def build_nature(written: Document, document: Document, system: System, inputs: 
     else:
         steps = _steps_per_cycle(document["observations"]["every"] * forecast_model.dt, model.dt)
     spinup_steps = _spinup_time(written, document, model, inputs) / model.dt
-    cycles = _cycles(document, system, inputs)
+    cycles = _cycles(system, inputs)
     if spinup_steps + cycles * steps > limits.STEPS:
         raise InputError(
             f"The nature run has more steps than the limit of {limits.STEPS:,}. "
@@ -176,7 +176,7 @@ def _spinup_time(written: Document, document: Document, model: BoundModel, input
     return document["truth"].get("spinup_time", default)
 
 
-def _cycles(document: Document, system: System, inputs: Inputs) -> int:
+def _cycles(system: System, inputs: Inputs) -> int:
     """A first ensemble of far-apart true states may need a longer nature run than the filter does."""
     if system.initial or system.initial_spread:
         return system.cycles
