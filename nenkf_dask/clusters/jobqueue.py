@@ -138,7 +138,7 @@ def _address_of_this_machine() -> str:
 
 
 def _job_options(settings: dict[str, Any], security: Security) -> dict[str, Any]:
-    """How a job starts its workers. dask-jobqueue pastes these into a shell script, so our paths are quoted here."""
+    """Say how a job starts its workers. dask-jobqueue pastes this into a shell script, so our paths are quoted here."""
     arguments = ["--no-dashboard", "--dashboard-address", f"{LOOPBACK}:0"]
     # With a limit, Dask would pause a worker at 80% of its even share. The queue limits the whole job anyway.
     arguments += ["--memory-limit", "0"]

@@ -37,7 +37,7 @@ def dashboard_prefix(options: ClusterOptions) -> str:
 
 
 def exposure_warnings(client: Client) -> Iterator[str]:
-    """Return a warning for each port of our own scheduler that other machines can use without a certificate."""
+    """Yield a warning for each port of our own scheduler that other machines can use without a certificate."""
     scheduler = client.cluster.scheduler  # type: ignore[union-attr]
     host = scheduler.listener.bound_address[0]
     if not (scheduler.address.startswith("tls://") or ipaddress.ip_address(host).is_loopback):

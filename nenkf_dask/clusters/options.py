@@ -99,7 +99,7 @@ class ClusterOptions:
 
 
 def scheduler_settings(options: ClusterOptions) -> dict[str, bool]:
-    """Dask's settings for a scheduler of ours. A service's workers must not take on tasks of each other's jobs."""
+    """Return Dask's settings for our own scheduler. A service's workers must not take on each other's tasks."""
     return {"distributed.scheduler.work-stealing": False} if options.serving else {}
 
 

@@ -42,7 +42,7 @@ def require_certificate(security: Security, address: str, role: str) -> None:
 
 @contextmanager
 def temporary_security(shared_folder: str | None) -> Iterator[Security]:
-    """TLS with a certificate for this cluster alone.
+    """Yield TLS with a certificate for this cluster alone.
 
     Its files are in a temporary folder that no other user may read. The workers' nodes have to see that folder, so it
     lies in ``shared_folder``, or else in the home folder.
@@ -68,7 +68,7 @@ def temporary_security(shared_folder: str | None) -> Iterator[Security]:
 
 
 def _security_from_files(authority: Path, certificate: Path, key: Path) -> Security:
-    """TLS with the same files for the scheduler, the workers and the clients."""
+    """Return TLS with the same files for the scheduler, the workers and the clients."""
     files = {}
     for role in ("scheduler", "worker", "client"):
         files[f"tls_{role}_cert"] = str(certificate)

@@ -1,1 +1,1 @@
-"""The outer filters and the posterior's sampler, one in each file, and what they use: priors, weights, diagnostics."""
+"""The outer filters, one in each file, and what every estimate uses: priors and diagnostics."""

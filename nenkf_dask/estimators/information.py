@@ -22,14 +22,14 @@ from nenkf_dask.estimators.interface import Predictions
 
 
 def information(predictions: Predictions, used: Array, *, with_covariances: bool) -> tuple[Array, Array]:
-    """C (repeats, filters, filters) and g (repeats, filters), from the filters that are ``used`` (repeats, filters)."""
+    """Return C (repeats, filters, filters) and g (repeats, filters), from the filters that the mask ``used`` marks."""
     mean_innovation, anomalies, present = _innovation_and_anomalies(predictions, used)
     terms = _terms_of_variances if predictions.is_diagonal else _terms_of_covariances
     return terms(mean_innovation, anomalies, predictions.covariances, present, used, with_covariances)
 
 
 def information_by_observation(predictions: Predictions, used: Array, *, with_covariances: bool) -> tuple[Array, Array]:
-    """Each observation's term of C and g with a diagonal R*. They are (repeats, observations, filters, ...)."""
+    """Return each observation's term of C and g with a diagonal R*, as (repeats, observations, filters, ...)."""
     mean_innovation, anomalies, present = _innovation_and_anomalies(predictions, used)
     S = predictions.covariances
     return _terms_of_variances(mean_innovation, anomalies, S, present, used, with_covariances, _products_by_observation)

@@ -153,7 +153,7 @@ class UserCode:
 
     @property
     def identity(self) -> tuple[str, ...]:
-        """Equal for the same code, under the same names, in the same place and with the same files."""
+        """The identity is equal for the same code, under the same names, in the same place and with the same files."""
         return (self.digest, self.folder, self.files.digest, *self.sources)
 
     def require_this_python(self) -> None:

@@ -58,7 +58,7 @@ def axes_of_years(years: np.ndarray, unit: TimeUnit, dt: float) -> list[TimeAxis
 
 
 def elapsed_seconds(dates: pd.Index) -> np.ndarray:
-    """Seconds since the earliest of some dates or durations."""
+    """Return the seconds since the earliest of some dates or durations."""
     if isinstance(dates, pd.DatetimeIndex):
         dates = dates.as_unit("us")  # Nanoseconds span only 292 years.
     elapsed = (dates.to_numpy() - dates.to_numpy().min()).astype("timedelta64[us]")
@@ -66,7 +66,7 @@ def elapsed_seconds(dates: pd.Index) -> np.ndarray:
 
 
 def _elapsed_months(dates: pd.Index) -> np.ndarray:
-    """Months since the earliest date. Dates at the same place in different months are whole months apart."""
+    """Return the months since the earliest date. Dates at the same place in their months are whole months apart."""
     months = np.asarray(dates.year * 12 + dates.month, dtype=np.float64)
     days_into_month = np.asarray(dates.day - 1 + dates.hour / 24 + dates.minute / 1440 + dates.second / 86400)
     at_same_place = np.ptp(days_into_month) <= _SAME_PLACE_IN_MONTH_DAYS
@@ -85,7 +85,7 @@ def _round_step_seconds(unit: TimeUnit, dt: float) -> float | None:
 
 
 def _seconds_since_first_year(years: np.ndarray) -> np.ndarray:
-    """Seconds since the earliest of some decimal years, by the calendar."""
+    """Return the seconds since the earliest of some decimal years, by the calendar."""
     years = years.clip(-1e15, 1e15)  # NumPy's calendar ends not far beyond.
     whole_years = (np.floor(years).astype(np.int64) - 1970).astype("datetime64[Y]")
     first_days = whole_years.astype("datetime64[D]").astype(np.int64)

@@ -140,7 +140,7 @@ def first_row(mask: np.ndarray) -> int:
 
 
 def tidy(text: str) -> str:
-    """Text without surrounding space, and with plain forms of full-width digits, typeset dashes and odd spaces."""
+    """Strip a text, and give full-width digits, typeset dashes and odd spaces their plain forms."""
     if not text.isascii():
         text = "".join(map(_plain_character, text)).translate(_LOOKALIKES)
     return text.strip()
@@ -168,7 +168,7 @@ def _as_text(element: object) -> str:
 
 
 def as_written(data: np.ndarray) -> list[str]:
-    """Cells as text. A whole number loses the ".0" that it gets in a column of floats."""
+    """Return cells as texts. A whole number loses the ".0" that it gets in a column of floats."""
     return [re.sub(r"^(\d+)\.0$", r"\1", str(cell)) for cell in data]
 
 

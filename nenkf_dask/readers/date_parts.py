@@ -133,7 +133,7 @@ def _seconds_of_day(cells: Cells, options: ReadOptions) -> np.ndarray:
 
 
 def _time_of_day(cells: Cells, part: TimePart, options: ReadOptions) -> np.ndarray:
-    """Seconds since midnight, from times written as 09:30, as 0930 or 093000, or as hours."""
+    """Return the seconds since midnight, from times written as 09:30, as 0930 or 093000, or as hours."""
     column = cells.time_parts[part]
     if column.data.dtype.kind == "m":
         return column.data / np.timedelta64(1, "s")
@@ -152,7 +152,7 @@ def _time_of_day(cells: Cells, part: TimePart, options: ReadOptions) -> np.ndarr
 
 
 def _clock_seconds(text: str) -> float:
-    """Seconds since midnight, or NaN if the text is no time of day."""
+    """Return the seconds since midnight, or NaN if the text is no time of day."""
     match = CLOCK_TIME.fullmatch(text)
     if match is None or int(match["minute"]) >= 60:
         return np.nan

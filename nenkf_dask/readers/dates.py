@@ -81,14 +81,14 @@ def utc_offsets(column: Column) -> np.ndarray | None:
 
 
 def to_datetime(texts: list[str], date_format: str) -> pd.DatetimeIndex:
-    """Dates in UTC, with NaT for the texts that do not fit the format."""
+    """Return dates in UTC, with NaT for the texts that do not fit the format."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         return pd.to_datetime(texts, format=date_format, utc=True, errors="coerce").tz_convert(None)
 
 
 def digit_count(date_format: str) -> int | None:
-    """Return the length of a date in a format of digits alone, such as "%y%m%d". None for any other format."""
+    """Return the length of a date in a format of digits alone, such as "%y%m%d". Any other format has none."""
     directives = re.findall(r"%?.", date_format)
     if not all(directive in _DIGITS_OF_DIRECTIVES for directive in directives):
         return None
@@ -148,7 +148,7 @@ def _from_epoch(cells: Cells, epoch: _Epoch) -> pd.DatetimeIndex:
 
 
 def _from_digits(cells: Cells, texts: list[str], has_time_unit: bool) -> pd.DatetimeIndex | None:
-    """Dates such as 20240131, from 1800 to 2199. None for other numbers."""
+    """Read dates such as 20240131, from 1800 to 2199. Other numbers give None."""
     length = len(texts[0])
     if length not in _FORMATS_BY_DIGIT_COUNT:
         return None

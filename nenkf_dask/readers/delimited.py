@@ -79,7 +79,7 @@ def _try_delimiters(lines: list[str], delimiters: str, options: ReadOptions) -> 
 
 
 def _sample(lines: list[str], delimiter: str) -> list[TextRow]:
-    """Enough rows to recognize the table, however many comments come first."""
+    """Return enough rows to recognize the table, however many comments come first."""
     sample: list[TextRow] = []
     row_count = 0
     character_count = 0

@@ -64,7 +64,7 @@ def _holds_texts(variable: "xr.DataArray") -> bool:
 
 
 def as_labels(values: np.ndarray) -> list[str]:
-    """Names or coordinates as texts, which are the same in single and in double precision."""
+    """Return names or coordinates as texts, which are the same in single and in double precision."""
     if values.dtype.kind == "f":
         return [f"{value:.0f}" if value % 1 == 0 else f"{value:.6g}" for value in values.tolist()]
     return as_written(plain_array(values))

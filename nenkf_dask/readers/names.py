@@ -31,7 +31,7 @@ def named_position(name: str) -> int | None:
 
 
 def listed(names: Sequence[str]) -> str:
-    """Names for a message, cut short if there are many."""
+    """List names for a message, but only the first few if there are many."""
     text = ", ".join(map(repr, names[:_MOST_LISTED]))
     if len(names) > _MOST_LISTED:
         text += f" and {len(names) - _MOST_LISTED} more"

@@ -52,7 +52,7 @@ def axes_of_numbers(cells: Cells, numbers: np.ndarray, options: ReadOptions) -> 
 
 
 def _converted(cells: Cells, numbers: np.ndarray, counted: TimeUnit, unit: TimeUnit, dt: float) -> TimeAxis:
-    """Durations in one unit, as model time since the earliest."""
+    """Convert durations in one unit to model time since the earliest."""
     if bool(counted.months) != bool(unit.months):
         kind = "months" if counted.months else "a fixed length of time"
         example = "1 month" if counted.months else "1D"

@@ -121,7 +121,7 @@ def _decode(data: bytes, encoding: str | None, path: Path) -> str:
 
 
 def _decode_line(line: bytes) -> str:
-    """Line by line, so that one line added in an old editor leaves the rest of a UTF-8 file intact."""
+    """Each line is decoded by itself, so that one from an old editor leaves the rest of a UTF-8 file intact."""
     try:
         return line.decode("utf-8")
     except UnicodeDecodeError:

@@ -38,7 +38,7 @@ _BACKLOG_BYTES = 2**28  # No unit is started while more results than this wait f
 
 
 def restore_runs(job: Job) -> dict[int, NestedRun]:
-    """The nested runs that have a checkpoint, by their numbers. Those of grid points go into the job.
+    """Return the nested runs that have a checkpoint, by their numbers. Those of grid points go into the job.
 
     The tracker is credited with their work so far.
     """
@@ -205,7 +205,7 @@ class Dispatcher:
         self._job.estimates_left = max(1, len(self._active) + units_to_come)
 
     def _units(self, todo: Array) -> Iterator[WorkUnit]:
-        """The units for the runs of the mask ``todo`` (points, repeats).
+        """Yield the units for the runs of the mask ``todo`` (points, repeats).
 
         The outer loop is over repeats, and variants with the same truth follow each other. So each nature run is
         needed for only one stretch of time.
@@ -243,7 +243,7 @@ class Dispatcher:
         )
 
     def _grid_units(self, selection: _RunSelection) -> Iterator[WorkUnit]:
-        """Units of consecutive points, each of which is one task."""
+        """Yield units of consecutive points, each of which is one task."""
         start = 0
         while start < len(selection.points):
             stop = start + self._points_in_next_task(selection, points_left=len(selection.points) - start)
@@ -272,7 +272,7 @@ class Dispatcher:
             yield StrategyUnit(self._job, selection.remote_inputs, point, int(selection.repeats[column]))
 
     def _nested_units(self, selection: _RunSelection) -> Iterator[WorkUnit]:
-        """Return a unit for each point, or several if the checkpoints of its repeats are at different outer cycles."""
+        """Yield a unit for each point, or several if the checkpoints of its repeats are at different outer cycles."""
         system = selection.remote_inputs.variant.system
         for point, wanted in zip(selection.points.tolist(), selection.wanted, strict=True):
             runs = self._nested_runs(system, point, selection.repeats[wanted])
@@ -283,7 +283,7 @@ class Dispatcher:
                 yield NestedRuns(self._job, selection.remote_inputs, point, runs_in_unit)
 
     def _nested_runs(self, system: System, point: int, repeats: Array) -> list[NestedRun]:
-        """The runs of these repeats at one point, each at its checkpoint or else at its prior."""
+        """Return the runs of these repeats at one point, each at its checkpoint or else at its prior."""
         numbers = self._job.tracker.run_numbers(point, repeats)
         runs = []
         for number, repeat in zip(numbers.tolist(), repeats.tolist(), strict=True):

@@ -14,9 +14,8 @@ from weakref import WeakKeyDictionary
 from distributed import Client
 
 _TURN_SECONDS = 4.0
-_HORIZON_SECONDS = (
-    8.0  # An assignment is judged as if it lasted this long, which keeps workers from changing hands often.
-)
+# An assignment is judged as if it lasted this long, which keeps workers from changing hands often.
+_HORIZON_SECONDS = 8.0
 _SCHEDULER_SECONDS_PER_TASK = 0.001
 
 

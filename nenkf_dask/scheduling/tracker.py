@@ -61,7 +61,7 @@ class ProgressTracker:
 
     @property
     def ended(self) -> int:
-        """The number of runs that are done, diverged or failed."""
+        """Count the runs that are done, diverged or failed."""
         return int(self.counts[[Status.DONE, Status.DIVERGED, Status.FAILED]].sum())
 
     @property
@@ -71,7 +71,7 @@ class ProgressTracker:
 
     @property
     def failed(self) -> int:
-        """The number of runs that have failed in this attempt."""
+        """Count the runs that have failed in this attempt."""
         return int(self.counts[Status.FAILED])
 
     def run_numbers(self, points: Array | int, repeats: Array | list[int]) -> Array:
@@ -141,7 +141,7 @@ class ProgressTracker:
         return (self._computed_cycles - oldest.cycles) / seconds
 
     def reason_for_delay(self) -> str:
-        """Say why the job has no result yet, if that takes long. Otherwise empty."""
+        """Say why the job has no result yet, if that takes long. Otherwise the text is empty."""
         if not self.tasks and time.monotonic() - self._started > _FIRST_RESULT_SECONDS:
             return "No result yet. The truth of a twin comes first, and a first run here also compiles the kernels."
         return ""

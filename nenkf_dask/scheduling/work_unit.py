@@ -92,7 +92,7 @@ class WorkUnit(ABC):
 
     @abstractmethod
     def finished(self) -> bool:
-        """Whether every run has ended."""
+        """Tell whether every run has ended."""
 
     @abstractmethod
     async def advance(self, inputs: Future, natures: dict[int, NatureReport]) -> None:

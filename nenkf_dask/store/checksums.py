@@ -31,7 +31,7 @@ def is_blank(values: Array) -> Array:
 
 
 def checksums(values: Array, start: int = 0) -> Array:
-    """The checksum (runs,) of each run's ``values`` (runs, ...). Those of a history's piece begin at ``start``."""
+    """Return the checksum (runs,) of each run's ``values`` (runs, ...). A history's piece begins at ``start``."""
     rows = values.reshape(len(values), math.prod(values.shape[1:]))
     blank = is_blank(rows)
     if rows.dtype.kind == "f":

@@ -119,7 +119,7 @@ class Contents:
         return [index for key, index in self.files.cut.items() if key.startswith(f"{name}/")]
 
     def of_runs(self, name: str, runs: Array) -> Iterator[tuple[Array, Array]]:
-        """A variable's values in these runs, a few at a time: their rows in ``runs``, and their values (rows, ...)."""
+        """Read a variable in these runs, a few at a time. Yield their rows in ``runs``, and values (rows, ...)."""
         array = self.array(name)
         dimensions = self.dimensions(name)
         if not set(self.dimensions("status")) <= set(dimensions):

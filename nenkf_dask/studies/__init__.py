@@ -1,1 +1,1 @@
-"""Work that is made of several runs: the paper, the search around an estimate, and the offline fit."""
+"""Work beyond one job: the paper, the search around an estimate, the offline fit, and a run as an objective."""

@@ -103,7 +103,7 @@ def _percent(part: float | None, whole: float | None) -> float | None:
 
 
 def _gap(search: Summary) -> _Datum:
-    """By how much the RMSE at the estimate exceeds that at the best point of the search around it."""
+    """Say by how much the RMSE at the estimate exceeds that at the best point of the search around it."""
     gap = search["refine"]["gap"] or {}
     excess = _percent(gap.get("mean"), gap.get("best_score"))
     return _Datum("estimate's RMSE over the best", paper=1, tolerance=None, ours=excess, unit="%")

@@ -88,7 +88,7 @@ class Experiment:
 
     @classmethod
     def load(cls, file: str | os.PathLike[str], settings: Mapping[str, Any] | None = None) -> "Experiment":
-        """Return what :func:`save` wrote. No code of the user's is run."""
+        """Read a TOML file. ``settings`` maps dotted paths to values that replace the file's."""
         path = local_path(file)
         text, document = _read_toml(path)
         experiment = cls(**changed(document, settings or {}))

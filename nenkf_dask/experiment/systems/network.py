@@ -43,9 +43,8 @@ class ObservingNetwork:
     interpolation: Interpolation | None = None
     function: BoundFunction | None = None  # a user's operator
     inputs: InputSeries | None = None  # which that may take
-    is_logarithmic: bool = (
-        False  # A Kalman filter sees the logarithms of log-normal observations and their predictions.
-    )
+    # A Kalman filter sees the logarithms of log-normal observations and their predictions.
+    is_logarithmic: bool = False
 
     @property
     def count(self) -> int:
