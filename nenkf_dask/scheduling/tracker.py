@@ -14,8 +14,9 @@ from nenkf_dask.experiment.planning.plan import Plan
 from nenkf_dask.failures import reason_of
 from nenkf_dask.scheduling.progress import Progress, State
 from nenkf_dask.store.logs import POINTER_TO_LOGS
+from nenkf_dask.store.results import Results
 from nenkf_dask.store.status import Status
-from nenkf_dask.store.writer import Results, Writer
+from nenkf_dask.store.writer import Writer
 
 _RATE_SECONDS = 30.0  # The rate is measured over this much of the recent past, since workers come and go.
 _FIRST_RESULT_SECONDS = 8.0  # A longer wait for the first result is explained to the user.
@@ -60,7 +61,7 @@ class ProgressTracker:
 
     @property
     def ended(self) -> int:
-        """The number of runs that are done, diverged or failed."""
+        """Count the runs that are done, diverged or failed."""
         return int(self.counts[[Status.DONE, Status.DIVERGED, Status.FAILED]].sum())
 
     @property
@@ -70,7 +71,7 @@ class ProgressTracker:
 
     @property
     def failed(self) -> int:
-        """The number of runs that have failed in this attempt."""
+        """Count the runs that have failed in this attempt."""
         return int(self.counts[Status.FAILED])
 
     def run_numbers(self, points: Array | int, repeats: Array | list[int]) -> Array:
@@ -140,7 +141,7 @@ class ProgressTracker:
         return (self._computed_cycles - oldest.cycles) / seconds
 
     def reason_for_delay(self) -> str:
-        """Say why the job has no result yet, if that takes long. Otherwise empty."""
+        """Say why the job has no result yet, if that takes long. Otherwise the text is empty."""
         if not self.tasks and time.monotonic() - self._started > _FIRST_RESULT_SECONDS:
             return "No result yet. The truth of a twin comes first, and a first run here also compiles the kernels."
         return ""

@@ -12,8 +12,9 @@ from trial_process import one_trial_process  # noqa: F401
 from nenkf_dask import InputError
 from nenkf_dask.experiment.planning.trial import checked_plan
 from nenkf_dask.store.reading import open_store
+from nenkf_dask.store.results import Results
 from nenkf_dask.store.status import Status
-from nenkf_dask.store.writer import Results, Writer
+from nenkf_dask.store.writer import Writer
 from nenkf_dask.views.answer import answer_of
 from nenkf_dask.views.best_over import held_out_losses
 from nenkf_dask.views.summary import summarize
@@ -174,3 +175,23 @@ def test_show_warns_of_an_unfinished_store_only_if_nothing_writes_it(tmp_path):
     with Writer.create(tmp_path / "a.zarr", checked_plan(small())):
         assert "Warning" not in nenkf_here("show", tmp_path / "a.zarr").stdout
     assert "Warning: The store is not finished" in nenkf_here("show", tmp_path / "a.zarr").stdout
+
+
+@pytest.mark.parametrize(
+    ("path", "values", "can_be_widened"),
+    [
+        ("filter.static_weight", [0.0, 0.5], False),
+        ("filter.static_weight", [1.0, 0.5], False),
+        ("filter.static_weight", [0.9, 0.0], True),
+        ("filter.static_scale", [1.0, 0.5], True),
+        ("filter.localization", [np.inf, 2.0], False),
+        ("noise.sigma", [0.0, 1.0], False),
+    ],
+)
+def test_no_wider_grid_is_advised_beyond_a_settings_own_limit(scored, path, values, can_be_widened):
+    settings = {"repeats": 2, "filter.method": "hybrid", f"grid.{path}": values}
+    dataset = scored(settings, lambda dataset: np.array([[1.0], [2.0]]))
+    summary = summarize(dataset)
+    assert summary["best"] == {"point": {path: values[0]}, "edges": [path]}
+    assert ("Widen the grid" in summary_text(summary)) == can_be_widened
+    assert ("A wider grid" in summary_text(summarize(dataset, [path]))) == can_be_widened

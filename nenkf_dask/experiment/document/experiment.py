@@ -89,7 +89,7 @@ class Experiment:
 
     @classmethod
     def load(cls, file: str | os.PathLike[str], settings: Mapping[str, Any] | None = None) -> "Experiment":
-        """Read a TOML file, with these dotted paths set. Its relative paths start from the file's folder."""
+        """Read a TOML file. ``settings`` maps dotted paths to values that replace the file's."""
         path = local_path(file)
         text, document = _read_toml(path)
         experiment = cls(**changed(document, settings or {}))
