@@ -9,7 +9,7 @@ PIP_FLAGS ?= --quiet
 BIN := $(VENV)/bin
 
 .PHONY: demo test lint install bench bench-scaling bench-overheads bench-methods bench-systems bench-sharing bench-sweeps
-.PHONY: bench-cluster bench-service bench-preset test-oldest test-pythons test-walltime soak
+.PHONY: bench-cluster bench-service bench-preset bench-prediction test-oldest test-pythons test-walltime soak
 
 demo: install
 	$(BIN)/nenkf run sweeps/case1-estimate.toml --out demo/estimate.zarr --pack auto --set repeats=4 --set cycles=2500
@@ -50,7 +50,7 @@ bench-systems: .venv-peers/installed
 
 bench-service: $(VENV)/with-test
 
-bench-scaling bench-overheads bench-methods bench-systems bench-sharing bench-sweeps bench-cluster bench-service bench-preset: bench-%: install
+bench-scaling bench-overheads bench-methods bench-systems bench-sharing bench-sweeps bench-cluster bench-service bench-preset bench-prediction: bench-%: install
 	$(BIN)/python benchmarks/$*.py $(ARGS)
 
 $(BIN)/python:

@@ -6,7 +6,7 @@ the live page. The command line and the Python functions both work through a ses
 
 import threading
 import warnings
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Self
@@ -25,10 +25,12 @@ from nenkf_dask.scheduling.advice import PackingAdviser
 from nenkf_dask.scheduling.driver import drive
 from nenkf_dask.scheduling.packing import Pack
 from nenkf_dask.scheduling.progress import Progress
+from nenkf_dask.store.files import is_free, require_writable
+from nenkf_dask.store.locked_store import LockedStore
 from nenkf_dask.store.provenance import edition_warnings
 from nenkf_dask.store.reuse import Reuse, sampled_like
 from nenkf_dask.store.status import Status
-from nenkf_dask.store.writer import LockedStore, Writer, is_free, require_writable
+from nenkf_dask.store.writer import Writer
 from nenkf_dask.views.live import dashboard_link, install_page, publishing
 from nenkf_dask.views.terminal import Terminal
 
@@ -60,11 +62,7 @@ class Session:
 
     def connect(self) -> Client:
         """Return the client of a cluster that has this version of the package."""
-        client = self._reach_cluster()
-        try:
-            client.sync(require_package, client)
-        except PackageError as error:
-            raise InputError(str(error)) from None
+        client = self._reach_cluster(require_package)
         if not self._is_announced:
             self._is_announced = True
             self.terminal.say(f"Dashboard: {dashboard_link(client)}")
@@ -75,17 +73,17 @@ class Session:
 
     def trial_cluster(self) -> TrialCluster:
         """Return the cluster, for the trials that this host cannot make."""
-        client = self._reach_cluster()
-        try:
-            client.sync(require_python, client)
-        except PackageError as error:
-            raise InputError(str(error)) from None
+        client = self._reach_cluster(require_python)
         return TrialCluster(client, self.terminal.say, self.stop, demand_of(client).reason_to_wait)
 
-    def _reach_cluster(self) -> Client:
-        """Return the client. Without one yet, this starts or joins the cluster."""
+    def _reach_cluster(self, require: Callable[[Client], Awaitable[object]]) -> Client:
+        """Return the client of a cluster that meets a requirement. Without a client yet, this starts or joins one."""
         if self._client is None:
             self._client = self._stack.enter_context(connect(self._options))
+        try:
+            self._client.sync(require, self._client)
+        except PackageError as error:
+            raise InputError(str(error)) from None
         return self._client
 
     def run(self, plan: Plan, out: Path, *, reuse: Path | None = None, overwrite: bool = False) -> None:

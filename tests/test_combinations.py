@@ -6,6 +6,7 @@
 import os
 import random
 import shutil
+import warnings
 
 import pytest
 import xarray as xr
@@ -125,7 +126,7 @@ FEATURES = {
 
 
 @pytest.mark.parametrize("seed", range(COMBINATIONS))
-def test_a_combination_keeps_its_bits_through_packing_damage_and_reuse(seed, run, tmp_path, monkeypatch):
+def test_a_combination_keeps_its_bits_through_packing_damage_and_reuse(seed, run, predict, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     rng = random.Random(seed)
     settings = {"cycles": 6, "model.size": 4, "model.gain": 1}
@@ -153,6 +154,12 @@ def test_a_combination_keeps_its_bits_through_packing_damage_and_reuse(seed, run
     xr.testing.assert_equal(run(plain, "damaged.zarr", pack=23 if "estimate.draws" in settings else 2), expected)
 
     (tmp_path / "mine.py").unlink()
+    with warnings.catch_warnings(action="ignore"):  # These ensembles are too small for their bands.
+        prediction = predict("a.zarr", "p.zarr", 2, paths=2, settings={"model.gain": 0.5})
+        for name in ("state_quantile", "observed_quantile", "paths", "truth"):
+            assert prediction[name].notnull().all(), settings
+        xr.testing.assert_equal(predict(expected, ahead=2, paths=2, settings={"model.gain": 0.5}, pack=1), prediction)
+    assert nenkf_here("report", "p.zarr", "--out", "p.html").returncode == 0
     if is_adaptive:  # Its points depend on its repeats, so it grows by points alone.
         more = run("a.zarr", reuse="a.zarr", settings={"sample.points": 18})
         xr.testing.assert_equal(more.isel(point=slice(17), repeat=0), expected.isel(repeat=0))

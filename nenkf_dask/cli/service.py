@@ -47,7 +47,7 @@ def serve(
     from nenkf_dask.clusters.network import exposure_warnings
     from nenkf_dask.service.directory import listed
     from nenkf_dask.service.gateway import serving
-    from nenkf_dask.store.writer import require_writable
+    from nenkf_dask.store.files import require_writable
     from nenkf_dask.views.live import install_page, show_service
     from nenkf_dask.views.terminal import Terminal
 

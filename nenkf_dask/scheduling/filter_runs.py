@@ -113,7 +113,7 @@ class FilterRuns(WorkUnit):
         self.runs = self.runs[:0]
 
     def _orders(self, natures: dict[int, NatureReport]) -> list[BatchOrder]:
-        """The runs in batches. Those that have begun come first, so that few are unfinished at any time."""
+        """Put the runs in batches. Those that have begun come first, so that few are unfinished at any time."""
         runs = self.runs
         batches: dict[tuple[int, int, int], list[int]] = {}
         for i, (key, repeat, stream) in enumerate(np.column_stack([runs.key, runs.repeat, runs.stream]).tolist()):

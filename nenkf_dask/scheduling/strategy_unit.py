@@ -21,8 +21,8 @@ from nenkf_dask.scheduling.remote_inputs import RemoteInputs
 from nenkf_dask.scheduling.strategy_run import AT_ESTIMATE, Loss, StrategyRun
 from nenkf_dask.scheduling.work_unit import Job, WorkUnit
 from nenkf_dask.simulation.scoring import TRAJECTORIES
+from nenkf_dask.store.results import Results
 from nenkf_dask.store.status import Status
-from nenkf_dask.store.writer import Results
 from nenkf_dask.strategies.interface import Conclusion, Scores
 
 _MOST_CREDIT = 0.95  # Nobody knows how many runs a strategy will take, so until its end it counts as no more done.

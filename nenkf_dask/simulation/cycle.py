@@ -27,7 +27,7 @@ _NO_LOGARITHM = (
 
 
 class Cycler(Protocol):
-    """What runs a batch's cycles, changing its states in place. There is one in NumPy and a compiled one."""
+    """What runs a batch's cycles, changing its states in place."""
 
     own_scores: frozenset[str]  # It adds to the totals of these itself. The others are computed from snapshots.
     forecaster: Forecaster | None  # if it has one apart from the analysis

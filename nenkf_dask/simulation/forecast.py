@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 
 class Forecaster(Protocol):
-    """What moves a group forward. There is one in NumPy and a compiled one, and they draw the same numbers."""
+    """What moves a group forward. All its kinds draw the same numbers."""
 
     @property
     def referee(self) -> "Referee | None":

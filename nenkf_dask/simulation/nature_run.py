@@ -10,8 +10,8 @@ from nenkf_dask.compiled.layout import aligned_zeros, padded
 from nenkf_dask.experiment.systems.nature import Nature, NatureError
 from nenkf_dask.filters.divergence import blown_up_variables
 from nenkf_dask.filters.status import FAILED
-from nenkf_dask.simulation.forecast import Forecaster
-from nenkf_dask.simulation.program_forecast import plain_forecaster, program_of
+from nenkf_dask.simulation.forecasters import forecaster_of
+from nenkf_dask.simulation.program_forecast import program_of
 from nenkf_dask.simulation.state import Group
 from nenkf_dask.streams import Purpose
 
@@ -35,7 +35,7 @@ class NatureRun:
     def __init__(self, nature: Nature, repeat: int, saved: NatureState | None = None) -> None:
         self._nature = nature
         self._group = _one_member(nature, 0 if nature.shared else repeat)
-        self._forecaster = _forecaster_of(nature)
+        self._forecaster = forecaster_of(nature, nature.settings.values[None])
         self.cycle = 0
         if saved:
             self.cycle = int(saved.cycle)
@@ -72,14 +72,6 @@ class NatureRun:
 def run_nature(nature: Nature, repeat: int) -> Array:
     """Return the true state at each observation time, as (cycles, kept variables)."""
     return NatureRun(nature, repeat).advance(nature.cycles)
-
-
-def _forecaster_of(nature: Nature) -> Forecaster:
-    if not nature.compiled:
-        return plain_forecaster(nature.model, nature.noise, members=1)
-    from nenkf_dask.simulation.fast_paths import fastest_forecaster  # Only a worker should start numba.
-
-    return fastest_forecaster(nature.model, nature.noise, 1, nature.settings.values[None])
 
 
 def _one_member(nature: Nature, repeat: int) -> Group:

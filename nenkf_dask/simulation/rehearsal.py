@@ -94,7 +94,7 @@ def _compare(rehearsal: Rehearsal, referee: "Referee", seconds: float) -> None:
 
 
 def _times(rehearsal: Rehearsal) -> list[float]:
-    """Times of steps: the first and the last, then the middle, then the quarters, and so on."""
+    """Return times of steps: the first and the last, then the middle, then the quarters, and so on."""
     fractions = [0.0, 1.0]
     for halvings in range(1, _HALVINGS + 1):
         fractions += [part / 2**halvings for part in range(1, 2**halvings, 2)]

@@ -100,7 +100,7 @@ def scores_of_nested_run(system: System, states: FilterStates) -> dict[str, Arra
 
 
 def trajectories(system: System, data: RepeatData, first: int, mean: Array, spread: Array) -> dict[str, Array]:
-    """The stored trajectories of some runs, from (runs, cycles, size) arrays that begin at cycle ``first``."""
+    """Return the stored trajectories of some runs, from (runs, cycles, size) arrays that begin at cycle ``first``."""
     if not system.keeps_trajectory:
         return {}
     runs, cycles, size = mean.shape

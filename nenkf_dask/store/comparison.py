@@ -37,7 +37,6 @@ from nenkf_dask.store.provenance import (
     code_label,
     require_python_of,
     stored_code,
-    stored_digests,
     stored_document,
 )
 
@@ -142,7 +141,7 @@ def _digests_like(plan: Plan, store: Contents) -> InputDigests:
 
     Bytecode of another Python cannot be compared with the plan's function of that name, and is refused.
     """
-    digests = stored_digests(store)
+    digests = InputDigests.in_attributes(store.attributes)
     for name, stored in stored_code(store).items():
         namesakes = [code for code in plan.inputs.code.values() if code.pickled and code.function == stored.function]
         if any(code.digest == stored.digest for code in namesakes):

@@ -59,7 +59,7 @@ def lost_runs(store: Contents, most_bytes: float = math.inf) -> LostRuns:
 
 
 def _with_wrong_checksums(store: Contents, status: Array, most_bytes: float) -> dict[str, Array]:
-    """The numbers of the runs that have lost values, by variable."""
+    """Return the numbers of the runs that have lost values, by variable."""
     names = store.array(CHECKSUMS).attrs["variables"]
     expected = store.read(CHECKSUMS).reshape(len(status), len(names))
     of_status = expected[:, names.index("status")]
@@ -123,7 +123,7 @@ def _has_gap(values: Array, dimensions: tuple[str, ...], may_be_padded: bool) ->
 
 
 def _runs_to_read(store: Contents, name: str, wanted: Array, most_bytes: float) -> Array:
-    """The numbers of the runs of the mask ``wanted`` in which to check a variable."""
+    """Return the numbers of the runs of the mask ``wanted`` in which to check a variable."""
     array = store.array(name)
     if array.size * array.dtype.itemsize <= most_bytes or not wanted.any():
         return np.flatnonzero(wanted)
@@ -139,7 +139,7 @@ def find_cut_chunks(store: Contents, name: str, wanted: Array) -> None:
 
 
 def _file_sizes(store: Contents, name: str) -> Iterator[tuple[tuple[int, ...], int | None]]:
-    """Return the index of each of an array's chunks, and the bytes of its file, or None if it has none."""
+    """Yield the index of each of an array's chunks, and the bytes of its file, or None if it has none."""
     array = store.array(name)
     for index in np.ndindex(array.cdata_shape):
         file = store.path / name / array.metadata.encode_chunk_key(index)
@@ -147,7 +147,7 @@ def _file_sizes(store: Contents, name: str) -> Iterator[tuple[tuple[int, ...], i
 
 
 def _lie_in(store: Contents, name: str, chunks: list[tuple[int, ...]]) -> Array:
-    """A mask of the runs that have values in any of a variable's chunks, which are given by their indices."""
+    """Return a mask of the runs that have values in any of a variable's chunks, which are given by their indices."""
     lengths = store.array(name).chunks
     axes = [store.dimensions(name).index(dimension) for dimension in store.dimensions("status")]
     mask = np.zeros(store.array("status").shape, bool)

@@ -13,13 +13,8 @@ from nenkf_dask.experiment.systems.binding import has_number_beyond_floats
 from nenkf_dask.isolation import CrashError, temporary_process
 from nenkf_dask.methods.trial_site import run_trial
 from nenkf_dask.models.clock import clock_of
-from nenkf_dask.models.interface import BoundModel
 from nenkf_dask.simulation.rehearsal import rehearsals_of, rehearse
 from nenkf_dask.store.drifting_times import drift_that_matters
-
-
-def _models_of(plan: Plan) -> list[BoundModel]:
-    return [owner.model for variant in plan.variants for owner in (variant.system, variant.nature) if owner]
 
 
 def _rounded_ranges(plan: Plan) -> str:
@@ -41,7 +36,7 @@ def _indices_as_expanded(plan: Plan) -> str:
 
 def _matrices_of_a_program(plan: Plan) -> str:
     series = plan.inputs.series.names if plan.inputs.series else []
-    for argument in (argument for model in _models_of(plan) if model.program for argument in model.function.arguments):
+    for argument in (argument for model in plan.models if model.program for argument in model.function.arguments):
         if len(argument.shape) + (argument.name in series) > 1:  # An input has one more dimension, for the steps.
             return f"step.nml had {argument.name} as one list with its last index fastest, which Fortran transposes."
     return ""
@@ -60,7 +55,7 @@ def _rounded_whole_numbers(plan: Plan) -> str:
 
 
 def _skipped_inputs(plan: Plan) -> str:
-    for model in _models_of(plan):
+    for model in plan.models:
         if plan.inputs.series and model.inputs:
             try:
                 plan.inputs.series.require_on_steps(

@@ -110,8 +110,10 @@ class InputDigests:
         return cls(of_names, of_settings)
 
     @classmethod
-    def of_format_1(cls, attributes: Mapping[str, Any]) -> "InputDigests":
-        """Work out the digests of a store that has none. Its only inputs are functions and observations."""
+    def in_attributes(cls, attributes: Mapping[Any, Any]) -> "InputDigests":
+        """Return a store's digests. Format 1 has none, and its only inputs are functions and observations."""
+        if "input_digests" in attributes:
+            return cls(**json.loads(attributes["input_digests"]))
         digests = cls.of(Inputs(code=_code_in(attributes)))
         if attributes["observations_digest"]:
             digests.of_settings["observations.file"] = f"data {attributes['observations_digest'][:12]}"
@@ -182,18 +184,12 @@ def as_written_today(document: Document) -> Document:
     return static_defaults(document | {"output": asked_for})
 
 
-def stored_digests(store: Origin) -> InputDigests:
-    if "input_digests" in store.attributes:
-        return InputDigests(**json.loads(store.attributes["input_digests"]))
-    return InputDigests.of_format_1(store.attributes)
-
-
 def stored_inputs(store: Origin) -> Inputs:
     """Return all that a store's experiment read, with its edition. No code of the user's is run."""
     inputs = _kept_inputs(store)
     if store.attributes["observations_digest"]:
         inputs = replace(inputs, measurements=stored_measurements(store))
-    if InputDigests.of(inputs) != stored_digests(store):
+    if InputDigests.of(inputs) != InputDigests.in_attributes(store.attributes):
         raise _lost_inputs(store.path)
     for code in inputs.code.values():
         require_python_of(code, store.path)

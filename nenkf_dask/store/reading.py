@@ -91,7 +91,7 @@ def reading(name: object) -> Iterator[None]:
 
 
 def checked_dataset(dataset: "xr.Dataset") -> "xr.Dataset":
-    """Results that have been through a user's hands, in the form that :func:`open_store` gives."""
+    """Return results that have been through a user's hands, in the form that :func:`open_store` gives."""
     if "versions" not in dataset.attrs:
         raise _not_whole("This dataset")
     if dataset.attrs.get("kind") == "offline":

@@ -39,9 +39,10 @@ from nenkf_dask.store.logs import Logs
 from nenkf_dask.store.metadata import edition_in
 from nenkf_dask.store.provenance import SAMPLE_PATHS, SAMPLE_POINTS
 from nenkf_dask.store.reading import require_fixed_arrays
+from nenkf_dask.store.results import Results
 from nenkf_dask.store.status import FINISHED, FORMAT_VERSION, WORK, Status
 from nenkf_dask.store.stored_plans import stored_plan
-from nenkf_dask.store.writer import Results, Writer
+from nenkf_dask.store.writer import Writer
 
 _BATCH_BYTES = 2**26  # of the values that are copied before they are written
 _NEW_IN_FORMAT_3 = ("peak", "best_draw", "log_evidence_error", "ensemble_shift", FAILED_FILTERS)
@@ -49,7 +50,7 @@ _NEW_IN_FORMAT_3 = ("peak", "best_draw", "log_evidence_error", "ensemble_shift",
 
 @dataclass(frozen=True)
 class _Labels:
-    """The values of one swept path, of the sample's points or of the repeats, in one of the two stores."""
+    """These are the values of one swept path, of the sample's points or of the repeats, in one of the two stores."""
 
     values: Sequence[Any]
     stride: int  # how far apart the numbers of two runs are that have neighbouring values
@@ -65,7 +66,7 @@ def _strides(dimensions: Sequence[str], shape: Sequence[int]) -> dict[str, int]:
 
 
 def _new_labels(plan: Plan, setup: Setup) -> dict[str, _Labels]:
-    """The labels of a plan's runs, by path."""
+    """Return the labels of a plan's runs, by path."""
     strides = _strides((*plan.design.dimensions, "repeat"), (*plan.shape, plan.repeats))
     labels = {"repeat": _Labels(range(plan.repeats_per_point), strides["repeat"])}
     for axis in setup.grid:
@@ -78,7 +79,7 @@ def _new_labels(plan: Plan, setup: Setup) -> dict[str, _Labels]:
 
 
 def _old_labels(store: Contents, setup: Setup) -> dict[str, _Labels]:
-    """The labels of a store's runs, by path. A dimension that was selected down to one value has no stride."""
+    """Return the labels of a store's runs, by path. A dimension that was selected down to one value has no stride."""
     strides = _strides(store.dimensions("status"), store.array("status").shape)
     labels = {"repeat": _Labels(_coordinate(store, "repeat"), strides["repeat"])}
     for axis in setup.grid:
@@ -101,7 +102,7 @@ def _coordinate(store: Contents, name: str) -> list[Any]:
 
 
 def _common_runs(old: dict[str, _Labels], new: dict[str, _Labels]) -> tuple[Array, Array]:
-    """The runs that both experiments have, as their numbers in the old store and in the new one."""
+    """Return the runs that both experiments have, as their numbers in the old store and in the new one."""
     old_runs = np.zeros(1, np.intp)
     new_runs = np.zeros(1, np.intp)
     for path in new:

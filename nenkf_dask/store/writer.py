@@ -20,15 +20,13 @@ from nenkf_dask.store.checksums import CHECKSUM, mark_of
 from nenkf_dask.store.comparison import require_same_experiment
 from nenkf_dask.store.contents import Contents, by_chunk
 from nenkf_dask.store.damage import find_cut_chunks, lost_runs
-from nenkf_dask.store.files import DurableStore, is_free, require_writable, whole_folder
+from nenkf_dask.store.files import DurableStore, whole_folder
 from nenkf_dask.store.locked_store import LockedStore
 from nenkf_dask.store.metadata import is_store, stored_attributes
 from nenkf_dask.store.provenance import edition_warnings
 from nenkf_dask.store.repair import remove_cut_chunks, restore_fixed_parts
-from nenkf_dask.store.results import Results, ResultWriter
+from nenkf_dask.store.results import ResultWriter
 from nenkf_dask.store.status import CHECKSUMS, FINISHED, FORMAT_VERSION, Status
-
-__all__ = ["LockedStore", "Results", "Writer", "is_free", "require_writable"]
 
 
 class Writer(ResultWriter):

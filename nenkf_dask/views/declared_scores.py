@@ -19,7 +19,7 @@ from nenkf_dask.experiment.sweep.axis import POINT
 from nenkf_dask.experiment.sweep.comparability import why_incomparable
 from nenkf_dask.methods.declarations import DataMargin, PairedMargin
 from nenkf_dask.store.reading import store_kind
-from nenkf_dask.views.ranking import experiment_of, values_along
+from nenkf_dask.views.ranking import experiment_of, is_twin, values_along
 
 _FIRST = ("rmse", "rmse_pooled", "spread", "log_evidence", "log_likelihood", "crps")
 
@@ -47,7 +47,7 @@ def ranked(dataset: xr.Dataset, score: str | None = None) -> xr.Dataset:
             elements[element_name(output.name, label)] = array.isel({dimension: i}, drop=True)
     if score is None and dataset.attrs["score"] in dataset and not declaration(dataset.attrs["score"]).dimensions:
         return dataset.assign(elements)
-    has_truth = not dataset.attrs.get("observations_digest")
+    has_truth = is_twin(dataset)
     score = ranking_score(dataset.attrs["score"] if score is None else score, stored, labels, has_truth)
     searched_by = json.loads(dataset.attrs.get("adaptive", "{}")).get("score", score)
     if score != searched_by:
@@ -70,10 +70,10 @@ def _require_comparable_sample(dataset: xr.Dataset, score: str, has_truth: bool)
             )
 
 
-def margin_of(score: str, is_twin: bool) -> PairedMargin | DataMargin | None:
+def margin_of(score: str, has_truth: bool) -> PairedMargin | DataMargin | None:
     """Repeats on the same observations differ only by the filter's draws, so their differences give no margin."""
     margin = declaration(score).margin
-    return None if isinstance(margin, PairedMargin) and not is_twin else margin
+    return None if isinstance(margin, PairedMargin) and not has_truth else margin
 
 
 def score_label(score: str) -> str:

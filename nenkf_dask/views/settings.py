@@ -1,6 +1,5 @@
 """The settings with which a store's runs were made, by path. Code and data count by their content."""
 
-import json
 from typing import Any
 
 import xarray as xr
@@ -60,14 +59,8 @@ def settings_at(point: xr.Dataset) -> dict[str, Any]:
 def _setup_of(dataset: xr.Dataset) -> Setup:
     document = as_written_today(experiment_of(dataset))
     edition = edition_in(dataset.attrs)
-    return Setup(document, _digests(dataset), read_grid(document, edition), edition)
+    return Setup(document, InputDigests.in_attributes(dataset.attrs), read_grid(document, edition), edition)
 
 
 def _of_table(table: str, settings: dict[str, Any]) -> dict[str, Any]:
     return {path: value for path, value in settings.items() if path.startswith(f"{table}.")}
-
-
-def _digests(dataset: xr.Dataset) -> InputDigests:
-    if "input_digests" in dataset.attrs:
-        return InputDigests(**json.loads(dataset.attrs["input_digests"]))
-    return InputDigests.of_format_1(dataset.attrs)

@@ -36,7 +36,8 @@ def runs_line(summary: Summary) -> str:
     again = ""
     if "adaptive" in summary:
         shape.append(f"{summary['adaptive']['points']:,} adaptive points")
-        again = f", and {summary['adaptive']['new_repeats']:,} new repeats at the best"
+        if new_repeats := summary["adaptive"]["new_repeats"]:
+            again = f", and {new_repeats:,} new repeats at the best"
     if summary["repeats"] > 1:
         shape.append(f"{summary['repeats']:,} repeats")
     return f"Runs: {counts} ({' x '.join(shape)}{again})"

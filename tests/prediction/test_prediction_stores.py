@@ -1,8 +1,10 @@
 """A prediction as a store: what is refused, what is warned of, and how it is continued and shown."""
 
 import io
+import itertools
 import json
 import shutil
+import sys
 import threading
 
 import numpy as np
@@ -10,12 +12,18 @@ import pandas as pd
 import pytest
 import xarray as xr
 from prediction.linear_cases import linear, record
-from support import nenkf, nenkf_here, own_model
+from support import nenkf, nenkf_here
 
 import nenkf_dask
 from nenkf_dask import InputError, RunError
-from nenkf_dask.scheduling import packing, prediction_unit
+from nenkf_dask.errors import StoppedError
 from nenkf_dask.scheduling.driver import drive
+from nenkf_dask.scheduling.filter_tasks import PausedRun
+from nenkf_dask.scheduling.prediction_unit import PredictionUnit
+from nenkf_dask.simulation.batch import Batch
+from nenkf_dask.simulation.predicting_cycle import handed_on
+from nenkf_dask.simulation.repeat_data import RepeatData
+from nenkf_dask.store.checkpoints import Checkpoints
 from nenkf_dask.store.writer import Writer
 from nenkf_dask.studies.prediction import plan_prediction
 
@@ -105,40 +113,72 @@ def test_an_adaptive_sample_and_a_search_give_their_best_points(client, run, pre
     xr.testing.assert_equal(predict(search), predict(run(experiment, settings={"model.a": best})))
 
 
-SLOW = "import time\ndef step(x, forcing, t, dt, a):\n    time.sleep(0.02)\n    return a * np.roll(x, 1, axis=1) + forcing\n"
+PROGRAM = """
+import array, json, os
+calls = int(open("count").read()) if os.path.exists("count") else 0
+open("count", "w").write(str(calls + 1))
+x = array.array("d", open("state.in", "rb").read())
+a = json.load(open("step.json"))["a"]
+open("state.out", "wb").write(array.array("d", [a * value + calls for value in x]).tobytes())
+"""
 
 
-@pytest.mark.parametrize(
-    "settings",
-    [
-        {"filter.rotate": True},
-        {"filter.localization": 1.0, "filter.method": "etkf-adaptive"},
-        {"filter.method": "particle"},
-    ],
-)
-def test_a_stopped_prediction_goes_on_to_the_same_bits(settings, client, run, predict, tmp_path, monkeypatch):
-    experiment = own_model(tmp_path, SLOW, {"model.a": 0.9, "cycles": 14, "filter.members": 200} | settings)
-    run(experiment, tmp_path / "fit.zarr")
-    asked = {"ahead": 8, "settings": {"model.a": 0.5}}
-    expected = predict(tmp_path / "fit.zarr", **asked)
+def program(folder):
+    """It multiplies the state by a, and adds the number of its earlier calls, which it keeps in its folder."""
+    (folder / "program.py").write_text(PROGRAM)
+    return {"model.name": "command", "model.command": [sys.executable, "-S", str(folder / "program.py")], "noise": None}
 
-    monkeypatch.setattr(packing, "SEGMENT_SECONDS", 0.0)
-    plan = plan_prediction(tmp_path / "fit.zarr", 8, 0, asked["settings"])
-    stop = threading.Event()
-    note_pause = prediction_unit.PredictionUnit.note_pause
 
-    def stop_within_the_record(unit):
-        note_pause(unit)
-        if unit.current.paused[0].cycle == 3:
-            stop.set()
+def handed_on_after(plan, cuts, folder):
+    """Run a prediction's first draw in this process, through a checkpoint on the disk at each cut."""
+    (variant,) = plan.variants
+    data = {0: RepeatData.measured(variant.system, plan.inputs.measurements)}
+    checkpoints, states = Checkpoints(folder), None
+    for first, last in itertools.pairwise([0, *cuts, variant.system.cycles]):
+        batch = Batch(variant.system, data, variant.settings.values[None], states=states)
+        batch.advance(first, last)
+        checkpoints.save(0, PausedRun(last, "", batch.saved_states()[0]).checkpoint())
+        states = PausedRun.restore(checkpoints.load(0)).states[None]
+    return handed_on(states[0])
 
-    with monkeypatch.context() as patch, Writer.create(tmp_path / "out.zarr", plan) as writer:
-        patch.setattr(prediction_unit.PredictionUnit, "note_pause", stop_within_the_record)
-        assert drive(plan, writer, client, 1, lambda progress: None, stop).state == "stopped"
-        assert writer.checkpoints.load(0)["paused.0.cycle"] >= 3
-    assert "not finished" in nenkf_here("show", tmp_path / "out.zarr").stdout
-    shutil.rmtree(tmp_path / "fit.zarr")
-    xr.testing.assert_equal(run(tmp_path / "out.zarr", tmp_path / "out.zarr"), expected)
+
+@pytest.mark.parametrize("kind", ["rts", "fixed-lag", "ancestors", "program"])
+def test_a_run_can_be_cut_at_every_cycle(kind, run, tmp_path):
+    settings = {
+        "rts": {"filter.rotate": True, "noise.phi": 0.5},
+        "fixed-lag": {"filter.localization": 1.0, "filter.method": "etkf-adaptive"},
+        "ancestors": {"filter.method": "particle", "noise.sampling": None},
+        "program": program(tmp_path),
+    }
+    table = record(8 if kind == "program" else 34)
+    plan = plan_prediction(
+        run(linear(tmp_path, table, {"filter.members": 20} | settings[kind])), 3, 2, {"model.a": 0.1}
+    )
+    whole = handed_on_after(plan, [], tmp_path)
+    assert np.isfinite(whole["state.mean"]).all()
+    np.testing.assert_equal(handed_on_after(plan, range(1, len(table) + 3), tmp_path), whole)
+    if kind == "program":  # The scenario's program has got the folder, with the count of 7 calls.
+        mean = whole["state.mean"][0]
+        np.testing.assert_allclose(mean[8:], 0.1 * mean[7:10] + [[7], [8], [9]])
+
+
+def test_a_stopped_prediction_goes_on_from_its_own_store(fit, client, run, predict, tmp_path, monkeypatch):
+    plan = plan_prediction(fit, 1, 3, {})
+    out = tmp_path / "out.zarr"
+    note = PredictionUnit.note
+
+    def note_three_runs(unit, *arguments):
+        note(unit, *arguments)
+        if unit.current.ended_runs == 3:
+            unit.save({}, 0)
+            raise StoppedError
+
+    with monkeypatch.context() as patch, Writer.create(out, plan) as writer, pytest.raises(StoppedError):
+        patch.setattr(PredictionUnit, "note", note_three_runs)
+        drive(plan, writer, client, 1, lambda progress: None, threading.Event())
+    assert 3 <= np.sum(~Checkpoints(out / "work").load(0)["pending"]) < 20
+    assert "not finished" in nenkf_here("show", out).stdout
+    xr.testing.assert_equal(run(out, out), predict(fit, ahead=1, paths=3))
 
 
 def test_a_store_holds_one_prediction_and_is_repaired(fit, run, predict, tmp_path):

@@ -48,6 +48,11 @@ class Inputs:
         """Return what the observation file holds, whether its values are used or simulated."""
         return self.measurements or self.pattern
 
+    @property
+    def first_time(self) -> float:
+        """This is the model time of the first observation."""
+        return float(self.record.times[0]) if self.record else 0.0
+
     def with_code(self, name: str, role: Role, path: str, given: UserCode | None = None) -> Self:
         """Add the function that the experiment names at ``path``. Python may have ``given`` it."""
         if name in self.code:

@@ -28,6 +28,7 @@ from nenkf_dask.experiment.sweep.sweep import read_sweep
 from nenkf_dask.experiment.systems.assembly import count_outputs
 from nenkf_dask.experiment.systems.model_tables import fault_finder, noise_fault
 from nenkf_dask.experiment.systems.variants import Variant, build_variants
+from nenkf_dask.models.interface import BoundModel
 
 _NUMBERS_AT_ONCE = 2**22  # when settings vectors are checked
 
@@ -135,6 +136,11 @@ class Plan:
         return unknowns.parameters if unknowns else ()
 
     @property
+    def models(self) -> list[BoundModel]:
+        """These are the models of all the filters and all the truths."""
+        return [owner.model for variant in self.variants for owner in (variant.system, variant.nature) if owner]
+
+    @property
     def runs_users_code(self) -> bool:
         return bool(self.inputs.code) or any(variant.system.model.program for variant in self.variants)
 
@@ -201,7 +207,7 @@ class Plan:
         return ranking_score(self.score, stored, systems[0].labels, systems[0].has_truth)
 
     def _check_timeout(self) -> None:
-        models = [owner.model for variant in self.variants for owner in (variant.system, variant.nature) if owner]
+        models = self.models
         if lookup(self.written, "resources.timeout") and not any(model.function.user_code for model in models):
             fix = "A program has model.timeout." if any(model.program for model in models) else "Leave it out."
             raise fault_in("resources.timeout", f"it applies to a model in Python, and there is none. {fix}")

@@ -76,7 +76,7 @@ def _require_programs(plan: Plan) -> None:
 
 def _try_function(plan: Plan, name: str) -> None:
     """Refuse a function that fails at every point that is tried. One that fails at some marks only those, later."""
-    time = plan.inputs.record.times[0] if plan.inputs.record else 0.0
+    time = plan.inputs.first_time
     as_model = []
     for variant in some([variant for variant in plan.variants if variant.system.model.name == name]):
         start = start_of(variant)
@@ -140,7 +140,7 @@ def _doubts_about_paths(plan: Plan) -> Iterator[str]:
     if variant is None:
         return
     model = variant.system.model
-    time = plan.inputs.record.times[0] if plan.inputs.record else 0.0
+    time = plan.inputs.first_time
     state = start_of(variant).mean[: model.size]
     if run_trial(writes_down_its_path, model, state, time, some_settings(plan, variant)[0]):
         yield (

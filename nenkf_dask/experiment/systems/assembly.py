@@ -50,7 +50,7 @@ def count_outputs(document: Document, inputs: Inputs, known: dict[str, int] | No
     if identity not in known:
         mean = document.get("initial", {}).get("mean", 1.0)
         state = np.resize(np.array(mean, float), model.size)
-        t = inputs.record.times[0] if inputs.record else 0.0
+        t = inputs.first_time
         try:
             known[identity] = run_trial(try_operator, function, state, t, settings.values)
         except (CrashError, NotInstalledError, OperatorError) as error:

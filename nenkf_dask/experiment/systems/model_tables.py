@@ -93,7 +93,7 @@ def _bind_model(table: Document, parameters: Document, settings: Settings, input
     size = table["size"]
     path = f"{settings.prefix}model"
     dt = table["dt"]
-    origin = float(inputs.record.times[0]) if inputs.record else 0.0  # The steps pass through the first observation.
+    origin = inputs.first_time  # The steps pass through the first observation.
     clock = clock_of(origin, dt) if inputs.edition >= 3 else Clock(origin, dt, 1.0, counts_back=True)
     if name == program.NAME:
         function = bind_users(None, parameters, "model", settings, inputs.edition)
