@@ -96,9 +96,8 @@ def coverage() -> None:
     twin |= {"observations": {"error_std": 15.0, "every": 10, "variables": ["ill"]}, "filter.initial_spread": 1e-6}
     run = predicted(fitted(Experiment.load(SWEEPS / "influenza.toml", GAUSSIAN_COUNTS).with_settings(twin)), 4)
     run = run.sel(variable="ill").isel(column=0)
-    print(
-        f"\n{int((run['status'] == 1).sum())} are done. The outbreak died out in {int((run['truth'][:, -1] < 1).sum())}."
-    )
+    died_out = int((run["truth"][:, -1] < 1).sum())
+    print(f"\n{int((run['status'] == 1).sum())} repeats are done. The outbreak died out in {died_out}.")
     rows = []
     for kind, values in (("observed", run["twin_observations"]), ("state", run["truth"])):
         lower, upper = (run[f"{kind}_quantile"].sel(quantile=end, drop=True) for end in (0.05, 0.95))
@@ -107,10 +106,10 @@ def coverage() -> None:
     table("Percent within the 90% bands", ("", "Day 6", "Day 7", "Day 8", "Day 9", "All"), rows)
 
 
-def lorenz63_step(x, forcing, t, dt):
+def lorenz63_step(x: np.ndarray, forcing: np.ndarray, t: float, dt: float) -> np.ndarray:
     """Take a Runge-Kutta step, and add noise with the covariance 0.05 times the correlations."""
 
-    def tendency(x):
+    def tendency(x: np.ndarray) -> np.ndarray:
         a, b, c = x.T
         return np.stack([10 * (b - a), a * (28 - c) - b, a * b - 8 / 3 * c], axis=1)
 

@@ -86,6 +86,18 @@ def test_wait_gives_the_answer_and_a_command_that_fetches_the_same_store(service
     assert [path.name for path in service.store.parent.iterdir()] == [f"{NAME}.zarr"]
 
 
+def test_a_prediction_is_a_job_like_any_other(service, predict):
+    asked = ("--ahead", 2, "--set", "model.gain=0.1", "--submit", "forecast", "--scheduler", service.address)
+    submission = nenkf_here("predict", service.store, *asked)
+    job = nenkf_dask.wait("forecast", scheduler=service.address, progress=False)
+    assert submission.stdout == f"{job['store']}\n"
+    with pytest.warns(UserWarning, match="Of the fit"):
+        expected = predict(service.store, ahead=2, settings={"model.gain": 0.1})
+    assert nenkf_dask.fetch("forecast", scheduler=service.address).equals(expected)
+    again = nenkf_here("submit", job["store"], "--name", "again", "--wait", "--scheduler", service.address)
+    assert "Scenario: model.gain = 0.1" in again.stderr
+
+
 def test_logs_by_name_and_by_store_are_the_same_text(service):
     text = service("logs", NAME)
     assert text == nenkf_here("logs", service.store).stdout

@@ -8,6 +8,7 @@ from html import escape
 from pathlib import Path
 
 from nenkf_dask.errors import InputError, writing
+from nenkf_dask.store.files import require_writable, write_whole
 from nenkf_dask.store.reading import losses_of, store_kind
 from nenkf_dask.views.contents import Content, Source, contents_of
 from nenkf_dask.views.report.figure_files import require_drawable, write_figures
