@@ -38,6 +38,7 @@ class Step:
     forecast: Array | None = None  # (members, columns)
     analysis: Array | None = None  # (members, columns), before inflation and the bounds
     past: Array | None = None  # the smoother's past states after the analysis
+    inflation: float = 1.0  # that was applied after the analysis
     ancestors: Array | None = None  # (members,): the forecast's member of which each new one is a copy
 
 

@@ -8,7 +8,10 @@ The rows of A and F are the members' anomalies in a[k] and in f[k + 1]. So the g
 on the forecast that was made from it, and the model is not needed again. That regression takes more members than
 variables. The time and the memory grow in proportion to the record.
 
-The analyses are those before inflation. Otherwise the pass would carry every later inflation back to each state.
+An inflation λ stands for errors that the model lacks. It is therefore taken as noise of the covariance (λ² - 1) P, which
+is added to the analysis and which later observations say nothing about. The analyses here are those before it. Of the
+part F G that the forecast explains, each member then keeps 1 / λ of its own smoothed value, and takes sqrt(1 - 1 / λ²)
+of another member's anomaly for that noise.
 """
 
 from collections.abc import Iterator
@@ -23,25 +26,31 @@ _ROUNDING = 1e-12  # A spread under this share of the values themselves holds on
 _THINNEST = 1e-8  # The regression leaves out a direction with less than this share of the largest spread.
 
 
-def smoothed(analysis: Array, next_forecast: Array, next_smoothed: Array) -> Array:
-    """Take one step backwards. All the ensembles are (members, columns)."""
+def smoothed(analysis: Array, next_forecast: Array, next_smoothed: Array, inflation: float, shift: int) -> Array:
+    """Take one step backwards, with ensembles (members, columns). The other member is ``shift`` places away."""
     _, A = mean_and_anomalies(analysis)
-    _, F = mean_and_anomalies(next_forecast)
+    forecast_mean, F = mean_and_anomalies(next_forecast)
     norms = np.linalg.norm(F, axis=0)  # Dividing by these keeps the variables' units out of the regression.
     varies = norms > _ROUNDING * np.linalg.norm(next_forecast, axis=0)
-    gain, *_ = np.linalg.lstsq(F[:, varies] / norms[varies], A, rcond=_THINNEST)
-    correction = (next_smoothed - next_forecast)[:, varies] / norms[varies]
-    return analysis + correction @ gain
+    scaled_gain, *_ = np.linalg.lstsq(F[:, varies] / norms[varies], A, rcond=_THINNEST)
+    G = scaled_gain / norms[varies, None]
+
+    explained = F[:, varies] @ G
+    later = (next_smoothed - forecast_mean)[:, varies] @ G
+    kept = 1 / max(inflation, 1.0)
+    return analysis - explained + kept * later + np.sqrt(1 - kept**2) * np.roll(explained, shift, axis=0)
 
 
 class RauchTungStriebel(Smoother):
     @staticmethod
     def shapes(record: Record) -> dict[str, tuple[int, ...]]:
-        return dict.fromkeys(("forecasts", "analyses"), (record.cycles, record.members, record.columns))
+        ensembles = (record.cycles, record.members, record.columns)
+        return {"forecasts": ensembles, "analyses": ensembles, "inflations": (record.cycles,)}
 
     def add(self, step: Step) -> list[Smoothed]:
         self.memory["forecasts"][step.cycle] = step.forecast
         self.memory["analyses"][step.cycle] = step.analysis
+        self.memory["inflations"][step.cycle] = step.inflation
         return []
 
     def finish(self, members: Array) -> Iterator[Smoothed]:
@@ -53,6 +62,7 @@ class RauchTungStriebel(Smoother):
         later = analyses[-1]
         for k in reversed(range(record.cycles - 1)):
             state = analyses[k].copy()
-            state[:, active] = smoothed(analyses[k][:, active], forecasts[k + 1][:, active], later[:, active])
+            ensembles = (analyses[k][:, active], forecasts[k + 1][:, active], later[:, active])
+            state[:, active] = smoothed(*ensembles, self.memory["inflations"][k], 1 + k % (record.members - 1))
             yield Smoothed(k, state[:, : record.size])
             later = state

@@ -128,7 +128,9 @@ class PredictingCycler:
             analysis, past = np.hsplit(analysed, [columns])
             masked = self._smoother.record.masked
             analysis[:, masked] = forecast[:, masked]
-            return Step(cycle, bool(comparison.used.any()), self._state.copy(), forecast, analysis, past)
+            has_observations = bool(comparison.used.any())
+            inflation = self._group.settings[f, self._system.filter.inflation.start] if has_observations else 1.0
+            return Step(cycle, has_observations, self._state.copy(), forecast, analysis, past, inflation)
         return None
 
     def _resampling(self, particles: ParticleCycler, cycle: int) -> Step | None:

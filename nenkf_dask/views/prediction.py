@@ -58,7 +58,7 @@ def prediction_summary(dataset: xr.Dataset, is_running: bool = False) -> dict[st
         "ahead": _span(dataset, np.flatnonzero(is_forecast)),
         "shown_repeat": int(done["repeat"][0]) if done.sizes["repeat"] else None,
         "forecast": list(_forecast(done.isel(repeat=0))) if done.sizes["repeat"] else [],
-        "coverage": _coverage(done),
+        **_coverages(done),
         "warnings": warnings,
         "advice": [],
     }
@@ -86,13 +86,20 @@ def _forecast(run: xr.Dataset) -> Iterator[dict[str, Any]]:
             }
 
 
-def _coverage(done: xr.Dataset) -> dict[str, Any] | None:
-    """Count the observations at the forecast's times, and those of them that lie within its 90% band."""
-    later = done.isel(time=done["is_forecast"].values)
-    lower, upper = (later["observed_quantile"].sel(quantile=end, drop=True) for end in _BAND)
-    values = observations_of(later)
+def _coverage(quantiles: xr.DataArray, values: xr.DataArray, is_counted: Array) -> dict[str, int] | None:
+    """Count the values at the times of a mask, and those of them that lie within the 90% band."""
+    lower, upper = (quantiles.sel(quantile=end, drop=True).isel(time=is_counted) for end in _BAND)
+    values = values.isel(time=is_counted)
     count = int((values.notnull() & lower.notnull()).sum())
     return {"values": count, "covered": int(((lower <= values) & (values <= upper)).sum())} if count else None
+
+
+def _coverages(done: xr.Dataset) -> dict[str, dict[str, int] | None]:
+    """Compare the forecast with later observations, and the smoothed state with a twin's truth."""
+    is_forecast = done["is_forecast"].values
+    coverages = {"coverage": _coverage(done["observed_quantile"], observations_of(done), is_forecast)}
+    of_truth = _coverage(done["state_quantile"], done["truth"], ~is_forecast) if "truth" in done else None
+    return coverages | {"truth_coverage": of_truth}
 
 
 def prediction_warnings(dataset: xr.Dataset) -> list[str]:

@@ -28,9 +28,14 @@ def description_lines(summary: dict[str, Any]) -> Iterator[str]:
     changes = [wording.point_text(summary["scenario"]), "other inputs" * summary["has_other_inputs"]]
     if any(changes):
         yield f"Scenario: {', and '.join(filter(None, changes))}"
-    if coverage := summary["coverage"]:
-        held = f"{coverage['covered']:,} of {coverage['values']:,} ({coverage['covered'] / coverage['values']:.0%})"
-        yield f"Later observations: the forecast's 90% bands hold {held}"
+    if summary["truth_coverage"]:
+        yield f"Truth: the smoothed state's 90% bands hold {_held(summary['truth_coverage'])}"
+    if summary["coverage"]:
+        yield f"Later observations: the forecast's 90% bands hold {_held(summary['coverage'])}"
+
+
+def _held(coverage: dict[str, int]) -> str:
+    return f"{coverage['covered']:,} of {coverage['values']:,} ({coverage['covered'] / coverage['values']:.0%})"
 
 
 def _times(span: dict[str, Any]) -> str:

@@ -43,7 +43,7 @@ def test_the_nile_has_the_levels_and_the_forecasts_of_durbin_and_koopman(run, pr
         ({"filter.method": "enkf", "filter.members": 2000}, "rts"),
         ({"filter.method": "eakf"}, "rts"),
         ({"filter.method": "enkf-n"}, "rts"),
-        ({"filter.method": "hybrid", "filter.static_weight": 0.0}, "rts"),
+        ({"filter.method": "hybrid", "filter.static_weight": 0.0}, "fixed-lag"),
         ({"filter.method": "linear.py:own_etkf", "filter.members": 300}, "rts"),
         ({"filter.localization": np.inf}, "fixed-lag"),
         ({"filter.localization": np.inf, "filter.rotate": True, "compiled": False}, "fixed-lag"),

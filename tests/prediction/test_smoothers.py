@@ -53,7 +53,7 @@ def test_the_backward_step_passes_over_a_constant_and_a_conserved_sum():
     a = rng.normal(size=(20, 1))
     analysis = np.hstack([a, 763 - a, np.full((20, 1), 0.1)])
     later = analysis + np.array([0.5, -0.5, 0.0])
-    np.testing.assert_allclose(rts.smoothed(analysis, analysis, later), later, atol=1e-9)
+    np.testing.assert_allclose(rts.smoothed(analysis, analysis, later, 1.0, 1), later, atol=1e-9)
 
 
 def test_a_gap_does_not_use_up_the_lag():

@@ -19,19 +19,23 @@ def smoother_for(system: System, settings: Array) -> str:
     inner = system.filter
     if inner.resamples:
         return "ancestors"
+    if inner.function.user_code and not _passes_trial(system, settings):
+        return "none"
     columns = system.analysed_columns
     has_members = system.members > _MEMBERS_PER_COLUMN * columns
     fits_memory = 2 * 8 * system.cycles * system.members * columns <= _RTS_BYTES
     # Without noise the backward pass forgets nothing, and so would gather all the inflation that a filter adds itself.
     is_stable = system.noise is not None or (inner.method in FILTERS and FILTERS[inner.method].plain)
-    if has_members and fits_memory and is_stable and not inner.localization:
-        return "rts"
-    if inner.function.user_code is None:
-        return "fixed-lag"
+    # The backward pass would magnify any increment that does not come from the members' own covariance.
+    goes_by_members = not (inner.localization or system.static)
+    return "rts" if has_members and fits_memory and is_stable and goes_by_members else "fixed-lag"
+
+
+def _passes_trial(system: System, settings: Array) -> bool:
     try:
-        return "fixed-lag" if run_trial(_takes_further_columns, system, settings) else "none"
+        return run_trial(_takes_further_columns, system, settings)
     except CrashError:
-        return "none"
+        return False
 
 
 def _takes_further_columns(system: System, settings: Array) -> bool:

@@ -65,7 +65,7 @@ def _of_states(run: xr.Dataset, caption: str) -> Iterator[Chart]:
         layers = _fan(x, part["state_quantile"], part)
         if "paths" in run:
             paths = list(part["paths"].values[:_MOST_PATHS])
-            layers.append(Layer("faint lines", {"xs": [x] * len(paths), "ys": paths}, "some paths"))
+            layers.append(Layer("lines", {"xs": [x] * len(paths), "ys": paths}, "some paths", series=3))
         if "truth" in run:
             layers.append(Layer("true line", {"x": x, "y": part["truth"].values}, "truth"))
         if variable in measured:
