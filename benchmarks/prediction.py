@@ -14,6 +14,7 @@ from nenkf_dask.simulation.batch import Batch
 from nenkf_dask.simulation.nature_run import run_nature
 from nenkf_dask.simulation.repeat_data import RepeatData
 from nenkf_dask.studies.prediction import plan_prediction
+from nenkf_dask.views.prediction import prediction_summary
 
 SEED = 2027
 GAUSSIAN_COUNTS = {
@@ -144,6 +145,28 @@ def dreano() -> None:
     table("Lorenz-63, five repeats", ("", "Filter", "Smoother", "Its scatter", "Its spread"), rows)
 
 
+def chaos() -> None:
+    """Twins without noise, over 1,000 cycles and three repeats, in which the filter needs inflation."""
+    lorenz63 = {"model": {"name": "lorenz63"}, "observations": {"every": 10, "error_std": 1.4}}
+    lorenz96 = {"model": {"name": "lorenz96", "size": 10}}
+    cases = [
+        (lorenz63, {"members": 30, "inflation": 1.02, "rotate": True}),
+        (lorenz63, {"members": 20, "method": "enkf-n"}),
+        (lorenz96, {"members": 21, "inflation": 1.02}),
+        (lorenz96, {"members": 60, "inflation": 1.01, "method": "eakf"}),
+        ({"model": {"name": "lorenz96"}}, {"members": 20, "inflation": 1.03, "localization": 7.0}),
+    ]
+    rows = []
+    for tables, inner in cases:
+        fit = fitted(Experiment(seed=SEED, cycles=1000, repeats=3, filter=inner | {"initial_spread": 0.1}, **tables))
+        run = predicted(fit)
+        summary = prediction_summary(run)
+        errors = (float(fit["rmse_pooled"].mean()), float(((run["state_mean"] - run["truth"]) ** 2).mean() ** 0.5))
+        held = 100 * summary["truth_coverage"]["covered"] / summary["truth_coverage"]["values"]
+        rows.append((str(tables["model"]), str(inner), summary["smoother"], *errors, held))
+    table("Chaos", ("Model", "Filter", "Smoother", "Filter's RMSE", "Smoother's", "Percent held"), rows)
+
+
 def _peak_bytes(fit: xr.Dataset) -> int:
     """Return the most that the arrays of one run take at a time, in this process."""
     (variant,) = plan_prediction(fit, 10, 0, {}).variants
@@ -177,4 +200,4 @@ def growth() -> None:
 
 if __name__ == "__main__":
     with cluster(2) as client, client.as_current():
-        main([nile, influenza, coverage, dreano, growth])
+        main([nile, influenza, coverage, dreano, chaos, growth])

@@ -8,7 +8,7 @@ The rows of A and F are the members' anomalies in a[k] and in f[k + 1]. So the g
 on the forecast that was made from it, and the model is not needed again. That regression takes more members than
 variables. The time and the memory grow in proportion to the record.
 
-An inflation λ stands for errors that the model lacks. It is therefore taken as noise of the covariance (λ² - 1) P, which
+An inflation λ stands for errors that the model lacks. So it is taken as noise of the covariance (λ² - 1) P, which
 is added to the analysis and which later observations say nothing about. The analyses here are those before it. Of the
 part F G that the forecast explains, each member then keeps 1 / λ of its own smoothed value, and takes sqrt(1 - 1 / λ²)
 of another member's anomaly for that noise.

@@ -59,13 +59,14 @@ def linear(folder, table, settings=None):
     return base.with_settings((settings or {}) | named)
 
 
-def kalman_smoother(y, M, Q, H, R, mean, P, pushes=None, later_M=None, later_from=None):
+def kalman_smoother(y, M, Q, H, R, mean, P, pushes=None, later_M=None, later_from=None, inflation=1.0):
     """Return the means and the standard deviations (times, size). NaN is missing, so trailing ones are a forecast."""
     forecasts, analyses, matrices = [], [], []
     for k, value in enumerate(y):
         if k:
             matrices.append(later_M if later_M is not None and k >= later_from else M)
             mean = matrices[-1] @ mean + (0 if pushes is None else pushes[k - 1])
+            P = P if np.isnan(y[k - 1]) else inflation**2 * P
             P = matrices[-1] @ P @ matrices[-1].T + Q
         forecasts.append((mean, P))
         if not np.isnan(value):

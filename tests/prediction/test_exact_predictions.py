@@ -72,6 +72,21 @@ def test_correlated_noise_is_smoothed_as_a_part_of_the_state(run, predict, tmp_p
     assert_near(prediction, mean[:, :2], std[:, :2], 0.01)
 
 
+def test_inflation_is_smoothed_as_noise_that_follows_each_analysis(run, predict, tmp_path):
+    prediction = predict(run(linear(tmp_path, record(), {"filter.inflation": 1.3, "filter.members": 2000})), ahead=2)
+    mean, std = exact(record(), 2, inflation=1.3)
+    std[29] *= 1.3  # The last state is the filter's own.
+    assert_near(prediction, mean, std, 0.001, 0.04)
+
+
+def test_a_hybrids_static_increments_are_not_magnified_backwards(run, predict):
+    table = {"method": "hybrid", "members": 20, "initial_spread": 0.1}
+    fit = run(Experiment(cycles=100, model={"name": "lorenz63"}, noise={"sigma": 0.01}, filter=table))
+    with pytest.warns(UserWarning, match="too narrow"):
+        prediction = predict(fit)
+    assert np.sqrt(((prediction["state_mean"] - prediction["truth"]) ** 2).mean()) < fit["rmse_pooled"].item()
+
+
 def test_the_last_state_is_the_fits_own_analysis_and_a_longer_forecast_begins_alike(run, predict):
     settings = {"repeats": 2, "cycles": 20, "spinup": 0, "grid": {"noise.sigma": [0.3, 2.0]}, "output.trajectory": True}
     fit = run(SWEEPS / "case1-grid.toml", settings=settings | {"filter.inflation": 1.05})
