@@ -4,9 +4,15 @@ The last few states are appended to the ensemble as further columns, which lie w
 localized or not, then updates them by their covariances with the new observations. A state is finished once ``LAG``
 later times with observations have done so, and so a gap in the record does not use up its lag.
 
+Most of an old state's covariance with new observations is chance, and ten such updates would spoil it. So a *probe*
+of random numbers is appended too, which the analysis can move only by chance. Let c be the mean square of the probe's
+shift, and m that of a state's, each in its own standard deviations. The share ``w = 1 - c / m`` of that update is then
+real. The state's mean takes w of it and its anomalies w², with which its spread still matches its error.
+
 The memory holds only those few states, and the members may be far fewer than the variables.
 """
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -16,6 +22,8 @@ from nenkf_dask.filters.interface import mean_and_anomalies
 from nenkf_dask.prediction.interface import Record, Smoothed, Smoother, Step
 
 LAG = 10
+_PROBE_COLUMNS = 32  # at least
+_ROUNDING = 1e-12
 LONGEST_WINDOW = 100  # In a longer gap, the oldest state is finished early.
 
 
@@ -24,6 +32,22 @@ def window_for(has_observations: Array) -> int:
     so_far = np.cumsum(has_observations)
     finished_at = np.searchsorted(so_far, so_far + LAG)
     return int(min(LONGEST_WINDOW, np.max(finished_at - np.arange(len(so_far))) + 1))
+
+
+def mean_square_shift(before: Array, after: Array) -> float:
+    """Measure how far an analysis has moved the mean of (members, columns), over the columns that have a spread."""
+    variance = before.var(axis=0)
+    varies = variance > _ROUNDING**2 * np.mean(before**2, axis=0)
+    shift = after.mean(axis=0) - before.mean(axis=0)
+    return float(np.mean(shift[varies] ** 2 / variance[varies])) if varies.any() else 0.0
+
+
+def real_part(before: Array, after: Array, chance: float) -> Array:
+    """Return a state (members, columns) with only that part of its update which exceeds a shift by ``chance``."""
+    shift = mean_square_shift(before, after)
+    w = 1 - chance / shift if shift > chance else 0.0
+    change_of_mean, change_of_anomalies = mean_and_anomalies(after - before)
+    return before + w * change_of_mean + w**2 * change_of_anomalies
 
 
 def never_wider(before: Array, after: Array) -> Array:
@@ -53,20 +77,39 @@ class FixedLag(Smoother):
         """Count the unfinished states before a cycle."""
         return cycle - int(self.memory["oldest"])
 
+    def _probe(self, cycle: int) -> Array:
+        """Return some made-up states (members, states, size). They need only be unrelated to the members."""
+        record = self.record
+        shape = (record.members, math.ceil(_PROBE_COLUMNS / record.size), record.size)
+        return np.random.default_rng(cycle).standard_normal(shape)
+
     def past(self, cycle: int) -> Array | None:
         count = self._count(cycle)
-        return self.memory["states"][:, :count].reshape(self.record.members, -1) if count else None
+        if count == 0:
+            return None
+        return np.hstack([self.memory["states"][:, :count], self._probe(cycle)]).reshape(self.record.members, -1)
+
+    def _update(self, step: Step, count: int) -> None:
+        """Take up what the analysis has done to the ``count`` unfinished states, and rotate them with the members."""
+        assert step.past is not None
+        record = self.record
+        active = np.delete(np.arange(record.size), record.masked)
+        states = self.memory["states"]
+        analysed = step.past.reshape(record.members, -1, record.size)[..., active]
+        probe = self._probe(step.cycle)[..., active]
+        chance = mean_square_shift(probe.reshape(record.members, -1), analysed[:, count:].reshape(record.members, -1))
+        for k in range(count):
+            before = states[:, k, active]
+            after = never_wider(before, real_part(before, analysed[:, k], chance)) if step.has_observations else before
+            states[:, k, active] = after if step.rotation is None else step.rotation @ after
 
     def add(self, step: Step) -> list[Smoothed]:
         record = self.record
         states = self.memory["states"]
         updates = self.memory["updates"]
         count = self._count(step.cycle)
-        before = self.past(step.cycle)
-        if before is not None and step.past is not None:
-            after = never_wider(before, step.past).reshape(record.members, count, record.size)
-            after[..., record.masked] = states[:, :count, record.masked]
-            states[:, :count] = after
+        if count:
+            self._update(step, count)
         updates[:count] += step.has_observations
         states[:, count] = step.members
         updates[count] = 0

@@ -202,10 +202,9 @@ def require_same_experiment(store: Contents, plan: Plan) -> None:
     lines += differences(stored.sweep(), wanted.sweep())
     if lines:
         reuse = "" if plan.inputs.prediction else f" (with --reuse {store.path} if only points or repeats grew)"
-        kind = "prediction" if plan.inputs.prediction and "prediction" in store.attributes else "experiment"
-        raise OccupiedError(
-            "\n".join([f"{store.path} holds a different {kind}:", *lines, ""]), more=f"{reuse}, or add --overwrite"
-        )
+        are_predictions = plan.inputs.prediction and "prediction" in store.attributes
+        verdict = "holds a different prediction" if are_predictions else "holds a different experiment"
+        raise OccupiedError("\n".join([f"{store.path} {verdict}:", *lines, ""]), more=f"{reuse}, or add --overwrite")
     require_same_rules(store, plan)
 
 

@@ -81,7 +81,7 @@ def load(file: bytes) -> Inputs:
 
 
 def _table(arrays: dict[str, Any]) -> InputTable | None:
-    return InputTable(**_with_lists(arrays, "names")) if arrays else None
+    return InputTable(**_with_lists(arrays, *arrays.keys() & {"names", "labels"})) if arrays else None
 
 
 def _with_lists(arrays: dict[str, Any], *names: str) -> dict[str, Any]:

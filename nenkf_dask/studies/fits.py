@@ -64,6 +64,8 @@ def read_fit(source: Path | xr.Dataset) -> Fit:
 def _require_finished_fit(dataset: xr.Dataset, name: Path) -> None:
     if kind := store_kind(dataset):
         raise InputError(f"{name} holds {kind}. Predict from the results of nenkf run or nenkf refine.")
+    if "posterior" in dataset and not dataset.sizes.get("draw"):
+        raise InputError(f"{name} has no draws along a dimension. Select them with a list, as in isel(draw=[3]).")
     if losses := losses_of(dataset):
         raise InputError(f"{name}: {' '.join(losses)}")
     if pending := int((dataset["status"] == Status.PENDING).sum()):

@@ -13,11 +13,13 @@ from nenkf_dask.prediction.mixture import QUANTILES
 from nenkf_dask.store.logs import POINTER_TO_LOGS
 from nenkf_dask.store.status import Status
 from nenkf_dask.views.failed_runs import failures_summary
+from nenkf_dask.views.prediction_text import scenario_text
 from nenkf_dask.views.statistics import json_number
 
 _MOST_COLUMNS = 4  # whose forecasts are listed
 _MOST_LEADS = 5
 _FEWEST_ANCESTORS = 20
+_FEWEST_MEMBERS_OF_A_DRAW = 10
 _LARGEST_VARIANCE_RATIO = 1.25
 _BAND = (QUANTILES[0], QUANTILES[-1])
 
@@ -95,9 +97,13 @@ def _coverage(quantiles: xr.DataArray, values: xr.DataArray, is_counted: Array) 
 
 
 def _coverages(done: xr.Dataset) -> dict[str, dict[str, int] | None]:
-    """Compare the forecast with later observations, and the smoothed state with a twin's truth."""
+    """Compare the forecast with later observations, and the smoothed state with a twin's truth.
+
+    The observations have not followed a scenario, and so cannot judge its forecast.
+    """
     is_forecast = done["is_forecast"].values
-    coverages = {"coverage": _coverage(done["observed_quantile"], observations_of(done), is_forecast)}
+    is_comparable = is_forecast & (not scenario_text(json.loads(done.attrs["prediction"])))
+    coverages = {"coverage": _coverage(done["observed_quantile"], observations_of(done), is_comparable)}
     of_truth = _coverage(done["state_quantile"], done["truth"], ~is_forecast) if "truth" in done else None
     return coverages | {"truth_coverage": of_truth}
 
@@ -153,6 +159,8 @@ def _of_bands(done: xr.Dataset, description: dict[str, Any]) -> Iterator[str]:
             f"With {members} members, the state's outer quantiles are its smallest and its largest member, which hold "
             f"about {held:.0%} of the probability and not 90%. Go by state_std, or fit with more filter.members."
         )
+    elif members < _FEWEST_MEMBERS_OF_A_DRAW:
+        yield f"With {members} members in each draw, the 90% bands are somewhat too narrow. Fit with more of them."
     ratio = float(done["variance_ratio"].fillna(1.0).median())
     if not 1 / _LARGEST_VARIANCE_RATIO <= ratio <= _LARGEST_VARIANCE_RATIO:
         yield (

@@ -25,13 +25,18 @@ def description_lines(summary: dict[str, Any]) -> Iterator[str]:
         yield f"Not refitted: the last {later:,} times correct the state, and not the parameters"
     if summary["ahead"]:
         yield f"Forecast: {_times(summary['ahead'])}"
-    changes = [wording.point_text(summary["scenario"]), "other inputs" * summary["has_other_inputs"]]
-    if any(changes):
-        yield f"Scenario: {', and '.join(filter(None, changes))}"
+    if scenario := scenario_text(summary):
+        yield f"Scenario: {scenario}"
     if summary["truth_coverage"]:
         yield f"Truth: the smoothed state's 90% bands hold {_held(summary['truth_coverage'])}"
     if summary["coverage"]:
         yield f"Later observations: the forecast's 90% bands hold {_held(summary['coverage'])}"
+
+
+def scenario_text(description: dict[str, Any]) -> str:
+    """Say what the forecast's scenario changes. Without one the text is empty."""
+    changes = [wording.point_text(description["scenario"]), "other inputs" * description["has_other_inputs"]]
+    return ", and ".join(filter(None, changes))
 
 
 def _held(coverage: dict[str, int]) -> str:

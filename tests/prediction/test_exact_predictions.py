@@ -5,11 +5,12 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from prediction.linear_cases import ERROR, SIGMA, assert_near, exact, kalman_smoother, linear, matrix, record
 from scipy import stats
-from support import SWEEPS
+from support import SWEEPS, own_model
 
-from nenkf_dask import Experiment
+from nenkf_dask import Experiment, InputError
 
 RANDOM = {"noise.sampling": "random", "filter.members": 3000}
 
@@ -85,6 +86,16 @@ def test_a_hybrids_static_increments_are_not_magnified_backwards(run, predict):
     with pytest.warns(UserWarning, match="too narrow"):
         prediction = predict(fit)
     assert np.sqrt(((prediction["state_mean"] - prediction["truth"]) ** 2).mean()) < fit["rmse_pooled"].item()
+
+
+def test_chance_correlations_do_not_spoil_a_fixed_lag(run, predict, tmp_path):
+    settings = {"model.size": 15, "cycles": 150, "filter.members": 30}
+    fit = run(own_model(tmp_path, "def step(x, forcing, t, dt):\n    return 0.9 * x + forcing", settings))
+    prediction = predict(fit)
+    assert smoother_of(prediction) == "fixed-lag"
+    errors = prediction["state_mean"] - prediction["truth"]
+    assert np.sqrt((errors**2).mean()) < fit["rmse_pooled"].item()
+    assert (abs(errors) < 1.645 * prediction["state_std"]).mean() > 0.8
 
 
 def test_the_last_state_is_the_fits_own_analysis_and_a_longer_forecast_begins_alike(run, predict):
@@ -164,10 +175,35 @@ def test_other_inputs_drive_the_forecast_by_their_dates(driven, run, predict, tm
 
 def test_a_longer_record_is_filtered_with_the_inputs_that_continue_the_fits(driven, run, predict, tmp_path):
     table, rain, settings = driven
-    rain[:26].to_csv(tmp_path / "rain.csv", index=False)
+    rain.assign(rain=rain["rain"][:26]).to_csv(tmp_path / "rain.csv", index=False)
     fit = run(linear(tmp_path, table[:23], settings))
     prediction = predict(fit, ahead=3, observations=table, settings={"inputs.file": rain[10:]})
     assert_near(prediction, *exact(table, 3, pushes=rain["rain"].values[3:]), 0.001)
+
+
+RAIN = "def step(x, forcing, t, dt, rain):\n    return 0 * x + rain + 0.001 * forcing"
+
+
+def test_a_twins_further_inputs_continue_its_own_in_model_time(run, predict, tmp_path):
+    rain = pd.DataFrame({"time": pd.date_range("2020-06-01", periods=12), "rain": np.arange(12.0)})
+    settings = {"cycles": 6, "truth": None, "model.time_unit": "1D", "filter.members": 20}
+    fit = run(own_model(tmp_path, RAIN, settings | {"inputs": {"file": rain[:6], "columns": ["rain"]}}))
+    with pytest.raises(InputError, match="numbers of model time"):
+        predict(fit, ahead=3, settings={"inputs.file": rain[5:]})
+    prediction = predict(fit, ahead=3, settings={"inputs.file": rain.assign(time=np.arange(12))[5:]})
+    for name in ("state_mean", "truth"):
+        np.testing.assert_allclose(prediction[name][0, -3:, 0], [5, 6, 7], atol=0.01)
+
+
+@pytest.mark.parametrize("sites", [["a", "b"], [10.5, 20.5]])
+def test_an_array_of_further_inputs_is_matched_by_its_labels(sites, run, predict, tmp_path):
+    rain = xr.Dataset({"rain": (("time", "site"), np.tile([1.0, 2.0], (12, 1)))}, {"time": range(12), "site": sites})
+    settings = {"cycles": 6, "truth": None, "filter.members": 20, "inputs": {"file": rain, "columns": ["rain"]}}
+    fit = run(own_model(tmp_path, RAIN, settings))
+    prediction = predict(fit, ahead=1, settings={"inputs.file": 3 * rain.isel(site=[1, 0])})
+    np.testing.assert_allclose(prediction["state_mean"][0, -1], [3, 6], atol=0.01)
+    with pytest.raises(InputError, match="The new inputs lack 'rain: site = "):
+        predict(fit, ahead=1, settings={"inputs.file": rain.assign_coords(site=["c", "d"])})
 
 
 def test_a_longer_record_brings_its_own_inputs(run, predict, tmp_path):
@@ -183,6 +219,13 @@ def test_values_beyond_the_fitted_cycles_are_shown_and_not_used(run, predict, tm
     prediction = predict(run(linear(tmp_path, record(), {"cycles": 24})), ahead=8)
     assert_near(prediction, *exact(record()[:24], 8), 0.001)
     np.testing.assert_allclose(prediction["observations"][:, 0], [*record()["y"], np.nan, np.nan])
+
+
+def test_later_values_are_compared_only_with_what_they_measure(run, predict, tmp_path):
+    table = pd.DataFrame({"time": [0, 1, 2, 3, 5, 6], "y": [0.5, 0.7, 0.6, -0.2, 0.8, 0.9]})
+    settings = RANDOM | {"filter.method": "particle", "observations.detection_limit": 0.0, "state.reset": [0]}
+    prediction = predict(run(linear(tmp_path, table, settings | {"cycles": 3})), ahead=4)
+    np.testing.assert_array_equal(prediction["observations"][3:, 0], [0.0, np.nan, np.nan, 0.9])
 
 
 def test_counts_are_forecast_with_their_own_distribution(run, predict):

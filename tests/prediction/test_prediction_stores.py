@@ -28,6 +28,8 @@ from nenkf_dask.store.writer import Writer
 from nenkf_dask.studies.prediction import plan_prediction
 
 POSTERIOR = {"estimate": {"method": "posterior", "draws": 20, "prior": {"model.a": {"mean": 0.6, "std": 0.15}}}}
+STUDENT = {"filter.method": "particle", "noise.sampling": None}
+STUDENT |= {"observations.distribution": "student", "observations.degrees": 1.0}
 TABLE = record(8, gaps=False).assign(rain=1.0)
 
 
@@ -98,6 +100,20 @@ def test_a_point_is_found_by_its_labels(run, predict, tmp_path):
     chosen = results.sortby("filter_members").isel(seed=[1], filter_members=[0], point=[2])
     alone = run(linear(tmp_path, TABLE, {"filter.members": 20, "seed": 2, "model.a": chosen["model_a"].item()}))
     xr.testing.assert_equal(predict(chosen), predict(alone))
+
+
+def test_one_value_of_swept_cycles_can_be_selected(run, predict, tmp_path):
+    experiment = linear(tmp_path, TABLE, {"filter.members": 20})
+    results = run(experiment, settings={"grid": {"cycles": [8, 3], "model.a": [-5.0, 0.6]}})
+    alone = run(experiment, settings={"cycles": 3})
+    xr.testing.assert_equal(predict(results.isel(cycles=[1], model_a=[1]), ahead=1), predict(alone, ahead=1))
+
+
+def test_further_inputs_take_options_of_reading_and_are_checked_for_gaps(fit, predict):
+    rain = pd.DataFrame({"time": [5, 6, 7, 8, 9, 30], "rain": [-999, 1, 1, 1, 1, 1.0]})
+    with pytest.warns(UserWarning, match="That of the model time 9 holds for 21"):
+        prediction = predict(fit, ahead=6, settings={"inputs.file": rain, "inputs.missing": -999})
+    assert json.loads(prediction.attrs["prediction"])["scenario"] == {}
 
 
 def test_an_adaptive_sample_and_a_search_give_their_best_points(client, run, predict, tmp_path):
@@ -227,6 +243,9 @@ def test_draws_that_blow_up_are_counted_and_named(run, predict, tmp_path):
         ({"filter.method": "particle", "noise.sampling": None, "filter.members": 30}, "fewer than 20 distinct"),
         ({"filter.method": "hybrid", "filter.static_weight": 0.9, "filter.static_scale": 9.0}, "too narrow by the"),
         ({"filter.method": "linear.py:nudging", "filter.localization": 1.0}, "cannot smooth"),
+        ({"noise.phi": 0.9}, "Fit with filter.update_noise = true"),
+        ({"estimate": {"filters": 4, "drift": 0.1, "prior": POSTERIOR["estimate"]["prior"]}}, "was let drift"),
+        (STUDENT, "has no variance"),
         ({"grid": {"model.a": [-0.5, 0.0]}}, "Of the fit: The best point is on the grid's edge"),
     ],
 )

@@ -32,13 +32,12 @@ def smooth(smoother, M, first, y):
 
 
 @pytest.mark.parametrize("seed", range(3))
-@pytest.mark.parametrize("kind", [rts.RauchTungStriebel, fixed_lag.FixedLag])
-def test_without_noise_the_first_state_is_that_of_one_regression_on_all_the_observations(kind, seed):
+def test_without_noise_the_first_state_is_that_of_one_regression_on_all_the_observations(seed):
     rng = np.random.default_rng(seed)
     units = np.array([1.0, 1e-7, 1e6])
     M = np.linalg.qr(rng.normal(size=(3, 3)))[0] * np.outer(units, 1 / units)
     first, y = rng.normal(size=(12, 3)) * units, rng.normal(size=8)
-    states = smooth(smoother_of(kind, cycles=8, members=12, size=3, window=9), M, first, y)
+    states = smooth(smoother_of(rts.RauchTungStriebel, cycles=8, members=12, size=3), M, first, y)
 
     H = np.array([np.linalg.matrix_power(M, k)[0] for k in range(8)])
     P = np.cov(first.T)
@@ -46,6 +45,16 @@ def test_without_noise_the_first_state_is_that_of_one_regression_on_all_the_obse
     np.testing.assert_allclose(states[0].mean(0), first.mean(0) + gain @ (y - H @ first.mean(0)), rtol=1e-7)
     np.testing.assert_allclose(np.cov(states[0].T), P - gain @ H @ P, rtol=1e-7)
     np.testing.assert_allclose(states[1], states[0] @ M.T, rtol=1e-6)
+
+
+def test_with_many_members_a_fixed_lag_gives_what_the_backward_pass_does():
+    rng = np.random.default_rng(0)
+    M, first, y = np.linalg.qr(rng.normal(size=(2, 2)))[0], rng.normal(size=(5000, 2)), rng.normal(size=8)
+    sizes = {"cycles": 8, "members": 5000, "size": 2, "window": 9}
+    lagged, exact = (
+        smooth(smoother_of(kind, **sizes), M, first, y) for kind in (fixed_lag.FixedLag, rts.RauchTungStriebel)
+    )
+    np.testing.assert_allclose(lagged, exact, atol=0.03)
 
 
 def test_the_backward_step_passes_over_a_constant_and_a_conserved_sum():
@@ -118,13 +127,18 @@ def test_the_quantiles_of_few_members_hold_their_share_of_further_ones():
             {"time_unit": "1D", "dt": 0.5},
             ["2004-02-25", "2004-03-03"],
         ),
+        (["2001-01-01", "2001-02-01"], [0, 31], {"time_unit": "1D", "dt": 1}, ["2001-03-01", "2001-04-01"]),
+        (["2003-01-01", "2004-01-01"], [0, 365], {"time_unit": "1D", "dt": 1}, ["2005-01-01", "2006-01-01"]),
         (["2001-01-01T06"], [0], {"time_unit": "1h", "dt": 6}, ["2001-01-01T12", "2001-01-01T18"]),
     ],
 )
 def test_dates_go_on_at_the_usual_spacing(dates, elapsed, model, later):
     times = np.array(elapsed, float)
     record = Measurements(["y"], [0], times, times, np.ones((len(times), 1)), np.array(dates, "datetime64[us]"))
-    np.testing.assert_array_equal(extended(record, 2, model).dates, np.array(dates + later, "datetime64[us]"))
+    longer = extended(record, 2, model)
+    np.testing.assert_array_equal(longer.dates, np.array(dates + later, "datetime64[us]"))
+    if model.get("time_unit") == "1D":
+        np.testing.assert_array_equal(longer.times, (longer.dates - longer.dates[0]) / np.timedelta64(1, "D"))
 
 
 def test_a_new_value_has_the_median_of_its_columns_own_errors():

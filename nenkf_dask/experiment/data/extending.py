@@ -12,6 +12,7 @@ from nenkf_dask.experiment.document.paths import Document
 from nenkf_dask.models.clock import clock_of, time_before
 
 _ROUNDING_OF_MONTHS = 0.01  # A step such as 0.0833 years is a month.
+_SAME_PLACE_DAYS = 3  # The middles of months differ by so many days.
 _LAST_DAY = 30  # of a month, counted from 0
 
 
@@ -32,9 +33,8 @@ def extended(record: Measurements, ahead: int, model: Document) -> Measurements:
     Wherever a value is missing, a column with errors of its own gets their median.
     """
     dt = model["dt"]
-    steps = record.steps(dt)[1:]
-    usual = _most_common(steps) if len(steps) else 1
-    elapsed = (round(record.elapsed[-1] / dt) + usual * np.arange(1, ahead + 1)) * dt
+    later_steps, later_dates = _later_times(record, ahead, model)
+    elapsed = (round(record.elapsed[-1] / dt) + later_steps) * dt
     values = np.vstack([record.values, np.full((ahead, len(record.columns)), np.nan)])
     errors = None
     if record.errors is not None:
@@ -43,19 +43,24 @@ def extended(record: Measurements, ahead: int, model: Document) -> Measurements:
             is_missing = np.isnan(values[:, column])
             if not is_missing.all():
                 errors[is_missing, column] = np.median(errors[~is_missing, column])
-    dates = record.dates
-    if dates is not None:
-        dates = np.concatenate([dates, _later_dates(dates, steps, usual, ahead, model)])
+    dates = None if record.dates is None else np.concatenate([record.dates, later_dates])
     times = np.concatenate([record.times, time_before(clock_of(record.times[0], dt), record.times[0] + elapsed, 0)])
     return Measurements(
         record.columns, record.variables, times, np.concatenate([record.elapsed, elapsed]), values, dates, errors
     )
 
 
-def with_values_of(record: Measurements, other: Measurements, dt: float) -> Measurements:
-    """Fill in what another record with the same first time has observed at the same times."""
+def with_values_of(record: Measurements, other: Measurements, dt: float, has_resets: bool) -> Measurements:
+    """Fill in what another record with the same first time has observed at the same times.
+
+    In a model that ``has_resets``, a value may be a sum since the time before, so that time has to be the same too.
+    """
     steps, other_steps = (np.rint(each.elapsed / dt) for each in (record, other))
     _, rows, other_rows = np.intersect1d(steps, other_steps, return_indices=True)
+    if has_resets:
+        is_alike = record.steps(dt)[rows] == other.steps(dt)[other_rows]
+        rows = rows[is_alike]
+        other_rows = other_rows[is_alike]
     values = record.values.copy()
     values[rows] = other.values[other_rows]
     errors = record.errors
@@ -70,26 +75,56 @@ def _most_common(values: Array) -> Any:
     return distinct[counts.argmax()]
 
 
-def _later_dates(dates: Array, steps: Array, usual: int, ahead: int, model: Document) -> Array:
-    """Continue ``dates`` at intervals of ``usual`` steps. ``steps`` has those between the dates."""
+def _later_times(record: Measurements, ahead: int, model: Document) -> tuple[Array, Array]:
+    """Return the model steps (ahead,) from the record's last time to each later one, and their dates if it has any."""
+    steps = record.steps(model["dt"])[1:]
+    usual = _most_common(steps) if len(steps) else 1
+    counts = np.arange(1, ahead + 1)
+    dates = record.dates
+    if dates is None:
+        return usual * counts, np.zeros(0)
     from nenkf_dask.readers.time_units import YEAR, parse_time_unit  # The readers import pandas, which is slow.
 
     unit = parse_time_unit(model["time_unit"]) if "time_unit" in model else YEAR
-    counts = np.arange(1, ahead + 1)
-    months = unit.months * usual * model["dt"]
-    is_monthly = round(months) >= 1 and abs(months - round(months)) < _ROUNDING_OF_MONTHS
-    if is_monthly and np.all(np.diff(dates.astype("datetime64[M]")).astype(int)[steps == usual] == round(months)):
-        # A short month may have cut off the last date's day, so the day is the latest that the record has.
-        days = (dates.astype("datetime64[D]") - dates.astype("datetime64[M]")).astype(int)
-        is_month_end = (dates.astype("datetime64[D]") + 1).astype("datetime64[M]") > dates.astype("datetime64[M]")
-        day = _LAST_DAY if is_month_end.all() else days.max() if is_month_end[-1] else days[-1]
-        later = dates[-1].astype("datetime64[M]") + round(months) * counts
-        last_days = (later + 1).astype("datetime64[D]") - 1
-        time_of_day = dates[-1] - dates[-1].astype("datetime64[D]")
-        return np.minimum(later.astype("datetime64[D]") + day, last_days) + time_of_day
+    months = np.diff(dates.astype("datetime64[M]")).astype(int)
+    in_months = unit.months * usual * model["dt"]
+    whole = round(in_months)
+    if whole >= 1 and abs(in_months - whole) < _ROUNDING_OF_MONTHS and np.all(months[steps == usual] == whole):
+        return usual * counts, _months_later(dates, whole * counts)
     if len(steps) == 0:
-        return dates[-1] + counts * np.timedelta64(round(1e6 * unit.mean_seconds * model["dt"]), "us")
-    return dates[-1] + counts * _most_common(np.diff(dates)[steps == usual])
+        return counts, dates[-1] + counts * np.timedelta64(round(1e6 * unit.mean_seconds * model["dt"]), "us")
+    if months.min() >= 1 and _keep_their_place_in_the_month(dates, steps):  # The model counts days, or the like.
+        later = _months_later(dates, _most_common(months) * counts)
+        step_length = (dates[-1] - dates[0]) / steps.sum()
+        later_steps = (later - dates[-1]) / step_length
+        if np.allclose(later_steps, np.rint(later_steps), rtol=0, atol=0.1):
+            return np.rint(later_steps), later
+    return usual * counts, dates[-1] + counts * _most_common(np.diff(dates)[steps == usual])
+
+
+def _days_of_month(dates: Array) -> tuple[Array, Array]:
+    """Return each date's day, counted from 0, and whether that is the last of its month."""
+    days = dates.astype("datetime64[D]")
+    months = dates.astype("datetime64[M]")
+    return (days - months).astype(int), (days + 1).astype("datetime64[M]") > months
+
+
+def _keep_their_place_in_the_month(dates: Array, steps: Array) -> bool:
+    """Dates at equal intervals, such as 30 days, may stay near one day for a while, and so have to be on it."""
+    days, is_month_end = _days_of_month(dates)
+    return bool(is_month_end.all() or np.ptp(days) <= (_SAME_PLACE_DAYS if np.ptp(steps) else 0))
+
+
+def _months_later(dates: Array, months: Array) -> Array:
+    """Return the dates so many ``months`` after the last. A short month may have cut off that one's day."""
+    days, is_month_end = _days_of_month(dates)
+    day = days.max() if is_month_end[-1] else days[-1]
+    if is_month_end.all():
+        day = _LAST_DAY
+    later = dates[-1].astype("datetime64[M]") + months
+    last_days = (later + 1).astype("datetime64[D]") - 1
+    time_of_day = dates[-1] - dates[-1].astype("datetime64[D]")
+    return np.minimum(later.astype("datetime64[D]") + day, last_days) + time_of_day
 
 
 def spliced(earlier: InputTable, later: InputTable, time: float, dt: float) -> InputTable:
@@ -101,4 +136,4 @@ def spliced(earlier: InputTable, later: InputTable, time: float, dt: float) -> I
     values = np.vstack([earlier.values[before], later.values[holding:]])
     # A last row lasts as long as the one before it, so two more rows make the table end where the later one does.
     ending = [each for each in later.end(dt) - dt * np.array([2, 1]) if each > times[-1] + margin]
-    return InputTable(earlier.names, np.append(times, ending), np.vstack([values, *[values[-1]] * len(ending)]))
+    return replace(earlier, times=np.append(times, ending), values=np.vstack([values, *[values[-1]] * len(ending)]))

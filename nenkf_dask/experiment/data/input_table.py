@@ -1,6 +1,7 @@
 """The ``[inputs]`` table: series that drive the model, read once and put on the model's clock."""
 
 import hashlib
+import itertools
 import keyword
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -35,6 +36,7 @@ class InputTable:
     names: list[str]  # of the argument that each column belongs to; an array has several columns
     times: Array  # (rows,), in model time
     values: Array  # (rows, columns)
+    labels: list[str] | None = None  # of each column's place in its array, if there are arrays
 
     @property
     def digest(self) -> str:
@@ -81,6 +83,11 @@ class InputTable:
         """Return the time until which the last row holds. It lasts as long as the one before."""
         return float(self.times[-1] + (self.times[-1] - self.times[-2] if len(self.times) > 1 else dt))
 
+    def known_until(self, time: float, dt: float) -> float:
+        """Return the first time from this one on at which a value is missing, or else the table's end."""
+        is_missing = np.isnan(self.values).any(axis=1) & (self.times >= time)
+        return float(self.times[is_missing][0]) if is_missing.any() else self.end(dt)
+
     def require_covering(self, first: float, last: float, dt: float, advice: str) -> None:
         """Refuse inputs that lack a time from ``first`` to ``last``."""
         if first < self.times[0] - _EARLY * dt or last > self.end(dt) - _EARLY * dt:
@@ -110,8 +117,13 @@ def input_columns(table: Document) -> dict[str, str]:
     return columns if isinstance(columns, dict) else {name: name for name in columns}
 
 
-def read_input_table(files: OpenFiles, folder: Path, observed: "ObservationTable | None") -> InputTable:
-    """Read the file of ``[inputs]``, on the clock of the table that is ``observed``, if there is one."""
+def read_input_table(
+    files: OpenFiles, folder: Path, observed: "ObservationTable | None", in_model_time: bool = False
+) -> InputTable:
+    """Read the file of ``[inputs]``, on the clock of the table that is ``observed``, if there is one.
+
+    Without one, dates count from the file's first row. ``in_model_time`` refuses such times.
+    """
     from nenkf_dask.readers.clock import doubts_about_zones, start_on_clock_of
     from nenkf_dask.readers.table import read_table
 
@@ -129,13 +141,33 @@ def read_input_table(files: OpenFiles, folder: Path, observed: "ObservationTable
     options = replace(read_options(table, model), columns=list(column_of.values()), table="inputs")
     read = read_table(source_of(table, "inputs", folder), options)
 
+    if in_model_time and not (isinstance(read.written, np.ndarray) and np.array_equal(read.written, read.times)):
+        raise fault_in(
+            "inputs.file",
+            "this twin experiment has no record with dates, so its store cannot place those of a further file. Give "
+            "the times as numbers of model time, which is 0 at the first row of the fit's own inputs.",
+        )
     start = read.times[0] if observed is None else start_on_clock_of(observed, read, options)
     files.doubts.extend(read.doubts)
     files.doubts.extend(doubts_about_zones(observed, read, options) if observed else [])
     argument_of = {column: name for name, column in column_of.items()}
     names = [argument_of.get(column) or argument_of[split_column(column)[0]] for column in read.columns]
-    values = np.ascontiguousarray(read.values[:, _order_of_columns(read, files)])
-    return InputTable(names, start + read.steps.cumsum() * model["dt"], values)
+    order = _order_of_columns(read, files)
+    labels = _labels_of_columns(read)[order].tolist() if read.dimensions else None
+    return InputTable(
+        names, start + read.steps.cumsum() * model["dt"], np.ascontiguousarray(read.values[:, order]), labels
+    )
+
+
+def _labels_of_columns(table: "ObservationTable") -> Array:
+    """Label each column of an array as in ``rain: lat = 50, lon = 3``. A dimension with no labels counts from 0."""
+    labels = np.array(table.columns, object)
+    for column, dimensions in table.dimensions.items():
+        along = [[f"{each.name} = {label}" for label in each.labels or range(each.length)] for each in dimensions]
+        own = [f"{split_column(column)[0]}: {', '.join(sorted(place))}" for place in itertools.product(*along)]
+        first = table.columns.index(column)
+        labels[first : first + len(own)] = own
+    return labels
 
 
 def _order_of_columns(table: "ObservationTable", files: OpenFiles) -> Array:

@@ -1,5 +1,6 @@
 """Read the files that a prediction adds to a fit: a longer record, and other inputs."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -8,12 +9,11 @@ import numpy as np
 from nenkf_dask.arrays import Array
 from nenkf_dask.errors import InputError
 from nenkf_dask.experiment.data.input_table import InputTable, read_input_table, shares_observation_file
-from nenkf_dask.experiment.data.location_files import CELLS
 from nenkf_dask.experiment.data.measurements import Measurements, measurements_of, read_observation_table
 from nenkf_dask.experiment.data.open_files import OpenFiles
 from nenkf_dask.experiment.data.pairing import Pairing
 from nenkf_dask.experiment.document.defaults import FILE_OPTIONS
-from nenkf_dask.experiment.document.paths import Document, changed, lookup
+from nenkf_dask.experiment.document.paths import Document, changed
 
 if TYPE_CHECKING:
     from nenkf_dask.readers.table import ObservationTable
@@ -88,25 +88,35 @@ def later_inputs(
     if shares_observation_file(document):
         inputs = {key: value for key, value in document["observations"].items() if key in FILE_OPTIONS} | inputs
     document = changed(document, {"inputs": inputs | {"file": source}, "observations.file": None})
-    has_arrays = len(set(fitted.names)) < len(fitted.names)
-    has_named_cells = isinstance(lookup(document, CELLS), str)
-    doubts = []
-    if has_arrays and has_named_cells:
-        doubts.append(
-            "A store does not keep the names of the cells, so an array of the new inputs is taken by position. It has "
-            "to list the cells in the order of space.coordinates."
-        )
+    files = OpenFiles(document, None, {}, {}, [])
     if record and not table:
-        table = _clock_of(record, document["model"], doubts)
-    files = OpenFiles(document, None, {}, {}, doubts)
-    series = read_input_table(files, Path.cwd(), table)
+        table = _clock_of(record, document["model"], files.doubts)
+    series = read_input_table(files, Path.cwd(), table, in_model_time=table is None)
     if series.names != fitted.names:
         raise InputError(
             f"The new inputs have {len(series.names):,} values at a time, and those of the fit had "
             f"{len(fitted.names):,}. Give a file with the same columns.",
             key="inputs.file",
         )
-    return series, files.doubts
+    return _in_order_of(fitted, series, files.doubts), files.doubts
+
+
+def _in_order_of(fitted: InputTable, series: InputTable, doubts: list[str]) -> InputTable:
+    """Match the places of each array by their labels."""
+    if fitted.labels is None or series.labels is None:
+        if len(set(fitted.names)) < len(fitted.names):
+            doubts.append("An array of the new inputs is taken by position, since the fit's store has no labels of it.")
+        return series
+    if series.labels == fitted.labels:
+        return series
+    column_of = {label: column for column, label in enumerate(series.labels)}
+    for label in fitted.labels:
+        if label not in column_of or len(column_of) < len(series.labels):
+            raise InputError(
+                f"The new inputs lack {label!r}, or have a label twice. Label their arrays as those of the fit were.",
+                key="inputs.file",
+            )
+    return replace(series, values=series.values[:, [column_of[label] for label in fitted.labels]], labels=fitted.labels)
 
 
 def _clock_of(record: Measurements, model: Document, doubts: list[str]) -> "ObservationTable":

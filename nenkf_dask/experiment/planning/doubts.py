@@ -5,6 +5,7 @@ from itertools import combinations, groupby
 
 import numpy as np
 
+from nenkf_dask.experiment.data.input_table import InputTable
 from nenkf_dask.experiment.data.joining import doubts_about_grids
 from nenkf_dask.experiment.data.measurements import Measurements
 from nenkf_dask.experiment.data.pairing import split_column
@@ -85,10 +86,13 @@ def _scores_of_members(plan: Plan) -> Iterator[str]:
 
 
 def _gaps_in_inputs(plan: Plan) -> Iterator[str]:
-    series = plan.inputs.series
-    if series is None:
-        return
-    rows = series.long_gaps(*time_span(plan, plan.variants[-1]))
+    if plan.inputs.series:
+        yield from gaps_in(plan.inputs.series, *time_span(plan, plan.variants[-1]))
+
+
+def gaps_in(series: InputTable, first: float, last: float) -> Iterator[str]:
+    """Warn of rows that seem to be absent between two model times."""
+    rows = series.long_gaps(first, last)
     if len(rows):
         intervals = np.diff(series.times)
         longest = rows[intervals[rows].argmax()]

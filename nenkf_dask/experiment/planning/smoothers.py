@@ -10,7 +10,7 @@ from nenkf_dask.filters.localization import Localization, Patches
 from nenkf_dask.isolation import CrashError
 from nenkf_dask.methods.trial_site import raise_if_not_installed, run_trial
 
-_MEMBERS_PER_COLUMN = 2  # With fewer, the regression of one state on the next is mostly chance.
+_MEMBERS_PER_COLUMN = 3  # With fewer, chance in the regression of one state on the next makes its bands too narrow.
 _RTS_BYTES = 2**30  # for a run's forecasts and analyses
 
 

@@ -1,5 +1,6 @@
 """A prediction's fan charts: its quantiles over time, with the observations and any truth on them."""
 
+import json
 from collections.abc import Iterator
 
 import numpy as np
@@ -9,6 +10,7 @@ from nenkf_dask.arrays import Array
 from nenkf_dask.views.figures.chart import Chart, Layer, Scale
 from nenkf_dask.views.figures.layers import band_between
 from nenkf_dask.views.prediction import done_repeats, observations_of
+from nenkf_dask.views.prediction_text import scenario_text
 from nenkf_dask.views.ranking import experiment_of
 
 _MOST_PANELS = 4  # of the observations, and of the state
@@ -30,6 +32,8 @@ def fan_charts(dataset: xr.Dataset) -> Iterator[Chart]:
     caption = f"Repeat {run['repeat'].item()}." if dataset.sizes["repeat"] > 1 else ""
     if run.sizes["time"] < dataset.sizes["time"]:
         caption += f" Of the {dataset.sizes['time']:,} times, {run.sizes['time']:,} are shown."
+    if scenario := scenario_text(json.loads(dataset.attrs["prediction"])):
+        caption += f" The forecast is a scenario, with {scenario}."
     yield from _of_observations(run, caption + _left_out(run, "column", "columns"))
     yield from _of_states(run, caption + _left_out(run, "variable", "variables"))
 
