@@ -15,6 +15,8 @@ from nenkf_dask.prediction.mixture import QUANTILES, Marginals, mixed
 from nenkf_dask.strategies.interface import Budget, Conclusion, Problem, Request, Scores, Strategy
 
 _POOLED_VALUES = 4000  # A quantile of so many has a random error of at most 0.03 standard deviations.
+_FEWEST_VALUES = 200
+_DRAWN_NUMBERS = 2**22  # With very many columns, fewer new observations are drawn at each time.
 _POOLED_NUMBERS = 2**25  # Where the runs' samples would hold more, each is made smaller.
 
 
@@ -41,7 +43,8 @@ class Extent:
     @property
     def new_observations(self) -> int:
         """Each run draws so many at each time, equally many for each member."""
-        return self.members * math.ceil(_POOLED_VALUES / (self.draws * self.members))
+        pooled = min(_POOLED_VALUES, max(_FEWEST_VALUES, _DRAWN_NUMBERS // self.columns))
+        return self.members * math.ceil(pooled / (self.draws * self.members))
 
     @property
     def levels(self) -> int:

@@ -3,13 +3,16 @@
 import math
 
 from nenkf_dask.compiled.layout import padded
+from nenkf_dask.experiment.systems.prediction import BoundPrediction
 from nenkf_dask.experiment.systems.static_source import FreeRun
 from nenkf_dask.experiment.systems.system import System
+from nenkf_dask.prediction.fixed_lag import FixedLag
 from nenkf_dask.prediction.mixture import QUANTILES
 
 _FLOAT_BYTES = 8
 _COPIES_OF_A_STATE = 12  # A strategy's state is copied for its checkpoint, its messages and its arithmetic.
 _COPIES_OF_A_PREDICTION = 3  # The same goes for what its runs keep and hand on.
+_COPIES_OF_THE_PAST = 4  # that an analysis makes of a fixed lag's states
 _COPIES_OF_STATIC_STATES = 8  # that one analysis makes, of them and of their predicted observations
 
 
@@ -62,6 +65,15 @@ def stored_bytes(system: System) -> int:
     return _FLOAT_BYTES * numbers
 
 
+def _scratch_of(prediction: BoundPrediction) -> int:
+    """Count the numbers of a prediction beside its filter's: the runs' results, and what an analysis works on."""
+    extent = prediction.extent
+    record = prediction.record
+    kept = extent.runs * prediction.numbers_handed_on + prediction.numbers_of_smoother
+    analysed = record.members * record.window * record.size if prediction.smoother is FixedLag else 0
+    return _COPIES_OF_A_PREDICTION * (kept + extent.new_observations * extent.columns) + _COPIES_OF_THE_PAST * analysed
+
+
 def run_bytes(system: System) -> int:
     width = padded(system.members)
     observations = system.network.count
@@ -73,8 +85,7 @@ def run_bytes(system: System) -> int:
         columns = system.model.variables + observations + system.filter.update_noise * system.model.size
         scratch += _FLOAT_BYTES * _COPIES_OF_STATIC_STATES * (system.static.count + system.members) * columns
     if prediction := system.prediction:
-        scratch += _FLOAT_BYTES * _COPIES_OF_A_PREDICTION * prediction.extent.runs * prediction.numbers_handed_on
-        scratch += _COPIES_OF_A_PREDICTION * ensemble_bytes(system)
+        scratch += _FLOAT_BYTES * _scratch_of(prediction)
     elif strategy := system.strategy:
         numbers_per_run = len(strategy.parameters) + 2  # its θ, its score and its weight
         scratch += _FLOAT_BYTES * _COPIES_OF_A_STATE * strategy.budget.expected_runs * numbers_per_run
