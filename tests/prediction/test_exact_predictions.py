@@ -125,6 +125,16 @@ def test_a_posteriors_draws_are_mixed(run, predict, tmp_path):
     assert abs(levels - prediction["quantile"].values[:, None, None]).max() < 0.03
 
 
+def test_a_model_with_no_noise_and_a_known_start_has_only_the_uncertainty_of_its_draws(run, predict, tmp_path):
+    prior = {"estimate": {"method": "posterior", "draws": 20, "prior": {"model.a": {"mean": 0.6, "std": 0.15}}}}
+    settings = {"noise": None, "initial": {"mean": 1.0, "std": 0.0}, "filter.members": 10}
+    fit = run(linear(tmp_path, record(6, gaps=False), prior | settings))
+    solutions = (fit["posterior"].values[0] + 0.3) ** np.arange(8)
+    prediction = predict(fit, ahead=2).isel(repeat=0, variable=1)
+    np.testing.assert_allclose(prediction["state_mean"], solutions.mean(axis=0))
+    np.testing.assert_allclose(prediction["state_std"], solutions.std(axis=0), atol=1e-12)
+
+
 def test_a_nested_estimate_gives_its_final_values(run, predict, tmp_path):
     prior = {"estimate": {"filters": 5, "prior": {"model.a": {"mean": 0.3, "std": 0.2}}}, "repeats": 2}
     fit = run(linear(tmp_path, record(), prior))
