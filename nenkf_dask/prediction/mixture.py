@@ -34,9 +34,7 @@ def sample_levels(runs: int, count: int, rng: np.random.Generator) -> Array:
 
 def values_at(values: Array, levels: Array) -> Array:
     """Return those of ``values`` (members, variables) that lie at the levels of each variable's own order."""
-    by_variable = values.T.copy()  # Sorting is several times as fast along the last axis.
-    by_variable.sort()
-    return by_variable[:, (levels * len(values)).astype(int)].T
+    return np.sort(values, axis=0)[(levels * len(values)).astype(int)]
 
 
 def quantiles_of_members(members: Array) -> Array:
