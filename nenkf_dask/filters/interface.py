@@ -60,7 +60,7 @@ class Filter(Method):
     A filter with the option ``STATIC_STATES`` receives those states as ``static``.
 
     A filter that is ``plain`` makes the Kalman update of its members' own covariance, with no inflation of its own.
-    The Rauch-Tung-Striebel smoother can then follow it even where the model has no noise.
+    Only such a filter can have the Rauch-Tung-Striebel smoother.
 
     A filter with a state declares ``start(ensemble)``, which returns the first one. ``analyse`` then receives it as
     ``state``, also at a time with no observations. Each of the ``outputs`` stores a number of the last state.

@@ -7,7 +7,7 @@ later times with observations have done so, and so a gap in the record does not 
 Most of an old state's covariance with new observations is chance, and ten such updates would spoil it. So a *probe*
 of random numbers is appended too, which the analysis can move only by chance. Let c be the mean square of the probe's
 shift, and m that of a state's, each in its own standard deviations. The share ``w = 1 - c / m`` of that update is then
-real. The state's mean takes w of it and its anomalies w², with which its spread still matches its error.
+real. The state's mean takes w of it and its variance w², with which its spread still matches its error.
 
 The memory holds only those few states, and the members may be far fewer than the variables.
 """
@@ -43,23 +43,19 @@ def mean_square_shift(before: Array, after: Array) -> float:
 
 
 def real_part(before: Array, after: Array, chance: float) -> Array:
-    """Return a state (members, columns) with only that part of its update which exceeds a shift by ``chance``."""
+    """Return a state (members, columns) with only that part of its update which exceeds a shift by ``chance``.
+
+    Its variance never grows. A filter that inflates by itself would otherwise widen it again in each cycle.
+    """
     shift = mean_square_shift(before, after)
     w = 1 - chance / shift if shift > chance else 0.0
-    change_of_mean, change_of_anomalies = mean_and_anomalies(after - before)
-    return before + w * change_of_mean + w**2 * change_of_anomalies
-
-
-def never_wider(before: Array, after: Array) -> Array:
-    """Shrink each column of ``after`` (members, columns) that has more spread than it had ``before`` an analysis.
-
-    Observations cannot make a state less certain. A filter that inflates by itself would widen it again in each cycle.
-    """
-    mean, anomalies = mean_and_anomalies(after)
-    old_spread = before.std(axis=0)
-    new_spread = after.std(axis=0)
-    shrinkage = np.divide(old_spread, new_spread, out=np.ones_like(mean), where=new_spread > old_spread)
-    return mean + shrinkage * anomalies
+    old_mean = before.mean(axis=0)
+    new_mean, anomalies = mean_and_anomalies(after)
+    old_variance = before.var(axis=0)
+    new_variance = after.var(axis=0)
+    variance = old_variance - w**2 * np.maximum(old_variance - new_variance, 0.0)
+    ratio = np.divide(variance, new_variance, out=np.ones_like(variance), where=new_variance > 0)
+    return old_mean + w * (new_mean - old_mean) + np.sqrt(ratio) * anomalies
 
 
 class FixedLag(Smoother):
@@ -90,7 +86,7 @@ class FixedLag(Smoother):
         return np.hstack([self.memory["states"][:, :count], self._probe(cycle)]).reshape(self.record.members, -1)
 
     def _update(self, step: Step, count: int) -> None:
-        """Take up what the analysis has done to the ``count`` unfinished states, and rotate them with the members."""
+        """Take up what the analysis has done to the ``count`` unfinished states."""
         assert step.past is not None
         record = self.record
         active = np.delete(np.arange(record.size), record.masked)
@@ -99,9 +95,7 @@ class FixedLag(Smoother):
         probe = self._probe(step.cycle)[..., active]
         chance = mean_square_shift(probe.reshape(record.members, -1), analysed[:, count:].reshape(record.members, -1))
         for k in range(count):
-            before = states[:, k, active]
-            after = never_wider(before, real_part(before, analysed[:, k], chance)) if step.has_observations else before
-            states[:, k, active] = after if step.rotation is None else step.rotation @ after
+            states[:, k, active] = real_part(states[:, k, active], analysed[:, k], chance)
 
     def add(self, step: Step) -> list[Smoothed]:
         record = self.record

@@ -37,9 +37,8 @@ class Step:
     members: Array  # (members, size), from which the next forecast starts
     forecast: Array | None = None  # (members, columns)
     analysis: Array | None = None  # (members, columns), before inflation and the bounds
-    past: Array | None = None  # the smoother's past states after the analysis, before any rotation
+    past: Array | None = None  # the smoother's past states after the analysis
     inflation: float = 1.0  # that was applied after the analysis
-    rotation: Array | None = None  # (members, members), which the members and the analysis have had
     ancestors: Array | None = None  # (members,): the forecast's member of which each new one is a copy
 
 

@@ -11,6 +11,7 @@ from nenkf_dask.readers.time_units import SECONDS_PER_DAY, YEAR
 from nenkf_dask.readers.times import best_fit
 
 _OFF_STEP = 1 / 8  # of a step, which the rounding of written times can explain
+_NOTICED_DRIFT = 0.9  # steps
 _ONE_ZONE = (
     "Of the observations and the inputs, only one has a time zone, so they may be on different clocks. Give the times "
     "a zone such as -05:00 in both files, or in neither."
@@ -53,6 +54,22 @@ def doubts_about_zones(observations: ObservationTable, other: ObservationTable, 
     if has_short_steps and _offset_beside_local_time(observations, other) is not None:
         return [f"{_ONE_ZONE} Until then, both are taken to be in UTC."]
     return []
+
+
+def doubts_about_drift(observations: ObservationTable, other: ObservationTable, start: float, dt: float) -> list[str]:
+    """Warn if the two tables' dates part company in model time. The other's first row lies at the time ``start``."""
+    if observations.dates is None or other.dates is None:
+        return []
+    is_within = (other.dates[0] <= observations.dates) & (observations.dates <= other.dates[-1])
+    seconds = [(dates - other.dates[0]) / np.timedelta64(1, "s") for dates in (observations.dates, other.dates)]
+    by_other = np.interp(seconds[0], seconds[1], start / dt + other.steps.cumsum())
+    drift = abs(by_other - observations.times[0] / dt - observations.steps.cumsum())[is_within].max(initial=0.0)
+    if drift < _NOTICED_DRIFT:
+        return []
+    return [
+        f"The same date lies up to {drift:.0f} model steps apart in the observations and in the inputs, because one "
+        'counts calendar months or years and the other counts days. Set model.time_unit = "1D", and dt in days.'
+    ]
 
 
 def _offset_of_dates(observed: pd.Index, other: pd.Index, options: ReadOptions) -> float:

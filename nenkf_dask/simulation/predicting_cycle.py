@@ -124,16 +124,13 @@ class PredictingCycler:
                 own_variance = outcome.analysis_variance[self._system.scored_variables].sum()
                 of_members = self._state[:, self._system.scored_variables].var(axis=0, ddof=1).sum()
                 self._handed_on["variance_ratio"][...] = own_variance / of_members
-            analysis, past = np.hsplit(outcome.uninflated, [columns])
-            if draws.rotation is not None:
-                analysis = draws.rotation @ analysis
+            analysed = outcome.uninflated if draws.rotation is None else draws.rotation @ outcome.uninflated
+            analysis, past = np.hsplit(analysed, [columns])
             masked = self._smoother.record.masked
             analysis[:, masked] = forecast[:, masked]
             has_observations = bool(comparison.used.any())
             inflation = self._group.settings[f, self._system.filter.inflation.start] if has_observations else 1.0
-            return Step(
-                cycle, has_observations, self._state.copy(), forecast, analysis, past, inflation, draws.rotation
-            )
+            return Step(cycle, has_observations, self._state.copy(), forecast, analysis, past, inflation)
         return None
 
     def _resampling(self, particles: ParticleCycler, cycle: int) -> Step | None:

@@ -17,7 +17,7 @@ from nenkf_dask.experiment.document.experiment import plain
 from nenkf_dask.experiment.document.paths import Document, changed, lookup
 from nenkf_dask.experiment.planning.doubts import gaps_in
 from nenkf_dask.experiment.planning.prediction_plan import PredictionPlan, at_point, require_room
-from nenkf_dask.experiment.planning.smoothers import smoother_for
+from nenkf_dask.experiment.planning.smoothers import mixes_members, smoother_for
 from nenkf_dask.experiment.systems.variants import Variant
 from nenkf_dask.isolation import temporary_process
 from nenkf_dask.studies.fits import Fit, read_fit
@@ -47,11 +47,12 @@ def plan_prediction(
         if observations is not None:
             later.read_record(plain(observations, "observations.file"))
         series = None if other_inputs is None else later.read_inputs(other_inputs)
-        smoother = smoother_for(replace(system, cycles=later.cycles), _settings_of_draws(variant, fit)[0])
-        if paths and system.filter.rotate and smoother != "rts":
+        draws = _settings_of_draws(variant, fit)
+        smoother = smoother_for(replace(system, cycles=later.cycles), draws[0])
+        if paths and smoother != "rts" and mixes_members(system, draws[0]):
             raise InputError(
-                "--paths cannot follow a member here, since filter.rotate mixes the members in each cycle and this "
-                "filter's smoother has a fixed lag. Leave out --paths, or fit without filter.rotate."
+                "--paths cannot follow a member through a fixed lag, since this filter mixes its members in each "
+                "cycle, as filter.rotate does. Leave out --paths, or fit without that."
             )
         experiment, point = _with_cycles(fit, later.cycles)
         order = PredictionOrder(
@@ -69,7 +70,7 @@ def plan_prediction(
             series=series if ahead else None,
         )
         plan = PredictionPlan(experiment, replace(later.with_forecast_times(ahead), prediction=order))
-    doubts = [*later.doubts, *_doubts(plan, variant, document, fit)]
+    doubts = [*later.doubts, *_doubts(plan, variant, document, draws)]
     plan.inputs = replace(plan.inputs, doubts=[*doubts, *(f"Of the fit: {warning}" for warning in fit.warnings)])
     return plan
 
@@ -89,6 +90,7 @@ def _take_reading_options(settings: Document, files: Mapping[str, Any]) -> Docum
     """Take out of the settings those that say how to read the ``files``, which are given by their tables' names."""
     tables = [table for table, file in files.items() if file is not None]
     paths = [f"{table}.{key}" for table in tables for key in FILE_OPTIONS]
+    paths += ["inputs.columns"] if "inputs" in tables else []
     return {path: settings.pop(path) for path in paths if path in settings}
 
 
@@ -121,10 +123,9 @@ def _settings_of_draws(variant: Variant, fit: Fit) -> Array:
     return settings
 
 
-def _doubts(plan: PredictionPlan, variant: Variant, document: Document, fit: Fit) -> Iterator[str]:
-    """Warn of what is known beforehand to make a prediction wrong. The ``variant`` and its document are the fit's."""
+def _doubts(plan: PredictionPlan, variant: Variant, document: Document, settings: Array) -> Iterator[str]:
+    """Warn of what is known beforehand to make a prediction wrong. The other arguments describe the fit's draws."""
     system = variant.system
-    settings = _settings_of_draws(variant, fit)
     ignores_noise = not (system.filter.update_noise or system.filter.resamples or plan.order.smoother == "none")
     if system.noise and ignores_noise and np.median(abs(settings[:, system.noise.phi_place])) >= _STRONG_CORRELATION:
         yield (
@@ -139,6 +140,7 @@ def _doubts(plan: PredictionPlan, variant: Variant, document: Document, fit: Fit
     degrees = variant.settings.slots.get("observations.degrees")
     if degrees and settings[:, degrees.places].min() <= 2:
         yield "A student's error with 2 degrees or fewer has no variance. Go by observed_quantile, not by the moments."
-    if plan.order.series:
-        times = plan.timeline.analysis_times
-        yield from gaps_in(plan.order.series, times[plan.observed_cycles - 1], times[-1])
+    if plan.order.series and plan.inputs.series:
+        span = plan.timeline.analysis_times[[plan.observed_cycles - 1, -1]]
+        if not len(plan.inputs.series.long_gaps(*span)):  # Where they continue the fit's, the gap is warned of there.
+            yield from gaps_in(plan.order.series, *span)

@@ -53,6 +53,10 @@ class LaterInputs:
             raise InputError("--set inputs.file: the experiment has no [inputs] for it to replace.", key="inputs.file")
         series = self._read_series(source)
         end = own.known_until(self._inputs.first_time, self._dt)
+        if record := self._inputs.measurements:
+            last = last_input_time(self._system, record.analysis_times[self.cycles - 1])
+            if end < last + self._dt / 2:
+                series.require_covering(end, last, self._dt, "")
         if series.times[0] - self._dt / 2 < end < series.end(self._dt) - self._dt / 2:
             self._inputs = replace(self._inputs, series=spliced(own, series, end, self._dt))
         return series

@@ -126,8 +126,13 @@ def prediction_warnings(dataset: xr.Dataset) -> list[str]:
 def _of_losses(done: xr.Dataset, draws: int) -> Iterator[str]:
     lost = done["lost_draws"].values  # (repeats, times)
     if lost.any():
-        first = time_text(done, int(lost.any(axis=0).argmax()))
-        reason = done["reason"].values[lost.any(axis=1)][0]
+        row = int(lost.any(axis=0).argmax())
+        first = time_text(done, row)
+        earliest = int(lost[:, row].argmax())
+        reason = done["reason"].values[earliest]
+        if len(lost) > 1:
+            affected = np.count_nonzero(lost.any(axis=1))
+            reason = f"That is in repeat {done['repeat'].values[earliest]}, and {affected:,} have such losses. {reason}"
         if draws == 1:
             yield f"The prediction is NaN from the time {first} on. {reason}"
         else:

@@ -21,6 +21,9 @@ def own_etkf(ensemble, predicted, observed):
     weights = vectors / values @ vectors.T @ Y @ (observed - predicted.mean(0))
     return ensemble.mean(0) + (weights + np.sqrt(N - 1) * vectors / np.sqrt(values) @ vectors.T) @ X
 
+def shuffling(ensemble, predicted, observed, rng):
+    return rng.permutation(own_etkf(ensemble, predicted, observed))
+
 def nudging(ensemble, predicted, observed):
     return ensemble + 0.3 * (observed - predicted).mean(axis=1, keepdims=True)
 """

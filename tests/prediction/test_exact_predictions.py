@@ -43,9 +43,10 @@ def test_the_nile_has_the_levels_and_the_forecasts_of_durbin_and_koopman(run, pr
         ({"compiled": False, "filter.rotate": True}, "rts"),
         ({"filter.method": "enkf", "filter.members": 2000}, "rts"),
         ({"filter.method": "eakf"}, "rts"),
-        ({"filter.method": "enkf-n"}, "rts"),
+        ({"filter.method": "enkf-n"}, "fixed-lag"),
         ({"filter.method": "hybrid", "filter.static_weight": 0.0}, "fixed-lag"),
-        ({"filter.method": "linear.py:own_etkf", "filter.members": 300}, "rts"),
+        ({"filter.method": "linear.py:own_etkf", "filter.members": 300}, "fixed-lag"),
+        ({"filter.method": "linear.py:shuffling", "filter.members": 300}, "fixed-lag"),
         ({"filter.localization": np.inf}, "fixed-lag"),
         ({"filter.localization": np.inf, "filter.rotate": True, "compiled": False}, "fixed-lag"),
         ({"filter.localization": np.inf, "filter.method": "eakf", "filter.update_noise": True}, "fixed-lag"),
@@ -85,6 +86,14 @@ def test_a_hybrids_static_increments_are_not_magnified_backwards(run, predict):
     fit = run(Experiment(cycles=100, model={"name": "lorenz63"}, noise={"sigma": 0.01}, filter=table))
     with pytest.warns(UserWarning, match="too narrow"):
         prediction = predict(fit)
+    assert np.sqrt(((prediction["state_mean"] - prediction["truth"]) ** 2).mean()) < fit["rmse_pooled"].item()
+
+
+def test_a_filters_own_inflation_is_not_magnified_backwards(run, predict):
+    table = {"method": "etkf-adaptive", "members": 40, "initial_spread": 0.1}
+    model = {"model": {"name": "lorenz96", "size": 10}, "truth": {"model": {"forcing": 9.0}}, "noise": {"sigma": 0.1}}
+    fit = run(Experiment(cycles=200, filter=table, **model))
+    prediction = predict(fit)
     assert np.sqrt(((prediction["state_mean"] - prediction["truth"]) ** 2).mean()) < fit["rmse_pooled"].item()
 
 

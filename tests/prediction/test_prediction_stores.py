@@ -102,6 +102,24 @@ def test_a_point_is_found_by_its_labels(run, predict, tmp_path):
     xr.testing.assert_equal(predict(chosen), predict(alone))
 
 
+@pytest.mark.parametrize(
+    "mixing", [{"filter.rotate": True, "filter.localization": 1.0}, {"filter.method": "linear.py:shuffling"}]
+)
+def test_paths_are_refused_where_no_member_can_be_followed(mixing, run, predict, tmp_path):
+    with pytest.raises(InputError, match="mixes its members"):
+        predict(run(linear(tmp_path, TABLE, mixing | {"filter.members": 20})), paths=1)
+
+
+def test_inputs_whose_days_drift_from_the_records_years_are_warned_of(run, predict, tmp_path):
+    table = record(5, gaps=False).assign(time=pd.date_range("2019-01-01", periods=5, freq="YS"))
+    rain = pd.DataFrame({"time": pd.date_range("2019-01-01", "2023-01-01"), "rain": 0.0})
+    settings = {"model.name": "linear.py:driven", "inputs": {"file": rain, "columns": ["rain"]}, "filter.members": 20}
+    results = run(linear(tmp_path, table, settings | {"model.dt": 1 / 365, "model.time_unit": "1 year"}))
+    with pytest.warns(UserWarning, match="The same date lies up to 1 model steps apart"):
+        predict(results)
+    assert run(linear(tmp_path, table, settings | {"model.time_unit": "1D"})).attrs["doubts"] == "[]"
+
+
 def test_one_value_of_swept_cycles_can_be_selected(run, predict, tmp_path):
     experiment = linear(tmp_path, TABLE, {"filter.members": 20})
     results = run(experiment, settings={"grid": {"cycles": [8, 3], "model.a": [-5.0, 0.6]}})

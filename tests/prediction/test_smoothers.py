@@ -1,6 +1,7 @@
 """The arithmetic of the smoothers and the mixture, without a cluster."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -80,7 +81,7 @@ def test_a_gap_does_not_use_up_the_lag():
 
 def test_a_past_state_never_widens():
     before = np.array([[1.0, 1.0], [-1.0, -1.0]])
-    np.testing.assert_allclose(fixed_lag.never_wider(before, before * [2, 0.5] + 3), before * [1, 0.5] + 3)
+    np.testing.assert_allclose(fixed_lag.real_part(before, before * [2, 0.5] + 3, 0.0), before * [1, 0.5] + 3)
 
 
 def test_particles_are_traced_to_their_ancestors():
@@ -139,6 +140,19 @@ def test_dates_go_on_at_the_usual_spacing(dates, elapsed, model, later):
     np.testing.assert_array_equal(longer.dates, np.array(dates + later, "datetime64[us]"))
     if model.get("time_unit") == "1D":
         np.testing.assert_array_equal(longer.times, (longer.dates - longer.dates[0]) / np.timedelta64(1, "D"))
+
+
+@pytest.mark.parametrize("zone", ["UTC", "Europe/London", "Europe/Berlin", "Asia/Tokyo", "America/Chicago"])
+@pytest.mark.parametrize("frequency", ["MS", "ME", "QS"])
+@pytest.mark.parametrize("count", [14, 18])
+def test_monthly_dates_with_a_zone_keep_their_local_day(zone, frequency, count):
+    local = pd.date_range("2019-01-01", periods=count + 12, freq=frequency, tz=zone)
+    dates = local.tz_convert(None).as_unit("us").values
+    days = (local.tz_localize(None) - local[0].tz_localize(None)).days.values.astype(float)
+    record = Measurements(["y"], [0], days[:count], days[:count], np.ones((count, 1)), dates[:count])
+    longer = extended(record, 12, {"time_unit": "1D", "dt": 1})
+    np.testing.assert_array_equal(longer.times, days)
+    assert abs(longer.dates - dates).max() <= np.timedelta64(1, "h")
 
 
 def test_a_new_value_has_the_median_of_its_columns_own_errors():

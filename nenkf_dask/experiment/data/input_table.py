@@ -124,7 +124,7 @@ def read_input_table(
 
     Without one, dates count from the file's first row. ``in_model_time`` refuses such times.
     """
-    from nenkf_dask.readers.clock import doubts_about_zones, start_on_clock_of
+    from nenkf_dask.readers.clock import doubts_about_drift, doubts_about_zones, start_on_clock_of
     from nenkf_dask.readers.table import read_table
 
     model = files.document["model"]
@@ -150,6 +150,7 @@ def read_input_table(
     start = read.times[0] if observed is None else start_on_clock_of(observed, read, options)
     files.doubts.extend(read.doubts)
     files.doubts.extend(doubts_about_zones(observed, read, options) if observed else [])
+    files.doubts.extend(doubts_about_drift(observed, read, start, model["dt"]) if observed else [])
     argument_of = {column: name for name, column in column_of.items()}
     names = [argument_of.get(column) or argument_of[split_column(column)[0]] for column in read.columns]
     order = _order_of_columns(read, files)

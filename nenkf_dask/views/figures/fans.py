@@ -93,7 +93,9 @@ def _fan(x: Array, quantiles: xr.DataArray, run: xr.Dataset) -> list[Layer]:
     ]
     is_forecast = run["is_forecast"].values
     if is_forecast.any() and not is_forecast.all():
-        layers.append(Layer("x marks", {"x": [x[~is_forecast][-1]]}, "end of the record"))
+        is_scenario = scenario_text(json.loads(run.attrs["prediction"]))
+        label = "start of the scenario" if is_scenario else "end of the record"
+        layers.append(Layer("x marks", {"x": [x[~is_forecast][-1]]}, label))
     return layers
 
 
