@@ -28,7 +28,7 @@ from nenkf_dask.views.summary import summarize
 
 @dataclass(frozen=True)
 class Fit:
-    """The fields after ``document`` are those of a :class:`PredictionOrder`."""
+    """The fields from ``kind`` on go into a :class:`PredictionOrder`, which describes them."""
 
     plan: Plan
     warnings: list[str]
@@ -51,9 +51,7 @@ def read_fit(source: Path | xr.Dataset) -> Fit:
         inputs = stored_inputs(origin)
         warnings = summarize(dataset)["warnings"]
         runs, best = _best_runs(dataset, name)
-    plan = Plan(
-        document, inputs, dataset.attrs["experiment_file"], search=json.loads(dataset.attrs.get("refine", "null"))
-    )
+    plan = Plan(document, inputs, search=json.loads(dataset.attrs.get("refine", "null")))
     kind, theta = _parameters(runs, plan, name)
     if not np.isfinite(theta).all(axis=(1, 2)).any() or not (runs["status"] == Status.DONE).any():
         raise InputError(f"{name} has no run to predict from, since all were lost or ran away. nenkf show says why.")
@@ -70,6 +68,8 @@ def _require_finished_fit(dataset: xr.Dataset, name: Path) -> None:
         raise InputError(f"{name}: {' '.join(losses)}")
     if pending := int((dataset["status"] == Status.PENDING).sum()):
         raise InputError(f"{name} is not finished: {pending:,} runs are pending. Run its experiment to the end first.")
+    if "refine" in dataset.attrs and "outside" not in json.loads(dataset.attrs["refine"]):  # It is written last.
+        raise InputError(f"{name} is not finished. Run nenkf refine to the end first.")
 
 
 def _origin_of(source: Path | xr.Dataset, dataset: xr.Dataset) -> Origin:
@@ -121,11 +121,8 @@ def _parameters(runs: xr.Dataset, plan: Plan, name: Path) -> tuple[str, Array]:
     repeats = list(range(plan.repeats_per_point))
     has_parameters = set(plan.parameters) <= set(runs["parameter"].values.tolist() if "estimate" in runs else ())
     is_posterior = ranking.setting_at(runs, "estimate.method") == POSTERIOR.name
-    if (
-        sorted(runs["repeat"].values.tolist()) != repeats
-        or not has_parameters
-        or (is_posterior and "posterior" not in runs)
-    ):
+    has_repeats = sorted(runs["repeat"].values.tolist()) == repeats
+    if not (has_repeats and has_parameters) or (is_posterior and "posterior" not in runs):
         raise InputError(f"{name} lacks some of the repeats or the estimates. Give all that the run returned.")
     if not plan.parameters:
         return "sweep" if plan.axes else "filter", np.zeros((len(repeats), 1, 0))

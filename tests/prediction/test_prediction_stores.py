@@ -144,6 +144,8 @@ def test_an_adaptive_sample_and_a_search_give_their_best_points(client, run, pre
     run(experiment, tmp_path / "fit.zarr", settings=POSTERIOR)
     search = nenkf_dask.refine(tmp_path / "fit.zarr", step=0.1, client=client, progress=False)
     best = search["log_likelihood"].where(search["status"] == 1).idxmax("model_a").item()
+    with pytest.raises(InputError, match="Run nenkf refine to the end"):
+        predict(search.assign_attrs(refine=search.attrs["refine"].replace("outside", "other")))
     xr.testing.assert_equal(predict(search), predict(run(experiment, settings={"model.a": best})))
 
 
@@ -253,6 +255,19 @@ def test_draws_that_blow_up_are_counted_and_named(run, predict, tmp_path):
         predict(results, ahead=4, settings={"model.fails": True})
     with pytest.raises(RunError, match=r"Every run failed.*too wet"):
         predict(results, ahead=4, settings={"model.fails": True, "model.a": 1})
+
+
+def test_draws_that_failed_are_tried_again(run, predict, tmp_path):
+    flag = tmp_path / "broken"
+    source = WILD.replace("t >= 9 and a > 0.6", f"t >= 9 and a > 0.6 and os.path.exists({str(flag)!r})")
+    (tmp_path / "wild.py").write_text(f"import os\n{source}")
+    results = run(linear(tmp_path, TABLE, POSTERIOR | {"model.name": "wild.py:step", "filter.members": 20}))
+    asked = {"ahead": 4, "settings": {"model.fails": True}}
+    flag.touch()
+    with pytest.warns(UserWarning, match="to failures"):
+        predict(results, tmp_path / "out.zarr", **asked)
+    flag.unlink()
+    xr.testing.assert_equal(predict(results, tmp_path / "out.zarr", **asked), predict(results, **asked))
 
 
 @pytest.mark.parametrize(
