@@ -19,7 +19,7 @@ TASK_SECONDS = 2.0
 SEGMENT_SECONDS = 3.0  # between two checkpoints of a run
 _THREADS_WITH_SHORT_SEGMENTS = 8
 _MOST_STRETCHING = 10
-_SAVED_BYTES_PER_SECOND = 2e7  # Larger ensembles are saved less often, or saving them would take much of the time.
+SAVED_BYTES_PER_SECOND = 2e7  # Larger ensembles are saved less often, or saving them would take much of the time.
 
 _MOST_REPEATS = 32  # in any task
 _MOST_NESTED_REPEATS = 10  # More would gain little, and leave fewer tasks to even out the workers' loads.
@@ -58,7 +58,7 @@ def shortest_segment(threads: int) -> float:
 
 def segment_seconds(system: System, filters: int, threads: int) -> float:
     """A task runs a batch of plain filters for this long, before it hands them back for a checkpoint."""
-    return max(shortest_segment(threads), filters * sizes.ensemble_bytes(system) / _SAVED_BYTES_PER_SECOND)
+    return max(shortest_segment(threads), filters * sizes.ensemble_bytes(system) / SAVED_BYTES_PER_SECOND)
 
 
 def filters_at_once(system: System) -> int:

@@ -6,11 +6,10 @@ import numpy as np
 from distributed import Future
 
 from nenkf_dask.arrays import Array
+from nenkf_dask.scheduling.packing import SAVED_BYTES_PER_SECOND
 from nenkf_dask.scheduling.strategy_unit import StrategyUnit
 from nenkf_dask.scheduling.tasks import RunInputs
 from nenkf_dask.strategies.interface import Conclusion, Scores
-
-_SAVED_BYTES_PER_SECOND = 2e7  # A checkpoint holds all that the ended runs have handed on, which may be much.
 
 
 def _record_of_twin(inputs: RunInputs, repeat: int) -> dict[str, Array]:
@@ -25,16 +24,12 @@ class PredictionUnit(StrategyUnit):
     """One repeat of a prediction."""
 
     all_lost = "Nothing could be predicted."
+    inadmissible = "This repeat of the fit has no estimate: it was lost, or it ran away."
     _next_pause_time = 0.0
 
-    def _settings_at(self, theta: Array) -> tuple[Array, Array]:
+    def _admissible_values(self, theta: Array) -> Array:
         """The fit has kept θ within its prior, and has NaN where it has no estimate."""
-        settings = np.tile(self._settings, (len(theta), 1))
-        self.strategy.put_natural(theta, settings)
-        is_known = np.asarray(np.isfinite(theta).all(axis=1))
-        faults = np.full(len(theta), "This repeat of the fit has no estimate: it was lost, or it ran away.", object)
-        faults[is_known] = self.system.noise_faults(settings[is_known])
-        return settings, faults
+        return np.isfinite(theta)
 
     def _has_usable_run(self, scores: Scores) -> bool:
         return bool(np.isfinite(scores["state.mean"]).any()) and not self.current.failed.all()
@@ -46,7 +41,8 @@ class PredictionUnit(StrategyUnit):
         return values
 
     def note_pause(self) -> None:
+        """A checkpoint holds all that the ended runs have handed on, which may be much, and so may have to wait."""
         if time.monotonic() >= self._next_pause_time:
             super().note_pause()
             saved_bytes = sum(values.nbytes for values in self.current.scores.values())
-            self._next_pause_time = time.monotonic() + saved_bytes / _SAVED_BYTES_PER_SECOND
+            self._next_pause_time = time.monotonic() + saved_bytes / SAVED_BYTES_PER_SECOND

@@ -35,6 +35,7 @@ class StrategyUnit(WorkUnit):
     """One repeat at one point. It goes on from its checkpoint, if it has one."""
 
     all_lost = "Every draw from the prior was lost. The first:"
+    inadmissible = "Its θ lies outside the bounds of the prior."
 
     def __init__(self, job: Job, remote_inputs: RemoteInputs, point: int, repeat: int) -> None:
         super().__init__(job, remote_inputs)
@@ -100,13 +101,17 @@ class StrategyUnit(WorkUnit):
 
     def _settings_at(self, theta: Array) -> tuple[Array, Array]:
         """Return the settings vectors (runs, numbers) of θ (runs, parameters), and why each cannot run, or nothing."""
-        prior = self.strategy.prior
         settings = np.tile(self._settings, (len(theta), 1))
         self.strategy.put_natural(theta, settings)
-        is_within = (np.isfinite(theta) & (theta >= prior.natural_lower) & (theta <= prior.natural_upper)).all(axis=1)
-        faults = np.full(len(theta), "Its θ lies outside the bounds of the prior.", object)
-        faults[is_within] = self.system.noise_faults(settings[is_within])
+        can_run = self._admissible_values(theta).all(axis=1)
+        faults = np.full(len(theta), self.inadmissible, object)
+        faults[can_run] = self.system.noise_faults(settings[can_run])
         return settings, faults
+
+    def _admissible_values(self, theta: Array) -> Array:
+        """Return a mask in the shape of θ (runs, parameters)."""
+        prior = self.strategy.prior
+        return np.isfinite(theta) & (theta >= prior.natural_lower) & (theta <= prior.natural_upper)
 
     async def _run_generation(self) -> None:
         """Run the pending filters, with no more tasks under way than the pool allows."""

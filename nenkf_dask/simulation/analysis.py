@@ -80,7 +80,7 @@ class Analyser:
         self._shortcut = shortcut
         self._filter = FilterCaller(inner.function, inner.start, inner.stacked)
         self._columns = system.analysed_columns
-        self._masked = np.zeros(0, int) if system.active is None else np.flatnonzero(~system.active)
+        self._masked = system.masked_variables
         self._patches: dict[int, Patches] = {}  # by the number of columns
         if self._filter.has_state and not parts.states.own:
             self._start(parts.states, parts.settings)

@@ -195,5 +195,5 @@ class PredictionPlan(Plan):
             size=system.model.size,
             columns=system.analysed_columns,
             window=1 if self.order.smoother == "none" else fixed_lag.window_for(has_observations),
-            masked=_NO_PLACES if system.active is None else np.flatnonzero(~system.active),
+            masked=system.masked_variables,
         )

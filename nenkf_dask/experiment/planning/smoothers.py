@@ -6,10 +6,10 @@ import numpy as np
 
 from nenkf_dask.arrays import Array
 from nenkf_dask.experiment.document.catalogue import FILTERS
+from nenkf_dask.experiment.planning.trial_calls import trial_localization
 from nenkf_dask.experiment.systems.system import System
 from nenkf_dask.filters.calling import FilterCaller
 from nenkf_dask.filters.interface import mean_and_anomalies
-from nenkf_dask.filters.localization import Localization, Patches
 from nenkf_dask.isolation import CrashError
 from nenkf_dask.methods.trial_site import raise_if_not_installed, run_trial
 
@@ -64,10 +64,7 @@ def _analysis(system: System, settings: Array, ensemble: Array, precision: float
     inner = system.filter
     own = ensemble[:, : system.analysed_columns]
     predicted = precision * own[:, system.network.sites % system.model.size]
-    localization = None
-    if inner.localization and system.network.locations is not None:
-        patches = Patches.of(inner.space, inner.patch, ensemble.shape[1], system.network.locations)
-        localization = Localization(patches, settings[inner.localization.start], np.ones(system.network.count, bool))
+    localization = trial_localization(system, settings, ensemble.shape[1])
     values = settings[inner.function.places]
     caller = FilterCaller(inner.function)
     return caller(ensemble, predicted, predicted[0], localization, values, 0, caller.first_state(own, values)).ensemble

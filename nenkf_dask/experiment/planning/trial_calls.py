@@ -93,14 +93,18 @@ def trial_forecast(
     system: System, settings: Array, rng: np.random.Generator
 ) -> tuple[Array, Array, Localization | None]:
     """Return a made-up ensemble (members, variables), its predicted observations and its localization."""
-    inner = system.filter
     size = system.model.size
     members = system.members
     while members in (system.model.variables, system.network.count):  # A square array would hide a transposed one.
         members += 1
     ensemble = rng.uniform(1.0, 2.0, (members, system.model.variables))
-    localization = None
-    if inner.localization and system.network.locations is not None:
-        patches = Patches.of(inner.space, inner.patch, size, system.network.locations)
-        localization = Localization(patches, settings[inner.localization.start], np.ones(system.network.count, bool))
-    return ensemble, ensemble[:, system.network.sites % size], localization
+    return ensemble, ensemble[:, system.network.sites % size], trial_localization(system, settings, size)
+
+
+def trial_localization(system: System, settings: Array, columns: int) -> Localization | None:
+    """Return the localization of an ensemble with so many columns, when all the observations are present."""
+    inner = system.filter
+    if not inner.localization or system.network.locations is None:
+        return None
+    patches = Patches.of(inner.space, inner.patch, columns, system.network.locations)
+    return Localization(patches, settings[inner.localization.start], np.ones(system.network.count, bool))

@@ -102,6 +102,11 @@ class System:
         return slice(self.model.size) if self.active is None else np.flatnonzero(self.active)
 
     @property
+    def masked_variables(self) -> Array:
+        """This index picks the variables that are never updated."""
+        return np.zeros(0, int) if self.active is None else np.flatnonzero(~self.active)
+
+    @property
     def scores(self) -> list[Score]:
         return [SCORES[name] for name in self.score_names]
 
